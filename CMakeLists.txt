@@ -1,0 +1,56 @@
+# Each backend is a module of its own, kose_ext/_lib/<backend>/_native, with the same bindings.
+# Were the vector sets linked into one, the linker could hand AVX-512 copies of shared inline
+# functions to a processor without AVX-512.
+cmake_minimum_required(VERSION 3.24)
+project(kose_ext LANGUAGES CXX)
+
+option(KOSE_SANITIZE "Build the CPU modules with AddressSanitizer and UBSan" OFF)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+include(cmake/xsimd.cmake)
+
+add_library(bindings OBJECT csrc/bindings.cpp)
+target_include_directories(bindings PUBLIC csrc)
+target_link_libraries(bindings PRIVATE pybind11::headers Python::Module)
+
+function(add_backend name)
+  Python_add_library(${name} MODULE WITH_SOABI ${ARGN})
+  target_link_libraries(${name} PRIVATE bindings)
+  set_target_properties(${name} PROPERTIES
+    OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/_lib/${name})
+  install(TARGETS ${name} LIBRARY DESTINATION kose_ext/_lib/${name})
+endfunction()
+
+file(GLOB cpu_sources CONFIGURE_DEPENDS csrc/cpu/*.cpp)
+
+function(add_cpu_backend name)
+  add_backend(${name} ${cpu_sources})
+  target_link_libraries(${name} PRIVATE vector_headers ${CMAKE_DL_LIBS})
+  # Vectors are read as arrays of their lanes, hence no strict aliasing. GCC's own AVX-512 headers
+  # trip its warnings about uninitialised values.
+  target_compile_options(${name} PRIVATE ${ARGN} -fno-strict-aliasing -fno-math-errno
+    -Wall -Wextra -Wno-uninitialized $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+  if(KOSE_SANITIZE)
+    set(flags -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+    target_compile_options(${name} PRIVATE ${flags} -O1 -g1)
+    target_link_options(${name} PRIVATE ${flags})
+  endif()
+endfunction()
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_cpu_backend(sse2)
+  add_cpu_backend(avx2 -mavx2 -mfma)
+  add_cpu_backend(avx512 -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mfma)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_cpu_backend(neon)
+else()
+  message(FATAL_ERROR "kose-ext builds on x86-64 and 64-bit ARM, not ${CMAKE_SYSTEM_PROCESSOR}.")
+endif()

@@ -1,0 +1,95 @@
+"""The other ways to compute each loss. Each takes samples (..., n, d) and observations (..., m, d)
+and gives the same U-statistic as kose.kernel_score."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+def _score(within: Tensor, between: Tensor, n: int, m: int, h: float | None) -> Tensor:
+    """From the sums of distances if `h` is None, and else of Gaussian kernel values."""
+    if h is None:
+        return (between / (n * m) - within / (2 * n * (n - 1))).mean()
+    return ((within - n) / (n * (n - 1)) - 2 * between / (n * m)).mean()
+
+
+def _from_sums(total: Callable[[Tensor, Tensor], Tensor], h: float | None) -> Loss:
+    return lambda y, x: _score(total(y, y), total(y, x), y.shape[-2], x.shape[-2], h)
+
+
+def broadcast(h: float | None) -> Loss:
+    def total(a: Tensor, b: Tensor) -> Tensor:
+        delta = a.unsqueeze(-2) - b.unsqueeze(-3)
+        if h is not None:
+            return (delta.square().sum(-1) * (-0.5 / h**2)).exp().sum((-2, -1))
+        return (delta.abs()[..., 0] if a.shape[-1] == 1 else delta.norm(dim=-1)).sum((-2, -1))
+
+    return _from_sums(total, h)
+
+
+def cdist(h: float | None) -> Loss:
+    def total(a: Tensor, b: Tensor) -> Tensor:
+        r = torch.cdist(a, b)
+        return (r if h is None else (r.square() * (-0.5 / h**2)).exp()).sum((-2, -1))
+
+    return _from_sums(total, h)
+
+
+def keops(h: float | None) -> Loss:
+    from pykeops.torch import LazyTensor
+
+    def total(a: Tensor, b: Tensor) -> Tensor:
+        squared = LazyTensor(a.unsqueeze(-2)).sqdist(LazyTensor(b.unsqueeze(-3)))
+        terms = squared.sqrt() if h is None else (squared * (-0.5 / h**2)).exp()
+        return terms.sum(a.dim() - 1).sum((-2, -1))
+
+    return _from_sums(total, h)
+
+
+def geomloss(h: float | None, backend: str) -> Loss:
+    """Its V-statistic MMD, so the value differs. It also pays for the observations' own term."""
+    from geomloss import SamplesLoss
+
+    loss = SamplesLoss("energy" if h is None else "gaussian", blur=h or 1.0, backend=backend)
+    return lambda y, x: loss(y, x).mean()
+
+
+def _sorted_sum(z: Tensor) -> Tensor:
+    """Σ_{i<j} |z_i − z_j|."""
+    size = z.shape[-1]
+    return z.sort().values @ torch.arange(1 - size, size, 2, dtype=z.dtype, device=z.device)
+
+
+def sort_formula(y: Tensor, x: Tensor) -> Tensor:
+    y, x = y[..., 0], x[..., 0]
+    within = _sorted_sum(y)
+    if x.shape[-1] == 1:
+        between = (y - x).abs().sum(-1)
+    else:
+        between = _sorted_sum(torch.cat([y, x], -1)) - within - _sorted_sum(x)
+    return _score(2 * within, between, y.shape[-1], x.shape[-1], None)
+
+
+def sort_and_search(y: Tensor, x: Tensor) -> Tensor:
+    y, x = y[:, 0].sort().values, x[:, 0].sort().values
+    n, m = len(y), len(x)
+    below, running = torch.searchsorted(x, y.detach()), torch.cat([x.new_zeros(1), x.cumsum(0)])
+    between = (y * (2 * below - m) + running[-1] - 2 * running[below]).sum()
+    within = y @ torch.arange(1 - n, n, 2, dtype=y.dtype, device=y.device)
+    return _score(2 * within, between, n, m, None)
+
+
+def lindley_by_scans(service: Tensor, gaps: Tensor) -> Tensor:
+    walk = (service - gaps).cumsum(-1)
+    return walk - walk.cummin(-1).values.clamp(max=0)
+
+
+def lindley_by_loop(service: Tensor, gaps: Tensor) -> Tensor:
+    wait, waits = service.new_zeros(service.shape[:-1]), []
+    for step in (service - gaps).unbind(-1):
+        wait = (wait + step).relu()
+        waits.append(wait)
+    return torch.stack(waits, -1)

@@ -1,0 +1,70 @@
+"""Timing and reporting that the benchmarks share."""
+
+import ctypes
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import torch
+
+import kose_ext as kose
+
+
+def _seconds(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def race(
+    runners: dict[str, Callable[[], object]], rounds: int = 5, seconds: float = 0.15
+) -> dict[str, float]:
+    """Each runner's median time. They take turns, so that a noisy spell hurts them all."""
+    times: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(rounds):
+        for name, run in runners.items():
+            turn = [_seconds(run)]
+            while sum(turn) < seconds:
+                turn.append(_seconds(run))
+            times[name].append(statistics.median(turn))
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def _status(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * float(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def peak_megabytes(run: Callable[[], object], device: torch.device) -> float:
+    """The most memory that one call adds. On a CPU it needs Linux, and is NaN elsewhere."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        run()
+        return (torch.cuda.max_memory_allocated(device) - before) / 1e6
+    if platform.libc_ver()[0] != "glibc":
+        return float("nan")
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = _status("VmRSS")
+    run()
+    return max(0.0, _status("VmHWM") - before) / 1e6
+
+
+def machine(device: torch.device | None = None) -> str:
+    info = kose.build_info()
+    if device is not None and device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, torch {info['torch']}"
+    return f"{platform.machine()}, {info['cpu']}, {info['threads']} threads, torch {info['torch']}"
+
+
+def row(cells: Iterable[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def header(names: Sequence[str]) -> str:
+    return row(names) + "\n" + "|---" * len(names) + "|"

@@ -1,0 +1,60 @@
+// The Python face of common/backend.h. This one object file is linked with each backend.
+// kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
+#include <pybind11/pybind11.h>
+
+#include <tuple>
+
+#include "common/backend.h"
+
+namespace py = pybind11;
+using namespace kose;
+
+namespace {
+
+// Reads a struct from the Python tuple of its fields.
+template <class Struct, class... Fields>
+struct TupleCaster {
+  PYBIND11_TYPE_CASTER(Struct, py::detail::const_name("tuple"));
+
+  bool load(py::handle source, bool convert) {
+    py::detail::make_caster<std::tuple<Fields...>> fields;
+    if (!fields.load(source, convert)) return false;
+    value = std::apply([](Fields... each) { return Struct{each...}; },
+                       static_cast<std::tuple<Fields...>>(fields));
+    return true;
+  }
+};
+
+}  // namespace
+
+namespace pybind11::detail {
+template <>
+struct type_caster<Context> : TupleCaster<Context, bool, int, Address, Address> {};
+template <>
+struct type_caster<Arrays> : TupleCaster<Arrays, Address, Address, Address, Address> {};
+template <>
+struct type_caster<Pairs>
+    : TupleCaster<Pairs, Index, Index, Index, Index, int, double, Address, double, double, double> {
+};
+template <>
+struct type_caster<Rows> : TupleCaster<Rows, Index, Index, int> {};
+template <>
+struct type_caster<Input> : TupleCaster<Input, int, int, Address, Address, Index, bool> {};
+template <>
+struct type_caster<Queue>
+    : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t> {};
+}  // namespace pybind11::detail
+
+PYBIND11_MODULE(_native, module) {
+  const py::call_guard<py::gil_scoped_release> without_gil;
+  module.def("pair_sums", pair_sums, without_gil);
+  module.def("curvature", curvature, without_gil);
+  module.def("contraction", contraction, without_gil);
+  module.def("lindley", lindley, without_gil);
+  module.def("lindley_tangent", lindley_tangent, without_gil);
+  module.def("lindley_adjoint", lindley_adjoint, without_gil);
+  module.def("simulate_queue", simulate_queue, without_gil);
+  module.def("pair_scratch", pair_scratch);
+  module.def("lindley_scratch", lindley_scratch);
+  module.def("queue_scratch", queue_scratch);
+}

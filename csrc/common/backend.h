@@ -1,0 +1,119 @@
+// The operations that every backend (each CPU vector set, CUDA) implements, and their arguments.
+// All arrays are contiguous. An address of zero means "absent".
+#pragma once
+
+#include <cstdint>
+
+#if defined(__CUDACC__)
+#define KOSE_INLINE __host__ __device__ __forceinline__
+#else
+#define KOSE_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace kose {
+
+using Address = std::uintptr_t;
+using Index = std::int64_t;
+
+template <class T>
+KOSE_INLINE T* at(Address address, Index offset = 0) {
+  return address ? reinterpret_cast<T*>(address) + offset : nullptr;
+}
+
+template <class T>
+KOSE_INLINE T lesser(T a, T b) {
+  return b < a ? b : a;
+}
+
+template <class T>
+KOSE_INLINE T greater(T a, T b) {
+  return a < b ? b : a;
+}
+
+KOSE_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+KOSE_INLINE Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+struct Context {
+  bool is_double;
+  int threads;      // CPU only
+  Address stream;   // CUDA only
+  Address scratch;  // CUDA only: as many bytes as the operation's *_scratch function asks for
+};
+
+// Two weighted point sets, or derivatives of the same shapes. Absent weights are all one; absent
+// tangents are zero; absent outputs are not computed.
+struct Arrays {
+  Address y;  // (batch, n, d)
+  Address x;  // (batch, m, d)
+  Address u;  // (batch, n), the weights of y
+  Address v;  // (batch, m), the weights of x
+};
+
+enum Family : int { kRiesz = 0, kGaussian = 1, kLaplacian = 2 };
+
+// S = yy Σ_{i<j} u_i u_j k(y_i, y_j) + yx Σ_{i,j} u_i v_j k(y_i, x_j) + xx Σ_{i<j} v_i v_j k(x_i,
+// x_j)
+struct Pairs {
+  Index batch, n, m, d;
+  int family;
+  double parameter;    // β, or the bandwidth
+  Address bandwidths;  // (batch,) doubles that replace `parameter`
+  double yy, yx, xx;
+};
+
+// S into `value` (batch,), and its gradient into those of `gradient` that are present.
+void pair_sums(const Context&, const Pairs&, const Arrays& in, const Arrays& gradient,
+               Address value);
+
+// The Hessian of S times `tangent`, into those of `out` that are present.
+void curvature(const Context&, const Pairs&, const Arrays& in, const Arrays& tangent,
+               const Arrays& out);
+
+// out[b, q, i] = yx Σ_j ∇_y k(y_j, x_i) · jacobian[b, q, j, :] for q < count. Takes no weights.
+void contraction(const Context&, const Pairs&, const Arrays& in, Address jacobian, Index count,
+                 Address out);
+
+// Serves the three operations above; `count` is zero except for the contraction.
+Index pair_scratch(bool is_double, const Pairs&, Index count);
+
+struct Rows {
+  Index rows, length;
+  int servers;
+};
+
+// Every array is (rows, length). `route` records what the derivatives replay. With one server the
+// waits are their own route, and `lindley` writes none.
+void lindley(const Context&, const Rows&, Address service, Address gaps, Address waits,
+             Address route);
+void lindley_tangent(const Context&, const Rows&, Address route, Address d_service, Address d_gaps,
+                     Address d_waits);
+void lindley_adjoint(const Context&, const Rows&, Address route, Address g_waits, Address g_service,
+                     Address g_gaps);
+Index lindley_scratch(bool is_double, const Rows&);
+
+// One of a queue's two inputs: scale * standard + shift, where `standard` follows `law`.
+struct Input {
+  int law;
+  int tangents;        // how many of the parameters move this input
+  Address affine;      // (points, 2 + 3 * tangents) floats: scale, shift, then for each tangent the
+                       // derivatives of the scale, of the table's shape (times scale) and the shift
+  Address table;       // (points or 1, 2, kSegments, 4) floats: see inputs.h
+  Index table_stride;  // floats between the tables of two points; zero if they share one
+  bool shape_moves;    // whether any tangent needs the derivative in the shape
+};
+
+// `paths` runs of a queue at each of `points` parameter values, on common random numbers.
+struct Queue {
+  Index points, paths, burn_in, customers;
+  int servers;
+  bool keep_waits;  // each path gives d = customers waits, not their d = 1 mean
+  std::uint64_t seed;
+};
+
+// `values` is (points, paths, d) and `jacobian` (points, tangents, paths, d), both float32, with
+// the arrival's tangents first.
+void simulate_queue(const Context&, const Queue&, const Input& arrival, const Input& service,
+                    Address values, Address jacobian);
+Index queue_scratch(const Queue&, int tangents);
+
+}  // namespace kose

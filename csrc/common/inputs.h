@@ -1,0 +1,72 @@
+// A queue's inputs, each from one random word by inverting its distribution function. Unlike
+// rejection sampling, that keeps every draw a smooth function of the parameters.
+#pragma once
+
+#include "common/ops.h"
+
+namespace kose {
+
+enum Law : int { kUniform = 0, kExponential = 1, kTabulated = 2 };
+
+// A table holds cubics in t = log2(p / (1 - p)) over [-kReach, kReach]: first for log2 of the
+// quantile at p, then for the derivative of its natural logarithm in the shape parameter. The most
+// extreme word gives |t| = 32, so no lookup can leave the table.
+constexpr int kSegments = 264;
+constexpr float kReach = 33;
+
+// What a draw needs that does not depend on the parameters.
+template <class V, class Word>
+KOSE_INLINE V variate(int law, Word word) {
+  using O = Ops<V>;
+  const V p = O::uniform(word);
+  if (law == kUniform) return p;
+  if (law == kExponential) return O::log2(p) * V(-kLn2);
+  return (O::log2(p / O::uniform(~word)) + V(kReach)) * V(kSegments / (2 * kReach));
+}
+
+template <class V>
+KOSE_INLINE V interpolate(const float* table, V position) {
+  using O = Ops<V>;
+  const V segment = O::floor(position), fraction = position - segment, index = segment * V(4);
+  V sum = O::lookup(table + 3, index);
+  for (int power = 2; power >= 0; --power) {
+    sum = O::fma(sum, fraction, O::lookup(table + power, index));
+  }
+  return sum;
+}
+
+// A draw before its scale and shift, and its derivative in the shape.
+template <class V>
+struct Standard {
+  V value, shape;
+};
+
+template <class V>
+KOSE_INLINE Standard<V> standard_draw(const Input& input, Index point, V variate) {
+  if (input.law != kTabulated) return {variate, V(0)};
+  const float* table = at<const float>(input.table, point * input.table_stride);
+  const V value = Ops<V>::exp2(interpolate(table, variate));
+  if (!input.shape_moves) return {value, V(0)};
+  return {value, value * interpolate(table + 4 * kSegments, variate)};
+}
+
+// One point's row of Input::affine.
+struct Affine {
+  const float* row;
+
+  KOSE_INLINE Affine(const Input& input, Index point)
+      : row(at<const float>(input.affine, point * (2 + 3 * input.tangents))) {}
+
+  template <class V>
+  KOSE_INLINE V value(Standard<V> draw) const {
+    return Ops<V>::fma(V(row[0]), draw.value, V(row[1]));
+  }
+
+  template <class V>
+  KOSE_INLINE V tangent(Standard<V> draw, int which) const {
+    const float* by = row + 2 + 3 * which;
+    return Ops<V>::fma(V(by[0]), draw.value, Ops<V>::fma(V(by[1]), draw.shape, V(by[2])));
+  }
+};
+
+}  // namespace kose

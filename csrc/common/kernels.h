@@ -1,0 +1,114 @@
+// The kernels, as functions of ρ = Σ_c f(δ_c) for the difference δ of two points.
+//
+// Up to the constant factors that `Frame` holds,
+//   k = value,   ∇k = slope · e,   ∇²k w = slope · (bend(ρ) (e·w) e + w),
+// where e = δ under the Euclidean metric. Under the taxicab metric e = sign δ and the lone w drops.
+#pragma once
+
+#include "common/ops.h"
+
+namespace kose {
+
+template <class V>
+struct Terms {
+  V value, slope;
+};
+
+template <class V>
+struct Euclidean {
+  static constexpr bool kEuclidean = true;
+  static KOSE_INLINE V add(V rho, V delta) { return Ops<V>::fma(delta, delta, rho); }
+  static KOSE_INLINE V direction(V delta) { return delta; }
+  // Squared distances too small to hold count as zero, whose pairs add nothing to the gradient.
+  static KOSE_INLINE V if_apart(V rho, V apart, V together) {
+    return Ops<V>::select(rho >= V(kSmallestNormal<typename Ops<V>::Scalar>), apart, together);
+  }
+};
+
+template <class V>
+struct Taxicab {
+  static constexpr bool kEuclidean = false;
+  static KOSE_INLINE V add(V rho, V delta) { return rho + Ops<V>::abs(delta); }
+  static KOSE_INLINE V direction(V delta) { return Ops<V>::sign(delta); }
+};
+
+// Riesz with β = 1 on the line.
+template <class V>
+struct Absolute : Taxicab<V> {
+  KOSE_INLINE explicit Absolute(V) {}
+  KOSE_INLINE Terms<V> operator()(V rho) const { return {rho, V(1)}; }
+  KOSE_INLINE V bend(V) const { return V(0); }
+};
+
+// Riesz with β = 1.
+template <class V>
+struct Distance : Euclidean<V> {
+  KOSE_INLINE explicit Distance(V) {}
+  KOSE_INLINE Terms<V> operator()(V rho) const {
+    const V slope = this->if_apart(rho, Ops<V>::rsqrt(rho), V(0));
+    return {rho * slope, slope};
+  }
+  KOSE_INLINE V bend(V rho) const { return this->if_apart(rho, V(-1) / rho, V(0)); }
+};
+
+// Riesz with any β; the rate is β/2 - 1. Only β = 2 keeps its curvature at distance zero.
+template <class V>
+struct Power : Euclidean<V> {
+  V rate, slope_at_zero;
+  KOSE_INLINE explicit Power(V rate)
+      : rate(rate), slope_at_zero(Ops<V>::select(rate == V(0), V(1), V(0))) {}
+  KOSE_INLINE Terms<V> operator()(V rho) const {
+    const V slope = this->if_apart(rho, Ops<V>::exp2(rate * Ops<V>::log2(rho)), slope_at_zero);
+    return {rho * slope, slope};
+  }
+  KOSE_INLINE V bend(V rho) const { return this->if_apart(rho, (rate + rate) / rho, V(0)); }
+};
+
+// 2^(rate · ρ): the Gaussian and the Laplacian differ only in their metric.
+template <class V, class Metric>
+struct Decay : Metric {
+  V rate;
+  KOSE_INLINE explicit Decay(V rate) : rate(rate) {}
+  KOSE_INLINE Terms<V> operator()(V rho) const {
+    const V value = Ops<V>::exp2(rate * rho);
+    return {value, value};
+  }
+  KOSE_INLINE V bend(V) const { return rate * V(Metric::kEuclidean ? 2 * kLn2 : kLn2); }
+};
+
+template <class V>
+using Gaussian = Decay<V, Euclidean<V>>;
+template <class V>
+using Laplacian = Decay<V, Taxicab<V>>;
+
+template <class T>
+struct Tag {
+  using type = T;
+};
+
+KOSE_INLINE bool is_absolute(const Pairs& pairs) {
+  return pairs.family == kRiesz && pairs.parameter == 1 && pairs.d == 1;
+}
+
+// Calls run(Tag<Kernel>) with the kernel for points of any dimension.
+template <class V, class Run>
+void with_spatial_kernel(const Pairs& pairs, Run run) {
+  if (pairs.family == kGaussian) return run(Tag<Gaussian<V>>{});
+  if (pairs.family == kLaplacian) return run(Tag<Laplacian<V>>{});
+  if (pairs.parameter == 1) return run(Tag<Distance<V>>{});
+  run(Tag<Power<V>>{});
+}
+
+template <class V, class Run>
+void with_kernel(const Pairs& pairs, Run run) {
+  if (is_absolute(pairs)) return run(Tag<Absolute<V>>{});
+  with_spatial_kernel<V>(pairs, run);
+}
+
+template <class Run>
+void with_dtype(const Context& context, Run run) {
+  if (context.is_double) return run(double{});
+  run(float{});
+}
+
+}  // namespace kose

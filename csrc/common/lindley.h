@@ -1,0 +1,128 @@
+// One customer's step of the Lindley recursion for c servers (Kiefer and Wolfowitz), with its
+// tangent and its adjoint.
+//
+// `work[k]` is how long the k-th server to come free stays busy after the latest arrival, in rising
+// order, so work[0] is that customer's wait. Passing OneServer as the count reduces each step to
+// the familiar max(0, w + service - gap) at compile time.
+#pragma once
+
+#include "common/ops.h"
+
+namespace kose {
+
+struct OneServer {
+  KOSE_INLINE constexpr operator int() const { return 1; }
+};
+
+// Routes are stored as one number, which float32 holds exactly for fewer servers than this.
+constexpr int kServerLimit = 4096;
+
+// The branches that a step took: the rank at which the server that it used ended, and how many
+// servers were then idle.
+template <class V>
+struct Route {
+  V rank, idle;
+
+  KOSE_INLINE V packed() const { return Ops<V>::fma(rank, V(kServerLimit), idle); }
+};
+
+template <class V>
+KOSE_INLINE V count_if_idle(V work) {
+  return Ops<V>::select(work <= V(0), V(1), V(0));
+}
+
+template <class V>
+KOSE_INLINE Route<V> unpack_route(V wait, OneServer) {
+  return {V(0), count_if_idle(wait)};
+}
+
+template <class V>
+KOSE_INLINE Route<V> unpack_route(V packed, int) {
+  const V rank = Ops<V>::floor(packed * V(1.0 / kServerLimit));
+  return {rank, packed - rank * V(kServerLimit)};
+}
+
+// A NaN fails every comparison, so it stays in work[0] and reaches all later waits.
+template <class V, class State, class Count>
+KOSE_INLINE Route<V> advance(State work, Count servers, V service, V gap) {
+  using O = Ops<V>;
+  // The difference comes first: a short wait would be lost in a sum with a long service.
+  V used = work[0] + (service - gap);
+  Route<V> route{V(0), V(0)};
+  for (int k = 0; k < servers; ++k) {
+    V earliest = used;
+    if (k + 1 < servers) {
+      const V other = work[k + 1] - gap;
+      const auto sooner = other < used;
+      earliest = O::select(sooner, other, used);
+      used = O::select(sooner, used, other);
+      route.rank = route.rank + O::select(sooner, V(1), V(0));
+    }
+    route.idle = route.idle + count_if_idle(earliest);
+    work[k] = O::select(earliest <= V(0), V(0), earliest);
+  }
+  return route;
+}
+
+template <class V, class State, class Count>
+KOSE_INLINE void advance_tangent(State tangent, Count servers, Route<V> route, V d_service,
+                                 V d_gap) {
+  using O = Ops<V>;
+  const V used = tangent[0] + d_service;
+  for (int k = 0; k < servers; ++k) {
+    V source = k == 0 ? used : O::select(route.rank == V(k), used, tangent[k]);
+    if (k + 1 < servers) source = O::select(route.rank > V(k), tangent[k + 1], source);
+    tangent[k] = O::select(route.idle > V(k), V(0), source - d_gap);
+  }
+}
+
+// Moves `adjoint` one customer back, after adding that customer's `g_wait`.
+template <class V, class State, class Count>
+KOSE_INLINE void retreat_adjoint(State adjoint, Count servers, Route<V> route, V g_wait,
+                                 V& g_service, V& g_gap) {
+  using O = Ops<V>;
+  V previous = O::select(route.idle > V(0), V(0), adjoint[0] + g_wait);
+  V total = previous;
+  g_service = previous;
+  for (int k = 1; k < servers; ++k) {
+    const V own = O::select(route.idle > V(k), V(0), adjoint[k]);
+    total = total + own;
+    g_service = O::select(route.rank == V(k), own, g_service);
+    adjoint[k] = O::select(route.rank >= V(k), previous, own);
+    previous = own;
+  }
+  adjoint[0] = g_service;
+  g_gap = V(0) - total;
+}
+
+// The steps as the array operations take them, with arguments in the order of backend.h.
+struct WaitStep {
+  template <class V, class State, class Count>
+  KOSE_INLINE void operator()(State work, Count servers, const V* in, V* out) const {
+    out[1] = advance(work, servers, in[0], in[1]).packed();
+    out[0] = work[0];
+  }
+};
+
+struct TangentStep {
+  template <class V, class State, class Count>
+  KOSE_INLINE void operator()(State tangent, Count servers, const V* in, V* out) const {
+    advance_tangent(tangent, servers, unpack_route(in[0], servers), in[1], in[2]);
+    out[0] = tangent[0];
+  }
+};
+
+struct AdjointStep {
+  template <class V, class State, class Count>
+  KOSE_INLINE void operator()(State adjoint, Count servers, const V* in, V* out) const {
+    retreat_adjoint(adjoint, servers, unpack_route(in[0], servers), in[1], out[0], out[1]);
+  }
+};
+
+template <class Run>
+void with_servers(int servers, Run run) {
+  if (servers == 1) return run(OneServer{});
+  run(servers);
+}
+
+}  // namespace kose

@@ -1,0 +1,43 @@
+// The arithmetic that the shared formulas are written in. This is the scalar form, which CUDA
+// threads use; cpu/simd.h specialises it for vectors.
+#pragma once
+
+#include <math.h>
+
+#include <cfloat>
+
+#include "common/backend.h"
+
+namespace kose {
+
+template <class V>
+struct Ops {
+  using Scalar = V;
+  static KOSE_INLINE V select(bool mask, V a, V b) { return mask ? a : b; }
+  static KOSE_INLINE V fma(V a, V b, V c) { return a * b + c; }
+  static KOSE_INLINE V abs(V x) { return ::fabs(x); }
+  static KOSE_INLINE V sign(V x) { return V(x > 0) - V(x < 0); }
+  static KOSE_INLINE V exp2(V x) { return ::exp2(x); }
+  static KOSE_INLINE V log2(V x) { return ::log2(x); }
+  static KOSE_INLINE V floor(V x) { return ::floor(x); }
+  static KOSE_INLINE V rsqrt(V x) {
+#if defined(__CUDA_ARCH__)
+    return ::rsqrt(x);
+#else
+    return 1 / ::sqrt(x);
+#endif
+  }
+  // table[index], for a whole number held in floating point.
+  static KOSE_INLINE V lookup(const V* table, V index) { return table[static_cast<int>(index)]; }
+  // A float in (0, 1] from the top 31 bits of a random word.
+  static KOSE_INLINE V uniform(std::uint32_t word) {
+    return (V(static_cast<std::int32_t>(word >> 1)) + V(0.5)) * V(0x1p-31);
+  }
+};
+
+template <class T>
+constexpr T kSmallestNormal = sizeof(T) == 4 ? T(FLT_MIN) : T(DBL_MIN);
+
+constexpr double kLn2 = 0.693147180559945309417232121458;
+
+}  // namespace kose

@@ -1,0 +1,75 @@
+// One batch entry of a pairwise operation, and the algorithms that can compute it.
+#pragma once
+
+#include "common/cloud.h"
+#include "common/frame.h"
+#include "common/kernels.h"
+#include "cpu/simd.h"
+
+namespace kose {
+
+// NaN if any value is NaN or infinite.
+template <class T>
+double largest_magnitude(const T* values, Index count) {
+  Vec<T> largest(0), poison(0);
+  Index i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) {
+    const Vec<T> next = load(values + i);
+    largest = xsimd::max(largest, xsimd::abs(next));
+    poison += next - next;
+  }
+  T top = 0, sum = xsimd::reduce_add(poison);
+  for (T lane : to_lanes<T>(largest)) top = greater(top, lane);
+  for (; i < count; ++i) {
+    top = greater(top, std::abs(values[i]));
+    sum += values[i] - values[i];
+  }
+  return top + sum;
+}
+
+template <class T>
+struct Entry {
+  const Pairs& pairs;
+  Index index;
+  Cloud<const T> in;
+  Frame frame;
+
+  Entry(const Pairs& pairs, const Arrays& arrays, Index index)
+      : pairs(pairs), index(index), in(pairs, arrays, index) {
+    const double y = largest_magnitude(in.y, in.n * in.d), x = largest_magnitude(in.x, in.m * in.d);
+    frame = make_frame<T>(pairs, index, std::isnan(x) ? x : greater(y, x));
+  }
+};
+
+inline double pair_count(const Pairs& pairs) {
+  const double n = pairs.n, m = pairs.m;
+  return (pairs.yy ? n * n / 2 : 0) + (pairs.yx ? n * m : 0) + (pairs.xx ? m * m / 2 : 0);
+}
+
+// Whether sorting pays. The fast Gauss transform costs about as much per point as 100 pairs.
+inline bool prefers_sorting(const Pairs& pairs) {
+  if (pairs.d != 1) return false;
+  if (pairs.family == kGaussian) return pair_count(pairs) > 100.0 * (pairs.n + pairs.m);
+  return pairs.family == kLaplacian || is_absolute(pairs);
+}
+
+// Each returns S and writes its gradient to `out`, for an entry with finite coordinates.
+template <class T>
+double line_absolute_sums(const Entry<T>&, const Cloud<T>& out, int threads);
+template <class T>
+double line_sums(const Entry<T>&, const Cloud<T>& out, int threads);
+template <class T>
+double narrow_sums(const Entry<T>&, const Cloud<T>& out, int threads);
+template <class T>
+double wide_sums(const Entry<T>&, const Cloud<T>& out, int threads);
+
+constexpr Index kWidestNarrow = 8;
+
+// The whole batch, with one entry in each vector lane.
+template <class T>
+void ensemble_sums(const Pairs&, const Arrays& in, const Arrays& gradient, T* value, int threads);
+
+template <class T>
+void line_contraction(const Entry<T>&, const T* jacobian, Index count, T* out, int threads);
+
+}  // namespace kose

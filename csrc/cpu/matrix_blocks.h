@@ -1,0 +1,55 @@
+// The register-blocked loop behind a matrix product, for any way of combining two entries.
+#pragma once
+
+#include "cpu/simd.h"
+
+namespace kose {
+
+constexpr int kBlockRows = 4, kBlockVectors = kManyRegisters ? 4 : 2;
+
+template <class T>
+struct Strided {
+  const T* data;
+  Index row, step;
+};
+
+// For r < kBlockRows and c < Vectors, starts from zero and for k < depth does
+//   sum = combine(sum, left[r][k], right[k · right_step + c], r, c),
+// then calls finish(r, c, sum).
+template <int Vectors, class T, class Combine, class Finish>
+KOSE_INLINE void multiply_block(Strided<T> left, const Vec<T>* right, Index right_step, Index depth,
+                                Combine combine, Finish finish) {
+  Vec<T> sums[kBlockRows][Vectors];
+#pragma GCC unroll 16
+  for (int at = 0; at < kBlockRows * Vectors; ++at) sums[at / Vectors][at % Vectors] = Vec<T>(0);
+  for (Index k = 0; k < depth; ++k) {
+#pragma GCC unroll 4
+    for (int r = 0; r < kBlockRows; ++r) {
+      const Vec<T> entry(left.data[r * left.row + k * left.step]);
+#pragma GCC unroll 4
+      for (int c = 0; c < Vectors; ++c) {
+        sums[r][c] = combine(sums[r][c], entry, right[k * right_step + c], r, c);
+      }
+    }
+  }
+#pragma GCC unroll 16
+  for (int at = 0; at < kBlockRows * Vectors; ++at) {
+    finish(at / Vectors, at % Vectors, sums[at / Vectors][at % Vectors]);
+  }
+}
+
+// Covers `vectors` with calls of run(first, width), where width is a compile-time constant.
+template <class Run>
+KOSE_INLINE void for_vector_blocks(Index vectors, Run run) {
+  Index first = 0;
+  for (; first + kBlockVectors <= vectors; first += kBlockVectors) {
+    run(first, std::integral_constant<int, kBlockVectors>());
+  }
+  if (kBlockVectors > 2 && first + 2 <= vectors) {
+    run(first, std::integral_constant<int, 2>());
+    first += 2;
+  }
+  if (first < vectors) run(first, std::integral_constant<int, 1>());
+}
+
+}  // namespace kose

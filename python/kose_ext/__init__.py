@@ -1,0 +1,76 @@
+"""Fast kernel scores for PyTorch, and calibration of inexact stochastic simulators.
+
+Names are imported on first use, so that `kose --help` does not wait for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import baselines, models, nn, reference
+    from ._ops.dispatch import build_info
+    from .calibration import (
+        Adam,
+        CalibrationWarning,
+        Fit,
+        FixedSample,
+        calibrate,
+        coverage_study,
+        load,
+    )
+    from .kernels import Gaussian, Laplacian, Riesz
+    from .losses import crps, energy_score, kernel_score, lindley, mmd2
+    from .models import BlackBox, Model, Parameter
+
+__all__ = [
+    "Adam",
+    "BlackBox",
+    "CalibrationWarning",
+    "Fit",
+    "FixedSample",
+    "Gaussian",
+    "Laplacian",
+    "Model",
+    "Parameter",
+    "Riesz",
+    "baselines",
+    "build_info",
+    "calibrate",
+    "coverage_study",
+    "crps",
+    "energy_score",
+    "kernel_score",
+    "lindley",
+    "load",
+    "mmd2",
+    "models",
+    "nn",
+    "reference",
+]
+
+_HOMES = {
+    "_ops.dispatch": "build_info",
+    "calibration": "Adam CalibrationWarning Fit FixedSample calibrate coverage_study load",
+    "kernels": "Gaussian Laplacian Riesz",
+    "losses": "crps energy_score kernel_score lindley mmd2",
+    "models": "BlackBox Model Parameter",
+}
+
+
+def _find(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("kose-ext")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names.split()), None)
+    module = importlib.import_module(f"{__name__}.{home or name}")
+    found = globals()[name] = getattr(module, name) if home else module
+    return found
+
+
+if not TYPE_CHECKING:  # so that type checkers still report a misspelt name
+    __getattr__ = _find
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

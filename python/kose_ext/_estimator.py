@@ -1,0 +1,98 @@
+"""Assembles a kernel score or a squared MMD from pairwise sums."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._arguments import Names, Side
+from ._ops.operation import hidden_derivatives
+from ._ops.pairs import Terms, pair_sums
+from ._ops.problems import RIESZ
+from .kernels import Kernel
+
+# (y, x, family, β or bandwidth, fair, both) -> the loss of each batch entry
+Formula = Callable[[Side, Side, int, float | Tensor, float, bool], Tensor]
+
+
+def loss(
+    formula: Formula,
+    names: Names,
+    arrays: tuple[Any, ...],
+    kernel: Kernel,
+    unbiased: float,
+    nan_policy: str,
+    reduction: str,
+    both: bool = False,
+) -> Tensor:
+    """The kernel score, or with `both` the squared MMD, of arrays (y, x, y's weights, x's)."""
+    fair = _arguments.check_options(kernel, unbiased, nan_policy, reduction)
+    y, x = _arguments.prepare(names, arrays, fair, both, nan_policy)
+    each = [
+        formula(y, x, kernel._family, parameter, fair, both)
+        for parameter in _arguments.bandwidths(kernel, y, x, both)
+    ]
+    values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
+    return _arguments.reduce(values, y, x, fair, both, nan_policy == "omit", reduction)
+
+
+def fused(
+    y: Side, x: Side, family: int, parameter: float | Tensor, fair: float, both: bool
+) -> Tensor:
+    """The formula on the native kernels."""
+    bandwidths = None
+    if isinstance(parameter, Tensor):
+        if parameter.requires_grad or hidden_derivatives():
+            y, x = _follow_bandwidth(y, x, parameter)
+        bandwidths, parameter = parameter.detach().expand(y.points.shape[:-2]), 1.0
+    at_zero = 0.0 if family == RIESZ else 1.0
+
+    if y.weights is None and x.weights is None:
+        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair)
+        value = pair_sums(y.points, x.points, None, None, bandwidths, terms)
+        if at_zero and fair < 1:  # the V-statistic's self-pairs
+            value = value + (1 - fair) * (1 / y.points.shape[-2] + both / x.points.shape[-2])
+        return value
+
+    def weights(side: Side) -> Tensor | None:
+        return None if side.weights is None else side.weights.to(side.points.dtype)
+
+    def within(side: Side) -> Tensor:
+        terms = Terms(family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0)
+        value = pair_sums(side.points, None, weights(side), None, bandwidths, terms)
+        if side.weights is None:
+            return value + (1 - fair) * at_zero / side.points.shape[-2]
+        self_pairs = side.weights.square().sum(-1)
+        others = off_diagonal_weight(side.weights)
+        return value * (fair / others + (1 - fair)) + (1 - fair) * at_zero * self_pairs
+
+    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0)
+    value = within(y) + pair_sums(y.points, x.points, weights(y), weights(x), bandwidths, terms)
+    return (value + within(x) if both else value).to(y.points.dtype)
+
+
+def off_diagonal_weight(weights: Tensor) -> Tensor:
+    """1 − Σw², summed over pairs so that one dominant weight does not cancel; 1 if there are none."""
+    total = 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1)
+    return total.where(total > 0, 1)
+
+
+def _follow_bandwidth(y: Side, x: Side, bandwidth: Tensor) -> tuple[Side, Side]:
+    """The same points, carrying the bandwidth's derivatives.
+
+    The loss at bandwidth h is that at a fixed h₀ of the points stretched by h₀ / h. The stretch is
+    exactly 1, and is taken about a point among the others so that its derivative does not cancel.
+    """
+    excess = (bandwidth.detach() / bandwidth - 1)[..., None, None]
+    if y.weights is None:
+        centre = y.points.detach().mean(-2, keepdim=True)
+    else:
+        centre = (y.points * y.weights.unsqueeze(-1)).detach().sum(-2, keepdim=True)
+    centre = centre.to(y.points.dtype)
+    first, second = (
+        Side(side.points + excess * (side.points - centre), side.weights, side.present)
+        for side in (y, x)
+    )
+    return first, second

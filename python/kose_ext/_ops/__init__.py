@@ -1,0 +1,1 @@
+"""The only code that touches the native modules: checks, dispatch and autograd."""

@@ -1,0 +1,191 @@
+"""Hands tensors to a native module. Every size that it is told is checked against them here."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .problems import SERVER_LIMIT, TABLE_SEGMENTS, TABULATED, Arrays, Input, Pairs, Paths, Wanted
+
+if TYPE_CHECKING:
+    from .._lib import NativeModule
+
+_INDEX_LIMIT = 2**31
+
+
+class _Call:
+    """The arrays of one native call, which it keeps alive."""
+
+    def __init__(self, like: Tensor) -> None:
+        if like.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"The native kernels take float32 or float64, not {like.dtype}.")
+        self.dtype, self.device = like.dtype, like.device
+        self.is_double = like.dtype == torch.float64
+        self.outputs: list[Tensor] = []
+        self._inputs: list[Tensor] = []
+
+    def read(
+        self, tensor: Tensor | None, shape: Sequence[int], dtype: torch.dtype | None = None
+    ) -> int:
+        if tensor is None:
+            return 0
+        dtype = dtype or self.dtype
+        if tensor.shape != shape or tensor.dtype != dtype or tensor.device != self.device:
+            raise ValueError(
+                f"Expected a {dtype} tensor of shape {tuple(shape)} on {self.device}, not a "
+                f"{tensor.dtype} one of shape {tuple(tensor.shape)} on {tensor.device}."
+            )
+        # Lazily negated tensors and autograd's lazy zeros do not hold their own values.
+        if tensor.is_neg() or tensor._is_zerotensor():
+            tensor = tensor.clone()
+        end = (tensor.storage_offset() + tensor.numel()) * tensor.element_size()
+        if not tensor.is_contiguous():
+            tensor = tensor.contiguous()
+        elif tensor.numel() and tensor.untyped_storage().nbytes() < end:
+            raise ValueError("A tensor's storage has been freed or shrunk; pass one that is whole.")
+        self._inputs.append(tensor)
+        return tensor.data_ptr()
+
+    def write(self, shape: Sequence[int]) -> int:
+        self.outputs.append(torch.empty(shape, dtype=self.dtype, device=self.device))
+        return self.outputs[-1].data_ptr()
+
+
+class _PairCall(_Call):
+    def __init__(self, pairs: Pairs, arrays: Arrays) -> None:
+        y, x = arrays[0], arrays[1]
+        if y is None or y.dim() < 2 or (x is not None and x.dim() < 2):
+            raise ValueError("Point sets must have the shape (..., points, d).")
+        super().__init__(y)
+        *batch, n, d = y.shape
+        m = 0 if x is None else x.shape[-2]
+        if n == 0 or d == 0 or n + m >= _INDEX_LIMIT:
+            raise ValueError(
+                f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
+                f"{n} and {m} points of {d}. Split larger sets."
+            )
+        if pairs.family not in range(3):
+            raise ValueError(f"There is no kernel family {pairs.family}.")
+        self.batch = tuple(batch)
+        self.shapes = (*batch, n, d), (*batch, m, d), (*batch, n), (*batch, m)
+        each = None if pairs.bandwidths is None else pairs.bandwidths.double()
+        bandwidths = self.read(each, self.batch, torch.float64)
+        self.pairs = (math.prod(batch), n, m, d, *pairs[:2], bandwidths, *pairs[2:5])
+        self.arrays = self.read_all(arrays)
+        self._given = [each is not None for each in arrays]
+
+    def read_all(self, arrays: Arrays) -> list[int]:
+        return [self.read(*each) for each in zip(arrays, self.shapes, strict=True)]
+
+    def write_all(self, wanted: Wanted) -> list[int]:
+        if any(want and not given for want, given in zip(wanted, self._given, strict=True)):
+            raise ValueError("Only an array that is given can have a derivative.")
+        return [self.write(s) if w else 0 for w, s in zip(wanted, self.shapes, strict=True)]
+
+
+def _check_servers(servers: int) -> None:
+    if not 1 <= servers < SERVER_LIMIT:
+        raise ValueError(f"servers must be from 1 to {SERVER_LIMIT - 1}, not {servers}.")
+
+
+class Native:
+    """The operations on CPU tensors. Each returns a list of new tensors."""
+
+    def __init__(self, module: "NativeModule") -> None:
+        self.module = module
+
+    def _run(self, name: str, call: _Call, scratch: tuple[Any, ...], *arguments: Any) -> None:
+        """`scratch` names the function that sizes the scratch memory, then gives its arguments."""
+        # Asking for the thread count is also what applies it to a new thread.
+        getattr(self.module, name)((call.is_double, torch.get_num_threads(), 0, 0), *arguments)
+
+    def _run_pairs(self, name: str, call: _PairCall, count: int, *arguments: Any) -> list[Tensor]:
+        scratch = ("pair_scratch", call.is_double, call.pairs, count)
+        if call.pairs[0]:
+            self._run(name, call, scratch, call.pairs, call.arrays, *arguments)
+        return call.outputs
+
+    def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
+        """S, then its wanted gradients."""
+        call = _PairCall(pairs, arrays)
+        value = call.write(call.batch)
+        return self._run_pairs("pair_sums", call, 0, call.write_all(wanted), value)
+
+    def curvature(
+        self, pairs: Pairs, arrays: Arrays, tangents: Arrays, wanted: Wanted
+    ) -> list[Tensor]:
+        """The wanted parts of the Hessian of S times `tangents`."""
+        call = _PairCall(pairs, arrays)
+        moves = call.read_all(tangents)
+        return self._run_pairs("curvature", call, 0, moves, call.write_all(wanted))
+
+    def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
+        """yx Σ_j ∇_y k(y_j, x_i) · jacobian[..., q, j, :], of shape (..., p, m)."""
+        call = _PairCall(pairs, (y, x, None, None))
+        count = jacobian.shape[-3]
+        tangents = call.read(jacobian, (*call.batch, count, *y.shape[-2:]))
+        out = call.write((*call.batch, count, x.shape[-2]))
+        return (
+            self._run_pairs("contraction", call, count, tangents, count, out)
+            if out
+            else call.outputs
+        )
+
+    def _scan(
+        self, name: str, servers: int, inputs: Sequence[Tensor], written: Wanted
+    ) -> list[Tensor]:
+        _check_servers(servers)
+        call, shape = _Call(inputs[0]), inputs[0].shape
+        rows = (math.prod(shape[:-1]), shape[-1], servers)
+        addresses = [call.read(each, shape) for each in inputs]
+        addresses += [call.write(shape) if each else 0 for each in written]
+        if inputs[0].numel():
+            self._run(name, call, ("lindley_scratch", call.is_double, rows), rows, *addresses)
+        return call.outputs
+
+    def lindley(self, service: Tensor, gaps: Tensor, servers: int) -> list[Tensor]:
+        """The waits, then the route unless there is one server, whose waits are their own."""
+        return self._scan("lindley", servers, (service, gaps), (True, servers > 1))
+
+    def lindley_tangent(
+        self, route: Tensor, d_service: Tensor, d_gaps: Tensor, servers: int
+    ) -> list[Tensor]:
+        return self._scan("lindley_tangent", servers, (route, d_service, d_gaps), (True,))
+
+    def lindley_adjoint(self, route: Tensor, g_waits: Tensor, servers: int) -> list[Tensor]:
+        return self._scan("lindley_adjoint", servers, (route, g_waits), (True, True))
+
+    def simulate_queue(self, paths: Paths, arrival: Input, service: Input) -> list[Tensor]:
+        """Values (points, runs, d) and their Jacobian (points, tangents, runs, d)."""
+        _check_servers(paths.servers)
+        if min(paths.runs, paths.customers, paths.burn_in + 1) < 1 or (
+            max(paths.runs, paths.burn_in + paths.customers) >= _INDEX_LIMIT
+        ):
+            raise ValueError(f"A queue needs from 1 to 2**31 - 1 runs and customers: {paths}.")
+        call, points = _Call(arrival.affine), len(arrival.affine)
+
+        def describe(source: Input) -> tuple[Any, ...]:
+            affine = call.read(source.affine, (points, 2 + 3 * source.tangents), torch.float32)
+            if source.law not in range(3) or source.tangents < 0:
+                raise ValueError(f"{source} is not a queue's input.")
+            if source.law != TABULATED:
+                return source.law, source.tangents, affine, 0, 0, False
+            if source.table is None:
+                raise ValueError("A tabulated input needs its table.")
+            tables = 1 if len(source.table) == 1 else points
+            table = call.read(source.table, (tables, 2, TABLE_SEGMENTS, 4))
+            stride = 0 if tables == 1 else 8 * TABLE_SEGMENTS
+            return source.law, source.tangents, affine, table, stride, source.shape_moves
+
+        inputs = describe(arrival), describe(service)
+        tangents = arrival.tangents + service.tangents
+        d = paths.customers if paths.keep_waits else 1
+        out = call.write((points, paths.runs, d)), call.write((points, tangents, paths.runs, d))
+        queue = (points, *paths)
+        if points:
+            self._run(
+                "simulate_queue", call, ("queue_scratch", queue, tangents), queue, *inputs, *out
+            )
+        return call.outputs

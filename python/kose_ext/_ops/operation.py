@@ -1,0 +1,176 @@
+"""Makes a function of tensors work under autograd, forward mode, torch.func and torch.compile.
+
+An operation takes tensors (or None) that share their leading batch axes, then constants, and
+returns a list of tensors with those batch axes. So one vmap rule serves them all.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Maybe = Tensor | None
+
+_LIBRARY = torch.library.Library("kose_ext", "DEF")
+_RESULTS, _PADDING = 5, torch.uint8
+_PLAIN = (Tensor, torch.nn.Parameter)
+OPERATIONS: dict[str, type["Operation"]] = {}
+
+
+def hidden_derivatives() -> bool:
+    """Whether a derivative may be under way that `requires_grad` does not show."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def _holds_data(tensor: Maybe) -> bool:
+    return tensor is None or (
+        type(tensor) in _PLAIN
+        and torch._C._has_storage(tensor)
+        and not (tensor.is_meta or torch._is_functional_tensor(tensor))
+    )
+
+
+class Operation:
+    """Subclass with a `schema`, and call `apply`. The subclass becomes torch.ops.kose_ext.<name>."""
+
+    name: ClassVar[str]
+    schema: ClassVar[str]
+    _tensors: ClassVar[int]
+    _eager: ClassVar[Any]
+    _transformable: ClassVar[Any]
+
+    @staticmethod
+    def compute(*arguments: Any) -> list[Tensor]:
+        raise NotImplementedError
+
+    @staticmethod
+    def fake(*arguments: Any) -> list[Tensor]:
+        """Empty tensors shaped like the results."""
+        raise NotImplementedError
+
+    @staticmethod
+    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+        """What the derivatives find in `saved`."""
+        return ()
+
+    @staticmethod
+    def differentiable(outputs: Sequence[Tensor]) -> int:
+        """How many of the outputs, from the first, have derivatives."""
+        return len(outputs)
+
+    @staticmethod
+    def backward(
+        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
+    ) -> Sequence[Maybe]:
+        """Gradients for the leading inputs. At least one of `grads` is not None."""
+        raise NotImplementedError
+
+    @staticmethod
+    def jvp(
+        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
+    ) -> Sequence[Maybe]:
+        """Tangents for the differentiable outputs."""
+        raise NotImplementedError
+
+    @classmethod
+    def apply(cls, *arguments: Any) -> Sequence[Tensor]:
+        if torch.compiler.is_compiling():
+            from .traced import apply_in_graph
+
+            return apply_in_graph(cls.name, *arguments)
+        if torch._C._are_functorch_transforms_active():
+            return cls._transformable.apply(*arguments)
+        return cls._eager.apply(*arguments)
+
+    @classmethod
+    def _run(cls, *arguments: Any) -> tuple[Tensor, ...]:
+        # The dispatcher is slower than a small kernel, so only tracers are sent through it.
+        if not torch._C._len_torch_dispatch_stack() and all(
+            map(_holds_data, arguments[: cls._tensors])
+        ):
+            return tuple(cls.compute(*arguments))
+        with torch._C._AutoDispatchBelowAutograd():
+            results = getattr(torch.ops.kose_ext, cls.name)(*arguments)
+        return tuple(each for each in results if each.dtype != _PADDING)
+
+    def __init_subclass__(cls) -> None:
+        cls.name, signature = cls.schema.split("(", 1)
+        cls._tensors = signature.count("Tensor")
+        cls._eager, cls._transformable = _functions(cls)
+        OPERATIONS[cls.name] = cls
+        _LIBRARY.define(f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})")
+        _LIBRARY.impl(cls.name, _fixed_length(cls.compute), "CompositeExplicitAutograd")
+        _LIBRARY.impl(cls.name, _fixed_length(cls._eager.apply), "Autograd")
+        torch.library.register_fake(f"kose_ext::{cls.name}", _fixed_length(cls.fake), lib=_LIBRARY)
+
+
+def _fixed_length(function: Callable[..., Sequence[Tensor]]) -> Callable[..., tuple[Tensor, ...]]:
+    """Pads the results with empty tensors, since batched gradients cannot loop over an operator
+    that returns a list."""
+
+    def padded(*arguments: Any) -> tuple[Tensor, ...]:
+        results = function(*arguments)
+        padding = (results[0].new_empty(0, dtype=_PADDING) for _ in range(_RESULTS - len(results)))
+        return *results, *padding
+
+    return padded
+
+
+def _functions(operation: type[Operation]) -> tuple[type, type]:
+    """Two autograd Functions. torch.func needs the second form, which costs more per call."""
+    count = operation._tensors
+
+    def setup_context(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> None:
+        saved = operation.save(arguments[:count], outputs)
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+        ctx.constants, ctx.outputs = arguments[count:], len(outputs)
+        ctx.mark_non_differentiable(*outputs[operation.differentiable(outputs) :])
+        ctx.set_materialize_grads(False)
+
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        outputs = operation._run(*arguments)
+        setup_context(ctx, arguments, outputs)
+        return outputs
+
+    def backward(ctx: Any, *grads: Maybe) -> tuple[Maybe, ...]:
+        needed, results = ctx.needs_input_grad, ()
+        if any(grad is not None for grad in grads):
+            results = operation.backward(ctx.saved_tensors, ctx.constants, grads, needed[:count])
+        return _padded(results, len(needed))
+
+    def jvp(ctx: Any, *tangents: Maybe) -> tuple[Maybe, ...]:
+        # Torch turns forward mode off here, which would make jacfwd(jacfwd(f)) silently zero. With
+        # it back on, this level's own tangents must come off the saved tensors.
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = [
+                t if t is None else forward_ad.unpack_dual(t, level=0).primal
+                for t in ctx.saved_tensors
+            ]
+            return _padded(operation.jvp(saved, ctx.constants, tangents[:count]), ctx.outputs)
+
+    def vmap(info: Any, axes: Sequence[int | None], *arguments: Any) -> tuple[Any, Any]:
+        def batched(tensor: Maybe, axis: int | None) -> Maybe:
+            if tensor is None:
+                return None
+            if axis is None:
+                return tensor.expand(info.batch_size, *tensor.shape)
+            return tensor.movedim(axis, 0)
+
+        outputs = operation.apply(*map(batched, arguments[:count], axes), *arguments[count:])
+        return tuple(outputs), (0,) * len(outputs)
+
+    def function(**methods: Any) -> type:
+        methods.update(backward=backward, jvp=jvp)
+        members = {name: staticmethod(method) for name, method in methods.items()}
+        return type(operation.__name__, (torch.autograd.Function,), members)
+
+    return function(forward=forward), function(
+        forward=operation._run, setup_context=setup_context, vmap=vmap
+    )
+
+
+def _padded(results: Sequence[Maybe], length: int) -> tuple[Maybe, ...]:
+    return (*results, *[None] * (length - len(results)))

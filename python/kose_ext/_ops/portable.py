@@ -1,0 +1,25 @@
+"""The backend for devices without native kernels, and the twin that those are tested against."""
+
+from torch import Tensor
+
+from . import sorted_line, stepwise, tiled
+from .problems import Arrays, Pairs, Wanted
+
+
+class Portable:
+    """The operations of `native.Native`, in plain torch."""
+
+    def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
+        assert arrays[0] is not None
+        path = sorted_line if pairs.is_absolute(arrays[0].shape[-1]) else tiled
+        return path.pair_sums(pairs, arrays, wanted)
+
+    def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
+        path = sorted_line if pairs.is_absolute(y.shape[-1]) else tiled
+        return path.contraction(pairs, y, x, jacobian)
+
+    curvature = staticmethod(tiled.curvature)
+    lindley = staticmethod(stepwise.lindley)
+    lindley_tangent = staticmethod(stepwise.lindley_tangent)
+    lindley_adjoint = staticmethod(stepwise.lindley_adjoint)
+    simulate_queue = staticmethod(stepwise.simulate_queue)

@@ -1,0 +1,55 @@
+"""The arguments that every backend takes. They mirror csrc/common/backend.h."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+RIESZ, GAUSSIAN, LAPLACIAN = range(3)
+UNIFORM, EXPONENTIAL, TABULATED = range(3)
+TABLE_SEGMENTS, TABLE_REACH = 264, 33
+SERVER_LIMIT = 4096
+
+# Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
+# those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.
+Arrays = Sequence[Tensor | None]
+# Which of y, x, u and v to give a derivative for.
+Wanted = Sequence[bool]
+
+
+class Pairs(NamedTuple):
+    """S = yy Σ_{i<j} u u k(y, y) + yx Σ u v k(y, x) + xx Σ_{i<j} v v k(x, x)."""
+
+    family: int
+    parameter: float  # β or the bandwidth
+    yy: float
+    yx: float
+    xx: float
+    bandwidths: Tensor | None = None  # one for each batch entry, in place of `parameter`
+
+    def is_absolute(self, d: int) -> bool:
+        return self.family == RIESZ and self.parameter == 1 and d == 1
+
+
+class Input(NamedTuple):
+    """A distribution at each of several parameter points: scale · standard + shift."""
+
+    law: int
+    affine: Tensor  # (points, 2 + 3 · tangents)
+    table: Tensor | None = None  # (points or 1, 2, TABLE_SEGMENTS, 4)
+    shape_moves: bool = False
+
+    @property
+    def tangents(self) -> int:
+        return (self.affine.shape[1] - 2) // 3
+
+
+class Paths(NamedTuple):
+    """How many runs of a queue to make, and what to keep of each."""
+
+    runs: int
+    burn_in: int
+    customers: int
+    servers: int
+    keep_waits: bool
+    seed: int

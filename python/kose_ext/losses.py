@@ -1,0 +1,119 @@
+"""Kernel scores and the Lindley recursion, differentiable and in linear memory."""
+
+from torch import Tensor
+
+from . import _arguments
+from ._arguments import CRPS_NAMES, MMD_NAMES, SCORE_NAMES
+from ._estimator import fused, loss
+from ._ops import lindley as _lindley
+from .kernels import Gaussian, Kernel, Riesz
+
+__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2"]
+
+_RIESZ = Riesz()
+
+
+def kernel_score(
+    samples: Tensor,
+    observations: Tensor,
+    kernel: Kernel = _RIESZ,
+    *,
+    unbiased: bool | float = True,
+    sample_weights: Tensor | None = None,
+    observation_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The mean over i ≠ j of k(yᵢ, yⱼ), minus twice the mean of k(yⱼ, xᵢ). Lower is better.
+
+    Args:
+        samples: The model's draws y, of shape (..., n, d), or (n,) for d = 1.
+        observations: The data x, of shape (..., m, d) with as many axes, or (m,). Batch axes
+            broadcast.
+        kernel: `Riesz`, `Gaussian` or `Laplacian`.
+        unbiased: True for the U-statistic ("fair"), False for the V-statistic, which also counts
+            i = j, or a fraction α for α·U + (1 − α)·V.
+        sample_weights: (n,) or (..., n), not negative. They are normalised, and the U-statistic
+            then divides by 1 − Σw².
+        observation_weights: (m,) or (..., m), likewise.
+        nan_policy: "propagate" makes an entry with a NaN or infinite coordinate NaN, and "raise"
+            refuses it. "omit" leaves out points with a NaN, and entries left with no observation.
+        reduction: "mean", "sum" or "none", over the batch axes.
+    """
+    arrays = samples, observations, sample_weights, observation_weights
+    return loss(fused, SCORE_NAMES, arrays, kernel, unbiased, nan_policy, reduction)
+
+
+def energy_score(
+    samples: Tensor,
+    observations: Tensor,
+    beta: float = 1.0,
+    *,
+    unbiased: bool | float = True,
+    sample_weights: Tensor | None = None,
+    observation_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
+    arrays = samples, observations, sample_weights, observation_weights
+    return loss(fused, SCORE_NAMES, arrays, Riesz(beta), unbiased, nan_policy, reduction)
+
+
+def crps(
+    ensemble: Tensor,
+    observation: Tensor | float,
+    *,
+    dim: int = -1,
+    unbiased: bool | float = True,
+    weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The continuous ranked probability score E|y − x| − ½ E|y − y′| of each ensemble.
+
+    Args:
+        ensemble: Any shape, with the members along `dim`.
+        observation: Shaped like `ensemble` without `dim`.
+        weights: One for each member, or shaped like `ensemble`.
+
+    The other arguments are those of `kernel_score`.
+    """
+    arrays = _arguments.as_point_sets(ensemble, observation, weights, dim)
+    return loss(fused, CRPS_NAMES, arrays, _RIESZ, unbiased, nan_policy, reduction)
+
+
+def mmd2(
+    x: Tensor,
+    y: Tensor,
+    kernel: Kernel = Gaussian(),
+    *,
+    unbiased: bool | float = True,
+    x_weights: Tensor | None = None,
+    y_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The squared maximum mean discrepancy E k(x, x′) + E k(y, y′) − 2 E k(x, y).
+
+    It is neither halved, rooted nor clamped, so the unbiased estimate can be negative. A median
+    bandwidth is taken over both samples. Shapes and options are those of `kernel_score`.
+    """
+    arrays = x, y, x_weights, y_weights
+    return loss(fused, MMD_NAMES, arrays, kernel, unbiased, nan_policy, reduction, both=True)
+
+
+def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
+    """Waits in a first-come, first-served queue that starts empty, along the last axis.
+
+    With one server, w[j] = max(0, w[j−1] + service[j] − interarrival[j]) from w[−1] = 0. So w[j] is
+    the wait of the customer who arrives after gap j, service[j] belongs to the customer before, and
+    the first customer's zero is not returned. With more, each customer takes the first server to
+    come free. A NaN spoils the waits from its place on.
+
+    Args:
+        service: (..., customers).
+        interarrival: (..., customers). Batch axes broadcast.
+    """
+    service, gaps = _arguments.queue_arguments(service, interarrival, servers)
+    return _lindley.lindley(service, gaps, int(servers))

@@ -1,0 +1,123 @@
+"""The losses in plain torch, with the same arguments. They hold every pair in memory, and are for
+checking the fast ones, for reading, and for derivatives beyond the second."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._arguments import CRPS_NAMES, MMD_NAMES, SCORE_NAMES, Side
+from ._estimator import loss
+from ._ops.problems import GAUSSIAN, RIESZ
+from .kernels import Gaussian, Kernel, Riesz
+
+__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2"]
+
+
+def _gram(a: Tensor, b: Tensor, family: int, parameter: float | Tensor) -> Tensor:
+    delta = a.unsqueeze(-2) - b.unsqueeze(-3)  # (..., n, m, d)
+    if family == RIESZ:
+        squared = delta.square().sum(-1)
+        if parameter == 2:
+            return -squared / 2
+        # The inner `where` keeps the infinite slope at zero out of the gradient.
+        return -(squared.where(squared != 0, 1) ** (parameter / 2)).where(squared != 0, 0) / 2
+    scaled = delta / (
+        parameter[..., None, None, None] if isinstance(parameter, Tensor) else parameter
+    )
+    return torch.exp(-scaled.square().sum(-1) / 2 if family == GAUSSIAN else -scaled.abs().sum(-1))
+
+
+def _dense(
+    y: Side, x: Side, family: int, parameter: float | Tensor, fair: float, both: bool
+) -> Tensor:
+    def weights(side: Side) -> Tensor:
+        if side.weights is None:
+            return torch.full_like(side.points[..., 0], 1 / side.points.shape[-2])
+        return side.weights.to(side.points.dtype)
+
+    def weighted(a: Side, b: Side) -> tuple[Tensor, Tensor]:
+        products = weights(a).unsqueeze(-1) * weights(b).unsqueeze(-2)
+        return products, _gram(a.points, b.points, family, parameter)
+
+    def within(side: Side) -> Tensor:
+        products, gram = weighted(side, side)
+        others = products * (1 - torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
+        total = others.sum((-2, -1))
+        u_statistic = (others * gram).sum((-2, -1)) / total.where(total > 0, 1)
+        return fair * u_statistic + (1 - fair) * (products * gram).sum((-2, -1))
+
+    value = within(y) - 2 * torch.mul(*weighted(y, x)).sum((-2, -1))
+    finite = torch.cat([y.points, x.points], -2).isfinite().flatten(-2).all(-1)
+    return (value + within(x) if both else value) * torch.where(finite, 1, math.nan).to(value.dtype)
+
+
+def kernel_score(
+    samples: Tensor,
+    observations: Tensor,
+    kernel: Kernel = Riesz(),
+    *,
+    unbiased: bool | float = True,
+    sample_weights: Tensor | None = None,
+    observation_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The twin of `kose_ext.kernel_score`."""
+    arrays = samples, observations, sample_weights, observation_weights
+    return loss(_dense, SCORE_NAMES, arrays, kernel, unbiased, nan_policy, reduction)
+
+
+def energy_score(
+    samples: Tensor, observations: Tensor, beta: float = 1.0, **options: Any
+) -> Tensor:
+    """The twin of `kose_ext.energy_score`."""
+    return kernel_score(samples, observations, Riesz(beta), **options)
+
+
+def crps(
+    ensemble: Tensor,
+    observation: Tensor | float,
+    *,
+    dim: int = -1,
+    unbiased: bool | float = True,
+    weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The twin of `kose_ext.crps`."""
+    arrays = _arguments.as_point_sets(ensemble, observation, weights, dim)
+    return loss(_dense, CRPS_NAMES, arrays, Riesz(), unbiased, nan_policy, reduction)
+
+
+def mmd2(
+    x: Tensor,
+    y: Tensor,
+    kernel: Kernel = Gaussian(),
+    *,
+    unbiased: bool | float = True,
+    x_weights: Tensor | None = None,
+    y_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """The twin of `kose_ext.mmd2`."""
+    arrays = x, y, x_weights, y_weights
+    return loss(_dense, MMD_NAMES, arrays, kernel, unbiased, nan_policy, reduction, both=True)
+
+
+def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
+    """The twin of `kose_ext.lindley`."""
+    service, gaps = _arguments.queue_arguments(service, interarrival, servers)
+    work = service.new_zeros((*service.shape[:-1], servers))  # until each server is free, sorted
+    waits = [service[..., :0] + gaps[..., :0]]
+    for own, gap in zip(
+        service.unsqueeze(-1).unbind(-2), gaps.unsqueeze(-1).unbind(-2), strict=True
+    ):
+        used = work[..., :1] + (own - gap)
+        work = torch.cat([used, work[..., 1:] - gap], -1).sort(dim=-1, stable=True).values
+        work = work.where(~used.isnan(), used).relu()
+        waits.append(work[..., :1])
+    return torch.cat(waits, -1)

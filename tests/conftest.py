@@ -1,0 +1,55 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from kose_ext import _lib
+from kose_ext._ops import dispatch
+from kose_ext._ops.native import Native
+from kose_ext._ops.portable import Portable
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
+
+
+def pytest_collection_modifyitems(items):
+    if not torch.cuda.is_available():
+        for item in items:
+            if item.get_closest_marker("gpu"):
+                item.add_marker(pytest.mark.skip(reason="no GPU: not run on a real CUDA device"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", CUDA])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[*dispatch.vector_sets(), "portable", CUDA])
+def each_backend(request, monkeypatch):
+    """Sends the operations to each backend in turn, and gives the device for their tensors."""
+    if request.param == "cuda":
+        return torch.device("cuda", 0)
+    chosen = Portable() if request.param == "portable" else Native(_lib.load(request.param))
+    monkeypatch.setattr(dispatch, "_cpu", chosen)
+    return torch.device("cpu")
+
+
+@pytest.fixture
+def threads():
+    """torch.set_num_threads, undone afterwards."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

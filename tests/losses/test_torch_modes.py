@@ -1,0 +1,221 @@
+"""The losses under each way that torch can differentiate, batch or compile them."""
+
+import pytest
+import torch
+from torch import func
+from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import kose_ext as kose
+from kose_ext import reference
+from kose_ext._ops.operation import OPERATIONS
+
+# Each takes the module to use and one (2, 5, 2) tensor, from which it makes all its inputs.
+LOSSES = {
+    "energy": lambda k, z: k.energy_score(z[0], z[1, :3]),
+    "energy-1.5": lambda k, z: k.energy_score(z[:, :3], z[:1, 3:], 1.5, unbiased=0.9),
+    "crps": lambda k, z: k.crps(z[:, :4], z[:, 4], dim=1) ** 2,
+    "weighted crps": lambda k, z: k.crps(z[0, :, 0], z[1, 0, 0], weights=z[0, :, 1].exp()),
+    "laplacian": lambda k, z: k.kernel_score(z[0], z[1], kose.Laplacian([1.0, 2.0])),
+    "weighted mmd": lambda k, z: k.mmd2(
+        z[0], z[1], kose.Gaussian(1.0), x_weights=z[1, :, 0].exp(), y_weights=z[0, :, 1].exp()
+    ),
+    "learned bandwidth": lambda k, z: k.mmd2(z[0], z[1], kose.Gaussian(z[0, 0].exp())),
+    "median": lambda k, z: k.mmd2(z[0], z[1], nan_policy="raise"),
+    "omit": lambda k, z: k.energy_score(
+        z[0].sqrt().detach() + z[0], z[1], nan_policy="omit", unbiased=False
+    ),
+    "lindley": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 2).square().sum(),
+    "two servers": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 9, servers=2).square().sum(),
+}
+
+
+def dual(f, z):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(f(forward_ad.make_dual(z, z.cos()))).tangent
+
+
+def in_inference_mode(f, z):
+    with torch.inference_mode():
+        return f(z.clone())
+
+
+def checkpointed(f, z):
+    from torch.utils.checkpoint import checkpoint
+
+    z = z.clone().requires_grad_()
+    return torch.autograd.grad(checkpoint(f, z, use_reentrant=False), z)
+
+
+MODES = {
+    "grad": lambda f, z: func.grad(f)(z),
+    "jacrev": lambda f, z: func.jacrev(f)(z),
+    "jacfwd": lambda f, z: func.jacfwd(f)(z),
+    "jvp": lambda f, z: func.jvp(f, (z,), (z.cos(),)),
+    "dual": dual,
+    "vmap": lambda f, z: func.vmap(f, in_dims=1)(torch.stack([z, 2 * z], 1)),
+    "vmap(grad)": lambda f, z: func.vmap(func.grad(f))(torch.stack([z, 2 * z])),
+    "grad(vmap)": lambda f, z: func.grad(lambda t: func.vmap(f)(torch.stack([t, 2 * t])).sum())(z),
+    "hessian": lambda f, z: func.hessian(f)(z),
+    "jacrev(jacrev)": lambda f, z: func.jacrev(func.jacrev(f))(z),
+    "jacrev(jacfwd)": lambda f, z: func.jacrev(func.jacfwd(f))(z),
+    "jacfwd(jacfwd)": lambda f, z: func.jacfwd(func.jacfwd(f))(z),
+    "hvp": lambda f, z: functional.hvp(f, z, z.cos()),
+    "vectorised hessian": lambda f, z: functional.hessian(f, z, vectorize=True),
+    "inference": in_inference_mode,
+    "checkpoint": checkpointed,
+}
+
+
+@pytest.fixture
+def z(device):
+    z = torch.randn(2, 5, 2, dtype=torch.float64)
+    z[0, 0] = z[0, 0].abs()
+    return z.to(device)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_transforms_agree_with_plain_torch(z, loss, mode):
+    got, expected = (MODES[mode](lambda t, k=k: LOSSES[loss](k, t), z) for k in (kose, reference))
+    assert_close(got, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("loss", [name for name in LOSSES if name not in ("median", "omit")])
+def test_gradcheck(z, loss):
+    def f(t):
+        return LOSSES[loss](kose, t)
+
+    z.requires_grad_()
+    assert gradcheck(f, z, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(f, z, check_fwd_over_rev=True, check_batched_grad=True)
+
+
+@pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
+@pytest.mark.parametrize("inner", [func.hessian, lambda f: func.jacrev(func.grad(f))])
+def test_third_derivatives_raise(z, outer, inner):
+    with pytest.raises(NotImplementedError, match="Third derivatives"):
+        outer(inner(lambda t: LOSSES["energy"](kose, t)))(z)
+
+
+def value_and_gradient(f, z):
+    z = z.clone().requires_grad_()
+    value = f(z)
+    return value, *torch.autograd.grad(value, z)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_full_graph_compilation(z, loss):
+    torch.compiler.reset()
+
+    def f(t):
+        return LOSSES[loss](kose, t)
+
+    compiled = torch.compile(f, fullgraph=True, backend="aot_eager")
+    assert_close(value_and_gradient(compiled, z), value_and_gradient(f, z))
+
+
+def test_inductor_with_changing_sizes(device):
+    torch.compiler.reset()
+    module = kose.nn.MMDLoss()
+
+    def f(t):
+        waits = kose.lindley(t.exp(), t.flip(0).exp())
+        return module(2 * t, waits) + kose.crps(waits, t[:, 0]) + kose.energy_score(t, waits, 1.5)
+
+    compiled = torch.compile(f, fullgraph=True, dynamic=True)
+    with torch._dynamo.config.patch(cache_size_limit=2):
+        for n in 7, 12, 31, 40:
+            t = torch.randn(n, 3, device=device)
+            assert_close(value_and_gradient(compiled, t), value_and_gradient(f, t))
+
+
+@pytest.mark.parametrize("mode", ["grad", "jvp", "vmap", "hessian", "dual"])
+def test_transforms_inside_a_compiled_graph(z, mode):
+    torch.compiler.reset()
+
+    def f(t):
+        return MODES[mode](lambda s: kose.energy_score(s[0], s[1]), t)
+
+    assert_close(torch.compile(f, fullgraph=True, backend="aot_eager")(z), f(z))
+
+
+def test_a_compiled_check_still_raises():
+    torch.compiler.reset()
+    f = torch.compile(
+        lambda y: kose.crps(y, y[0], nan_policy="raise"), fullgraph=True, backend="aot_eager"
+    )
+    with pytest.raises(ValueError, match="NaN"):
+        f(torch.tensor([1.0, torch.nan]))
+
+
+def test_meta_tensors():
+    y = torch.empty(4, 5, 3, device="meta")
+    assert kose.energy_score(y, y, reduction="none").shape == (4,)
+    assert kose.lindley(y, y).shape == y.shape
+
+
+@pytest.mark.parametrize("name", sorted(OPERATIONS))
+def test_opcheck(device, name):
+    def new(*shape, grad=True):
+        return torch.rand(shape, dtype=torch.float64, device=device).requires_grad_(grad)
+
+    def arrays(grad):
+        return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
+
+    terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 15
+    arguments = {
+        "pair_sums": (*arrays(True), None, *terms),
+        "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
+        "pair_curvature": (*arrays(False), None, *arrays(True), *terms),
+        "no_third_order": (new(3, grad=False),),
+        "lindley": (new(3, 6), new(3, 6), 2),
+        "lindley_tangent": (new(3, 6, grad=False), new(3, 6), new(3, 6), 1),
+        "lindley_adjoint": (new(3, 6, grad=False), new(3, 6), 1),
+        "require": (new(3, grad=False) < 2, "never"),
+        "median_bandwidth": (new(2, 5, 3, grad=False), None, 1),
+    }[name]
+    report = torch.library.opcheck(getattr(torch.ops.kose_ext, name).default, arguments)
+    assert set(report.values()) == {"SUCCESS"}
+
+
+def _train_in_parallel(rank, folder):
+    from torch import distributed
+
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    network, inputs = _network_and_inputs()
+    parallel = torch.nn.parallel.DistributedDataParallel(network)
+    for _ in range(2):  # a parameter left without a gradient would fail the second step
+        parallel.zero_grad()
+        parallel(inputs[rank]).backward()
+    torch.save([p.grad for p in network.parameters()], f"{folder}/{rank}.pt")
+    distributed.destroy_process_group()
+
+
+class _Scored(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(2, 2)
+        self.loss = kose.nn.KernelScoreLoss(kose.Gaussian(torch.nn.Parameter(torch.tensor(1.5))))
+
+    def forward(self, z):
+        return self.loss(self.layer(z), z)
+
+
+def _network_and_inputs():
+    torch.manual_seed(1)
+    return _Scored(), torch.randn(2, 9, 2)
+
+
+def test_distributed_data_parallel(tmp_path, monkeypatch):
+    import socket
+
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback)
+    torch.multiprocessing.spawn(_train_in_parallel, (tmp_path,), nprocs=2)
+    network, inputs = _network_and_inputs()
+    network(inputs).backward()
+    expected = [p.grad for p in network.parameters()]
+    assert len(expected) == 3
+    for rank in 0, 1:
+        assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)

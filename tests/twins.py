@@ -1,0 +1,143 @@
+"""Compares a backend's operations with dense float64 autograd, relative to the size of the terms."""
+
+import torch
+
+from kose_ext import reference
+from kose_ext._ops.portable import Portable
+from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs
+
+TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
+DTYPES = list(TOLERANCE)
+KERNELS = {
+    "riesz": (RIESZ, 1.0),
+    "riesz-0.5": (RIESZ, 0.5),
+    "riesz-1.5": (RIESZ, 1.5),
+    "riesz-2": (RIESZ, 2.0),
+    "gaussian": (GAUSSIAN, 0.8),
+    "laplacian": (LAPLACIAN, 1.3),
+}
+
+
+def problem(kernel, batch, n, m, d, dtype, device="cpu", weighted=True, xx=0.7):
+    family, parameter = KERNELS[kernel]
+    if family != RIESZ:
+        parameter *= d ** (0.5 if family == GAUSSIAN else 1)
+    y, x = torch.randn(batch, n, d), 0.3 + torch.randn(batch, m, d)
+    u, v = (torch.rand(batch, size) + 0.1 if weighted else None for size in (n, m))
+    arrays = [a if a is None else a.to(device, dtype) for a in (y, x, u, v)]
+    return Pairs(family, parameter, 1.1, -0.9, xx), arrays
+
+
+def _terms(pairs, y, x, u, v):
+    """Terms that add up to S, for each batch entry. The first sample stands apart because a sum
+    of signs can be exactly zero, which would hide their size."""
+    parameter = pairs.parameter if pairs.bandwidths is None else pairs.bandwidths.cpu().double()
+
+    def weighted(a, b, first, second):
+        gram = reference._gram(a, b, pairs.family, parameter)
+        return first[..., None] * gram * second[..., None, :]
+
+    return [
+        pairs.yy * weighted(y, y, u, u).triu(1).sum((-2, -1)),
+        pairs.yx * weighted(y[:, :1], x, u[:, :1], v).sum((-2, -1)),
+        pairs.yx * weighted(y[:, 1:], x, u[:, 1:], v).sum((-2, -1)),
+        pairs.xx * weighted(x, x, v, v).triu(1).sum((-2, -1)),
+    ]
+
+
+def _leaves(arrays):
+    filled = [*arrays[:2]]
+    filled += [
+        torch.ones(p.shape[:-1]) if w is None else w
+        for p, w in zip(arrays, arrays[2:], strict=False)
+    ]
+    return [each.detach().cpu().double().requires_grad_() for each in filled]
+
+
+def _grads(total, leaves, **options):
+    if not total.requires_grad:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    return torch.autograd.grad(total, leaves, materialize_grads=True, retain_graph=True, **options)
+
+
+def assert_sum(got, terms, tolerance):
+    """`got` must be the sum of `terms`, to `tolerance` of their size in each batch entry."""
+    terms = torch.stack([term.detach() for term in terms]).reshape(len(terms), len(got), -1)
+    error = (got.cpu().double().reshape(len(got), -1) - terms.sum(0)).abs().amax(-1)
+    size = terms.abs().sum(0).amax(-1)
+    assert (error <= tolerance * size).all(), f"relative error {(error / size).max():.2e}"
+
+
+def check_pair_sums(backend, pairs, arrays, wanted=None):
+    wanted = wanted or [each is not None for each in arrays]
+    leaves, tolerance = _leaves(arrays), TOLERANCE[arrays[0].dtype]
+    terms = _terms(pairs, *leaves)
+    value, *gradients = backend.pair_sums(pairs, arrays, wanted)
+    assert_sum(value, terms, tolerance)
+    parts = [_grads(term.sum(), leaves) for term in terms]
+    for got, which in zip(gradients, [k for k in range(4) if wanted[k]], strict=True):
+        assert_sum(got, [part[which] for part in parts], tolerance)
+
+
+def check_curvature(backend, pairs, arrays):
+    leaves = _leaves(arrays)
+    tangents = [torch.randn_like(each) for each in arrays]
+    parts = []
+    for term in _terms(pairs, *leaves):
+        first = _grads(term.sum(), leaves, create_graph=True)
+        along = sum((g * t.cpu()).sum() for g, t in zip(first, tangents, strict=True))
+        parts.append(_grads(along, leaves))
+    for which, got in enumerate(backend.curvature(pairs, arrays, tangents, [True] * 4)):
+        assert_sum(got, [part[which] for part in parts], TOLERANCE[got.dtype])
+
+
+def check_contraction(backend, pairs, arrays, count):
+    y, x = arrays[:2]
+    jacobian = 1 + torch.randn(len(y), count, *y.shape[1:], dtype=y.dtype, device=y.device)
+    (got,) = backend.contraction(pairs, y, x, jacobian)
+    sources, targets = (each.cpu().double() for each in (y, x))
+
+    def gram(points):
+        return reference._gram(points, targets, pairs.family, pairs.parameter)
+
+    changes = [torch.func.jvp(gram, (sources,), (t,))[1] for t in jacobian.cpu().double().unbind(1)]
+    assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])
+
+
+def check_lindley(backend, rows, length, servers, dtype, device="cpu"):
+    # Multiples of 1/64 add exactly, so both dtypes take the same branches, and ties do occur.
+    service, gaps, upstream, d_service, d_gaps = (
+        (torch.rand(rows, length, dtype=torch.float64) * 64 * scale).round() / 64
+        for scale in (servers, 1, 1, 1, 1)
+    )
+
+    def twin(a, b):
+        return reference.lindley(a, b, servers=servers)
+
+    waits, tangent = torch.func.jvp(twin, (service, gaps), (d_service, d_gaps))
+    adjoints = torch.func.vjp(twin, service, gaps)[1](upstream)
+    service, gaps, upstream, d_service, d_gaps = (
+        each.to(device, dtype) for each in (service, gaps, upstream, d_service, d_gaps)
+    )
+    made = backend.lindley(service, gaps, servers)
+    got = [
+        made[0],
+        *backend.lindley_tangent(made[-1], d_service, d_gaps, servers),
+        *backend.lindley_adjoint(made[-1], upstream, servers),
+    ]
+    for result, expected in zip(got, [waits, tangent, *adjoints], strict=True):
+        assert torch.equal(result.cpu().double(), expected)
+
+
+def check_queue(backend, paths, arrival, service, device="cpu"):
+    def moved(source, device, dtype):
+        table = None if source.table is None else source.table.to(device, dtype)
+        return source._replace(affine=source.affine.float().to(device, dtype), table=table)
+
+    inputs = arrival, service
+    got = backend.simulate_queue(paths, *(moved(s, device, torch.float32) for s in inputs))
+    expected = Portable().simulate_queue(paths, *(moved(s, "cpu", torch.float64) for s in inputs))
+    for result, twin in zip(got, expected, strict=True):
+        assert result.shape == twin.shape
+        if twin.numel():
+            assert (result.cpu() - twin).abs().max() <= 1e-5 * twin.abs().max()
