@@ -54,3 +54,5 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
 else()
   message(FATAL_ERROR "kose-ext builds on x86-64 and 64-bit ARM, not ${CMAKE_SYSTEM_PROCESSOR}.")
 endif()
+
+include(cmake/cuda.cmake)

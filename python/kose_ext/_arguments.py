@@ -30,10 +30,14 @@ class Side(NamedTuple):
     present: Tensor | None = None  # (...), how many points have weight
 
 
-def check_options(kernel: Any, unbiased: Any, nan_policy: Any, reduction: Any) -> float:
-    """Returns the U-statistic's share of the estimator."""
+def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, (Riesz, Gaussian, Laplacian)):
         raise TypeError(f"kernel must be kose.Riesz(), Gaussian() or Laplacian(), not {kernel!r}.")
+
+
+def check_options(kernel: Any, unbiased: Any, nan_policy: Any, reduction: Any) -> float:
+    """Returns the U-statistic's share of the estimator."""
+    check_kernel(kernel)
     if nan_policy not in ("propagate", "omit", "raise"):
         raise ValueError(f'nan_policy must be "propagate", "omit" or "raise", not {nan_policy!r}.')
     if reduction not in ("mean", "sum", "none"):

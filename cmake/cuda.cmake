@@ -1,0 +1,70 @@
+# Adds the CUDA backend where nvcc exists. KOSE_CUDA, from the environment or as a CMake define, is
+# AUTO, ON (an error without nvcc) or OFF. CUDAARCHS or CMAKE_CUDA_ARCHITECTURES picks the GPUs.
+if(NOT DEFINED KOSE_CUDA)
+  set(KOSE_CUDA "$ENV{KOSE_CUDA}")
+endif()
+string(TOUPPER "${KOSE_CUDA}" wanted)
+if(wanted MATCHES "^(OFF|0|NO|FALSE)$")
+  return()
+elseif(NOT wanted MATCHES "^(AUTO|ON|1|YES|TRUE|)$")
+  message(FATAL_ERROR "KOSE_CUDA must be AUTO, ON or OFF, not ${KOSE_CUDA}.")
+endif()
+
+# Toolkits are often installed without being put on the PATH.
+if(NOT CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
+  find_program(nvcc nvcc PATHS ENV CUDA_HOME ENV CUDA_PATH /usr/local/cuda /opt/cuda
+    PATH_SUFFIXES bin NO_CACHE)
+  if(nvcc)
+    set(ENV{CUDACXX} ${nvcc})
+  endif()
+endif()
+include(CheckLanguage)
+check_language(CUDA)
+if(NOT CMAKE_CUDA_COMPILER)
+  unset(CMAKE_CUDA_COMPILER CACHE)
+  if(NOT wanted MATCHES "^(AUTO|)$")
+    message(FATAL_ERROR "KOSE_CUDA is ON, but no working nvcc was found. Put it on the PATH or in "
+      "CUDACXX, or set KOSE_CUDA=OFF.")
+  endif()
+  message(STATUS "No working nvcc: building kose-ext for the CPU only")
+  return()
+endif()
+
+if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+  set(choose_architectures TRUE)
+endif()
+enable_language(CUDA)
+
+if(choose_architectures)
+  # The local GPUs that this nvcc knows. Otherwise one of each family, and PTX for later ones.
+  execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known)
+  execute_process(COMMAND nvidia-smi --query-gpu=compute_cap --format=csv,noheader
+    OUTPUT_VARIABLE found ERROR_QUIET)
+  string(REGEX MATCHALL "sm_[0-9]+" known "${known}")
+  string(REGEX MATCHALL "[0-9]+\\.[0-9]" found "${found}")
+  string(REPLACE "." "" found "${found}")
+  list(REMOVE_DUPLICATES found)
+  set(architectures ${found})
+  foreach(architecture IN LISTS found)
+    if(NOT sm_${architecture} IN_LIST known)
+      set(architectures "")
+    endif()
+  endforeach()
+  if(NOT architectures)
+    foreach(architecture 75 80 90)
+      if(sm_${architecture} IN_LIST known)
+        list(APPEND architectures ${architecture}-real)
+        set(newest ${architecture})
+      endif()
+    endforeach()
+    list(APPEND architectures ${newest}-virtual)
+  endif()
+  set(CMAKE_CUDA_ARCHITECTURES "${architectures}" CACHE STRING "" FORCE)
+endif()
+message(STATUS "Building the kose-ext CUDA kernels for ${CMAKE_CUDA_ARCHITECTURES}")
+
+file(GLOB cuda_sources CONFIGURE_DEPENDS csrc/cuda/*.cu)
+add_backend(cuda ${cuda_sources})
+# The static runtime loads the driver only when called, so the module imports without one.
+set_target_properties(cuda PROPERTIES CUDA_STANDARD 17 CUDA_STANDARD_REQUIRED ON
+  CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)

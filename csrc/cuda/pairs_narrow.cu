@@ -1,0 +1,106 @@
+// Small d: each thread keeps one row in registers while tiles of columns pass through shared memory.
+#include "cuda/pairs.cuh"
+
+namespace kose {
+namespace {
+
+constexpr int kTileColumns = 64;
+
+// Points are padded with zeros to D coordinates.
+template <class T, class Kernel, int D>
+__global__ void __launch_bounds__(kThreads)
+    narrow_kernel(Pairs pairs, Arrays arrays, Runs row_runs, Plan plan, const Frame* frames,
+                  T* partials) {
+  __shared__ T tile[kTileColumns][D + 1];  // coordinates, then the weight
+  const Runs column_runs{pairs.n, pairs.m, kTileColumns};
+  const int thread = threadIdx.x;
+  for (Index task = blockIdx.x; task < pairs.batch * row_runs.count() * plan.splits;
+       task += gridDim.x) {
+    const Index split = task % plan.splits, entry = task / plan.splits / row_runs.count();
+    const Run rows = row_runs[task / plan.splits % row_runs.count()];
+    const Cloud<const T> in(pairs, arrays, entry);
+    const T scale = T(frames[entry].scale);
+    const Kernel kernel(T(frames[entry].rate));
+    const Index i = rows.begin + lesser(thread, rows.size - 1);
+    T point[D], field[D], potential = 0, value = 0;
+#pragma unroll
+    for (int c = 0; c < D; ++c) {
+      point[c] = c < in.d ? scale * in.point(i)[c] : 0;
+      field[c] = 0;
+    }
+
+    for (Index run = split; run < column_runs.count(); run += plan.splits) {
+      const Run columns = column_runs[run];
+      const T times = T(coefficient(pairs, rows.begin, columns.begin));
+      if (times == 0) continue;
+      for (int k = thread; k < columns.size * (D + 1); k += kThreads) {
+        const int j = k / (D + 1), c = k % (D + 1);
+        tile[j][c] = c == D ? in.weight(columns.begin + j)
+                            : (c < in.d ? scale * in.point(columns.begin + j)[c] : 0);
+      }
+      __syncthreads();  // the tile is full
+
+      // The tile is summed on its own first, which keeps rounding error small for large n.
+      const int self = int(greater<Index>(-1, lesser<Index>(kTileColumns, i - columns.begin)));
+      T tile_field[D] = {}, tile_potential = 0;
+#pragma unroll 4
+      for (int j = 0; j < columns.size; ++j) {
+        T delta[D], rho = 0;
+#pragma unroll
+        for (int c = 0; c < D; ++c) {
+          delta[c] = point[c] - tile[j][c];
+          rho = Kernel::add(rho, delta[c]);
+        }
+        const Terms<T> terms = kernel(rho);
+        const T weight = j == self ? 0 : tile[j][D];
+        tile_potential += weight * terms.value;
+#pragma unroll
+        for (int c = 0; c < D; ++c) {
+          tile_field[c] += weight * terms.slope * Kernel::direction(delta[c]);
+        }
+      }
+      potential += times * tile_potential;
+      value += T(share(pairs, rows.begin, columns.begin)) * tile_potential;
+#pragma unroll
+      for (int c = 0; c < D; ++c) field[c] += times * tile_field[c];
+      __syncthreads();  // the tile is free
+    }
+
+    if (thread < rows.size) {
+      const Spread<T> sums = plan.row(partials, split, entry, i);
+#pragma unroll
+      for (int c = 0; c < D; ++c) {
+        if (c < in.d) sums[c] = in.weight(i) * field[c];
+      }
+      sums[in.d] = potential;
+      sums[in.d + 1] = in.weight(i) * value;
+    }
+  }
+}
+
+template <class T, class Kernel>
+auto narrow_kernel_for(Index d) {
+  if (d == 1) return narrow_kernel<T, Kernel, 1>;
+  if (d <= 3) return narrow_kernel<T, Kernel, 3>;
+  return narrow_kernel<T, Kernel, kWidestNarrow>;
+}
+
+}  // namespace
+
+void narrow_partials(const Context& context, const Pairs& pairs, const Arrays& in,
+                     const Arrays& out, const Plan& plan) {
+  const Runs rows{pairs.n, x_rows(pairs, out), kThreads};
+  with_dtype(context, [&](auto zero) {
+    using T = decltype(zero);
+    const auto run = [&](auto kernel) {
+      launch(kernel, context, pairs.batch * rows.count() * plan.splits, pairs, in, rows, plan,
+             plan.frames(context), plan.partials<T>(context));
+    };
+    if (is_absolute(pairs)) return run(narrow_kernel<T, Absolute<T>, 1>);
+    with_spatial_kernel<T>(pairs, [&](auto tag) {
+      run(narrow_kernel_for<T, typename decltype(tag)::type>(pairs.d));
+    });
+  });
+}
+
+}  // namespace kose

@@ -1,0 +1,21 @@
+// Where a thread keeps a number for each server: a register for one server, else scratch memory.
+#pragma once
+
+#include "common/lindley.h"
+#include "cuda/launch.cuh"
+
+namespace kose {
+
+// `memory` holds `servers` arrays of `threads` numbers, starting from array `first`.
+template <class T>
+__device__ __forceinline__ T* state_of(OneServer, T& own, T*, Index, Index, Index) {
+  return &own;
+}
+
+template <class T>
+__device__ __forceinline__ Spread<T> state_of(int, T&, T* memory, Index first, Index thread,
+                                              Index threads) {
+  return {memory + first * threads + thread, threads};
+}
+
+}  // namespace kose

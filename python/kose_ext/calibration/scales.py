@@ -1,0 +1,85 @@
+"""Finds how far each parameter must move to change the output, by trying."""
+
+import numpy as np
+
+from .._checks import Floats
+from ..models.base import to_numpy
+from .chart import Chart
+from .objective import Objective
+
+_VISIBLE = 0.3  # of the output's spread; above the noise in `_DRAWS` draws
+_DRAWS = 256
+
+
+def _profile(draws: Floats) -> Floats:
+    """Quantiles of each coordinate, and of the sums of neighbours, which show dependence."""
+    return np.sort(np.concatenate([draws, draws[..., 1:] + draws[..., :-1]], -1), -2)
+
+
+def _spread(profile: Floats) -> Floats:
+    return np.abs(profile - profile[len(profile) // 2]).mean(0)
+
+
+class Ruler:
+    """Measures changes in the output at θ, against the spread of it or of the data."""
+
+    def __init__(self, objective: Objective, theta: Floats, seed: int) -> None:
+        self._objective, self._theta, self._seed = objective, theta, seed
+        self._n = int(min(_DRAWS, max(8, objective.ledger.budget / (400 * objective.p))))
+        self._base = self._profiles(theta[None])[0]
+        data = _profile(to_numpy(objective.target.small))
+        self._spread = np.fmax(np.fmax(_spread(self._base), _spread(data)), 1e-300)
+
+    def _profiles(self, points: Floats) -> Floats:
+        return _profile(to_numpy(self._objective.draw(points, self._n, self._seed, exploring=True)))
+
+    def effects(self, moves: Floats, which: np.ndarray) -> Floats:
+        """Of each chosen parameter's own move. An invalid simulation counts as a large effect."""
+        profiles = self._profiles(self._theta + np.diag(moves)[which])
+        effects = (np.abs(profiles - self._base).mean(1) / self._spread).max(1)
+        return np.where(np.isfinite(effects), effects, 30.0)
+
+    def units(self, chart: Chart, which: np.ndarray) -> Floats:
+        """For the chosen parameters, a change that moves the output by about its spread."""
+        room = np.array([self._theta - chart.lower, chart.upper - self._theta])
+        longest, sign = 0.9 * room.max(0), np.where(room[1] >= room[0], 1, -1)
+        default = np.minimum(longest, np.where(self._theta != 0, np.abs(self._theta), 1.0))
+        steps, units, searching = default / 4, default.copy(), which.copy()
+        for _ in range(8):
+            if not searching.any():
+                break
+            effects = np.ones(len(steps))
+            effects[searching] = self.effects(sign * steps, searching)
+            visible = searching & ((effects >= _VISIBLE) | (steps >= longest))
+            units[visible] = (steps / np.maximum(effects, _VISIBLE))[visible]
+            searching &= (effects > 3) | ~visible
+            # Effects can grow much faster than steps, so a step shrinks with caution.
+            change = np.where(
+                effects > 1, np.maximum(1 / effects, 0.03), np.minimum(0.7 / effects, 1e3)
+            )
+            steps = np.minimum(longest, steps * change)
+        return units
+
+
+def search_units(objective: Objective, chart: Chart, w: Floats, seed: int) -> Floats:
+    """A natural step in each of the chart's coordinates."""
+    if not chart.linear.any():
+        return np.ones(len(w))
+    units = Ruler(objective, chart.theta(w), seed).units(chart, chart.linear)
+    return np.where(chart.linear, units / chart.units, 1.0)
+
+
+def local_chart(objective: Objective, theta: Floats, seed: int) -> tuple[Chart, Floats]:
+    """The chart for work near θ, and θ in it.
+
+    The log scale suits a bound where the model breaks down, such as a rate of zero. Where the
+    output hardly changes on the way to the bound, it would stretch a short interval without end.
+    """
+    chart, ruler = Chart.of(objective.model._unknowns), Ruler(objective, theta, seed)
+    linear = chart.linear.copy()
+    if not linear.all():
+        nearest = np.where(theta - chart.lower < chart.upper - theta, chart.lower, chart.upper)
+        moves = np.where(linear, 0, 0.95 * (nearest - theta))
+        linear[~chart.linear] = ruler.effects(moves, ~chart.linear) < _VISIBLE
+    chart = chart.with_linear(linear, ruler.units(chart, linear))
+    return chart, chart.clip(chart.coordinates(theta))

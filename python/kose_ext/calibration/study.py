@@ -1,0 +1,226 @@
+"""Measures how often a method's confidence sets cover, on new data in every run."""
+
+import collections
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import confidence_level, seed_or_fresh, subseed, whole_number
+from .._parallel import check_executor, progress_bar, run_tasks
+from ..kernels import Riesz
+from ..models.base import Simulator
+from ..models.parameter import as_point
+from ..models.wrapper import SimulatorError
+from .observations import check_model
+from .run import calibrate, quiet_fit
+
+__all__ = ["coverage_study"]
+
+Source = Simulator | Callable[[int, np.random.Generator], Any]
+
+
+class Run(NamedTuple):
+    """One data set's result. The lists are in the order of the parameters."""
+
+    covered: bool  # whether the set held θ*, even if the fit failed
+    failure: str | None  # why the run counts as a miss in any case
+    theta: list[float]
+    std_errors: list[float]
+    widths: list[float]
+    warnings: list[str]
+    seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The runs of a coverage study. Summaries by name leave out runs that gave no such number."""
+
+    theta_star: dict[str, float]
+    level: float
+    seed: int
+    results: tuple[Run, ...]
+
+    def _by_name(self, field: str, summary: Callable[[Any, float], Any]) -> dict[str, float]:
+        columns = np.array([getattr(run, field) for run in self.results]).T
+        return {
+            name: float(summary(column[~np.isnan(column)], star))
+            if not np.isnan(column).all()
+            else math.nan
+            for (name, star), column in zip(self.theta_star.items(), columns, strict=True)
+        }
+
+    @property
+    def runs(self) -> int:
+        return len(self.results)
+
+    @property
+    def coverage(self) -> float:
+        """The share of runs whose set held θ*. A failed fit is a miss."""
+        return sum(run.covered and not run.failure for run in self.results) / self.runs
+
+    @property
+    def coverage_error(self) -> float:
+        """The binomial standard error of `coverage`."""
+        return math.sqrt(self.coverage * (1 - self.coverage) / self.runs)
+
+    @property
+    def bias(self) -> dict[str, float]:
+        return self._by_name("theta", lambda values, star: values.mean() - star)
+
+    @property
+    def mse(self) -> dict[str, float]:
+        return self._by_name("theta", lambda values, star: np.square(values - star).mean())
+
+    @property
+    def width(self) -> dict[str, float]:
+        """The mean length of each parameter's interval."""
+        return self._by_name("widths", lambda values, _: values.mean())
+
+    @property
+    def std_errors(self) -> dict[str, float]:
+        """The median standard error that the fits stated."""
+        return self._by_name("std_errors", lambda values, _: np.median(values))
+
+    @property
+    def time(self) -> float:
+        """Mean seconds for one fit and its set."""
+        return sum(run.seconds for run in self.results) / self.runs
+
+    @property
+    def failures(self) -> int:
+        """How many fits raised or did not converge. `results` says why."""
+        return sum(run.failure is not None for run in self.results)
+
+    @property
+    def warnings(self) -> dict[str, int]:
+        """How many fits gave each warning, by code."""
+        return dict(collections.Counter(code for run in self.results for code in run.warnings))
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Coverage of {100 * self.level:g}% sets: {self.coverage:.3f} ± {self.coverage_error:.3f} "
+            f"in {self.runs} runs of {self.time:.3g} s, {self.failures} failed"
+        ]
+        lines += [
+            f"{name}: θ* {star:.5g}, bias {self.bias[name]:.3g}, MSE {self.mse[name]:.3g}, "
+            f"width {self.width[name]:.3g}"
+            for name, star in self.theta_star.items()
+        ]
+        failures = collections.Counter(run.failure for run in self.results if run.failure)
+        lines += [f"Failed {count} times: {why}" for why, count in failures.most_common(3)]
+        lines += [f"Warned {count} times: {code}" for code, count in self.warnings.items()]
+        return "\n".join(lines)
+
+
+def _draw(target: Source, m: int, seed: int) -> Any:
+    if isinstance(target, Simulator):
+        return target.sample(m, seed=seed)
+    return target(m, np.random.default_rng(seed))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    model: Simulator
+    target: Source
+    m: int
+    theta_star: dict[str, float]
+    seed: int
+    estimator: Callable[..., Any]
+    level: float
+    method: str | None
+    options: dict[str, Any]
+
+    def __call__(self, index: int) -> Run:
+        data = _draw(self.target, self.m, subseed(self.seed, "data", index))
+        started, unknown = time.perf_counter(), [math.nan] * len(self.theta_star)
+        try:
+            fit = self.estimator(
+                self.model,
+                data,
+                seed=subseed(self.seed, "fit", index),
+                progress=False,
+                **self.options,
+            )
+        except (ValueError, ArithmeticError, SimulatorError) as error:
+            why = f"{type(error).__name__}: {error}"
+            return Run(False, why, unknown, unknown, unknown, [], time.perf_counter() - started)
+        region = fit.confidence_set(self.level, *filter(None, [self.method]))
+        return Run(
+            self.theta_star in region,
+            None if fit.converged else "not converged",
+            list(fit.theta.values()),
+            list(fit.std_errors.values()),
+            [high - low for low, high in region.intervals.values()],
+            [each.code for each in fit.warnings],
+            time.perf_counter() - started,
+        )
+
+
+def _estimate_theta_star(
+    model: Simulator, target: Source, m: int, seed: int, kernel: Any
+) -> dict[str, float]:
+    """From a sample large enough that its error is about a twentieth of a run's, or a fifth above
+    d = 1, where the cost is quadratic."""
+    scalar = np.prod(np.shape(_draw(target, 2, seed))[1:]) == 1
+    size = min(10**6, max(200_000, 400 * m)) if scalar else max(10_000, 25 * m)
+    fit = quiet_fit(model, _draw(target, max(size, 25 * m), seed), kernel, seed=seed)
+    if not fit.converged or "simulation_noise" in [each.code for each in fit.warnings]:
+        raise ValueError(
+            "θ* could not be estimated precisely enough from a large sample. Pass theta_star."
+        )
+    return fit.theta
+
+
+def coverage_study(
+    model: Simulator,
+    target: Source,
+    m: int,
+    runs: int | Sequence[int],
+    *,
+    theta_star: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    seed: int | None = None,
+    level: float = 0.95,
+    method: str | None = None,
+    estimator: Callable[..., Any] = calibrate,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Draws `m` observations from `target`, fits `model` and tests its set, `runs` times.
+
+    Args:
+        target: A model with no unknown, or a function of (m, rng) that returns data.
+        runs: A count, or the indices of the runs to make, so that a study can be done in parts.
+        theta_star: The best-fitting parameters. By default, estimated from a very large sample.
+        executor: Spreads the runs over workers, without changing the results.
+        method: The `method` of `Fit.confidence_set`.
+        estimator: `calibrate`, or one of `kose.baselines`.
+        options: For the estimator, such as `kernel` or `optimizer`.
+    """
+    check_model(model)
+    check_executor(executor)
+    if target._unknowns if isinstance(target, Simulator) else not callable(target):
+        raise TypeError(
+            f"target must be a model with no unknown, or a function of (m, rng), not {target!r}."
+        )
+    m, level, seed = whole_number("m", m), confidence_level(level), seed_or_fresh(seed)
+    indices = runs if isinstance(runs, Sequence) else range(whole_number("runs", runs))
+    whole_number("The number of runs", len(indices))
+    if theta_star is None:
+        theta_star = _estimate_theta_star(
+            model, target, m, subseed(seed, "optimum"), options.get("kernel", Riesz())
+        )
+    names = model.parameter_names
+    star = dict(zip(names, as_point(names, theta_star).tolist(), strict=True))
+    quiet = quiet_fit if estimator is calibrate else estimator
+    trial, results = _Trial(model, target, m, star, seed, quiet, level, method, options), []
+    with progress_bar(progress, "Coverage study", " runs", len(indices)) as advance:
+        for result in run_tasks(trial, [(index,) for index in indices], executor):
+            results.append(result)
+            advance(1)
+    return Study(star, level, seed, tuple(results))

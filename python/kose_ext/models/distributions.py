@@ -1,0 +1,239 @@
+"""Distributions that are models themselves, and the inputs of queues and inventories."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats
+from .._ops import stepwise
+from .._ops.problems import EXPONENTIAL, TABULATED, UNIFORM, Input
+from . import tables
+from .base import BuiltIn, Request, generator
+from .parameter import POSITIVE, REAL, Parameter, Support, Unknown
+
+__all__ = ["Constant", "Exponential", "Gamma", "LogNormal", "Uniform", "Weibull"]
+
+Value = float | Parameter
+# The scale, the shift, and for each argument the derivatives that csrc's Input::affine lists.
+Affine = tuple[Any, Any, Sequence[tuple[Any, Any, Any]]]
+
+
+class Distribution(BuiltIn):
+    """scale · standard + shift, where the standard draw may depend on one shape argument."""
+
+    _law: ClassVar[int]
+    _shape: ClassVar[str]
+    _table: ClassVar[Callable[[float, bool], Floats]]
+
+    def _affine(self, *values: Floats) -> Affine:
+        raise NotImplementedError
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        """Arguments that give about this mean and coefficient of variation."""
+        raise NotImplementedError
+
+    def _mean(self, *values: float) -> float:
+        raise NotImplementedError
+
+    def _input(
+        self, points: Floats, tangents: bool, device: torch.device, dtype: torch.dtype
+    ) -> Input:
+        values = self._values(points)
+        scale, shift, derivatives = self._affine(*values)
+        columns = [scale, shift]
+        for each in self._of_unknowns(derivatives) if tangents else ():
+            columns += each
+        affine = np.empty((len(points), len(columns)))
+        for index, column in enumerate(columns):
+            affine[:, index] = column
+        source = Input(self._law, torch.from_numpy(affine).to(device, dtype))
+        if self._law != TABULATED:
+            return source
+        moves = isinstance(self._arguments[self._shape], Unknown)
+        shapes = values[list(self._arguments).index(self._shape)][: None if moves else 1]
+        table = np.stack([type(self)._table(float(shape), moves) for shape in shapes])
+        table_tensor = torch.from_numpy(table).to(device, dtype)
+        return source._replace(table=table_tensor, shape_moves=moves and tangents)
+
+    def _sample(self, request: Request, d: int, tangents: bool) -> tuple[Tensor, Tensor]:
+        words = torch.randint(
+            2**32, (request.n, d), generator=generator(request), device=request.device
+        )
+        return stepwise.draw(
+            self._input(request.points, tangents, request.device, torch.float64), words
+        )
+
+    def _draw(self, request: Request) -> Tensor:
+        return self._sample(request, 1, False)[0]
+
+    def _draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+        return self._sample(request, 1, True)
+
+    def _guess(self, data: Floats) -> Floats:
+        mean = float(data.mean()) or float(data.std())
+        if self._law != UNIFORM:
+            mean = abs(mean)
+        return self._with_mean(mean, float(data.std()) / mean)
+
+    def _with_mean(self, mean: float, variation: float = 1.0) -> Floats:
+        return np.array(self._of_unknowns(self._matching(mean, variation)), dtype=float)
+
+    def _known_mean(self) -> float | None:
+        return (
+            None if self._unknowns else self._mean(*(v[0] for v in self._values(np.empty((1, 0)))))
+        )
+
+    def _known(self, name: str, otherwise: float) -> float:
+        argument = self._arguments[name]
+        return otherwise if isinstance(argument, Unknown) else argument
+
+
+def durations(name: str, distribution: Any) -> Distribution:
+    """The distribution, with any unknown that could make it negative held at zero or above."""
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            f"{name} must be Exponential, Gamma, LogNormal, Weibull, Uniform or Constant from "
+            f"kose_ext.models, not {distribution!r}. For other inputs, write a kose.Model."
+        )
+    if distribution._law != UNIFORM:
+        return distribution
+    held = object.__new__(type(distribution))
+    arguments = {
+        key: (distribution._given[key], Support(max(0.0, each.lower), each.upper, closed=True))
+        for key, each in distribution._supports.items()
+    }
+    try:
+        BuiltIn.__init__(held, **arguments)
+    except ValueError as error:
+        raise ValueError(f"{name} cannot be negative: {error}") from None
+    return held
+
+
+class Exponential(Distribution):
+    """Mean 1 / rate."""
+
+    _law = EXPONENTIAL
+
+    def __init__(self, rate: Value) -> None:
+        super().__init__(rate=(rate, POSITIVE))
+
+    def _affine(self, *values: Floats) -> Affine:
+        scale = 1 / values[0]
+        return scale, 0, [(-(scale**2), 0, 0)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        return [1 / mean]
+
+    def _mean(self, *values: float) -> float:
+        return 1 / values[0]
+
+
+class Gamma(Distribution):
+    """Mean shape / rate. The shape can be learned too."""
+
+    _law, _shape, _table = TABULATED, "shape", tables.gamma
+
+    def __init__(self, shape: Value, rate: Value) -> None:
+        super().__init__(shape=(shape, POSITIVE), rate=(rate, POSITIVE))
+
+    def _affine(self, *values: Floats) -> Affine:
+        scale = 1 / values[1]
+        return scale, 0, [(0, scale, 0), (-(scale**2), 0, 0)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        rate = self._known("rate", self._known("shape", variation**-2) / mean)
+        return rate * mean, rate
+
+    def _mean(self, *values: float) -> float:
+        return values[0] / values[1]
+
+
+class LogNormal(Distribution):
+    """exp(mu + sigma · z) for a standard normal z."""
+
+    _law, _shape, _table = TABULATED, "sigma", tables.log_normal
+
+    def __init__(self, mu: Value, sigma: Value) -> None:
+        super().__init__(mu=(mu, REAL), sigma=(sigma, POSITIVE))
+
+    def _affine(self, *values: Floats) -> Affine:
+        scale = np.exp(values[0])
+        return scale, 0, [(scale, 0, 0), (0, scale, 0)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        sigma = self._known("sigma", math.sqrt(math.log1p(variation**2)))
+        return math.log(mean) - sigma**2 / 2, sigma
+
+    def _mean(self, *values: float) -> float:
+        return math.exp(values[0] + values[1] ** 2 / 2)
+
+
+class Weibull(Distribution):
+    """scale · E^(1 / shape) for a standard exponential E."""
+
+    _law, _shape, _table = TABULATED, "shape", tables.weibull
+
+    def __init__(self, shape: Value, scale: Value) -> None:
+        super().__init__(shape=(shape, POSITIVE), scale=(scale, POSITIVE))
+
+    def _affine(self, *values: Floats) -> Affine:
+        return values[1], 0, [(0, values[1], 0), (1, 0, 0)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        return 1 / variation, mean
+
+    def _mean(self, *values: float) -> float:
+        return values[1] * math.gamma(min(171, 1 + 1 / values[0]))
+
+
+class Uniform(Distribution):
+    """Between low and high."""
+
+    _law = UNIFORM
+
+    def __init__(self, low: Value, high: Value) -> None:
+        super().__init__(low=(low, REAL), high=(high, REAL))
+        # A known end bounds the other.
+        below, above = (
+            Support(upper=self._known("high", math.inf)),
+            Support(self._known("low", -math.inf)),
+        )
+        super().__init__(low=(low, below), high=(high, above))
+
+    def _check(self, point: Floats) -> None:
+        super()._check(point)
+        low, high = (float(each[0]) for each in self._values(point[None]))
+        Support(low).check("high", high)
+
+    def _affine(self, *values: Floats) -> Affine:
+        low, high = values
+        return np.where(low <= high, high - low, np.nan), low, [(-1, 0, 1), (1, 0, 0)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        reach = abs(mean) * min(0.9, math.sqrt(3) * abs(variation))
+        return mean - reach, mean + reach
+
+    def _mean(self, *values: float) -> float:
+        return (values[0] + values[1]) / 2
+
+
+class Constant(Distribution):
+    """Always the one value."""
+
+    _law = UNIFORM
+
+    def __init__(self, value: Value) -> None:
+        super().__init__(value=(value, REAL))
+
+    def _affine(self, *values: Floats) -> Affine:
+        return 0, values[0], [(0, 0, 1)]
+
+    def _matching(self, mean: float, variation: float) -> Sequence[float]:
+        return [mean]
+
+    def _mean(self, *values: float) -> float:
+        return values[0]

@@ -1,0 +1,41 @@
+"""The g-and-k distribution, which has a quantile function but no density in closed form."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats
+from .base import ClosedForm, Request, generator
+from .distributions import Value
+from .parameter import POSITIVE, REAL, Support
+
+__all__ = ["GAndK"]
+
+_C = 0.8
+
+
+class GAndK(ClosedForm):
+    """a + b (1 + 0.8 tanh(g z / 2)) z (1 + z²)^k for a standard normal z.
+
+    `a` is the median, `b` > 0 the scale, `g` the skew, and `k` > −½ the weight of the tails.
+    """
+
+    def __init__(self, a: Value, b: Value, g: Value, k: Value) -> None:
+        super().__init__(a=(a, REAL), b=(b, POSITIVE), g=(g, REAL), k=(k, Support(-0.5)))
+
+    def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
+        a, b, g, k = self._tensors(request, torch.float64)
+        z = torch.randn(request.n, 1, generator=generator(request), dtype=a.dtype, device=a.device)
+        log_stretch, skew = z.square().log1p(), torch.tanh(g * z / 2)
+        tail = z * torch.exp(k * log_stretch)
+        standard = (1 + _C * skew) * tail
+        if not derivatives:
+            return a + b * standard, ()
+        by_g = b * _C / 2 * (1 - skew.square()) * z * tail
+        return a + b * standard, (torch.ones_like(a), standard, by_g, b * standard * log_stretch)
+
+    def _guess(self, data: Floats) -> Floats:
+        low, median, high = np.quantile(data, [0.25, 0.5, 0.75])
+        return np.array(self._of_unknowns([median, (high - low) / 1.35 or data.std(), 0.0, 0.1]))

@@ -1,0 +1,84 @@
+"""An (s, S) inventory policy."""
+
+import collections
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats, subseed, whole_number
+from .base import BuiltIn, Request, describe, prefixed
+from .distributions import Distribution, Value, durations
+from .parameter import REAL, Support, Unknown
+
+__all__ = ["Inventory"]
+
+
+class Inventory(BuiltIn):
+    """Mean stock on hand at the ends of `periods` periods, with backorders.
+
+    Stock starts at `order_up_to`. A period that begins with stock plus open orders below
+    `reorder_point` orders up to `order_up_to`; the order comes `lead_time` periods later, before
+    that period's demand. The demand's unknowns are named like "demand.rate".
+
+    The output jumps where an order moves to another period, so pathwise gradients are biased, and
+    the model is calibrated by differences.
+    """
+
+    _pathwise = False
+
+    def __init__(
+        self,
+        demand: Distribution,
+        reorder_point: Value,
+        order_up_to: Value,
+        periods: int,
+        lead_time: int = 0,
+    ) -> None:
+        super().__init__(reorder_point=(reorder_point, REAL), order_up_to=(order_up_to, REAL))
+        low, high = (None if isinstance(a, Unknown) else a for a in self._arguments.values())
+        super().__init__(
+            reorder_point=(
+                reorder_point,
+                REAL if high is None else Support(upper=high, closed=True),
+            ),
+            order_up_to=(order_up_to, REAL if low is None else Support(low, closed=True)),
+        )
+        self.demand = durations("demand", demand)
+        self.periods = whole_number("periods", periods)
+        self.lead_time = whole_number("lead_time", lead_time, least=0)
+        self._split = len(self.demand._unknowns)
+        self._unknowns = prefixed("demand", self.demand) + self._unknowns
+
+    def _draw(self, request: Request) -> Tensor:
+        policy = torch.from_numpy(np.stack(self._values(request.points[:, self._split :])))
+        low, high = policy.to(request.device)[..., None]
+        stock = position = high.expand(-1, request.n)
+        total = torch.zeros_like(stock)
+        on_order = collections.deque([total] * self.lead_time)
+        for period in range(self.periods):
+            order = (high - position) * (position < low)
+            on_order.append(order)
+            own = request._replace(
+                points=request.points[:, : self._split],
+                seed=subseed(request.seed, "period", period),
+            )
+            demand = self.demand._draw(own)[..., 0]
+            position = position + order - demand
+            stock = stock + on_order.popleft() - demand
+            total = total + stock.clamp(min=0)
+        return (total / self.periods).where(low <= high, torch.nan)[..., None]
+
+    def _check(self, point: Floats) -> None:
+        self.demand._check(point[: self._split])
+        low, high = (float(each[0]) for each in self._values(point[None, self._split :]))
+        Support(low, closed=True).check("order_up_to", high)
+
+    def _guess(self, data: Floats) -> Floats:
+        stock = float(np.abs(data).mean())
+        demand = self.demand._with_mean(stock / (3 + self.lead_time))
+        return np.concatenate([demand, self._of_unknowns([stock / 2, 2 * stock])])
+
+    def __repr__(self) -> str:
+        rest = {"periods": self.periods, "lead_time": self.lead_time}
+        return describe(self, {"demand": self.demand, **self._given, **rest})

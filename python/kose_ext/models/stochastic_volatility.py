@@ -1,0 +1,62 @@
+"""Returns whose log-variance follows an autoregression."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats, whole_number
+from .base import ClosedForm, Request, describe, generator
+from .distributions import Value
+from .parameter import POSITIVE, Support
+
+__all__ = ["StochasticVolatility"]
+
+
+def _autoregression(phi: Tensor, shocks: Tensor) -> Tensor:
+    """h[t] = phi · h[t − 1] + shocks[t] along the middle axis, overwriting the shocks."""
+    steps = shocks.unbind(1)
+    for before, now in zip(steps, steps[1:], strict=False):
+        now.addcmul_(before, phi[:, 0])
+    return shocks
+
+
+class StochasticVolatility(ClosedForm):
+    """`steps` returns κ εₜ exp(hₜ / 2), with hₜ = φ hₜ₋₁ + σ ηₜ stationary and ε, η standard normal."""
+
+    def __init__(self, phi: Value, kappa: Value, sigma: Value, steps: int) -> None:
+        super().__init__(
+            phi=(phi, Support(-1, 1)), kappa=(kappa, POSITIVE), sigma=(sigma, POSITIVE)
+        )
+        self.steps = whole_number("steps", steps)
+
+    def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
+        exact_phi, kappa, sigma = self._tensors(request, torch.float64)
+        stationary = (1 - exact_phi.square()).rsqrt().float()
+        phi, kappa, sigma = exact_phi.float(), kappa.float(), sigma.float()
+        # Time runs down the middle axis until the end, so that each step is contiguous.
+        size = 2, self.steps, request.n
+        eta, epsilon = torch.randn(
+            size, generator=generator(request), dtype=phi.dtype, device=phi.device
+        )
+        shocks = eta.repeat(len(phi), 1, 1)
+        shocks[:, :1] *= stationary
+        h = _autoregression(phi, shocks)  # in units of σ
+        returns = kappa * epsilon * torch.exp(sigma / 2 * h)
+        if not derivatives:
+            return returns.mT, ()
+        by_phi = _autoregression(
+            phi, torch.cat([h[:, :1] * phi * stationary.square(), h[:, :-1]], 1)
+        )
+        changes = sigma / 2 * by_phi, 1 / kappa, h / 2
+        return returns.mT, [(returns * each).mT for each in changes]
+
+    def _scalar(self, draws: Tensor) -> bool:
+        return False
+
+    def _guess(self, data: Floats) -> Floats:
+        return np.array(self._of_unknowns([0.7, float(np.abs(data).mean()), 0.5]))
+
+    def __repr__(self) -> str:
+        return describe(self, {**self._given, "steps": self.steps})

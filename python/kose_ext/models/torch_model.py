@@ -1,0 +1,163 @@
+"""Any simulator written in torch."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats, subseed
+from .base import Request, Score, pull_back, to_numpy
+from .wrapper import SimulatorError, Wrapper
+
+__all__ = ["Model"]
+
+_CHUNK = 16_384  # draws per call, which bounds the memory of the autograd graph
+_GLOBAL_GENERATOR = threading.RLock()
+
+
+@contextlib.contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Borrows torch's global generators, and puts them back."""
+    with _GLOBAL_GENERATOR, torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        # Tensors that the simulator makes then land on the device.
+        with contextlib.nullcontext() if device.type == "cpu" else device:
+            yield
+
+
+def _reverse(output: Tensor, source: Tensor, upstream: Tensor, **options: bool) -> Tensor:
+    """upstream · ∂output/∂source, which is zero where there is no path."""
+    if not output.requires_grad:
+        return torch.zeros_like(source)
+    return torch.autograd.grad(output, source, upstream, materialize_grads=True, **options)[0]
+
+
+def _jacobian(draws: Tensor, theta: Tensor) -> Tensor:
+    """(p, n, d) from reverse mode alone. The backward pass is linear in its upstream gradient, and
+    differentiating it in that gives one column of the Jacobian."""
+    upstream = torch.zeros_like(draws, requires_grad=True)
+    pulled = _reverse(draws, theta, upstream, create_graph=True)
+    axes = torch.eye(len(theta), dtype=theta.dtype, device=theta.device)
+    return torch.stack([_reverse(pulled, upstream, axis, retain_graph=True) for axis in axes])
+
+
+class Model(Wrapper):
+    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n,) or (n, d).
+
+    It draws from torch's global generator, which is seeded for it and restored afterwards. Its
+    unknowns come as float64 tensors, or in torch's default dtype if it rejects those. A fit checks
+    its gradients against differences, and uses differences where they are biased.
+
+    Args:
+        parameters: A `Parameter` for each unknown. Other values are passed on as they are.
+    """
+
+    _cheap_jacobian = False
+
+    def __init__(self, simulate: Callable[..., Tensor], **parameters: Any) -> None:
+        super().__init__(simulate, parameters)
+        self._dtypes = [torch.float64, torch.get_default_dtype()]
+
+    def _call(self, theta: Tensor, n: int, seed: int) -> Any:
+        with _seeded(seed, theta.device):
+            return self._simulate(n, **self._fixed, **self._by_name(theta))
+
+    def _run(
+        self, request: Request, point: Floats, n: int, seed: int, graph: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Draws (n, d), and the flat parameter tensor that they came from."""
+        failure = None
+        for dtype in self._dtypes:
+            theta = torch.tensor(point, dtype=dtype, device=request.device, requires_grad=graph)
+            try:
+                with torch.set_grad_enabled(graph):
+                    draws = self._call(theta, n, seed)
+            except Exception as error:
+                failure = error
+                continue
+            self._dtypes = [dtype]
+            if not isinstance(draws, Tensor) or draws.is_complex():
+                raise TypeError(
+                    f"The simulator returned {type(draws).__name__}, not a tensor of real numbers. "
+                    "For code that is not written in torch, use kose.BlackBox."
+                )
+            self._check_shape(tuple(draws.shape), n)
+            wide = draws.dtype if draws.dtype == torch.float32 else torch.float64
+            return draws.to(request.device, wide).reshape(n, -1), theta
+        assert failure is not None
+        raise self._failure(point, failure) from failure
+
+    def _each(
+        self,
+        request: Request,
+        size: int,
+        graph: bool,
+        finish: Callable[[Tensor, Tensor], Sequence[Tensor]],
+    ) -> list[Tensor]:
+        """Runs chunks of `size` draws at each point. `finish(draws, theta)` gives tensors whose
+        second-last axis joins across the chunks; those are stacked across the points."""
+        chunks = [
+            (min(size, request.n - first), subseed(request.seed, "chunk", first))
+            for first in range(0, request.n, size)
+        ]
+        results: list[list[Tensor] | None] = []
+        for point in request.points:
+            try:
+                with torch.set_grad_enabled(graph):
+                    parts = [finish(*self._run(request, point, *chunk, graph)) for chunk in chunks]
+                results.append([torch.cat(each, -2).detach() for each in zip(*parts, strict=True)])
+            except SimulatorError:
+                # torch.distributions rejects values outside its supports, as a search will try.
+                if not request.exploring:
+                    raise
+                results.append(None)
+        known = next((each for each in results if each is not None), None)
+        if known is None:
+            raise FloatingPointError("The simulator rejected every point.")
+        invalid = [torch.full_like(each, torch.nan) for each in known]
+        return [torch.stack(each) for each in zip(*(r or invalid for r in results), strict=True)]
+
+    def _draw(self, request: Request) -> Tensor:
+        return self._each(request, _CHUNK, False, lambda draws, _: [draws])[0]
+
+    def _draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+        draws, jacobian = self._each(
+            request, _CHUNK, True, lambda y, theta: [y, _jacobian(y, theta)]
+        )
+        return draws, jacobian
+
+    def _gradients(self, request: Request, replicates: int, score: Score) -> tuple[Floats, Floats]:
+        # A Jacobian takes p passes for all the replicates; a gradient takes one pass for each.
+        size = request.n // replicates
+        if size > _CHUNK or (replicates > 1 and len(self._unknowns) <= 4):
+            return super()._gradients(request, replicates, score)
+
+        def finish(draws: Tensor, theta: Tensor) -> list[Tensor]:
+            loss, upstream = score(draws.detach())
+            return [loss.reshape(1, 1), _reverse(draws, theta, upstream)[None]]
+
+        losses, gradients = self._each(request, size, True, finish)
+        return to_numpy(losses[..., 0]), to_numpy(gradients)
+
+    def _has_jacobian(self, request: Request) -> bool:
+        """Whether `_jacobian` agrees with a plain backward pass. It cannot where a custom Function's
+        backward is not itself differentiable."""
+
+        def finish(draws: Tensor, theta: Tensor) -> list[Tensor]:
+            upstream = torch.arange(draws.numel()).to(draws).reshape(draws.shape).cos()
+            plain = _reverse(draws, theta, upstream, retain_graph=True)
+            return [plain[None], upstream, _jacobian(draws, theta)]
+
+        try:
+            plain, upstream, jacobian = self._each(request, request.n, True, finish)
+        except RuntimeError:
+            return False
+        error = np.abs(pull_back(upstream, jacobian, 1) - to_numpy(plain))
+        return bool((error <= 1e-3 * pull_back(upstream.abs(), jacobian.abs(), 1)).all())
