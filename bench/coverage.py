@@ -1,6 +1,6 @@
 """Coverage of default 95% sets in the paper's experiments, with every unknown started at 5.
 
-    python -m bench.coverage [--runs 100] [--only "Experiment 4"]
+python -m bench.coverage [--runs 100] [--only "Experiment 4"]
 """
 
 import argparse
@@ -39,7 +39,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     studies.add_options(parser)
     options = parser.parse_args()
-    print(timing.header(["Cell", "Runs", "Coverage", "Median s.e. / true s.e.", "Failed", "Warnings", "Target"]))
+    print(
+        timing.header(
+            ["Cell", "Runs", "Coverage", "Median s.e. / true s.e.", "Failed", "Warnings", "Target"]
+        )
+    )
     with studies.executor_from(options) as executor:
         for number, shape, m, kernel, runs, least, most in CELLS:
             cell = default_cell(number, shape, m, kernel)
@@ -48,7 +52,9 @@ def main() -> None:
             result = studies.study(cell, options.runs or runs, options.results, executor)
             true = OPTIMA[key].deviations if (key := (number, shape, kernel)) in OPTIMA else {}
             ratios = {name: result.std_errors[name] * math.sqrt(m) / true[name] for name in true}
-            met = least <= result.coverage <= most and all(abs(r - 1) <= 0.3 for r in ratios.values())
+            met = least <= result.coverage <= most and all(
+                abs(r - 1) <= 0.3 for r in ratios.values()
+            )
             cells = [
                 cell.name,
                 result.runs,

@@ -1,6 +1,6 @@
 """A whole default fit with its confidence set, beside the paper's Algorithm 1 in plain torch.
 
-    python -m bench.fit [--device cuda]
+python -m bench.fit [--device cuda]
 """
 
 import argparse
@@ -64,7 +64,13 @@ def _measure(case: Case, device: torch.device) -> list[object]:
     each = times["ours"] / _DATA_SETS
     name = f"{case.number}, a = {case.shape:g}, m = {case.m:,}"
     ratio = times["torch"] / each
-    return [name, f"{1e3 * each:.0f}", f"{1e3 * times['torch']:.0f}", f"{ratio:.0f}×", "25×" + ", missed" * (ratio < 25)]
+    return [
+        name,
+        f"{1e3 * each:.0f}",
+        f"{1e3 * times['torch']:.0f}",
+        f"{ratio:.0f}×",
+        "25×" + ", missed" * (ratio < 25),
+    ]
 
 
 def main() -> None:

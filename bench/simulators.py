@@ -1,6 +1,6 @@
 """Coverage of default 95% sets beyond the paper's queues. Each model is exact, so θ* is known.
 
-    python -m bench.simulators [--runs 100] [--only Inventory]
+python -m bench.simulators [--runs 100] [--only Inventory]
 """
 
 import argparse
@@ -47,7 +47,12 @@ def _cell(name: str, model: Simulator, theta: dict, m: int) -> Cell:
 
 
 CELLS = [
-    _cell("`Inventory`, demand unknown", Inventory(Exponential(Parameter()), 20, 60, 30), {"demand.rate": 0.1}, 500),
+    _cell(
+        "`Inventory`, demand unknown",
+        Inventory(Exponential(Parameter()), 20, 60, 30),
+        {"demand.rate": 0.1},
+        500,
+    ),
     _cell(
         "`GAndK`, all four",
         GAndK(Parameter(), Parameter(), Parameter(), Parameter()),
@@ -85,7 +90,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     studies.add_options(parser)
     options = parser.parse_args()
-    print(timing.header(["Model", "Runs", "Coverage", "Seconds a fit", "Failed", "Warnings", f"Target {_TARGET}"]))
+    print(
+        timing.header(
+            [
+                "Model",
+                "Runs",
+                "Coverage",
+                "Seconds a fit",
+                "Failed",
+                "Warnings",
+                f"Target {_TARGET}",
+            ]
+        )
+    )
     with studies.executor_from(options) as executor:
         for cell in CELLS:
             if re.search(options.only, cell.name):
@@ -93,7 +110,9 @@ def main() -> None:
                 coverage = f"{result.coverage:.3f} ± {result.coverage_error:.3f}"
                 verdict = "met" if result.coverage >= _TARGET else "missed"
                 figures = [result.runs, coverage, f"{result.time:.2g}", result.failures]
-                print(timing.row([cell.name, *figures, studies.warned(result), verdict]), flush=True)
+                print(
+                    timing.row([cell.name, *figures, studies.warned(result), verdict]), flush=True
+                )
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", default="", help="a regular expression for the cells to run")
     parser.add_argument("--workers", type=int, default=2, help="processes; 0 runs in this one")
     parser.add_argument("--dask", metavar="ADDRESS", help="use this Dask scheduler's workers")
-    parser.add_argument("--results", type=Path, default=Path("build/results"), help="where runs are kept")
+    parser.add_argument(
+        "--results", type=Path, default=Path("build/results"), help="where runs are kept"
+    )
 
 
 @contextlib.contextmanager
@@ -55,7 +57,11 @@ def study(cell: Cell, runs: int, folder: Path, executor: Executor | None) -> Stu
     """The cell's first `runs` runs. Its seed comes from its name, so none is picked."""
     path = folder / (re.sub(r"[^\w.=]+", "_", cell.name) + ".json")
     seed = zlib.crc32(cell.name.encode())
-    saved = json.loads(path.read_text()) if path.exists() else {"theta_star": cell.theta_star(), "runs": []}
+    saved = (
+        json.loads(path.read_text())
+        if path.exists()
+        else {"theta_star": cell.theta_star(), "runs": []}
+    )
     folder.mkdir(parents=True, exist_ok=True)
     while (done := len(saved["runs"])) < runs:
         part = kose.coverage_study(
@@ -70,7 +76,9 @@ def study(cell: Cell, runs: int, folder: Path, executor: Executor | None) -> Stu
         )
         saved["runs"] += part.results
         write_atomically(path, json.dumps(saved))
-    return Study(saved["theta_star"], 0.95, seed, tuple(Run(*each) for each in saved["runs"][:runs]))
+    return Study(
+        saved["theta_star"], 0.95, seed, tuple(Run(*each) for each in saved["runs"][:runs])
+    )
 
 
 def listed(values: dict[str, float], form: str = ".2g") -> str:

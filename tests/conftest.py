@@ -1,3 +1,8 @@
+import functools
+import importlib.util
+import os
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -18,6 +23,41 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--native-from", help="an installation whose compiled modules to test instead")
+
+
+def pytest_configure(config):
+    if folder := config.getoption("--native-from"):
+        _lib.load = functools.cache(functools.partial(_load_from, Path(folder)))
+        dispatch._cpu = Native(_lib.load(dispatch.vector_sets()[0]))
+    if hasattr(config, "workerinput"):  # the workers already fill the cores
+        torch.set_num_threads(1)
+
+
+def _load_from(folder, backend):
+    (path,) = (folder / "kose_ext" / "_lib" / backend).glob("_native*")
+    specification = importlib.util.spec_from_file_location(f"other.{backend}._native", path)
+    module = importlib.util.module_from_spec(specification)
+    specification.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def measured():
+    """Finds a measured data file. They are not ours to distribute, so a test skips without its own."""
+
+    def find(name):
+        path = (
+            Path(os.environ.get("KOSE_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
+        )
+        if not path.exists():
+            pytest.skip(f"{name} is not in the folder that KOSE_DATA names")
+        return path
+
+    return find
 
 
 def pytest_collection_modifyitems(items):

@@ -1,4 +1,4 @@
-// The sorted path for the Gaussian and Laplacian kernels, and every contraction on the line. Each
+// The sorted path for any kernel that has one, and the contraction on the line. Each
 // sorts once, then sends one set of charges after another through the kernel's line sums.
 #include "cpu/line.h"
 
@@ -9,19 +9,6 @@
 
 namespace kose {
 namespace {
-
-// The field of -|z - z'| / 2. Its potential is left out: only the contraction comes this way.
-void absolute_field(const Line& line) {
-  double balance = 0;  // half the charge above, minus half of that below
-  for (Index k = 0; k < line.size; ++k) balance += line.charge[k] / 2;
-  for (Index k = 0, end; k < line.size; k = end) {
-    double ties = line.charge[k];
-    for (end = k + 1; end < line.size && line.z[end] == line.z[k]; ++end) ties += line.charge[end];
-    line.field[k] = balance - ties / 2;
-    for (Index tie = k + 1; tie < end; ++tie) line.field[tie] = line.field[k];
-    balance -= ties;
-  }
-}
 
 template <class T>
 class SortedLine {
@@ -54,7 +41,7 @@ class SortedLine {
     std::fill_n(&charge[size_], kLinePadding, 0.0);
     const Line line{size_, z_.data(), charge.data(), sums.potential.data(), sums.field.data()};
     const double h = bandwidth(entry_.pairs, entry_.index);
-    if (entry_.pairs.family == kRiesz) return absolute_field(line);
+    if (entry_.pairs.family == kRiesz) return absolute_scans(line);
     if (entry_.pairs.family == kLaplacian) return laplacian_scans(line, h);
     gauss_transform(line, h, sizeof(T) == 8);
   }

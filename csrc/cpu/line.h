@@ -17,6 +17,7 @@ struct Line {
 // Each array needs this many spare elements at its end.
 constexpr Index kLinePadding = 8;
 
+void absolute_scans(const Line&);
 void laplacian_scans(const Line&, double bandwidth);
 void gauss_transform(const Line&, double bandwidth, bool full_precision);
 

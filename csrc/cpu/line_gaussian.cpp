@@ -85,6 +85,13 @@ void sum_moments(const Line& line, const double* offsets, const Cell& cell, doub
   for (int q = 0; q < Order; ++q) moments[q] = xsimd::reduce_add(sums[q]);
 }
 
+void add_directly(const Line& line, Index target, Index source, double bandwidth) {
+  const double gap = (line.z[target] - line.z[source]) / bandwidth;
+  const double value = line.charge[source] * std::exp(-gap * gap / 2);
+  line.potential[target] += value;
+  line.field[target] -= value * gap / bandwidth;
+}
+
 // Writes a little past the cell's end, which the next cell overwrites.
 template <int Order>
 void evaluate(const Line& line, const double* offsets, const Cell& cell, const double* polynomial,
@@ -102,12 +109,8 @@ void evaluate(const Line& line, const double* offsets, const Cell& cell, const d
   }
   // Subtracting a lone point's own charge would leave rounding error where the sum is tiny.
   for (Index i = cell.begin; few && i < cell.end; ++i) {
-    for (Index j = cell.begin; j < i; ++j) {
-      const double gap = (line.z[i] - line.z[j]) / bandwidth, value = std::exp(-gap * gap / 2);
-      line.potential[i] += line.charge[j] * value;
-      line.potential[j] += line.charge[i] * value;
-      line.field[i] -= line.charge[j] * value * gap / bandwidth;
-      line.field[j] += line.charge[i] * value * gap / bandwidth;
+    for (Index j = cell.begin; j < cell.end; ++j) {
+      if (j != i) add_directly(line, i, j, bandwidth);
     }
   }
 }
@@ -147,11 +150,33 @@ void transform(const Line& line, double bandwidth) {
   }
 }
 
+// The point whose charge outweighs all the others together, or -1.
+Index dominant_point(const Line& line) {
+  Index largest = 0;
+  double total = 0, most = 0;
+  for (Index k = 0; k < line.size; ++k) {
+    const double size = std::abs(line.charge[k]);
+    total += size;
+    if (size > most) most = size, largest = k;
+  }
+  return 2 * most > total ? largest : -1;
+}
+
 }  // namespace
 
 // Sixteen terms leave errors near 1e-10 of the charge within reach, and 24 leave only rounding.
 void gauss_transform(const Line& line, double bandwidth, bool full_precision) {
-  full_precision ? transform<24>(line, bandwidth) : transform<16>(line, bandwidth);
+  const auto run = full_precision ? transform<24> : transform<16>;
+  const Index heavy = dominant_point(line);
+  if (heavy < 0) return run(line, bandwidth);
+
+  // That error could swamp the other charges, so a dominant one is summed directly.
+  std::vector<double> rest(line.charge, line.charge + line.size + kLinePadding);
+  rest[heavy] = 0;
+  run({line.size, line.z, rest.data(), line.potential, line.field}, bandwidth);
+  for (Index k = 0; k < line.size; ++k) {
+    if (k != heavy) add_directly(line, k, heavy, bandwidth);
+  }
 }
 
 }  // namespace kose

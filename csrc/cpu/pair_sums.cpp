@@ -24,7 +24,8 @@ double entry_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
     }
     return NAN;
   }
-  if (is_absolute(entry.pairs)) return line_absolute_sums(entry, out, threads);
+  const bool weighted = entry.in.u || entry.in.v;
+  if (is_absolute(entry.pairs) && !weighted) return line_absolute_sums(entry, out, threads);
   if (prefers_sorting(entry.pairs)) return line_sums(entry, out, threads);
   if (entry.pairs.d <= kWidestNarrow) return narrow_sums(entry, out, threads);
   return wide_sums(entry, out, threads);

@@ -1,11 +1,12 @@
-// Each observation's gradient in the parameters, for Σ̂, with a thread for each observation and split.
+// Each observation's gradient in the parameters, for Σ̂, with a thread for each observation and
+// split.
 #include "cuda/pairs.cuh"
 
 namespace kose {
 namespace {
 
 template <class T, class Kernel>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kPairBlocks)
     contraction_kernel(Pairs pairs, Arrays arrays, const T* jacobian, Plan plan,
                        const Frame* frames, T* partials) {
   const Runs bursts{pairs.n, 0, kBurst};
@@ -46,7 +47,8 @@ __global__ void __launch_bounds__(kThreads)
   for (Index task = first_thread(); task < plan.batch * plan.width * plan.rows;
        task += all_threads()) {
     const Index entry = task / plan.rows / plan.width, q = task / plan.rows % plan.width;
-    out[task] = T(times * frames[entry].gradient * plan.total(partials, entry, task % plan.rows, q));
+    out[task] =
+        T(times * frames[entry].gradient * plan.total(partials, entry, task % plan.rows, q));
   }
 }
 

@@ -7,7 +7,7 @@ namespace kose {
 namespace {
 
 template <class T, class Kernel>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kPairBlocks)
     curvature_kernel(Pairs pairs, Arrays arrays, Arrays tangents, Arrays out, Plan plan,
                      const Frame* frames, T* partials) {
   const Runs bursts{pairs.n, pairs.m, kBurst};

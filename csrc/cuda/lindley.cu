@@ -52,7 +52,8 @@ __global__ void __launch_bounds__(kThreads)
       for (int row = thread / kWidth; column < width && row < height; row += kThreads / kWidth) {
 #pragma unroll
         for (int k = 0; k < Outputs; ++k) {
-          if (streams.out[k]) *at<T>(streams.out[k], offset + row * rows.length) = tile[k][row][column];
+          if (streams.out[k])
+            *at<T>(streams.out[k], offset + row * rows.length) = tile[k][row][column];
         }
       }
     }
@@ -60,12 +61,14 @@ __global__ void __launch_bounds__(kThreads)
 }
 
 template <class Step, int Inputs, int Outputs>
-void scan(const Context& context, const Rows& rows, bool reverse, Streams<Inputs, Outputs> streams) {
+void scan(const Context& context, const Rows& rows, bool reverse,
+          Streams<Inputs, Outputs> streams) {
   with_dtype(context, [&](auto zero) {
     using T = decltype(zero);
     with_servers(rows.servers, [&](auto servers) {
       launch(scan_kernel<T, decltype(servers), Step, Inputs, Outputs>, context,
-             blocks_for_threads(rows.rows), rows, servers, reverse, streams, at<T>(context.scratch));
+             blocks_for_threads(rows.rows), rows, servers, reverse, streams,
+             at<T>(context.scratch));
     });
   });
 }

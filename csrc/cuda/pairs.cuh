@@ -16,6 +16,8 @@ constexpr Index kBusyThreads = 1 << 17;
 // Columns that a thread of the untiled kernels keeps in registers at once.
 constexpr int kBurst = 8;
 constexpr Index kWidestNarrow = 8;
+// Blocks that must fit one multiprocessor. Left to guess, ptxas spills registers to fit more.
+constexpr int kPairBlocks = 3;
 
 // The partial sums: for each split, `width` numbers for each of `rows` rows of each entry.
 struct Plan {
@@ -128,9 +130,11 @@ struct Burst {
 
 // These launch kernels, for the dtype in the context.
 void find_frames(const Context&, const Pairs&, const Arrays& in, const Plan&);
-void narrow_partials(const Context&, const Pairs&, const Arrays& in, const Arrays& out, const Plan&);
+void narrow_partials(const Context&, const Pairs&, const Arrays& in, const Arrays& out,
+                     const Plan&);
 void wide_partials(const Context&, const Pairs&, const Arrays& in, const Arrays& out, const Plan&);
-void ensemble_sums(const Context&, const Pairs&, const Arrays& in, const Arrays& out, Address value);
+void ensemble_sums(const Context&, const Pairs&, const Arrays& in, const Arrays& out,
+                   Address value);
 // Adds the splits of each row's d + 1 first partial sums into the points and weights of `out`.
 void gather_rows(const Context&, const Pairs&, const Arrays& out, const Plan&);
 

@@ -5,7 +5,7 @@ namespace kose {
 namespace {
 
 template <class T, class Kernel>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kPairBlocks)
     ensemble_kernel(Pairs pairs, Arrays arrays, Arrays gradient, T* values) {
   const Runs bursts{pairs.n, pairs.m, kBurst};
   for (Index entry = first_thread() / kWarp; entry < pairs.batch; entry += all_threads() / kWarp) {

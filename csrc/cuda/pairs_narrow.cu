@@ -1,4 +1,5 @@
-// Small d: each thread keeps one row in registers while tiles of columns pass through shared memory.
+// Small d: each thread keeps one row in registers while tiles of columns pass through shared
+// memory.
 #include "cuda/pairs.cuh"
 
 namespace kose {
@@ -8,7 +9,7 @@ constexpr int kTileColumns = 64;
 
 // Points are padded with zeros to D coordinates.
 template <class T, class Kernel, int D>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kPairBlocks)
     narrow_kernel(Pairs pairs, Arrays arrays, Runs row_runs, Plan plan, const Frame* frames,
                   T* partials) {
   __shared__ T tile[kTileColumns][D + 1];  // coordinates, then the weight
@@ -97,9 +98,8 @@ void narrow_partials(const Context& context, const Pairs& pairs, const Arrays& i
              plan.frames(context), plan.partials<T>(context));
     };
     if (is_absolute(pairs)) return run(narrow_kernel<T, Absolute<T>, 1>);
-    with_spatial_kernel<T>(pairs, [&](auto tag) {
-      run(narrow_kernel_for<T, typename decltype(tag)::type>(pairs.d));
-    });
+    with_spatial_kernel<T>(
+        pairs, [&](auto tag) { run(narrow_kernel_for<T, typename decltype(tag)::type>(pairs.d)); });
   });
 }
 

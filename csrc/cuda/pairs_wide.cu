@@ -23,7 +23,7 @@ __device__ __forceinline__ void load_slab(T (&slab)[kSlab][Size + 1], const T* p
 }
 
 template <class T, class Kernel>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kPairBlocks)
     wide_kernel(Pairs pairs, Arrays arrays, Runs row_runs, Plan plan, const Frame* frames,
                 T* partials) {
   __shared__ T own[kSlab][kRows + 1], other[kSlab][kColumns + 1], slopes[kRows][kColumns + 1];
@@ -95,7 +95,8 @@ __global__ void __launch_bounds__(kThreads)
 #pragma unroll
           for (int at = 0; at < kEach * 2; ++at) {
             const int r = at / 2, c = across + at % 2 * kAcross;
-            field[r][at % 2] += slopes[top + r][j] * Kernel::direction(own[c][top + r] - other[c][j]);
+            field[r][at % 2] +=
+                slopes[top + r][j] * Kernel::direction(own[c][top + r] - other[c][j]);
           }
         }
 #pragma unroll

@@ -61,12 +61,14 @@ def fused(
 
     def within(side: Side) -> Tensor:
         terms = Terms(family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0)
-        value = pair_sums(side.points, None, weights(side), None, bandwidths, terms)
         if side.weights is None:
+            value = pair_sums(side.points, None, None, None, bandwidths, terms)
             return value + (1 - fair) * at_zero / side.points.shape[-2]
-        self_pairs = side.weights.square().sum(-1)
-        others = off_diagonal_weight(side.weights)
-        return value * (fair / others + (1 - fair)) + (1 - fair) * at_zero * self_pairs
+        # The U-statistic's divisor goes into the weights, which keeps tiny ones within float32.
+        factor = fair / off_diagonal_weight(side.weights) + (1 - fair)
+        scaled = (side.weights * factor.sqrt().unsqueeze(-1)).to(side.points.dtype)
+        value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
+        return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
     terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0)
     value = within(y) + pair_sums(y.points, x.points, weights(y), weights(x), bandwidths, terms)

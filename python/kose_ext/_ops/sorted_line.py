@@ -11,14 +11,13 @@ def _balance(sources: Tensor, charges: Tensor, targets: Tensor) -> Tensor:
     """Σ_j charges[..., q, j] · sign(target - source_j), of shape (..., q, targets)."""
     ordered, order = sources.sort(stable=True)
     charges = charges.gather(-1, order.unsqueeze(-2).expand_as(charges))
-    # A GPU scans a tensor that is one row in an order that varies, and several rows in a fixed one.
-    running = torch.cat([charges, charges[..., :1, :]], -2).cumsum(-1)[..., :-1, :]
-    running = torch.nn.functional.pad(running, (1, 0))
-    below, through = (
-        running.gather(-1, rank.unsqueeze(-2).expand(*charges.shape[:-1], -1))
-        for rank in (torch.searchsorted(ordered, targets, right=side) for side in (False, True))
-    )
-    return below + through - running[..., -1:]
+    # Charges below and above are summed apart, so that a dominant one cannot swamp the rest. Doing
+    # both at once also keeps the result repeatable: a GPU scans a lone row in an order that varies.
+    running = torch.nn.functional.pad(torch.stack([charges, charges.flip(-1)]).cumsum(-1), (1, 0))
+    below = torch.searchsorted(ordered, targets)
+    above = ordered.shape[-1] - torch.searchsorted(ordered, targets, right=True)
+    counts = torch.stack([below, above]).unsqueeze(-2).expand(*running.shape[:-1], -1)
+    return torch.sub(*running.gather(-1, counts))
 
 
 def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:

@@ -53,6 +53,17 @@ def hotelling(level: float, rank: int, dof: float) -> float:
     return float(rank * (spare + rank - 1) / spare * special.fdtri(rank, spare, level))
 
 
+def _along(count: int) -> Floats:
+    """From −1 to 1, closer together at the ends, where an ellipsoid narrows fastest."""
+    return np.sin(np.linspace(-math.pi / 2, math.pi / 2, count))
+
+
+def _ring(shape: Floats) -> Floats:
+    squares, axes = np.linalg.eigh(shape)
+    angles = np.linspace(0, 2 * math.pi, 120)
+    return np.stack([np.cos(angles), np.sin(angles)], 1) * np.sqrt(squares.clip(min=0)) @ axes.T
+
+
 class Ellipsoid:
     """In a chart's coordinates, and without end along the flat directions."""
 
@@ -75,12 +86,68 @@ class Ellipsoid:
         offset = offset @ self._known
         return bool(offset @ np.linalg.solve(self._known.T @ self.shape @ self._known, offset) <= 1)
 
+    def slices(self, pair: list[int]) -> list[Floats]:
+        """Rings of offsets in two coordinates. The hulls of neighbouring rings make up the shadow."""
+        return [_ring(self.shape[pair][:, pair])] * 2
+
+    def _reach(self, directions: Floats) -> Floats:
+        """How far the set goes from its centre along each row."""
+        return np.sqrt(np.einsum("kp,pq,kq->k", directions, self.shape, directions))
+
     def extent(self) -> tuple[Floats, Floats]:
-        reach = np.sqrt(self.shape.diagonal()) * self.stretch
-        ends = self.chart.theta(self.centre + np.array([-reach, reach]))
+        axes = np.eye(len(self.centre))
+        reach = np.array([-self._reach(-axes), self._reach(axes)])
+        ends = self.chart.theta(self.centre + reach * self.stretch)
         low = np.where(self.unbounded, -np.inf, ends.min(0))
         high = np.where(self.unbounded, np.inf, ends.max(0))
         return np.maximum(low, self.chart.lower), np.minimum(high, self.chart.upper)
+
+
+class BentEllipsoid(Ellipsoid):
+    """Its longest axis runs along two half-parabolas, to the minimum's `ends`."""
+
+    def __init__(self, minimum: Minimum, level: float) -> None:
+        super().__init__(minimum, minimum.chart, minimum.covariance, level, minimum.dof)
+        assert minimum.ends is not None
+        squares, axes = np.linalg.eigh(self.shape)
+        self._axis, self._across = axes[:, -1], axes[:, :-1] * np.sqrt(squares[:-1])
+        # The ends are for 95%. Departures from the plain axis grow as the square of its length.
+        ratio = math.sqrt(
+            hotelling(level, len(squares), minimum.dof) / hotelling(0.95, len(squares), minimum.dof)
+        )
+        along = minimum.ends @ self._axis
+        ends, along = minimum.ends[np.argsort(along)], np.sort(along)  # below, then above
+        plain = math.sqrt(squares[-1])
+        self._lengths = np.maximum(plain + (np.abs(along) - plain / ratio) * ratio**2, plain / 2)
+        self._bends = (ends - np.outer(along, self._axis)) * ((self._lengths / along) ** 2)[:, None]
+
+    def spine(self, t: Floats) -> Floats:
+        """Offsets from the centre, for t from −1 to 1."""
+        side = (t > 0).astype(int)
+        return np.outer(t * self._lengths[side], self._axis) + (t * t)[:, None] * self._bends[side]
+
+    def holds(self, theta: Floats) -> bool:
+        offset = self.chart.coordinates(theta) - self.centre
+        if not (
+            np.isfinite(offset) & (theta >= self.chart.lower) & (theta <= self.chart.upper)
+        ).all():
+            return False
+        along = offset @ self._axis
+        t = np.array([along / self._lengths[int(along > 0)]])
+        across = (offset - self.spine(t)[0]) @ self._across / np.square(self._across).sum(0)
+        return bool(t @ t + across @ across <= 1)
+
+    def slices(self, pair: list[int]) -> list[Floats]:
+        ring, t = _ring(self._across[pair] @ self._across[pair].T), _along(41)
+        return [
+            centre + math.sqrt(1 - at * at) * ring
+            for at, centre in zip(t, self.spine(t)[:, pair], strict=True)
+        ]
+
+    def _reach(self, directions: Floats) -> Floats:
+        t = _along(401)
+        width = np.outer(np.sqrt(1 - t * t), np.linalg.norm(directions @ self._across, axis=1))
+        return (self.spine(t) @ directions.T + width).max(0)
 
 
 class Ellipsoids(ConfidenceSet):
@@ -104,7 +171,12 @@ def competing(minima: Sequence[Minimum], level: float) -> list[Minimum]:
 
 
 def default_set(names: Sequence[str], minima: Sequence[Minimum], level: float) -> Ellipsoids:
-    parts = [Ellipsoid(m, m.chart, m.covariance, level, m.dof) for m in competing(minima, level)]
+    parts = [
+        Ellipsoid(m, m.chart, m.covariance, level, m.dof)
+        if m.ends is None
+        else BentEllipsoid(m, level)
+        for m in competing(minima, level)
+    ]
     return Ellipsoids(names, level, "ellipsoid", parts)
 
 

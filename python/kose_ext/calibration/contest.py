@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import Floats, subseed
+from ..models.base import to_numpy
 from .dependence import Dependence
 from .objective import Objective
 from .refinement import Task
@@ -29,7 +30,12 @@ def _difference_error(
 
 
 def excess_loss(
-    objective: Objective, dependence: Dependence, sample: Tensor, loss: float, noise: float, best: Outcome
+    objective: Objective,
+    dependence: Dependence,
+    sample: Tensor,
+    loss: float,
+    noise: float,
+    best: Outcome,
 ) -> float:
     """How many standard errors a loss, with its simulation noise, is above a minimum's."""
     error = _difference_error(objective, dependence, sample, best.survey.sample)
@@ -46,13 +52,14 @@ def _contenders(
         max(
             8,
             min(
-                8192 if objective.target.d == 1 else 2048,
+                8192 if objective.target.sortable else 2048,
                 0.05 * objective.ledger.remaining / len(candidates),
             ),
         )
     )
     draws = objective.draw(np.array([each.theta for each in candidates]), n, seed)
-    losses = objective.scorer.score(draws.double(), objective.target.full)[0].tolist()
+    losses = to_numpy(objective.scorer.score(draws.double(), objective.target.full)[0])
+    losses = objective.target.believable(losses, n)
     order = [k for k in np.argsort(losses) if math.isfinite(losses[k])] or [0]
     kept = order[:1]
     for k in order[1:]:
@@ -106,8 +113,9 @@ def contest(
     for index, candidate in enumerate(contenders):
         if any(_same_minimum(each, candidate.theta, 3) for each in outcomes):
             continue
-        budget = objective.ledger.remaining * (1 if index == len(contenders) - 1 else 0.7)
-        if outcomes and budget < 100 * objective.survey_cost:
+        budget = objective.ledger.remaining * (1 if index == len(contenders) - 1 else 0.8)
+        # Along a flat direction there are no end of minima, and the set has none anyway.
+        if outcomes and (outcomes[0].minimum.flat.size or budget < 100 * objective.survey_cost):
             break
         try:
             outcome = refine(Task(candidate.theta, subseed(seed, "refine", index), budget, slack))
@@ -120,16 +128,26 @@ def contest(
             outcomes.append(outcome)
     outcomes.sort(key=lambda each: each.minimum.loss)
 
+    def excess(outcome: Outcome, over: Outcome) -> float:
+        sample, loss = outcome.survey.sample, outcome.minimum.loss
+        return excess_loss(objective, dependence, sample, loss, outcome.loss_error, over)
+
+    # A point on a slope is no minimum. It stays only if it is clearly lower than they all are.
+    minima = [each for each in outcomes if each.converged]
+    lost = not minima or (minima[0] is not outcomes[0] and excess(minima[0], outcomes[0]) > 2)
+    outcomes = outcomes[:1] + minima if lost else minima
+
     # Between minima that no data could tell apart, the user's start decides.
     twins = outcomes[:1] + [
-        each for each in outcomes[1:] if _look_alike(objective, outcomes[0].survey.sample, each.survey.sample)
+        each
+        for each in outcomes[1:]
+        if _look_alike(objective, outcomes[0].survey.sample, each.survey.sample)
     ]
     scale = np.ptp([start, *(each.minimum.theta for each in twins)], axis=0) + 1e-300
     best = min(twins, key=lambda each: np.square((each.minimum.theta - start) / scale).sum())
     rivals = [each for each in outcomes if each is not best]
     for each in rivals:
-        excess = excess_loss(objective, dependence, each.survey.sample, each.minimum.loss, each.loss_error, best)
-        p_value = special.stdtr(dependence.dof, -excess)
+        p_value = special.stdtr(dependence.dof, -excess(each, best))
         alike = any(each is twin for twin in twins)
         each.minimum = replace(each.minimum, p_value=max(float(p_value), 0.5 * alike))
     return [best, *rivals]

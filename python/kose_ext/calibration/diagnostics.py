@@ -46,7 +46,7 @@ def biased_gradient(names: Sequence[str]) -> CalibrationWarning:
 
 
 def _about_the_search(outcome: Outcome, default: bool) -> Iterator[CalibrationWarning]:
-    if outcome.invalid:
+    if outcome.site.invalid:
         yield CalibrationWarning(
             "invalid_simulations",
             "The simulator returned NaN or infinite values next to the estimate, so a better fit "
@@ -69,10 +69,10 @@ def _about_the_search(outcome: Outcome, default: bool) -> Iterator[CalibrationWa
 
 def _about_the_minimum(outcome: Outcome, names: Sequence[str]) -> Iterator[CalibrationWarning]:
     minimum, sandwich = outcome.minimum, outcome.sandwich
-    if outcome.held.any():
+    if minimum.on_bound.any():
         yield CalibrationWarning(
             "on_bound",
-            f"The estimate of {_listed(names, outcome.held)} is on a bound, where the theory behind "
+            f"The estimate of {_listed(names, minimum.on_bound)} is on a bound, where the theory behind "
             "the set does not hold. Widen the bound if it is arbitrary, or fix the value there.",
         )
     if sandwich.indefinite:
@@ -85,14 +85,15 @@ def _about_the_minimum(outcome: Outcome, names: Sequence[str]) -> Iterator[Calib
     if silent.any():
         yield CalibrationWarning(
             "unidentified",
-            f"The data do not determine {_listed(names, silent)}: some change in them leaves the score "
-            "of every observation as it is, so their intervals are unbounded. Fix one of them, or "
-            "measure an output that depends on them.",
+            f"The data do not determine {_listed(names, silent)}: some change in them moves no "
+            "observation's score beyond simulation noise, so their intervals are unbounded. Fix one "
+            "of them, try another kernel, or measure an output that depends on them.",
         )
-    if outcome.invalid and not outcome.converged:
+    if not outcome.converged:
         return
     errors = np.sqrt(minimum.data_covariance.diagonal())
-    weak = (minimum.unbounded | (errors > _WEAK * np.where(minimum.chart.linear, 2, 1))) & ~silent
+    weak = minimum.unbounded | (errors > _WEAK * np.where(minimum.chart.linear, 2, 1))
+    weak = (weak | (outcome.open_valley & (errors > errors.max() / 3))) & ~silent
     if weak.any():
         yield CalibrationWarning(
             "weakly_identified",
@@ -122,8 +123,9 @@ def diagnose(
                 "ellipsoids around each minimum. Rule one out with bounds, or collect more data.",
             )
         )
-    if not dependence.allowed_for:
-        correlation = serial_correlation(best.survey.influence)
+    seen = np.linalg.norm(best.sandwich.live, axis=1) > 0.02
+    if seen.any() and not dependence.allowed_for:
+        correlation = serial_correlation(best.survey.influence[:, seen])
         if correlation is not None:
             found.append(
                 CalibrationWarning(

@@ -17,8 +17,8 @@ from torch import Tensor
 from .._checks import Floats
 from ..models.base import Simulator
 from .chart import Chart
-from .objective import REPLICATES, Ledger, Objective, Replicates, Survey, noise_of_mean
-from .scoring import Target
+from .objective import REPLICATES, Ledger, Objective, Replicates, Survey
+from .scoring import Data, Target
 
 _SEARCH_STEP = 0.12  # in units
 
@@ -29,7 +29,7 @@ class _Products:
     The stencil's points are the centre, + each step, − each step, and then any more.
     """
 
-    def __init__(self, objective: Objective, draws: Tensor, data: Tensor) -> None:
+    def __init__(self, objective: Objective, draws: Tensor, data: Data) -> None:
         """`draws` is (points, 2, pairs, size, d)."""
         self._scorer, self._draws, self._p = objective.scorer, draws, objective.p
         self._with_data = np.stack([self._scorer.between(each, data) for each in draws])
@@ -78,6 +78,9 @@ class Differences(Objective):
         root = math.sqrt(self.target.m)
         return root * min(0.25, max(0.05, 4 / root))
 
+    def longest_step(self) -> float:
+        return 0.45 * math.sqrt(self.target.m)
+
     def _paired(
         self, points: Floats, count: int, size: int, seed: int, exploring: bool = False
     ) -> Tensor:
@@ -85,10 +88,11 @@ class Differences(Objective):
         return self.draw(points, count * size, seed, exploring).double().unflatten(1, (2, -1, size))
 
     def slopes(
-        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Tensor
+        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Data
     ) -> tuple[Floats, Floats]:
+        step = min(0.6, max(_SEARCH_STEP, 4 / math.sqrt(n)))  # it must rise above the noise
         stencils = [
-            chart.fit_stencil(w, np.diag(_SEARCH_STEP * unit))
+            chart.fit_stencil(w, np.diag(step * unit))
             for w, unit in zip(points, units, strict=True)
         ]
         theta = chart.theta(np.concatenate([_stencil(*each) for each in stencils]))
@@ -112,10 +116,12 @@ class Differences(Objective):
             slopes.append(products.slopes(from_centre))
         return Replicates(np.concatenate(losses), np.concatenate(slopes) @ np.linalg.inv(steps))
 
-    def survey(self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int) -> Survey:
+    def survey(
+        self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int, curvature: bool = True
+    ) -> Survey:
         p, theta, inverse = (
             self.p,
-            chart.theta(_stencil(w, steps, mixed=True)),
+            chart.theta(_stencil(w, steps, mixed=curvature)),
             np.linalg.inv(steps),
         )
 
@@ -134,7 +140,7 @@ class Differences(Objective):
             from_centre = products(0, range(len(theta)))
             losses.append(from_centre[0])
             slopes.append(products.slopes(from_centre))
-            hessians.append(products.hessians(from_centre))
+            hessians.append(products.hessians(from_centre) if curvature else np.zeros((1, p, p)))
             probes.append(influence(draws[1 : 2 * p + 1].flatten(1, 2), self.target.probes))
             axis_draws.append(draws[: 2 * p + 1].flatten(1, 3).clone())
         pooled = torch.cat(axis_draws, 1)
@@ -142,6 +148,6 @@ class Differences(Objective):
             Replicates(np.concatenate(losses), np.concatenate(slopes) @ inverse),
             inverse.T @ np.concatenate(hessians) @ inverse,
             influence(pooled[1:], self.target.full),
-            noise_of_mean(np.concatenate(probes)),
+            np.concatenate(probes),
             pooled[0].clone(),
         )

@@ -30,7 +30,7 @@ def inexactness(target: Target, dependence: Dependence, outcome: Outcome, seed: 
     if not outcome.converged:
         return Inexactness(mmd2, math.nan)
 
-    cost = m if target.d == 1 else m * m * target.d / 400
+    cost = m if target.sortable else m * m * target.d / 400
     count, together = int(np.clip(4e6 / cost, 50, 400)), max(1, 2**20 // (m * target.d))
     lengths = []
     for first in range(0, count, together):

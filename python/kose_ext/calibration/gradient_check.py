@@ -10,17 +10,22 @@ from .._checks import Floats, subseed
 from .chart import Chart
 from .objective import REPLICATES, Objective, noise_of_mean
 from .pathwise import split_jacobian
+from .scales import Ruler
 
 _STEP = 0.1  # in units
 _TOLERANCE = 0.05  # of the change
 _SIMPSON = np.array([1, 4, 1]) / 3
 
 
-def biased_gradients(objective: Objective, chart: Chart, w: Floats, seed: int) -> list[str]:
+def biased_gradients(objective: Objective, theta: Floats, seed: int) -> list[str]:
     """The parameters whose gradients are wrong by more than noise and the tolerance allow."""
     scorer, model = objective.scorer, objective.model
-    n = REPLICATES * (1024 if objective.target.d == 1 else 256)
-    w, steps = chart.fit_stencil(w, _STEP * np.eye(objective.p))
+    n = REPLICATES * (1024 if objective.target.sortable else 256)
+    chart, every = Chart.of(model._unknowns), np.ones(objective.p, dtype=bool)
+    units = Ruler(objective, theta, seed, own=True).units(chart, every)
+    room = np.minimum(theta - chart.lower, chart.upper - theta)  # the model may break down there
+    chart = chart.with_linear(every, np.minimum(units, np.maximum(2 * room, units / 100)))
+    w, steps = chart.fit_stencil(chart.coordinates(theta), _STEP * np.eye(objective.p), times=2)
     probes = objective.draw(chart.theta(w[None]), 128, subseed(seed, "probes"))[0]
 
     def measure(point: Floats) -> tuple[Floats, Floats]:

@@ -23,6 +23,9 @@ class Minimum:
     flat: Floats  # (p, k), orthonormal: the directions that the covariances say nothing about
     dof: float  # of the two covariances together
     loss: float
+    ends: Floats | None = (
+        None  # (2, p): of the 95% set's longest axis, from w, if not the plain ones
+    )
     p_value: float = 1.0  # of "no worse than the best minimum"
 
     @property
@@ -36,6 +39,11 @@ class Minimum:
     @property
     def unbounded(self) -> np.ndarray:
         return np.linalg.norm(self.flat, axis=1) > _INVOLVED
+
+    @property
+    def on_bound(self) -> np.ndarray:
+        low, high = self.chart.box
+        return np.minimum(self.w - low, high - self.w) <= 1e-7 + 1e-14 * np.abs(self.w)
 
     def natural(self, matrix: Floats, power: int) -> Floats:
         """A covariance (power 1) or a Hessian or Σ̂ (power −1) in the parameters' own units."""

@@ -13,8 +13,8 @@ from .._checks import Floats, subseed
 from .._parallel import Advance, no_progress
 from ..models.base import Request, Simulator, to_numpy
 from .chart import Chart
-from .dependence import products
-from .scoring import Target
+from .dependence import Dependence, products
+from .scoring import Data, Target
 
 # Independent shares of a simulation, whose spread measures its noise.
 REPLICATES = 16
@@ -48,19 +48,34 @@ class Survey(NamedTuple):
     replicates: Replicates  # against the coarse data
     hessians: Floats  # (replicates, p, p)
     influence: Floats  # (m, p): each observation's gradient, but for a term common to all
-    influence_noise: Floats  # (p, p): the part of its covariance that is simulation noise
+    probed: Floats  # (replicates, probes, p): `influence` at a few observations, to show its noise
     sample: Tensor  # (n, d): draws at the point
+
+    def score(
+        self, dependence: Dependence, replicates: Replicates | None = None
+    ) -> tuple[Floats, Floats]:
+        """The gradient, and its covariance from the data and the simulation together."""
+        gradients = (replicates or self.replicates).gradients
+        errors, count = gradients - gradients.mean(0), len(gradients)
+        covariance = dependence.covariance(self.influence) / dependence.m
+        covariance += products(errors, errors) / (count * (count - 1))
+        return gradients.mean(0), covariance + np.diag(1e-10 * covariance.diagonal() + 1e-300)
 
     @property
     def finite(self) -> bool:
         return all(np.isfinite(each).all() for each in (*self.replicates, *self[1:4]))
 
 
-def noise_of_mean(influences: Floats) -> Floats:
-    """The `influence_noise` of the mean of replicates (replicates, observations, p)."""
-    count, probes, p = influences.shape
+def replicate_errors(influences: Floats) -> Floats:
     errors = influences - influences.mean(0)
-    errors = (errors - errors.mean(1, keepdims=True)).reshape(-1, p)
+    return errors - errors.mean(1, keepdims=True)
+
+
+def noise_of_mean(influences: Floats) -> Floats:
+    """What simulation noise adds to the covariance, over observations, of the mean of replicates
+    (replicates, observations, p)."""
+    count, probes, p = influences.shape
+    errors = replicate_errors(influences).reshape(-1, p)
     return products(errors, errors) / (count * (count - 1) * probes)
 
 
@@ -92,7 +107,8 @@ class Objective:
 
     def losses(self, points: Floats, n: int, seed: int) -> Floats:
         """The score at each point against the search's data, or NaN."""
-        return to_numpy(self.scorer.score(self.draw(points, n, seed, True), self.target.small)[0])
+        draws = self.draw(points, n, seed, exploring=True)
+        return self.target.believable(to_numpy(self.scorer.score(draws, self.target.small)[0]), n)
 
     def batches(
         self, n: int, seed: int, width: int, least: int = REPLICATES
@@ -101,7 +117,7 @@ class Objective:
         size, seed) for groups of them that fit in memory at `width` numbers for each coordinate."""
         # On the line each replicate sorts the data again, so large ones are cheap. Above, each pairs
         # its own draws, so small ones are.
-        largest = max(16_384, 2 * self.target.m) if self.target.d == 1 else 1024
+        largest = max(16_384, 2 * self.target.m) if self.target.sortable else 1024
         count = max(least, 2 * math.ceil(n / largest / 2))
         size = max(2, n // count)
         together = 2 * max(1, _ELEMENTS // (2 * size * self.target.d * width))
@@ -109,7 +125,7 @@ class Objective:
             yield min(together, count - first), size, subseed(seed, "batch", first)
 
     def slopes(
-        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Tensor
+        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Data
     ) -> tuple[Floats, Floats]:
         """Losses (points,) and gradients (points, p), from one sample of n at each point. `units`
         holds each point's natural step in each coordinate."""
@@ -121,7 +137,10 @@ class Objective:
         """Against all the data."""
         raise NotImplementedError
 
-    def survey(self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int) -> Survey:
+    def survey(
+        self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int, curvature: bool = True
+    ) -> Survey:
+        """Without `curvature` the Hessians are zero, and it costs `slope_cost`."""
         raise NotImplementedError
 
     def step_size(self) -> float:
@@ -129,7 +148,7 @@ class Objective:
         raise NotImplementedError
 
     def longest_step(self) -> float:
-        return self.step_size()
+        raise NotImplementedError
 
     # Draws per unit of n.
     slope_cost: int

@@ -67,10 +67,30 @@ def as_observations(data: Any, unknowns: int) -> Floats:
     return array
 
 
+def quantiles(values: Floats, count: int) -> Floats:
+    """Of each column, at the middles of `count` equal intervals of probability."""
+    return np.sort(values, 0)[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
+
+
+def check_width(data: Floats, d: int) -> None:
+    if data.shape[1] != d:
+        raise ValueError(
+            f"data has shape {data.shape}, but one draw of the model has {d} value(s). "
+            f"Give data of shape (m, {d}), with an observation in each row."
+        )
+
+
+def without_outliers(data: Floats) -> Floats:
+    """Leaves out rows so far from the rest that they alone would set the data's mean and scale."""
+    distances = np.abs(data - np.median(data, 0)).sum(1)
+    usual = np.quantile(distances[distances > 0], 0.9, method="lower")
+    return data[distances <= 100 * usual]
+
+
 def thin(data: Floats, size: int) -> Floats:
     """At most `size` rows that stand for them all: quantiles if d = 1, else a fixed subsample."""
     if len(data) <= size:
         return data
     if data.shape[1] == 1:
-        return np.sort(data, 0)[((np.arange(size) + 0.5) * len(data) / size).astype(int)]
+        return quantiles(data, size)
     return data[np.random.default_rng(0).choice(len(data), size, replace=False)]

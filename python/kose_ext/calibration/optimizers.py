@@ -11,10 +11,12 @@ from .._checks import Floats, subseed, whole_number
 from .chart import Chart
 from .contest import contest
 from .dependence import Dependence
+from .minimum import Minimum
 from .objective import Objective
 from .quasi_newton import Descent, descend
 from .refinement import Task, refine
 from .site import InvalidSimulation, Outcome, Site
+from .valley import follow_valley
 from .scales import search_units
 from .search import search, starting_points
 
@@ -32,9 +34,16 @@ class Optimizer:
         if not candidates:
             raise InvalidSimulation
         finish = functools.partial(self._refine, objective, dependence)
-        return contest(
+        outcomes = contest(
             objective, dependence, candidates, starting_points(objective)[0], finish, seed
         )
+        for each in outcomes:
+            if each.minimum.p_value > 0.001:
+                each.minimum = self._finish(each)
+        return outcomes
+
+    def _finish(self, outcome: Outcome) -> Minimum:
+        return follow_valley(outcome)
 
 
 def _check_budget(objective: Objective, optimizer: object, draws: float) -> None:
@@ -78,11 +87,8 @@ class Adam(Optimizer):
         theta = starting_points(objective)[0]
         curved = Chart.of(objective.model._unknowns)
         chart = curved.with_linear(np.ones(len(theta), dtype=bool), np.ones(len(theta)))
-        # The model may break down on a bound, so projection stops a thousandth of the way short.
-        low, high = (
-            np.where(np.isfinite(bound), 0.999 * bound + 0.001 * theta, bound)
-            for bound in (chart.lower, chart.upper)
-        )
+        # A rate or scale breaks down at zero, so projection stops short of that bound.
+        low, high = np.where([chart.lower == 0, chart.upper == 0], 0.001 * theta, chart.box)
         units = search_units(objective, curved, curved.coordinates(theta), subseed(seed, "units"))
         path, first, second, invalid = [theta], 0 * theta, 0 * theta, False
         for k in range(self.steps):
@@ -136,38 +142,32 @@ class FixedSample(Optimizer):
         target, evaluations = objective.target, 30 + 15 * objective.p
         descending = evaluations * self.n * objective.slope_cost
         _check_budget(objective, self, 2 * descending)
-        # The default's answer is the right basin to start in, and has the better Hessian.
-        seed, budget = task.seed, task.budget
-        outcome = refine(objective, dependence, task._replace(budget=(budget - descending) / 2))
+        # The default's answer is the right basin to start in, and the best place for the sandwich.
+        budget = min(task.budget, objective.ledger.remaining) - descending
+        outcome = refine(objective, dependence, task._replace(budget=0.6 * budget))
         if outcome is None:
             return None
-        chart, w = outcome.minimum.chart, outcome.minimum.w
-        descent = Descent(w, np.ones(len(w)), inverse=outcome.sandwich.mover)
-        descend(
-            lambda points, units: objective.slopes(
-                chart, points, units, self.n, subseed(seed, "fixed"), target.full
-            ),
-            chart,
-            [descent],
-            1e-4 * target.scale / max(target.m, self.n),
-            evaluations,
-        )
-        spare = min(objective.ledger.remaining, budget) / (10 * objective.survey_cost)
-        site = Site(
-            objective, dependence, chart.theta(descent.w), seed, int(max(32, min(32_768, spare)))
-        )
-        site.settle()
+        minimum, seed = outcome.minimum, subseed(task.seed, "fixed")
+        descent = Descent(minimum.w, np.ones(objective.p), inverse=outcome.sandwich.mover)
+
+        def slopes(points: Floats, units: Floats) -> tuple[Floats, Floats]:
+            return objective.slopes(minimum.chart, points, units, self.n, seed, target.full)
+
+        tolerance = 1e-4 * target.scale / max(target.m, self.n)
+        outcome.converged &= bool(descend(slopes, minimum.chart, [descent], tolerance, evaluations))
+
         # Many small replicates measure the variance of one draw's part in the gradient.
-        n = int(max(64, min(2**17, 3 * spare)))
+        n = int(max(64, min(2**17, 0.4 * budget / objective.slope_cost)))
         count = max(16, 2 * (n // 512))
-        replicates = site.measure(n, count)
-        noise = site.sandwich.noise(replicates.gradients) * (n // count * count) / self.n
-        site.invalid |= outcome.invalid
-        fixed = site.outcome(replicates, n, noise, outcome.converged)
-        fixed.path = np.concatenate([outcome.path, fixed.path])
-        # Minima are compared where the default found them, without this estimator's noise.
-        fixed.minimum = replace(fixed.minimum, loss=outcome.minimum.loss)
-        return fixed
+        gradients = outcome.site.measure(n, count).gradients
+        noise = outcome.sandwich.noise(gradients) * (n // count * count) / self.n
+        dof = min(minimum.dof, 4.0 * len(gradients))
+        outcome.minimum = replace(minimum, w=descent.w, noise_covariance=noise, dof=dof)
+        outcome.path = np.concatenate([outcome.path, [outcome.minimum.theta]])
+        return outcome
+
+    def _finish(self, outcome: Outcome) -> Minimum:
+        return outcome.minimum  # the estimate is not where the score test is centred
 
     def _optimal_share(self, outcome: Outcome, m: int) -> float:
         """C_λ = A / λ + B / (1 − λ). This minimises the sum of its diagonal, each over that of B."""

@@ -14,8 +14,8 @@ from torch import Tensor
 from .._checks import Floats
 from ..models.base import Simulator, pull_back, to_numpy
 from .chart import Chart
-from .objective import REPLICATES, Ledger, Objective, Replicates, Survey, noise_of_mean
-from .scoring import Target
+from .objective import REPLICATES, Ledger, Objective, Replicates, Survey
+from .scoring import Data, Target
 
 
 def split_jacobian(jacobian: Tensor, count: int) -> Tensor:
@@ -44,7 +44,7 @@ class Pathwise(Objective):
         count: int,
         size: int,
         seed: int,
-        data: Tensor,
+        data: Data,
         exploring: bool = False,
     ) -> tuple[Floats, Floats]:
         request = self.request(chart.theta(w), count * size, seed, exploring)
@@ -56,7 +56,7 @@ class Pathwise(Objective):
         return losses, gradients * chart.slope(w)[:, None]
 
     def slopes(
-        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Tensor
+        self, chart: Chart, points: Floats, units: Floats, n: int, seed: int, data: Data
     ) -> tuple[Floats, Floats]:
         losses, gradients = self._gradients(chart, points, 1, n, seed, data, exploring=True)
         return losses[:, 0], gradients[:, 0]
@@ -70,9 +70,11 @@ class Pathwise(Objective):
         ]
         return Replicates(*(np.concatenate(each, 1)[0] for each in zip(*parts, strict=True)))
 
-    def survey(self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int) -> Survey:
+    def survey(
+        self, chart: Chart, w: Floats, steps: Floats, n: int, seed: int, curvature: bool = True
+    ) -> Survey:
         target, slope = self.target, chart.slope(w)
-        stencil = w + np.array([0 * w, *steps.T, *-steps.T])
+        stencil = w + np.array([0 * w, *steps.T, *-steps.T] if curvature else [0 * w])
         # The centre needs its Jacobian. Where those are cheap, the other points share its call.
         together = len(stencil) if self.model._cheap_jacobian else 1
         losses, gradients, probes, samples, jacobians = [], [], [], [], []
@@ -82,7 +84,7 @@ class Pathwise(Objective):
             shares = draws.unflatten(1, (count, size))
             loss, upstream = self.scorer.score(shares, target.coarse, gradient=True)
             found = pull_back(upstream, jacobian, count) * chart.slope(stencil[:together])[:, None]
-            if together == 1:
+            if together < len(stencil):
                 rest = self._gradients(chart, stencil[1:], count, size, own_seed, target.coarse)[1]
                 found = np.concatenate([found, rest])
             losses.append(to_numpy(loss[0]))
@@ -92,7 +94,9 @@ class Pathwise(Objective):
             samples.append(draws[0].clone())
             jacobians.append(jacobian[0].clone())
         centre, above, below = np.split(np.concatenate(gradients, 1), [1, 1 + self.p])
-        changes = (above - below).transpose(1, 2, 0) / 2
+        changes = (
+            (above - below).transpose(1, 2, 0) / 2 if curvature else np.zeros((1, self.p, self.p))
+        )
 
         # Column k of a change is H times step k. It is made symmetric in the steps' own basis,
         # where the errors in all its entries are alike.
@@ -103,6 +107,6 @@ class Pathwise(Objective):
             Replicates(np.concatenate(losses), centre[0]),
             hessians,
             self.scorer.influence(sample, torch.cat(jacobians, 1), target.full) * slope,
-            noise_of_mean(np.concatenate(probes) * slope),
+            np.concatenate(probes) * slope,
             sample,
         )

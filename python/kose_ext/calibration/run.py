@@ -22,12 +22,11 @@ from .differences import Differences
 from .fit import Evidence, Fit
 from .gradient_check import biased_gradients
 from .objective import Ledger, Objective
-from .observations import as_observations, check_model
+from .observations import as_observations, check_model, check_width, quantiles
 from .optimizers import FixedSample, Optimizer
 from .pathwise import Pathwise
 from .record import Record
 from .site import InvalidSimulation, Outcome
-from .scales import local_chart
 from .scoring import Scorer, Target, resolved
 from .search import starting_points
 
@@ -133,9 +132,9 @@ def quiet_fit(
         if isinstance(optimizer, FixedSample)
         else None,
         paths=tuple(each.path for each in outcomes),
-        data_quantiles=_quantiles(target.data, min(_QUANTILES, target.m)),
-        model_quantiles=_quantiles(
-            to_numpy(best.survey.sample[:32_768]), min(_QUANTILES, target.m)
+        data_quantiles=quantiles(target.data[:, :_PLOTTED_COLUMNS], min(_QUANTILES, target.m)),
+        model_quantiles=quantiles(
+            to_numpy(best.survey.sample[:32_768, :_PLOTTED_COLUMNS]), min(_QUANTILES, target.m)
         ),
         versions=_versions(),
     )
@@ -164,21 +163,12 @@ def make_objective(
     """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
     objective: Objective = Pathwise(model, target, ledger)
     start, seed = starting_points(objective)[0], subseed(seed, "trial")
-    d = objective.draw(start[None], 4, seed).shape[-1]
-    if d != target.d:
-        raise ValueError(
-            f"data has shape {target.data.shape}, but one draw of the model has {d} value(s). "
-            f"Give data of shape (m, {d}), with an observation in each row."
-        )
+    check_width(target.data, objective.draw(start[None], 4, seed).shape[-1])
     usable, biased = model._pathwise, []
     if isinstance(model, Model):
         usable = model._has_jacobian(objective.request(start[None], 64, seed))
-        biased = _biased(objective, start, seed) if usable else []
+        biased = biased_gradients(objective, start, seed) if usable else []
     return objective if usable and not biased else Differences(model, target, ledger), biased
-
-
-def _biased(objective: Objective, theta: Floats, seed: int) -> list[str]:
-    return biased_gradients(objective, *local_chart(objective, theta, seed), seed)
 
 
 def _minimise(
@@ -193,16 +183,11 @@ def _minimise(
     outcomes = optimizer._minimise(objective, dependence, seed)
     # A branch that the start never takes may matter at the estimate.
     if isinstance(model, Model) and isinstance(objective, Pathwise):
-        biased = _biased(objective, outcomes[0].minimum.theta, subseed(seed, "recheck"))
+        biased = biased_gradients(objective, outcomes[0].minimum.theta, subseed(seed, "recheck"))
         if biased:
             objective = Differences(model, target, ledger)
             outcomes = optimizer._minimise(objective, dependence, seed)
     return objective, outcomes, biased
-
-
-def _quantiles(values: Floats, count: int) -> Floats:
-    ranks = ((np.arange(count) + 0.5) * len(values) / count).astype(int)
-    return np.sort(values[:, :_PLOTTED_COLUMNS], 0)[ranks]
 
 
 @functools.cache

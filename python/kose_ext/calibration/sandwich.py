@@ -7,9 +7,8 @@ import numpy as np
 from .._checks import Floats
 from .chart import Chart
 from .dependence import Dependence, products
-from .objective import Survey
+from .objective import Survey, noise_of_mean, replicate_errors
 
-_SIGNAL_TO_NOISE = 10  # in variance, for a direction to count as changing the output
 _SIGNIFICANT = 3  # standard errors of its own, for a curvature to count
 _LONGEST_STEP = 0.4  # of a stencil, in the chart's units
 
@@ -19,38 +18,45 @@ def complement(directions: Floats) -> Floats:
     return np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :]
 
 
-def _silent_directions(influence: Floats, noise: Floats) -> Floats:
+def _silent_directions(influence: Floats, probed: Floats) -> Floats:
     """Those in which no observation's score changes beyond simulation noise and rounding.
 
     There Σ̂ is zero, and whatever curvature a Hessian showed would give a tiny standard error.
     """
-    centred = influence - influence.mean(0)
+    centred, noise = influence - influence.mean(0), noise_of_mean(probed)
     signal = products(centred, centred) / len(centred)
     size = np.square(influence).mean(0) + noise.diagonal()
     floor = noise + np.diag(np.where(size > 0, 1e-11 * size, 1.0))
     scale = floor.diagonal() ** -0.5
     whiten = np.linalg.inv(np.linalg.cholesky(floor * scale * scale[:, None])) * scale
     ratios, vectors = np.linalg.eigh(whiten @ signal @ whiten.T)
-    return np.linalg.qr(whiten.T @ vectors[:, ratios < _SIGNAL_TO_NOISE])[0]
+    directions = whiten.T @ vectors
+
+    # From noise alone a ratio is χ² / dof, where dof counts the shapes that the noise takes over
+    # the observations: about one on the line, and many in high dimensions.
+    errors = np.einsum("rip,pk->kri", replicate_errors(probed), directions)
+    overlaps = np.einsum("kri,ksi->krs", errors, errors)
+    same = np.eye(len(probed), dtype=bool)
+    root_dof = overlaps[:, same].mean(1) / (overlaps[:, ~same].std(1) + 1e-300)
+    return np.linalg.qr(directions[:, ratios < 1 + 9 / np.clip(root_dof, 1, 6)])[0]
 
 
 class Sandwich:
     """All in the chart's coordinates. `flat` spans the directions with no finite standard error."""
 
     def __init__(self, survey: Survey, steps: Floats, dependence: Dependence) -> None:
-        self.hessian = survey.hessians.mean(0)
+        self.hessian, self._steps = survey.hessians.mean(0), steps
         self.sigma = dependence.covariance(survey.influence)
-        self.silent = _silent_directions(survey.influence, survey.influence_noise)
-        self._live = live = complement(self.silent)
+        self.silent = _silent_directions(survey.influence, survey.probed)
+        self.live = live = complement(self.silent)
 
         # The Hessian's eigenvectors are taken in the stencil's scale, in which its errors are even.
         basis = live @ np.linalg.qr(steps.T @ live, mode="r").T
         curvatures, rotation = np.linalg.eigh(basis.T @ self.hessian @ basis)
         axes = basis @ rotation
         each = np.einsum("pk,rpq,qk->rk", axes, survey.hessians, axes)
-        errors = each.std(0, ddof=1) / math.sqrt(len(each)) + 1e-9 * np.abs(curvatures).max(
-            initial=1e-290
-        )
+        negligible = 1e-6 * np.sqrt(np.abs(axes.T @ self.sigma @ axes).diagonal()) + 1e-150
+        errors = each.std(0, ddof=1) / math.sqrt(len(each)) + negligible
         firm = curvatures > _SIGNIFICANT * errors
         self.indefinite = bool((curvatures < -_SIGNIFICANT * errors).any())
         self.flat = np.linalg.qr(np.hstack([self.silent, axes[:, ~firm]]))[0]
@@ -93,8 +99,12 @@ class Sandwich:
 
     def steps(self, length: float) -> Floats:
         """A stencil of `length` standard errors along the ellipsoid's axes."""
-        along = self._axes * np.minimum(length * self._deviations, _LONGEST_STEP)
-        return np.hstack([along, _LONGEST_STEP / 2 * self.silent])
+        # Where the curvature was lost in noise, so was the standard error: the step just grows.
+        last = 1 / np.linalg.norm(np.linalg.solve(self._steps, self._axes), axis=0)
+        doubtful = np.linalg.norm(self.flat.T @ self._axes, axis=0) > 0.7
+        lengths = np.maximum(length * self._deviations, 2 * last * doubtful)
+        along = self._axes * np.minimum(lengths, _LONGEST_STEP)
+        return np.hstack([along, _LONGEST_STEP * self.silent])
 
     def slide(self, gradients: Floats, scale: float) -> Floats:
         """A unit step down any slope in the silent directions, as on a plateau far from the data."""

@@ -21,23 +21,25 @@ def _spread(profile: Floats) -> Floats:
 
 
 class Ruler:
-    """Measures changes in the output at θ, against the spread of it or of the data."""
+    """Measures changes in the output at θ, against the larger of its spread and the data's, or
+    with `own` against its spread wherever it has one."""
 
-    def __init__(self, objective: Objective, theta: Floats, seed: int) -> None:
+    def __init__(self, objective: Objective, theta: Floats, seed: int, own: bool = False) -> None:
         self._objective, self._theta, self._seed = objective, theta, seed
-        self._n = int(min(_DRAWS, max(8, objective.ledger.budget / (400 * objective.p))))
+        self._n = int(min(_DRAWS, max(32, objective.ledger.budget / (100 * objective.p))))
         self._base = self._profiles(theta[None])[0]
-        data = _profile(to_numpy(objective.target.small))
-        self._spread = np.fmax(np.fmax(_spread(self._base), _spread(data)), 1e-300)
+        data = _profile(objective.target.bulk)
+        spread = _spread(self._base)
+        self._spread = np.where(own & (spread > 0), spread, np.fmax(spread, _spread(data))) + 1e-300
 
     def _profiles(self, points: Floats) -> Floats:
         return _profile(to_numpy(self._objective.draw(points, self._n, self._seed, exploring=True)))
 
     def effects(self, moves: Floats, which: np.ndarray) -> Floats:
-        """Of each chosen parameter's own move. An invalid simulation counts as a large effect."""
+        """Of each chosen parameter's own move. It is infinite for an invalid simulation."""
         profiles = self._profiles(self._theta + np.diag(moves)[which])
         effects = (np.abs(profiles - self._base).mean(1) / self._spread).max(1)
-        return np.where(np.isfinite(effects), effects, 30.0)
+        return np.where(np.isfinite(effects), effects, np.inf)
 
     def units(self, chart: Chart, which: np.ndarray) -> Floats:
         """For the chosen parameters, a change that moves the output by about its spread."""
@@ -45,12 +47,17 @@ class Ruler:
         longest, sign = 0.9 * room.max(0), np.where(room[1] >= room[0], 1, -1)
         default = np.minimum(longest, np.where(self._theta != 0, np.abs(self._theta), 1.0))
         steps, units, searching = default / 4, default.copy(), which.copy()
+        turned = np.zeros(len(steps), dtype=bool)
         for _ in range(8):
             if not searching.any():
                 break
             effects = np.ones(len(steps))
             effects[searching] = self.effects(sign * steps, searching)
-            visible = searching & ((effects >= _VISIBLE) | (steps >= longest))
+            # Where one side is invalid, the other may serve.
+            turn = np.isinf(effects) & (steps < room.min(0)) & ~turned
+            sign, turned = np.where(turn, -sign, sign), turned | turn
+            effects = np.where(turn, 0.7, np.minimum(effects, 1e6))
+            visible = searching & ~turn & ((effects >= _VISIBLE) | (steps >= longest))
             units[visible] = (steps / np.maximum(effects, _VISIBLE))[visible]
             searching &= (effects > 3) | ~visible
             # Effects can grow much faster than steps, so a step shrinks with caution.
@@ -58,7 +65,7 @@ class Ruler:
                 effects > 1, np.maximum(1 / effects, 0.03), np.minimum(0.7 / effects, 1e3)
             )
             steps = np.minimum(longest, steps * change)
-        return units
+        return np.minimum(units, (chart.upper - chart.lower) / 2)
 
 
 def search_units(objective: Objective, chart: Chart, w: Floats, seed: int) -> Floats:

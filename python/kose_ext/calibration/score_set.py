@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import Floats
 from .confidence import ConfidenceSet, hotelling
 from .contest import excess_loss
-from .dependence import Dependence, products
+from .dependence import Dependence
 from .objective import Ledger, Objective
 from .site import Outcome
 
@@ -45,24 +45,21 @@ class ScoreSet(ConfidenceSet):
         from scipy import special
 
         objective, dependence, best = self._objective, self._dependence, self._outcomes[0]
-        chart, n = near.minimum.chart, len(near.survey.sample)
-        centre, steps = chart.fit_stencil(w, near.steps, times=2)
+        chart, n = near.minimum.chart, min(near.n, max(len(near.survey.sample), 2**16))
+        centre, steps = chart.fit_stencil(w, near.site.steps, times=2)
         with np.errstate(all="ignore"):
             survey = objective.survey(chart, centre, steps, n, self._seed)
         if not survey.finite:
             return None
-        losses, gradients = survey.replicates
-        if objective.target.m > len(objective.target.coarse) or near.n > n:
-            losses, gradients = objective.replicates(chart, centre, steps, near.n, self._seed)
-        hessian, count = survey.hessians.mean(0), len(losses)
-        gradient, errors = gradients.mean(0) + hessian @ (w - centre), gradients - gradients.mean(0)
-        covariance = dependence.covariance(survey.influence) / dependence.m
-        covariance += products(errors, errors) / (count * (count - 1))
-        covariance += np.diag(1e-10 * covariance.diagonal() + 1e-300)
+        replicates, hessian = survey.replicates, survey.hessians.mean(0)
+        if objective.target.m > len(objective.target.coarse):
+            replicates = objective.replicates(chart, centre, steps, near.n, self._seed)
+        losses, (gradient, covariance) = replicates.losses, survey.score(dependence, replicates)
+        gradient = gradient + hessian @ (w - centre)
         statistic = gradient @ np.linalg.solve(covariance, gradient)
         quantile = hotelling(self.level, objective.p, near.minimum.dof)
 
-        noise = losses.std(ddof=1) / math.sqrt(count)
+        noise = losses.std(ddof=1) / math.sqrt(len(losses))
         rise = excess_loss(objective, dependence, survey.sample, losses.mean(), noise, best)
         # Near a minimum this t is half the root of the statistic, so the cut spares the set there.
         limit = max(

@@ -14,7 +14,7 @@ from .._ops.pairs import to_pairs
 from .._ops.problems import RIESZ, Arrays, Pairs
 from ..kernels import Kernel, Riesz
 from ..models.base import to_numpy
-from .observations import thin
+from .observations import thin, without_outliers
 
 _NONE = False, False, False, False
 
@@ -28,6 +28,10 @@ def resolved(kernel: Kernel, data: Floats) -> Kernel:
     if isinstance(kernel.bandwidth, str):
         return type(kernel)(float(median_bandwidth(torch.from_numpy(data), None, kernel._family)))
     return kernel
+
+
+# Observations (m, d), alone or with weights (m,) that sum to one.
+Data = Tensor | tuple[Tensor, Tensor]
 
 
 class Scorer:
@@ -54,13 +58,13 @@ class Scorer:
             lambda h: backend.pair_sums(to_pairs(arrays, None, (family, h, *terms)), arrays, wanted)
         )
 
-    def score(self, y: Tensor, x: Tensor, gradient: bool = False) -> Sequence[Tensor]:
+    def score(self, y: Tensor, x: Data, gradient: bool = False) -> Sequence[Tensor]:
         """The unbiased kernel score, then its gradient in y if asked."""
-        return self._sums((y, x, None, None), (gradient, *_NONE[1:]), 1, -2, 0, 1)
+        return self._sums(_against(y, x), (gradient, *_NONE[1:]), 1, -2, 0, 1)
 
-    def between(self, y: Tensor, x: Tensor) -> Floats:
+    def between(self, y: Tensor, x: Data) -> Floats:
         """The mean of k(y, x)."""
-        return to_numpy(self._sums((y, x, None, None), _NONE, 0, 1, 0, 0)[0])
+        return to_numpy(self._sums(_against(y, x), _NONE, 0, 1, 0, 0)[0])
 
     def within(self, y: Tensor, weights: Tensor | None = None) -> Floats:
         """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""
@@ -84,6 +88,12 @@ def _beside(x: Tensor, y: Tensor) -> Tensor:
     return x.to(y.dtype).expand(*y.shape[:-2], -1, -1)
 
 
+def _against(y: Tensor, x: Data) -> Arrays:
+    if isinstance(x, Tensor):
+        return y, x, None, None
+    return y, x[0], None, x[1].to(y.dtype).expand(*y.shape[:-2], -1)
+
+
 class Target:
     """The data at the sizes that the stages of a fit use, and their scale under the kernel."""
 
@@ -91,13 +101,22 @@ class Target:
         self.data, self.scorer, self.device = data, scorer, device
         self.m, self.d = data.shape
         self.full = self._tensor(self.m)
-        # Above d = 1 the cost is quadratic, so the stand-ins are smaller.
-        self.coarse = self._tensor(16_384 if self.d == 1 else 2048)  # for Hessians
-        self.small = self._tensor(1024 if self.d == 1 else 512)  # for the search
+        # Where sorting cannot be used the cost is quadratic, and all sizes are kept smaller.
+        self.sortable = self.d == 1 and getattr(scorer.kernel, "beta", 1) == 1
+        self.coarse = self._tensor(16_384 if self.sortable else 2048)  # for Hessians
+        self.small = self._tensor(1024 if self.sortable else 512)  # for the search
         self.probes = self._tensor(128)  # for the noise in functions of an observation
 
     def _tensor(self, size: int) -> Tensor:
         return torch.from_numpy(thin(self.data, size)).to(self.device)
+
+    @cached_property
+    def bulk(self) -> Floats:
+        """A few hundred typical rows, not all equal, for guessing at sizes."""
+        small = to_numpy(self.small)
+        if (small == small[0]).all():
+            small = np.concatenate([small, self.data[(self.data != small[0]).any(1)][:1]])
+        return without_outliers(small)
 
     @cached_property
     def own_term(self) -> float:
@@ -108,4 +127,11 @@ class Target:
     def scale(self) -> float:
         """The data's variance in the kernel's feature space. Scores of samples of size m from one
         distribution differ by about scale / m."""
-        return (self.scorer.at_zero - self.own_term) or 1.0
+        own = self.scorer.within(torch.from_numpy(self.bulk).to(self.device))
+        return float(self.scorer.at_zero - own) or 1.0
+
+    def believable(self, losses: Floats, n: int) -> Floats:
+        """The losses of samples of n, with NaN for any far below the least possible. An enormous
+        draw cancels between the score's two terms, and leaves only rounding error."""
+        least = -self.own_term - self.scale * (0.3 + 8 / min(n, len(self.small)))
+        return np.where(losses > least, losses, np.nan)

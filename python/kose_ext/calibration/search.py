@@ -27,7 +27,7 @@ def starting_points(objective: Objective) -> tuple[Floats, Floats]:
     model = objective.model
     chart = Chart.of(model._unknowns)
     given = np.array([each.start for each in model._unknowns])
-    guess = model._guess(objective.target.data)
+    guess = model._guess(objective.target.bulk)
     guess = np.where((guess > chart.lower) & (guess < chart.upper), guess, np.nan)
     neutral = chart.theta(np.zeros(len(given)))
     start = np.where(np.isnan(given), np.where(np.isnan(guess), neutral, guess), given)
@@ -58,7 +58,7 @@ class _Effort(NamedTuple):
 def _effort(objective: Objective) -> _Effort:
     p, cost = objective.p, objective.slope_cost
     screened, starts = min(128, 32 * p), min(2 + 3 * p, 8) if cost == 1 else min(2 + p, 4)
-    sizes = np.array([512, 1024, 4096] if objective.target.d == 1 else [256, 512, 1024])
+    sizes = np.array([512, 1024, 4096] if objective.target.sortable else [256, 512, 1024])
     evaluations = np.array([starts * (25 + 10 * p), 2 * (20 + 10 * p)], dtype=float)
     budget = _SHARE_OF_BUDGET * objective.ledger.remaining
     if budget < math.inf:
@@ -92,8 +92,13 @@ def run_descents(
     evaluations: float,
 ) -> list[Descent]:
     target = objective.target
+
+    def slopes(points: Floats, units: Floats) -> tuple[Floats, Floats]:
+        losses, gradients = objective.slopes(chart, points, units, n, seed, target.small)
+        return target.believable(losses, n), gradients
+
     return descend(
-        lambda points, units: objective.slopes(chart, points, units, n, seed, target.small),
+        slopes,
         chart,
         descents,
         tolerance=3e-4 * target.scale / min(len(target.small), n),
@@ -122,7 +127,9 @@ def _descend_from(
     if evaluations < 3 * len(descents):
         return descents
     n = effort.sizes[2]
-    descents = run_descents(objective, chart, descents, n, subseed(seed, "fine"), evaluations) or descents
+    descents = (
+        run_descents(objective, chart, descents, n, subseed(seed, "fine"), evaluations) or descents
+    )
     descents = _in_reach(objective, descents, n)
     # On a flat ridge a sample's noise makes minima of its own, which a larger sample removes.
     if len(descents) > 2 and not limited:

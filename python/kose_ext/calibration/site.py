@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Floats, subseed
+from ..models.base import to_numpy
 from .dependence import Dependence
 from .minimum import Minimum
 from .objective import REPLICATES, Objective, Replicates, Survey
@@ -19,16 +20,21 @@ class Outcome:
     """A minimum, with the evidence that the diagnostics and the later tests use."""
 
     minimum: Minimum
-    sandwich: Sandwich
-    survey: Survey
-    steps: Floats
+    site: "Site"
     n: int  # draws behind the last gradient
     loss_error: float
     noise_ratio: float
-    held: np.ndarray  # which parameters are on a bound
     converged: bool
-    invalid: bool  # whether simulations next to the minimum gave NaN or infinity
     path: Floats
+    open_valley: bool = False  # whether the data allow points far beyond the longest axis
+
+    @property
+    def sandwich(self) -> Sandwich:
+        return self.site.sandwich
+
+    @property
+    def survey(self) -> Survey:
+        return self.site.survey
 
 
 class InvalidSimulation(Exception):
@@ -49,7 +55,8 @@ class Site:
         self.length = objective.step_size()
         first = min(0.2, self.length / math.sqrt(objective.target.m))
         self.steps = self._planned = first * np.eye(objective.p)
-        self.centre, self.invalid, self.settled = self.w, False, False
+        self.centre, self.settled = self.w, False
+        self.invalid = False  # whether a simulation near the point gave NaN or infinity
         self.path = [theta]
 
     def look(self) -> bool:
@@ -82,10 +89,20 @@ class Site:
         for _ in range(5):
             if self.look() and enough(self):
                 return
+            if self.invalid and not hasattr(self, "survey"):
+                self._back_off()
             if self.objective.ledger.remaining < self.n * self.objective.survey_cost:
                 break
         if not hasattr(self, "survey"):
             raise InvalidSimulation
+
+    def _back_off(self) -> None:
+        """Steps away from whichever sides of the point give invalid simulations."""
+        reach = 2 * np.abs(self._planned).sum(1)
+        sides = self.chart.clip(self.w + np.concatenate([np.diag(reach), -np.diag(reach)]))
+        draws = self.objective.draw(self.chart.theta(sides), 32, self.seed, exploring=True)
+        above, below = to_numpy(draws.isfinite().flatten(1).all(1)).reshape(2, -1)
+        self.w = self.chart.clip(self.w + (above - below) * 1.5 * reach)
 
     def measure(self, n: int, least: int = REPLICATES) -> Replicates:
         """The loss and gradient at the point, against all the data."""
@@ -136,17 +153,12 @@ class Site:
             min(dof, self.dependence.dof),
             float(replicates.losses.mean() + optimism),
         )
-        margin = 1e-7 * (1 + np.abs(self.w))
         return Outcome(
             minimum,
-            sandwich,
-            self.survey,
-            self.steps,
+            self,
             n,
             float(replicates.losses.std(ddof=1) / math.sqrt(count)),
             sandwich.noise_ratio(replicates.gradients),
-            (self.w <= self.chart.box[0] + margin) | (self.w >= self.chart.box[1] - margin),
             converged,
-            self.invalid,
             np.array(self.path),
         )

@@ -115,7 +115,12 @@ def _minimum(saved: Any, p: int) -> Minimum:
     matrices = {name: _array(saved[name], p, p) for name in _MATRICES}
     numbers = {name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")}
     minimum = Minimum(
-        chart, _array(saved["w"], p), flat=_array(saved["flat"], p, None), **matrices, **numbers
+        chart,
+        _array(saved["w"], p),
+        flat=_array(saved["flat"], p, None),
+        ends=None if saved["ends"] is None else _array(saved["ends"], 2, p),
+        **matrices,
+        **numbers,
     )
     sound = (chart.lower < chart.upper) & (chart.units > 0) & (minimum.covariance.diagonal() >= 0)
     if not (sound.all() and minimum.dof > 0 and minimum.flat.shape[1] <= p):

@@ -15,7 +15,7 @@ from .wrapper import Wrapper
 
 __all__ = ["BlackBox"]
 
-_DRAWS_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 300_000, 2000
+_DRAWS_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 500_000, 2000
 _LARGEST_TASK = 4096
 
 
@@ -27,7 +27,7 @@ class BlackBox(Wrapper):
     numbers, and `calibrate(executor=...)` spreads its calls over workers.
 
     Args:
-        budget: The most draws that one fit may take; by default 300,000 for each unknown. A small
+        budget: The most draws that one fit may take; by default 500,000 for each unknown. A small
             budget widens the confidence set by the simulation noise that it leaves.
         parameters: A `Parameter` for each unknown. Other values are passed on as they are.
     """

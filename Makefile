@@ -1,0 +1,61 @@
+# Every target creates .venv and builds the package if need be.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/* csrc/*.cpp csrc/*/*)
+CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
+
+.PHONY: demo test lint format sanitize bench packaging clean
+
+demo: .venv/built
+	@$(BIN)/kose demo
+
+test: .venv/built .venv/dev
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+
+format: .venv/dev
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CXX_FILES)
+
+# The CPU kernels' tests under AddressSanitizer and UBSan. It needs Linux and GCC.
+sanitize: .venv/built .venv/dev
+	KOSE_CUDA=OFF $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
+	  -Cbuild-dir=build/sanitize -Ccmake.define.KOSE_SANITIZE=ON -Cinstall.strip=false \
+	  --target build/sanitized .
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s --native-from build/sanitized -m "not slow" \
+	  -k "not portable" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
+
+# Add ARGS="--device cuda" on a GPU.
+bench: .venv/built .venv/dev
+	$(BIN)/pip install -q pykeops==2.3
+	$(BIN)/python -m bench.losses $(ARGS)
+	$(BIN)/python -m bench.fit $(ARGS)
+
+packaging: .venv/dev
+	$(BIN)/pip install -q build
+	bash tests/packaging.sh
+
+clean:
+	rm -rf .venv build dist
+
+.venv/base: requirements-build.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --upgrade pip
+	$(BIN)/pip install -q -r requirements-build.txt
+	@touch $@
+
+.venv/dev: requirements-dev.txt .venv/base
+	$(BIN)/pip install -q -r requirements-dev.txt
+	@touch $@
+
+.venv/built: $(NATIVE) .venv/base
+	@echo "Compiling the kernels. The first time takes a few minutes."
+	$(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
+	@touch $@

@@ -1,0 +1,118 @@
+"""Compiles the CUDA kernels, and tabulates what ptxas reports. It needs nvcc, but no GPU.
+
+    python -m bench.cuda_resources [--arch 80]
+
+It exits with 1 if a float32 pairwise kernel spills registers.
+"""
+
+import argparse
+import collections
+import os
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from . import timing
+
+_SOURCES = Path(__file__).parents[1] / "csrc"
+_THREADS, _REGISTERS = 128, 65_536  # of a block, and of a multiprocessor
+# For each architecture: a multiprocessor's warps, blocks and shared bytes, and a block's reserve.
+_LIMITS = {75: (32, 16, 65_536, 0), 80: (64, 32, 167_936, 1024), 90: (64, 32, 233_472, 1024)}
+_PAIRWISE = "narrow", "wide", "ensemble", "curvature", "contraction"
+_REPORT = re.compile(
+    r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
+    r".*?Used (\d+) registers([^\n]*)",
+    re.DOTALL,
+)
+
+
+class Usage(NamedTuple):
+    kernel: str
+    dtype: str
+    registers: int
+    shared: int
+    spilled: int
+
+    def occupancy(self, architecture: int) -> float:
+        """The share of a multiprocessor's warps that registers and shared memory leave room for."""
+        warps, blocks, shared, reserve = _LIMITS[architecture]
+        by_registers = _REGISTERS // (-(-self.registers // 8) * 8 * _THREADS)
+        by_memory = shared // max(1, self.shared + reserve)
+        return min(blocks, by_registers, by_memory, warps * 32 // _THREADS) * _THREADS / 32 / warps
+
+
+def parse(report: str) -> list[Usage]:
+    found = []
+    for symbol, stores, loads, registers, rest in _REPORT.findall(report):
+        name = subprocess.check_output(["c++filt", symbol], text=True)
+        kernel, arguments = re.findall(r"(\w+)_kernel<(.*?)>\(", name)[0]
+        if kernel == "narrow":
+            kernel += f", d ≤ {arguments.rsplit(' ', 1)[1]}"
+        elif kernel in ("scan", "queue"):
+            kernel += ", one server" if "OneServer" in arguments else ", several servers"
+        shared = re.search(r"(\d+) bytes smem", rest)
+        dtype = "float64" if arguments.startswith("double") else "float32"
+        found.append(
+            Usage(
+                kernel,
+                dtype,
+                int(registers),
+                int(shared[1]) if shared else 0,
+                int(stores) + int(loads),
+            )
+        )
+    return found
+
+
+def compile_all(architecture: int) -> list[Usage]:
+    def report(source: Path) -> str:
+        flags = ["-std=c++17", "-O3", f"-arch=sm_{architecture}", "-Xptxas", "-v", f"-I{_SOURCES}"]
+        command = ["nvcc", *flags, "-cubin", str(source), "-o", os.devnull]
+        result = subprocess.run(command, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(result.stderr)
+        return result.stderr
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return parse("".join(pool.map(report, sorted(_SOURCES.glob("cuda/*.cu")))))
+
+
+def spilling(usages: list[Usage]) -> list[Usage]:
+    return [
+        u for u in usages if u.spilled and u.dtype == "float32" and u.kernel.startswith(_PAIRWISE)
+    ]
+
+
+def _span(values: list[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(each, form) for each in (min(values), max(values))))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--arch", type=int, choices=_LIMITS, default=80)
+    architecture = parser.parse_args().arch
+    usages, groups = compile_all(architecture), collections.defaultdict(list)
+    for each in usages:
+        groups[each.kernel, each.dtype].append(each)
+    print(
+        timing.header(
+            ["Kernel", "dtype", "Registers", "Shared bytes", "Spilled bytes", "Occupancy"]
+        )
+    )
+    for key, group in sorted(groups.items()):
+        spans = (_span([each[field] for each in group], ",") for field in (2, 3, 4))
+        print(
+            timing.row(
+                [*key, *spans, _span([each.occupancy(architecture) for each in group], ".0%")]
+            )
+        )
+    for each in spilling(usages):
+        print(f"Spills: {each}", file=sys.stderr)
+    return bool(spilling(usages))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,90 @@
+"""Rejection ABC with the MMD as its distance."""
+
+import functools
+import math
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from ..calibration.run import make_target
+from ..calibration.scoring import Scorer
+from ..kernels import Gaussian, Kernel
+from ..models.base import Simulator, to_numpy
+from .candidates import Prior, gather, prior_box, simulate
+from .result import Posterior
+
+__all__ = ["rejection_abc"]
+
+# Candidates that share one simulation's random numbers. Each is still paired with a true draw of
+# the model, and so few are kept that two seldom come from one group.
+_GROUP = 16
+_GROUPS_PER_TASK = 16
+
+
+def _scores(
+    model: Simulator,
+    data: Floats,
+    kernel: Kernel,
+    n: int,
+    device: torch.device,
+    points: Floats,
+    seed: int,
+) -> Floats:
+    scorer, observations, scores = Scorer(kernel), torch.from_numpy(data).to(device), []
+    for first in range(0, len(points), _GROUP):
+        draws = simulate(
+            model, points[first : first + _GROUP], n, subseed(seed, "group", first), data, device
+        )
+        scores.append(to_numpy(scorer.score(draws, observations)[0]))
+    return np.concatenate(scores)
+
+
+def rejection_abc(
+    model: Simulator,
+    data: Any,
+    kernel: Kernel = Gaussian(),
+    *,
+    prior: Prior | None = None,
+    candidates: int = 10_000,
+    keep: float = 0.01,
+    n: int | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Draws candidates from a uniform prior, and keeps those whose output is nearest the data.
+
+    Args:
+        prior: (low, high) by name. By default, each parameter's bounds, which must be finite.
+        keep: The share of the candidates to keep.
+        n: Draws for each candidate; by default as many as there are observations.
+    """
+    target, seed, level = (
+        make_target(model, data, kernel, device),
+        seed_or_fresh(seed),
+        confidence_level(level),
+    )
+    count, n = (
+        whole_number("candidates", candidates),
+        whole_number("n", target.m if n is None else n, 2),
+    )
+    if not (keep <= 1 and keep * count >= 2):
+        raise ValueError(
+            f"keep={keep} must be a share of at most 1 that keeps at least two of {count}."
+        )
+    rng = np.random.default_rng(subseed(seed, "prior"))
+    points = rng.uniform(*prior_box(model, prior), (count, len(model._unknowns)))
+    size = _GROUP * _GROUPS_PER_TASK
+    jobs = [(points[k : k + size], subseed(seed, "abc", k)) for k in range(0, count, size)]
+    task = functools.partial(_scores, model, target.data, target.scorer.kernel, n, target.device)
+    scores = gather(task, jobs, "Rejection ABC", executor, progress)
+    # The score differs from the squared MMD by a term in the data alone.
+    kept = np.argsort(scores)[: math.ceil(round(keep * count, 9))]
+    if not np.isfinite(scores[kept]).all():
+        raise ValueError("Too few candidates gave valid simulations. Narrow the prior.")
+    return Posterior(model.parameter_names, level, "rejection ABC", points[kept])

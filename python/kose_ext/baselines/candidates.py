@@ -1,0 +1,66 @@
+"""Candidates from a uniform prior, judged in groups."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats
+from .._parallel import check_executor, progress_bar, run_tasks
+from ..calibration.observations import check_width
+from ..models.base import Request, Simulator
+from ..models.parameter import as_array
+
+Prior = Mapping[str, tuple[float, float]]
+
+
+def prior_box(model: Simulator, prior: Prior | None) -> tuple[Floats, Floats]:
+    """The ranges in `prior`, within the parameters' own bounds."""
+    prior = prior or {}
+    if extra := set(prior) - set(model.parameter_names):
+        raise ValueError(
+            f"prior names {sorted(extra)}, but the unknowns are {model.parameter_names}."
+        )
+    ranges = []
+    for each in model._unknowns:
+        given = as_array("prior", prior.get(each.name, (each.lower, each.upper)))
+        if given.shape != (2,) or not np.isfinite(given.clip(each.lower, each.upper)).all():
+            raise ValueError(
+                f"{each.name} needs a finite range to draw from. Give its Parameter both bounds, or "
+                f"pass prior={{{each.name!r}: (low, high)}}."
+            )
+        low, high = given.clip(each.lower, each.upper)
+        if not low < high:
+            raise ValueError(f"The prior of {each.name} must have low < high, within its bounds.")
+        ranges.append((low, high))
+    box = np.array(ranges).T
+    return box[0], box[1]
+
+
+def simulate(
+    model: Simulator, points: Floats, n: int, seed: int, data: Floats, device: torch.device
+) -> Tensor:
+    with np.errstate(all="ignore"):
+        draws = model._draw(Request(points, n, seed, device))
+    check_width(data, draws.shape[-1])
+    return draws
+
+
+def gather(
+    task: Callable[..., Floats],
+    jobs: Sequence[tuple[Any, ...]],
+    title: str,
+    executor: Executor | None,
+    progress: bool | None,
+) -> Floats:
+    """The tasks' results, joined."""
+    check_executor(executor)
+    parts = []
+    with progress_bar(progress, title, " tasks", len(jobs)) as advance:
+        for part in run_tasks(task, jobs, executor):
+            parts.append(part)
+            advance(1)
+    return np.concatenate(parts)

@@ -1,0 +1,131 @@
+"""The eligibility set (Bai and Lam, 2020)."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from ..calibration.diagnostics import CalibrationWarning
+from ..calibration.run import make_target
+from ..kernels import Riesz
+from ..models.base import Simulator
+from .candidates import Prior, gather, prior_box, simulate
+from .result import Baseline
+
+__all__ = ["eligibility_set"]
+
+_GROUP = 64
+
+
+@dataclass(frozen=True)
+class _Distances:
+    """Kolmogorov–Smirnov distances from the data, the largest over the columns. One seed serves
+    every point, so that the set has a smooth edge."""
+
+    model: Simulator
+    data: Floats
+    n: int
+    seed: int
+    device: torch.device
+
+    def __call__(self, points: Floats) -> Floats:
+        draws = (
+            simulate(self.model, points, self.n, self.seed, self.data, self.device).cpu().numpy()
+        )
+        largest = np.where(np.isfinite(draws).all((1, 2)), 0.0, np.inf)
+        for column, observed in enumerate(np.sort(self.data.astype(draws.dtype), 0).T):
+            simulated = np.sort(draws[..., column])
+            for side in "left", "right":  # the largest gap is at an observation, or just below one
+                own = observed.searchsorted(observed, side) / len(observed)
+                theirs = np.array([row.searchsorted(observed, side) for row in simulated]) / self.n
+                largest = np.maximum(largest, np.abs(theirs - own).max(1))
+        return largest
+
+    def limit(self, level: float) -> float:
+        from scipy import stats
+
+        m, d = self.data.shape
+        return float(stats.kstwo.isf((1 - level) / d, round(m * self.n / (m + self.n))))
+
+
+class EligibilitySet(Baseline):
+    """`in` tests the point itself. `intervals` span the candidates that passed, and are NaN if the
+    set is `empty`. `theta` is the candidate nearest the data."""
+
+    def __init__(
+        self,
+        test: _Distances,
+        box: tuple[Floats, Floats],
+        points: Floats,
+        distances: Floats,
+        level: float,
+    ) -> None:
+        self._test, self._box, self._points, self._distances = test, box, points, distances
+        self._limit = test.limit(confidence_level(level))
+        super().__init__(
+            test.model.parameter_names, level, "eligibility", points[distances <= self._limit]
+        )
+
+    def confidence_set(self, level: float = 0.95) -> "EligibilitySet":
+        return EligibilitySet(self._test, self._box, self._points, self._distances, level)
+
+    @property
+    def empty(self) -> bool:
+        return not len(self._draws)
+
+    @property
+    def theta(self) -> dict[str, float]:
+        return dict(zip(self._names, self._points[self._distances.argmin()].tolist(), strict=True))
+
+    @property
+    def warnings(self) -> list[CalibrationWarning]:
+        message = "No candidate passed: the model is inexact, or the prior or the candidates miss the set."
+        return [CalibrationWarning("empty_set", message)] if self.empty else []
+
+    def _holds(self, theta: Floats) -> bool:
+        inside = ((self._box[0] <= theta) & (theta <= self._box[1])).all()
+        return bool(inside and not self.empty and self._test(theta[None])[0] <= self._limit)
+
+    def _extent(self) -> tuple[Floats, Floats]:
+        draws = np.full((1, len(self._names)), np.nan) if self.empty else self._draws
+        return draws.min(0), draws.max(0)
+
+
+def eligibility_set(
+    model: Simulator,
+    data: Any,
+    *,
+    prior: Prior | None = None,
+    candidates: int = 2000,
+    n: int | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> EligibilitySet:
+    """The parameters whose output passes a Kolmogorov–Smirnov test against the data.
+
+    It assumes that the model is exact, and is often empty when it is not. With several columns,
+    each is tested at level 1 − (1 − level) / d.
+
+    Args:
+        prior: (low, high) by name. By default, each parameter's bounds, which must be finite.
+        n: Draws for each candidate; by default four times the observations.
+    """
+    target, seed, level = (
+        make_target(model, data, Riesz(), device),
+        seed_or_fresh(seed),
+        confidence_level(level),
+    )
+    count, box = whole_number("candidates", candidates), prior_box(model, prior)
+    n = whole_number("n", 4 * target.m if n is None else n, 2)
+    points = np.random.default_rng(subseed(seed, "prior")).uniform(*box, (count, len(box[0])))
+    test = _Distances(model, target.data, n, subseed(seed, "eligibility"), target.device)
+    jobs = [(points[k : k + _GROUP],) for k in range(0, count, _GROUP)]
+    return EligibilitySet(
+        test, box, points, gather(test, jobs, "Eligibility set", executor, progress), level
+    )

@@ -1,0 +1,54 @@
+"""What a baseline returns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Floats, confidence_level
+from ..calibration.confidence import ConfidenceSet
+from ..calibration.diagnostics import CalibrationWarning
+
+
+class Baseline(ConfidenceSet):
+    """A set, with the attributes of a fit that a comparison needs."""
+
+    converged = True
+
+    def __init__(self, names: Sequence[str], level: float, method: str, draws: Floats) -> None:
+        super().__init__(names, confidence_level(level), method)
+        self._draws = draws
+
+    @property
+    def draws(self) -> dict[str, Floats]:
+        """The parameter values that the method kept."""
+        return dict(zip(self._names, self._draws.T, strict=True))
+
+    @property
+    def theta(self) -> dict[str, float]:
+        return {name: float(np.median(values)) for name, values in self.draws.items()}
+
+    @property
+    def std_errors(self) -> dict[str, float]:
+        """The spread of `draws`."""
+        return {k: float(v.std(ddof=1)) if len(v) > 1 else np.nan for k, v in self.draws.items()}
+
+    @property
+    def warnings(self) -> list[CalibrationWarning]:
+        return []
+
+
+class Posterior(Baseline):
+    """The box of equal-tailed intervals, each at level 1 − (1 − level) / p. `theta` is the median."""
+
+    def confidence_set(self, level: float = 0.95) -> "Posterior":
+        return Posterior(self._names, level, self.method, self._draws)
+
+    def _extent(self) -> tuple[Floats, Floats]:
+        tail = (1 - self.level) / (2 * len(self._names))
+        # These quantiles leave the stated mass outside on average, even among few draws.
+        low, high = np.quantile(self._draws, [tail, 1 - tail], axis=0, method="weibull")
+        return low, high
+
+    def _holds(self, theta: Floats) -> bool:
+        low, high = self._extent()
+        return bool(((low <= theta) & (theta <= high)).all())

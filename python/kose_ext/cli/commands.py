@@ -1,0 +1,118 @@
+"""What each command does. Results go to stdout, and everything else to stderr."""
+
+import contextlib
+import json
+import os
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from .._ops.dispatch import build_info
+from ..calibration import Fit, load
+from ..calibration.run import quiet_fit
+from ..calibration.summary import as_text
+from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
+from ..models.wrapper import SimulatorError, Wrapper
+from .columns import read_measurements
+from .model_text import kernel_from, model_from
+from .parser import NOT_CONVERGED
+
+_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
+
+
+def _say(text: str) -> None:
+    print(f"kose: {text}", file=sys.stderr)
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Before the fit, so that none of it is lost to a mistyped path."""
+    taken = [Path(options.file)] if hasattr(options, "file") else []
+    for flag in "out", "plot":
+        if (given := getattr(options, flag, None)) is None:
+            continue
+        path = Path(given)
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"--{flag} {given} must name a file in a folder that can be written.")
+        if any(
+            path.resolve() == each.resolve()
+            or (path.exists() and each.exists() and path.samefile(each))
+            for each in taken
+        ):
+            raise ValueError(
+                f"--{flag} {given} would overwrite a file in use. Choose another name."
+            )
+        taken.append(path)
+    if options.plot:
+        if Path(options.plot).suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
+        os.environ["MPLBACKEND"] = "agg"  # no window is wanted
+        from .. import plots  # noqa: F401
+
+
+def _report(fit: Fit, options: Namespace) -> int:
+    print(fit._json().rstrip() if options.json else as_text(fit, with_warnings=False), flush=True)
+    for each in fit.warnings:
+        _say(f"warning: {each}")
+    if getattr(options, "out", None):
+        fit.save(options.out)
+    if options.plot:
+        fit.plot().savefig(options.plot, dpi=130)
+    return 0 if fit.converged else NOT_CONVERGED
+
+
+def _fit(options: Namespace) -> int:
+    # A user's simulator may print, and stdout is for the result.
+    with contextlib.redirect_stdout(sys.stderr):
+        model, kernel = model_from(options), kernel_from(options.kernel)
+        wide = (
+            isinstance(model, Wrapper | StochasticVolatility)
+            or getattr(model, "output", "") == "waits"
+        )
+        data, groups = read_measurements(options, wide, _say)
+        try:
+            fit = quiet_fit(
+                model,
+                data,
+                kernel,
+                seed=options.seed,
+                groups=groups,
+                lags=options.lags,
+                device=options.device,
+            )
+        except SimulatorError as error:
+            raise ValueError(str(error)) from error
+    return _report(fit, options)
+
+
+def _demo(options: Namespace) -> int:
+    real = Queue(Exponential(1.0), Gamma(0.6, 1.2))
+    model = Queue(Exponential(1.0), Exponential(Parameter(5.0)))
+    data = real.sample(500, seed=options.seed)
+    started = time.perf_counter()
+    fit = quiet_fit(model, data, seed=options.seed)
+    fit.confidence_set()
+    seconds = time.perf_counter() - started
+    beside = sys.stderr if options.json else sys.stdout
+    print(
+        "Experiment 2 of Su and Klabjan (2025): 500 mean waits from a queue with Gamma(0.6, 1.2)\n"
+        "service, fitted by a model with exponential service. The best possible rate is 1.831.\n",
+        file=beside,
+    )
+    code = _report(fit, options)
+    print(f"\nTime taken: {seconds:.2f} s for the fit and its confidence set.", file=beside)
+    return code
+
+
+def run(options: Namespace) -> int:
+    if options.command == "info":
+        info = build_info()
+        lines = (
+            f"{key:<13}{', '.join(v) if isinstance(v, list) else v}" for key, v in info.items()
+        )
+        print(json.dumps(info) if options.json else "\n".join(lines))
+        return 0
+    _check_outputs(options)
+    if options.command == "show":
+        return _report(load(options.file), options)
+    return _fit(options) if options.command == "fit" else _demo(options)

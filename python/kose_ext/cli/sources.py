@@ -1,0 +1,213 @@
+"""Turns a file of any supported kind into numbered rows of cells."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import os
+import sys
+import warnings
+import zipfile
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .numerals import Cell, is_number
+from .parser import MOST_BYTES, MOST_ROWS
+
+Row = tuple[int, list[Cell]]  # numbered from 1, as an editor or a spreadsheet shows it
+Say = Callable[[str], None]
+
+SAMPLE_ROWS = 300
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_OTHER_KINDS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF",
+}
+
+
+class Table(NamedTuple):
+    rows: Iterator[Row]
+    delimiter: str | None = None  # None for a workbook or an array
+    is_array: bool = False
+
+
+def too_large(what: str) -> ValueError:
+    return ValueError(
+        f"it has {what}, and the limits are {MOST_BYTES // 2**20} MiB and {MOST_ROWS:,} rows. "
+        "Use a part of it, or kose.calibrate from Python."
+    )
+
+
+def _bytes(path: str) -> bytes:
+    if path != "-" and (size := os.stat(path).st_size) > MOST_BYTES:
+        raise too_large(f"{size:,} bytes")
+    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
+        raw = file.read(MOST_BYTES + 1)
+    if len(raw) > MOST_BYTES:
+        raise too_large("too many bytes")
+    return raw
+
+
+def _decode(raw: bytes, encoding: str | None, say: Say) -> str:
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
+    if not marked and max(even, odd) > len(raw[:400]) / 4:  # digits in UTF-16 are half zeros
+        marked = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text = raw.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
+    except UnicodeError:
+        if encoding or marked:
+            raise ValueError(
+                f"it is not valid {encoding or marked}. Name its --encoding."
+            ) from None
+        # Digits are alike in all code pages, and this keeps different labels different.
+        text = raw.decode("cp1252", "backslashreplace")
+        say(
+            "The file is not UTF-8, so it was read as cp1252. If names look wrong, give --encoding."
+        )
+    if "\0" in text:
+        raise ValueError("it is not text. Save it as CSV or .xlsx, or name its --encoding.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    # With no delimiter the reader still takes off quotes.
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    number = first
+    try:
+        for cells in reader:
+            yield number, [cell.strip() for cell in cells]
+            number = first + reader.line_num
+    except csv.Error as error:
+        raise ValueError(
+            f"row {number} cannot be read ({error}). Look for a stray quote."
+        ) from None
+
+
+def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
+    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    whole = [is_number(line.strip().strip('"')) for line in lines]
+    for delimiter in "\t;|, ":
+        rows = [cells for _, cells in _split(lines, delimiter)]
+        widths = collections.Counter(len(row) for row in rows if any(map(is_number, row)))
+        if sum(count for width, count in widths.items() if width > 1) * 2 <= widths.total():
+            continue
+        if delimiter not in ", " or sum(whole) < 0.9 * widths.total():
+            return delimiter
+        # Each row is also one number, such as 1,5 or 1 250. A header or uneven rows tell which.
+        first = whole.index(True)
+        if len(widths) > 1 or (decimal == "," and delimiter == ","):
+            return ""
+        if first:
+            return delimiter if len(rows[first - 1]) in widths else ""
+        raise ValueError(
+            f'"{lines[0].strip()}" in its first row could be one number or several columns. Give '
+            f"--delimiter none for one number, or --delimiter {'space' if delimiter == ' ' else ','}"
+        )
+    return ""
+
+
+def _text(raw: bytes, options: Namespace, say: Say) -> Table:
+    text = _decode(raw, options.encoding, say)
+    if max(text.count("\n"), text.count("\r")) > MOST_ROWS + SAMPLE_ROWS:
+        raise too_large("too many rows")
+    lines = io.StringIO(text, newline=None)
+    start, first = list(itertools.islice(lines, SAMPLE_ROWS)), 1
+    delimiter = _NAMED_DELIMITERS.get(options.delimiter, options.delimiter)
+    if (
+        start and len(hint := start[0].strip('"\n')) == 5 and hint.lower().startswith("sep=")
+    ):  # Excel's
+        delimiter, start, first = hint[4] if delimiter is None else delimiter, start[1:], 2
+    if delimiter is None:
+        delimiter = _choose_delimiter(start, options.decimal)
+    elif len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
+        raise ValueError('--delimiter must be one character, "tab", "space" or "none".')
+    return Table(_split(itertools.chain(start, lines), delimiter, first), delimiter)
+
+
+def _workbook_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()
+
+
+def _workbook(raw: bytes, sheet: str | None) -> Table:
+    import openpyxl
+
+    try:
+        if (
+            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+            > 4 * MOST_BYTES
+        ):
+            raise too_large("too many bytes once unpacked")
+        with warnings.catch_warnings():  # about styles and extensions, which do not matter here
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise ValueError(
+            f"it is not a readable .xlsx workbook ({error}). Save it as one, or as CSV."
+        ) from None
+
+    def rows(name: str) -> Iterator[Row]:
+        book[name].reset_dimensions()  # some programs record them wrongly
+        for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
+            yield number, [_workbook_cell(value) for value in values]
+
+    def has_numbers(name: str) -> bool:
+        start = itertools.islice(rows(name), SAMPLE_ROWS)
+        return sum(any(map(is_number, cells)) for _, cells in start) > 1
+
+    names = [each.title for each in book.worksheets]
+    if sheet is None:
+        chosen = [name for name in names if has_numbers(name)] or names[:1]
+    else:
+        chosen = [name for name in names if name.strip().casefold() == sheet.strip().casefold()]
+    if len(chosen) != 1:
+        raise ValueError(f"its sheets are {', '.join(names)}. Choose one of them with --sheet.")
+    return Table(rows(chosen[0]))
+
+
+def _array(raw: bytes) -> Table:
+    try:
+        array = np.load(io.BytesIO(raw), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError, OverflowError):
+        raise ValueError(
+            "it is damaged, or holds pickled objects, which are never loaded. Save numbers."
+        ) from None
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}. Save numbers, (m,) or (m, d)."
+        )
+    if len(array) > MOST_ROWS:
+        raise too_large(f"{len(array):,} rows")
+    table = array.astype(float).reshape(len(array), -1)
+    return Table(((number, row.tolist()) for number, row in enumerate(table, 1)), is_array=True)
+
+
+def open_table(options: Namespace, say: Say) -> Table:
+    """The kind of file is told from its content, not its name."""
+    raw = _bytes(options.file)
+    if raw.startswith(b"\x93NUMPY"):
+        return _array(raw)
+    if raw.startswith(b"PK\x03\x04"):
+        return _workbook(raw, options.sheet)
+    for mark, kind in _OTHER_KINDS.items():
+        if raw.startswith(mark):
+            raise ValueError(f"it is {kind}. Save it as CSV or .xlsx.")
+    return _text(raw, options, say)

@@ -1,0 +1,86 @@
+"""What can be checked of the real CUDA build without a GPU."""
+
+import os
+import shutil
+
+import pytest
+import torch
+
+import kose_ext as kose
+from bench import cuda_resources
+from kose_ext._ops import cuda, dispatch
+from kose_ext._ops.portable import Portable
+
+needs_nvcc = pytest.mark.skipif(
+    not shutil.which("nvcc"), reason="no nvcc: the kernels were not compiled"
+)
+
+
+@needs_nvcc
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [75, 80, 90])
+def test_float32_pairwise_kernels_do_not_spill(architecture):
+    usages = cuda_resources.compile_all(architecture)
+    assert {"wide", "ensemble", "curvature", "contraction"} <= {each.kernel for each in usages}
+    assert cuda_resources.spilling(usages) == []
+
+
+def test_a_spill_would_be_noticed():
+    report = """Compiling entry function '_Z11wide_kernelIfiEvv' for 'sm_80'
+        8 bytes stack frame, 4 bytes spill stores, 12 bytes spill loads
+        Used 255 registers, used 1 barriers, 512 bytes smem"""
+    assert cuda_resources.spilling(cuda_resources.parse(report)) == [
+        ("wide", "float32", 255, 512, 16)
+    ]
+
+
+@needs_nvcc
+@pytest.mark.skipif(os.environ.get("KOSE_CUDA", "").upper() == "OFF", reason="CUDA is switched off")
+def test_the_build_found_nvcc():
+    assert kose.build_info()["cuda"]
+
+
+@pytest.mark.skipif(
+    cuda.module() is None or torch.cuda.is_available(), reason="needs CUDA and no GPU"
+)
+def test_without_a_driver_a_launch_is_an_error():
+    with pytest.raises(RuntimeError, match="CUDA refused"):
+        cuda.module().lindley((False, 0, 0, 0), (1, 1, 1), 0, 0, 0, 0)
+
+
+def test_a_cpu_only_build_warns_once_and_uses_torch(monkeypatch):
+    monkeypatch.setattr(cuda, "module", lambda: None)
+    device = torch.device("cuda", 63)
+    with pytest.warns(RuntimeWarning, match="built without") as caught:
+        backends = [dispatch.backend_for(device) for _ in range(2)]
+    assert len(caught) == 1
+    assert all(isinstance(each, Portable) for each in backends)
+
+
+def test_the_self_check_rejects_a_wrong_kernel():
+    class Wrong(Portable):
+        def contraction(self, *arguments):
+            return [1.01 * each for each in super().contraction(*arguments)]
+
+    cuda.self_check(dispatch.backend_for(torch.device("cpu")), torch.device("cpu"))
+    with pytest.raises(RuntimeError, match="contraction disagrees"):
+        cuda.self_check(Wrong(), torch.device("cpu"))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("index", [0, 1])
+def test_work_stays_on_the_tensors_device_and_stream(index):
+    if index >= torch.cuda.device_count():
+        pytest.skip("needs a second GPU")
+    device = torch.device("cuda", index)
+    assert isinstance(dispatch.backend_for(device), cuda.Cuda)
+    y = torch.randn(3000, 3)
+    expected, stream = kose.energy_score(y, y + 1), torch.cuda.Stream(device)
+    with torch.cuda.stream(stream), torch.cuda.device(0):
+        moved = y.to(device)
+        torch.cuda._sleep(10**7)
+        got = [kose.energy_score(moved, moved + 1) for _ in range(2)]
+    stream.synchronize()
+    assert got[0].device == device
+    assert got[0] == got[1]
+    torch.testing.assert_close(got[0].cpu(), expected)

@@ -1,0 +1,83 @@
+"""What a new process sees."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import kose_ext as kose
+
+pytestmark = pytest.mark.slow
+
+
+def python(code, **settings):
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", code]
+    result = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout.split()
+
+
+def test_every_public_name_exists():
+    assert all(getattr(kose, name) is not None for name in kose.__all__)
+    assert not hasattr(kose, "kernel_scores")
+
+
+def test_help_does_not_import_torch():
+    code = """
+import sys
+from kose_ext.cli import main
+try:
+    main(["fit", "--help"])
+except SystemExit:
+    print("torch" in sys.modules)
+"""
+    assert python(code)[-1] == "False"
+
+
+def test_eager_use_imports_nothing_heavy_and_writes_nothing(tmp_path):
+    code = """
+import sys, torch, kose_ext as kose
+y = torch.randn(9, 2, requires_grad=True)
+kose.nn.MMDLoss()(y, y + 1).backward()
+kose.calibrate
+print(*(name in sys.modules for name in ("torch._dynamo", "scipy", "matplotlib")))
+"""
+    assert python(code, HOME=str(tmp_path)) == ["False"] * 3
+    assert not list(tmp_path.iterdir())
+
+
+def test_first_use_inside_a_compiled_function():
+    code = """
+import torch, kose_ext as kose
+f = torch.compile(lambda y: kose.crps(y, torch.tensor(1.0)), fullgraph=True, backend="aot_eager")
+print(round(f(torch.tensor([0.0, 2, 6])).item(), 4))
+"""
+    assert python(code) == ["0.3333"]
+
+
+def test_the_environment_picks_a_vector_set():
+    lowest = kose.build_info()["cpu_sets"][-1]
+    assert python("import kose_ext; print(kose_ext.build_info()['cpu'])", KOSE_CPU=lowest) == [
+        lowest
+    ]
+    with pytest.raises(AssertionError, match="KOSE_CPU=mmx is not"):
+        python("import kose_ext; kose_ext.crps", KOSE_CPU="mmx")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_torchs_threads_are_the_only_ones():
+    code = """
+import os, kose_ext as kose, torch
+def state():
+    runtimes = {line.split()[-1] for line in open("/proc/self/maps") if "omp" in line.rsplit("/", 1)[-1]}
+    return len(runtimes), len(os.listdir("/proc/self/task"))
+torch.set_num_threads(3)
+y = torch.zeros(3000, 3)
+before = state()
+kose.energy_score(y, y)
+after = state()
+torch.ones(10**6).exp()
+print(before[0] == after[0] == 1, after[1] - before[1], state() == after)
+"""
+    assert python(code) == ["True", "2", "True"]
