@@ -31,7 +31,7 @@ def default_cell(number: int, shape: float, m: int, kernel: str) -> Cell:
         setting.target,
         m,
         lambda: setting.exact or OPTIMA[number, shape, kernel].theta,
-        {"kernel": KERNELS[kernel]},
+        lambda theta_star: {"kernel": KERNELS[kernel]},
     )
 
 

@@ -43,7 +43,7 @@ class _At:
 
 
 def _cell(name: str, model: Simulator, theta: dict, m: int) -> Cell:
-    return Cell(f"{name}, m = {m}", model, _At(model, theta), m, lambda: theta, {})
+    return Cell(f"{name}, m = {m}", model, _At(model, theta), m, lambda: theta)
 
 
 CELLS = [

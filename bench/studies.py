@@ -26,7 +26,7 @@ class Cell(NamedTuple):
     target: Any
     m: int
     theta_star: Callable[[], dict[str, float]]
-    options: dict[str, Any]
+    options: Callable[[dict[str, float]], dict[str, Any]] = lambda theta_star: {}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -53,9 +53,18 @@ def executor_from(options: argparse.Namespace) -> Iterator[Executor | None]:
         yield None
 
 
+def _path(cell: Cell, folder: Path) -> Path:
+    return folder / (re.sub(r"[^\w.=]+", "_", cell.name) + ".json")
+
+
+def runs_saved(cell: Cell, folder: Path) -> int:
+    path = _path(cell, folder)
+    return len(json.loads(path.read_text())["runs"]) if path.exists() else 0
+
+
 def study(cell: Cell, runs: int, folder: Path, executor: Executor | None) -> Study:
     """The cell's first `runs` runs. Its seed comes from its name, so none is picked."""
-    path = folder / (re.sub(r"[^\w.=]+", "_", cell.name) + ".json")
+    path = _path(cell, folder)
     seed = zlib.crc32(cell.name.encode())
     saved = (
         json.loads(path.read_text())
@@ -72,7 +81,7 @@ def study(cell: Cell, runs: int, folder: Path, executor: Executor | None) -> Stu
             theta_star=saved["theta_star"],
             executor=executor,
             seed=seed,
-            **cell.options,
+            **cell.options(saved["theta_star"]),
         )
         saved["runs"] += part.results
         write_atomically(path, json.dumps(saved))

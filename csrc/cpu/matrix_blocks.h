@@ -5,7 +5,10 @@
 
 namespace kose {
 
-constexpr int kBlockRows = 4, kBlockVectors = kManyRegisters ? 4 : 2;
+// A block's sums fill half the registers. Its rows always divide 16.
+constexpr int kBlockVectors = kManyRegisters ? 4 : 2;
+template <int Vectors>
+constexpr int kBlockRows = Vectors == kBlockVectors ? 4 : 8;
 
 template <class T>
 struct Strided {
@@ -13,18 +16,20 @@ struct Strided {
   Index row, step;
 };
 
-// For r < kBlockRows and c < Vectors, starts from zero and for k < depth does
+// For each row r and vector c of a block, starts from zero and for k < depth does
 //   sum = combine(sum, left[r][k], right[k · right_step + c], r, c),
 // then calls finish(r, c, sum).
 template <int Vectors, class T, class Combine, class Finish>
 KOSE_INLINE void multiply_block(Strided<T> left, const Vec<T>* right, Index right_step, Index depth,
                                 Combine combine, Finish finish) {
-  Vec<T> sums[kBlockRows][Vectors];
+  constexpr int kRows = kBlockRows<Vectors>;
+  Vec<T> sums[kRows][Vectors];
 #pragma GCC unroll 16
-  for (int at = 0; at < kBlockRows * Vectors; ++at) sums[at / Vectors][at % Vectors] = Vec<T>(0);
+  for (int at = 0; at < kRows * Vectors; ++at) sums[at / Vectors][at % Vectors] = Vec<T>(0);
+#pragma GCC unroll 2
   for (Index k = 0; k < depth; ++k) {
-#pragma GCC unroll 4
-    for (int r = 0; r < kBlockRows; ++r) {
+#pragma GCC unroll 8
+    for (int r = 0; r < kRows; ++r) {
       const Vec<T> entry(left.data[r * left.row + k * left.step]);
 #pragma GCC unroll 4
       for (int c = 0; c < Vectors; ++c) {
@@ -33,7 +38,7 @@ KOSE_INLINE void multiply_block(Strided<T> left, const Vec<T>* right, Index righ
     }
   }
 #pragma GCC unroll 16
-  for (int at = 0; at < kBlockRows * Vectors; ++at) {
+  for (int at = 0; at < kRows * Vectors; ++at) {
     finish(at / Vectors, at % Vectors, sums[at / Vectors][at % Vectors]);
   }
 }

@@ -4,7 +4,12 @@
 namespace kose {
 namespace {
 
-constexpr Index kTileRows = 256, kTileColumns = 512;
+constexpr Index kTileRows = 256;
+
+// As many as stay in L1 with their sums.
+constexpr Index tile_columns(int coordinates, int bytes) {
+  return coordinates * bytes <= 12 ? 1024 : coordinates * bytes <= 32 ? 512 : 256;
+}
 
 // Points are padded with zeros to D coordinates.
 template <class T, class Kernel, int D>
@@ -19,12 +24,13 @@ class NarrowWorker {
   };
 
  public:
-  NarrowWorker(const Entry<T>& entry, Totals& totals)
+  NarrowWorker(const Entry<T>& entry, Totals& totals, double* gradient)
       : in_(entry.in),
         scale_(T(entry.frame.scale)),
         rate_(T(entry.frame.rate)),
         totals_(totals),
-        columns_(kTileColumns / kWidth) {}
+        gradient_(gradient),
+        columns_(tile_columns(D, sizeof(T)) / kWidth) {}
 
   void operator()(const Tile& tile) {
     pack(tile.columns);
@@ -75,7 +81,7 @@ class NarrowWorker {
     const V lanes = from_lanes<T>([](Index r) { return r; });
     Columns* const all = columns_.data();
     const Index vectors = ceil_div(tile.columns.size(), kWidth);
-    for (Index j = 0; j < vectors; ++j) {
+    const auto visit = [&](Index j, auto plain) __attribute__((always_inline)) {
       Columns& columns = all[j];
       V column_field[D];
       if (ToColumns) std::copy_n(columns.field, D, column_field);
@@ -88,24 +94,33 @@ class NarrowWorker {
           rho = Kernel::add(rho, delta[c]);
         }
         Terms<V> terms = kernel(rho);
-        if (!ToColumns && __builtin_expect(diagonal, false)) {
+        if (!ToColumns && !plain && diagonal) {
           const V self(T(first_row + r - tile.columns.begin - j * kWidth));
           terms.value = O::select(lanes == self, V(0), terms.value);
         }
         potential[r] = O::fma(terms.value, columns.weight, potential[r]);
-        const V to_row = terms.slope * columns.weight, to_column = terms.slope * V(weight[r]);
+        const V to_row = plain ? terms.slope : terms.slope * columns.weight;
+        const V to_column = plain ? terms.slope : terms.slope * V(weight[r]);
 #pragma GCC unroll 8
         for (int c = 0; c < D; ++c) {
           const V direction = Kernel::direction(delta[c]);
           field[r][c] = O::fma(to_row, direction, field[r][c]);
           if (ToColumns) column_field[c] = O::fma(to_column, direction, column_field[c]);
         }
-        if (ToColumns && __builtin_expect(potentials, false)) {
+        if (ToColumns && !plain && potentials) {
           columns.potential = O::fma(terms.value, V(weight[r]), columns.potential);
         }
       }
       if (ToColumns) std::copy_n(column_field, D, columns.field);
+    };
+    // Most vectors are plain: all weights are one, with no padding and no self-pairs.
+    const bool ones = !in_.u && !in_.v && !diagonal && rows == kRows;
+    Index j = 0;
+    if constexpr (sizeof(T) == 4 &&
+                  D <= 3) {  // elsewhere it saves too little to be worth compiling
+      for (; ones && j < tile.columns.size() / kWidth; ++j) visit(j, std::true_type());
     }
+    for (; j < vectors; ++j) visit(j, std::false_type());
 
 #pragma GCC unroll 4
     for (int r = 0; r < kRows; ++r) {
@@ -115,8 +130,7 @@ class NarrowWorker {
 #pragma GCC unroll 8
       for (int c = 0; c < D; ++c) {
         if (c >= in_.d) break;
-        totals_.gradient[i * in_.d + c] +=
-            tile.coefficient * weight[r] * xsimd::reduce_add(field[r][c]);
+        gradient_[i * in_.d + c] += tile.coefficient * weight[r] * xsimd::reduce_add(field[r][c]);
       }
     }
   }
@@ -128,7 +142,7 @@ class NarrowWorker {
       for (Index c = 0; c < in_.d; ++c) {
         const auto field = to_lanes<T>(columns.field[c] * columns.weight);
         for (Index r = 0; r < count; ++r) {
-          totals_.gradient[(j + r) * in_.d + c] -= tile.coefficient * field[r];
+          gradient_[(j + r) * in_.d + c] -= tile.coefficient * field[r];
         }
       }
       if (totals_.potential.empty()) continue;
@@ -140,6 +154,7 @@ class NarrowWorker {
   const Cloud<const T> in_;
   const T scale_, rate_;
   Totals& totals_;
+  double* const gradient_;  // (points, d)
   Buffer<Columns> columns_;
 };
 
@@ -147,12 +162,15 @@ class NarrowWorker {
 
 template <class T>
 double narrow_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
-  const Tournament tournament(kTileRows, kTileColumns, 1 << 17);
+  std::vector<double> gradient(out.size() * out.d);
   double sum = 0;
   with_spatial_kernel<Vec<T>>(entry.pairs, [&](auto tag) {
     using Kernel = typename decltype(tag)::type;
     const auto run = [&](auto width) {
-      sum = sum_tiles<NarrowWorker<T, Kernel, width()>>(entry, out, tournament, threads);
+      const Tournament tournament(kTileRows, tile_columns(width, sizeof(T)), 1 << 17);
+      sum = sum_tiles(entry, out, tournament, threads, [&](Totals& totals) {
+        return NarrowWorker<T, Kernel, decltype(width)::value>(entry, totals, gradient.data());
+      });
     };
     switch (entry.pairs.d) {
       case 1:
@@ -168,6 +186,12 @@ double narrow_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
         return run(std::integral_constant<int, kWidestNarrow>());
     }
   });
+  for (Index i = 0; i < out.size(); ++i) {
+    T* const point = out.point(i);
+    for (Index c = 0; point && c < out.d; ++c) {
+      point[c] = T(gradient[i * out.d + c] * entry.frame.gradient);
+    }
+  }
   return sum;
 }
 

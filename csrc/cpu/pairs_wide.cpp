@@ -15,8 +15,10 @@ namespace {
 
 constexpr Index kTileRows = 256, kTileColumns = 128;
 constexpr Index kDepth = 128;    // coordinates per pass, so that a panel of columns stays in L1
-constexpr double kClose = 0.25;  // a pair is close if ρ < kClose (|a|² + |b|²)
+constexpr double kClose = 0.25;  // a pair is close if ρ ≤ kClose (|a|² + |b|²)
 
+// Gradients go straight to the output. A copy in double would cost more in memory traffic than the
+// products do, and a point receives only one addition for each tile.
 template <class T, class Kernel>
 class WideWorker {
   using V = Vec<T>;
@@ -34,23 +36,24 @@ class WideWorker {
   };
 
  public:
-  WideWorker(const Entry<T>& entry, Totals& totals)
+  WideWorker(const Entry<T>& entry, const Cloud<T>& out, Totals& totals)
       : in_(entry.in),
-        scale_(T(entry.frame.scale)),
-        rate_(T(entry.frame.rate)),
+        out_(out),
+        frame_(entry.frame),
         totals_(totals),
         vectors_(ceil_div(in_.d, kWidth)),
         step_(vectors_ | 1),
         rows_(capacity(kTileRows), step_),
         columns_(capacity(kTileColumns), step_),
         centre_(vectors_),
-        panels_(round_up(capacity(kTileColumns) / kWidth, kBlockVectors) * in_.d),
+        panel_(kBlockVectors * kDepth),
         matrix_(capacity(kTileRows) * kMatrixStep) {}
 
   void operator()(const Tile& tile) {
+    close_.clear();
     if constexpr (Kernel::kEuclidean) {
-      distances<true>(tile);
-      if (redo_close_pairs(tile)) return finish<true>(tile);
+      if (distances<true>(tile) || redo_close_pairs(tile)) return finish<true>(tile);
+      close_.clear();
     }
     distances<false>(tile);
     finish<false>(tile);
@@ -60,13 +63,15 @@ class WideWorker {
   Index capacity(Index tile) const { return lesser(tile, round_up(greater(in_.n, in_.m), 16)); }
   Index column_vectors() const { return ceil_div(columns_.span.size(), kWidth); }
   T* row_of_matrix(Index i) const { return reinterpret_cast<T*>(&matrix_[i * kMatrixStep]); }
+  const T* packed(const Side& side, Index i) const {
+    return reinterpret_cast<const T*>(&side.points[i * step_]);
+  }
 
-  // Vector v of point i, in the frame's units.
-  V coordinates(const T* point, Index v) const {
+  // Vector v of a point, in the frame's units.
+  KOSE_INLINE static V coordinates(const T* point, Index v, Index d, T scale) {
     const Index first = v * kWidth;
-    if (first + kWidth <= in_.d) return scale_ * load(point + first);
-    return scale_ *
-           from_lanes<T>([&](Index r) { return first + r < in_.d ? point[first + r] : T(0); });
+    if (first + kWidth <= d) return scale * load(point + first);
+    return scale * from_lanes<T>([&](Index r) { return first + r < d ? point[first + r] : T(0); });
   }
 
   // The mean of a few of the rows is near enough to the middle.
@@ -75,29 +80,34 @@ class WideWorker {
     const Index count = centred ? lesser<Index>(16, rows.size()) : 0;
     for (Index k = 0; k < count; ++k) {
       const T* point = in_.point(rows.begin + k * rows.size() / count);
-      for (Index v = 0; v < vectors_; ++v) centre_[v] += coordinates(point, v) * (T(1) / count);
+      for (Index v = 0; v < vectors_; ++v) {
+        centre_[v] += coordinates(point, v, in_.d, T(frame_.scale)) * (T(1) / count);
+      }
     }
   }
 
   void pack(Side& side, Span span) {
     side.span = span;
+    const Index d = in_.d, vectors = vectors_;
+    const T scale = T(frame_.scale);
+    const V* const centre = centre_.data();
     for (Index i = 0; i < round_up(span.size(), 16); ++i) {
       const Index source = lesser(span.begin + i, span.end - 1);
       const T* point = in_.point(source);
-      V* packed = &side.points[i * step_];
-      V norm(0);
-      for (Index v = 0; v < vectors_; ++v) {
-        packed[v] = coordinates(point, v) - centre_[v];
-        norm = O::fma(packed[v], packed[v], norm);
+      V *to = &side.points[i * step_], even(0), odd(0);
+      for (Index v = 0; v < vectors; ++v) {
+        const V centred = coordinates(point, v, d, scale) - centre[v];
+        to[v] = centred;
+        even = std::exchange(odd, O::fma(centred, centred, even));
       }
-      side.norms[i] = xsimd::reduce_add(norm);
+      side.norms[i] = xsimd::reduce_add(even + odd);
       side.weights[i] = i < span.size() ? in_.weight(source) : 0;
     }
   }
 
-  // Fills the matrix with a·b if Products, and with ρ otherwise.
+  // Fills the matrix with ρ, and says whether no pair is close.
   template <bool Products>
-  void distances(const Tile& tile) {
+  bool distances(const Tile& tile) {
     if (rows_.span.begin != tile.rows.begin || rows_.span.end != tile.rows.end ||
         centred_ != Products) {
       centred_ = Products;
@@ -105,172 +115,191 @@ class WideWorker {
       pack(rows_, tile.rows);
     }
     pack(columns_, tile.columns);
+    typename V::batch_bool_type apart(true);
     for_vector_blocks(column_vectors(), [&](Index first, auto width) {
-      V* panel = &panels_[first * in_.d];
-      for (Index c = 0; c < width; ++c) {
-        load_columns(reinterpret_cast<const T*>(&columns_.points[(first + c) * kWidth * step_]),
-                     step_ * kWidth, kWidth, in_.d, panel + c, width);
-      }
+      V* const panel = panel_.data();
+      const T *const row_norms = rows_.norms.data(), *const norms = &columns_.norms[first * kWidth];
       for (Index k = 0; k < in_.d; k += kDepth) {
-        for (Index i = 0; i < tile.rows.size(); i += kBlockRows) {
-          V* out = &matrix_[i * kMatrixStep + first];
+        const Index depth = lesser(kDepth, in_.d - k);
+        const bool fresh = k == 0, last = k + depth == in_.d;
+        for (Index c = 0; c < width; ++c) {
+          load_columns(packed(columns_, (first + c) * kWidth) + k, step_ * kWidth, kWidth, depth,
+                       panel + c, width);
+        }
+        for (Index i = 0; i < tile.rows.size(); i += kBlockRows<width()>) {
+          V* const out = &matrix_[i * kMatrixStep + first];
           multiply_block<width()>(
-              Strided<T>{reinterpret_cast<const T*>(&rows_.points[i * step_]) + k, step_ * kWidth,
-                         1},
-              panel + k * width, width, lesser(kDepth, in_.d - k),
+              Strided<T>{packed(rows_, i) + k, step_ * kWidth, 1}, panel, width, depth,
               [](V sum, V a, V b, int, int) {
                 return Products ? O::fma(a, b, sum) : Kernel::add(sum, a - b);
               },
-              [&](int r, int c, V sum) {
-                V& entry = out[r * kMatrixStep + c];
-                entry = k == 0 ? sum : entry + sum;
+              [&](int r, int c, V sum) __attribute__((always_inline)) {
+                if (!fresh) sum += out[r * kMatrixStep + c];
+                if (Products && last) {
+                  const V both = V(row_norms[i + r]) + load(norms + c * kWidth);
+                  sum = O::fma(sum, V(-2), both);
+                  apart = apart && sum > both * V(T(kClose));
+                }
+                out[r * kMatrixStep + c] = sum;
               });
         }
       }
     });
+    return xsimd::all(apart);
   }
 
-  // Turns a·b into ρ. Returns false if too many pairs are close.
+  // Returns false if there are too many.
   bool redo_close_pairs(const Tile& tile) {
-    close_.clear();
     const std::size_t limit = tile.rows.size() * (1 + tile.columns.size() / 16);
     for (Index i = 0; i < tile.rows.size(); ++i) {
       for (Index v = 0; v < column_vectors(); ++v) {
-        V& entry = matrix_[i * kMatrixStep + v];
-        const V norms = V(rows_.norms[i]) + load(&columns_.norms[v * kWidth]);
-        entry = O::fma(entry, V(-2), norms);
-        const auto apart = entry > norms * V(T(kClose));
+        const V both = V(rows_.norms[i]) + load(&columns_.norms[v * kWidth]);
+        const auto apart = matrix_[i * kMatrixStep + v] > both * V(T(kClose));
         if (xsimd::all(apart)) continue;
         for (Index r = 0, j = v * kWidth; r < kWidth; ++r, ++j) {
           if (apart.mask() >> r & 1) continue;
-          if (j < tile.columns.size()) {
-            close_.push_back({i, j});
-          } else {
-            row_of_matrix(i)[j] = 0;
-          }
+          row_of_matrix(i)[j] = 0;
+          if (j < tile.columns.size()) close_.push_back({i, j});
         }
         if (close_.size() > limit) return false;
       }
     }
+    const T scale = T(frame_.scale);
     for (const auto& [i, j] : close_) {
       const T *a = in_.point(tile.rows.begin + i), *b = in_.point(tile.columns.begin + j);
       V rho(0);
       for (Index v = 0; a != b && v < vectors_; ++v) {
-        rho = Kernel::add(rho, coordinates(a, v) - coordinates(b, v));
+        rho = Kernel::add(rho, coordinates(a, v, in_.d, scale) - coordinates(b, v, in_.d, scale));
       }
       row_of_matrix(i)[j] = xsimd::reduce_add(rho);
     }
     return true;
   }
 
+  // Replaces each entry of the matrix with change(i, v, entry), and sums its rows and columns.
+  template <class Change, class EndRow>
+  KOSE_INLINE void sweep(Change change, EndRow end_row) {
+    V column_sums[kMatrixStep];
+    std::fill_n(column_sums, kMatrixStep, V(0));
+    const Index vectors = column_vectors();
+    for (Index i = 0; i < rows_.span.size(); ++i) {
+      V *const row = &matrix_[i * kMatrixStep], sum(0);
+      for (Index v = 0; v < vectors; ++v) {
+        const V entry = change(i, v, row[v]);
+        row[v] = entry;
+        sum += entry;
+        column_sums[v] += entry;
+      }
+      rows_.slope_sums[i] = xsimd::reduce_add(sum);
+      end_row(i);
+    }
+    for (Index v = 0; v < vectors; ++v) store(&columns_.slope_sums[v * kWidth], column_sums[v]);
+  }
+
   // Books the values, and leaves weight_i · weight_j · slope in the matrix.
   void evaluate(const Tile& tile) {
-    const Kernel kernel{V(rate_)};
+    const Kernel kernel{V(T(frame_.rate))};
     const V lanes = from_lanes<T>([](Index r) { return r; });
-    V column_potentials[kMatrixStep];
+    const T *const row_weights = rows_.weights.data(), *const weights = columns_.weights.data();
+    const bool diagonal = tile.diagonal, potentials = tile.to_columns && !totals_.potential.empty();
+    V potential(0), column_potentials[kMatrixStep];
     std::fill_n(column_potentials, kMatrixStep, V(0));
-    for (Index i = 0; i < tile.rows.size(); ++i) {
-      const V weight(rows_.weights[i]);
-      V potential(0);
-      for (Index v = 0; v < column_vectors(); ++v) {
-        V& entry = matrix_[i * kMatrixStep + v];
-        Terms<V> terms = kernel(entry);
-        if (tile.diagonal)
-          terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
-        const V weights = load(&columns_.weights[v * kWidth]);
-        potential = O::fma(terms.value, weights, potential);
-        column_potentials[v] = O::fma(terms.value, weight, column_potentials[v]);
-        entry = terms.slope * weights * weight;
-      }
-      add_row_potential(totals_, tile, tile.rows.begin + i, rows_.weights[i],
-                        xsimd::reduce_add(potential));
-    }
-    if (!tile.to_columns || totals_.potential.empty()) return;
-    for (Index j = 0; j < tile.columns.size(); ++j) {
+    sweep(
+        [&](Index i, Index v, V rho) __attribute__((always_inline)) {
+          Terms<V> terms = kernel(rho);
+          if (diagonal) terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
+          const V own(row_weights[i]), theirs = load(weights + v * kWidth);
+          potential = O::fma(terms.value, theirs, potential);
+          if (potentials) column_potentials[v] = O::fma(terms.value, own, column_potentials[v]);
+          return terms.slope * theirs * own;
+        },
+        [&](Index i) __attribute__((always_inline)) {
+          const T sum = xsimd::reduce_add(std::exchange(potential, V(0)));
+          add_row_potential(totals_, tile, tile.rows.begin + i, row_weights[i], sum);
+        });
+    for (Index j = 0; potentials && j < tile.columns.size(); ++j) {
       totals_.potential[tile.columns.begin + j] +=
           tile.coefficient * reinterpret_cast<const T*>(column_potentials)[j];
     }
   }
 
   // Takes the close pairs out of the matrix, adding their gradients by differences.
-  void settle_close_pairs(const Tile& tile) {
+  void settle_close_pairs(const Tile& tile, T factor) {
+    const T scale = T(frame_.scale);
     for (const auto& [i, j] : close_) {
       const Index row = tile.rows.begin + i, column = tile.columns.begin + j;
-      const double slope = tile.coefficient * std::exchange(row_of_matrix(i)[j], 0) * scale_;
+      const T slope = std::exchange(row_of_matrix(i)[j], 0);
       if (row == column) continue;
-      const T *a = in_.point(row), *b = in_.point(column);
-      double* to_row = &totals_.gradient[row * in_.d];
-      for (Index c = 0; c < in_.d; ++c) to_row[c] += slope * (a[c] - b[c]);
-      if (!tile.to_columns) continue;
-      double* to_column = &totals_.gradient[column * in_.d];
-      for (Index c = 0; c < in_.d; ++c) to_column[c] -= slope * (a[c] - b[c]);
+      const auto pull = [&](T* to, const T* own, const T* other) {
+        for (Index c = 0; to && c < in_.d; ++c) {
+          to[c] += factor * (slope * (scale * own[c] - scale * other[c]));
+        }
+      };
+      pull(out_.point(row), in_.point(row), in_.point(column));
+      if (tile.to_columns) pull(out_.point(column), in_.point(column), in_.point(row));
     }
+    sweep([](Index, Index, V entry) { return entry; }, [](Index) {});
   }
 
-  void sum_slopes(const Tile& tile) {
-    V column_sums[kMatrixStep];
-    std::fill_n(column_sums, kMatrixStep, V(0));
-    for (Index i = 0; i < tile.rows.size(); ++i) {
-      V sum(0);
-      for (Index v = 0; v < column_vectors(); ++v) {
-        sum += matrix_[i * kMatrixStep + v];
-        column_sums[v] += matrix_[i * kMatrixStep + v];
-      }
-      rows_.slope_sums[i] = xsimd::reduce_add(sum);
-    }
-    for (Index v = 0; v < column_vectors(); ++v) {
-      store(&columns_.slope_sums[v * kWidth], column_sums[v]);
-    }
-  }
-
-  // Adds Σ_j slopes[i][j] · direction(own_i - other_j) to the gradient of each own point.
+  // Adds factor · Σ_j slopes[i][j] · direction(own_i - other_j) to the gradient of each own point.
   template <bool Products>
-  void pull(const Side& own, const Side& other, Strided<T> slopes, double coefficient) {
-    for_vector_blocks(vectors_, [&](Index first, auto width) {
-      for (Index i = 0; i < own.span.size(); i += kBlockRows) {
-        const V* mine = &own.points[i * step_ + first];
-        V sums[kBlockRows][width()];
+  KOSE_INLINE void pull(const Side& own, const Side& other, Strided<T> slopes, T factor) {
+    T* const gradient = out_.point(own.span.begin);
+    if (!gradient) return;
+    const Index d = in_.d, step = step_, size = own.span.size();
+    const T* const slope_sums = own.slope_sums.data();
+    for_vector_blocks(vectors_, [&](Index first, auto width) __attribute__((always_inline)) {
+      constexpr int kRows = kBlockRows<width()>;
+      for (Index i = 0; i < size; i += kRows) {
+        const V* const mine = &own.points[i * step + first];
+        T* const corner = gradient + i * d + first * kWidth;
+        const Index rows = lesser<Index>(kRows, size - i), columns = d - first * kWidth;
+        for (Index r = 0; r < rows; ++r) {
+          for (Index c = 0; c < width; ++c) __builtin_prefetch(corner + r * d + c * kWidth, 1, 2);
+        }
         multiply_block<width()>(
             Strided<T>{slopes.data + i * slopes.row, slopes.row, slopes.step}, &other.points[first],
-            step_, other.span.size(),
+            step, other.span.size(),
             [&](V sum, V slope, V theirs, int r, int c) {
               return O::fma(
-                  slope, Products ? theirs : Kernel::direction(mine[r * step_ + c] - theirs), sum);
+                  slope, Products ? theirs : Kernel::direction(mine[r * step + c] - theirs), sum);
             },
-            [&](int r, int c, V sum) { sums[r][c] = sum; });
-        const Index count = lesser(width * kWidth, in_.d - first * kWidth);
-        for (Index r = 0; r < lesser<Index>(kBlockRows, own.span.size() - i); ++r) {
-          for (Index c = 0; Products && c < width; ++c) {
-            sums[r][c] = mine[r * step_ + c] * V(own.slope_sums[i + r]) - sums[r][c];
-          }
-          double* to = &totals_.gradient[(own.span.begin + i + r) * in_.d + first * kWidth];
-          const T* from = reinterpret_cast<const T*>(sums[r]);
-          for (Index c = 0; c < count; ++c) to[c] += coefficient * from[c];
-        }
+            [&](int r, int c, V sum) __attribute__((always_inline)) {
+              if (r >= rows) return;
+              if (Products) sum = xsimd::fms(mine[r * step + c], V(slope_sums[i + r]), sum);
+              add_to(corner + r * d + c * kWidth, sum * factor, columns - c * kWidth);
+            });
       }
     });
   }
 
+  KOSE_INLINE static void add_to(T* to, V value, Index room) {
+    room >= kWidth ? store(to, load(to) + value) : add_part(to, value, room);
+  }
+
+  __attribute__((noinline)) static void add_part(T* to, V value, Index count) {
+    const auto lanes = to_lanes<T>(value);
+    for (Index r = 0; r < count; ++r) to[r] += lanes[r];
+  }
+
   template <bool Products>
   void finish(const Tile& tile) {
+    const T factor = T(tile.coefficient * frame_.gradient);
     evaluate(tile);
-    if (Products) {
-      settle_close_pairs(tile);
-      sum_slopes(tile);
-    }
-    const Index row = kMatrixStep * kWidth;
-    pull<Products>(rows_, columns_, {row_of_matrix(0), row, 1}, tile.coefficient);
-    if (tile.to_columns)
-      pull<Products>(columns_, rows_, {row_of_matrix(0), 1, row}, tile.coefficient);
+    if (!close_.empty()) settle_close_pairs(tile, factor);
+    constexpr Index kRow = kMatrixStep * kWidth;
+    pull<Products>(rows_, columns_, {row_of_matrix(0), kRow, 1}, factor);
+    if (tile.to_columns) pull<Products>(columns_, rows_, {row_of_matrix(0), 1, kRow}, factor);
   }
 
   const Cloud<const T> in_;
-  const T scale_, rate_;
+  const Cloud<T> out_;
+  const Frame frame_;
   Totals& totals_;
   const Index vectors_, step_;
   Side rows_, columns_;
   bool centred_ = false;
-  Buffer<V> centre_, panels_, matrix_;
+  Buffer<V> centre_, panel_, matrix_;
   std::vector<std::pair<Index, Index>> close_;
 };
 
@@ -278,10 +307,14 @@ class WideWorker {
 
 template <class T>
 double wide_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
-  const Tournament tournament(kTileRows, kTileColumns, entry.pairs.d < 128 ? 1 << 15 : 1 << 14);
+  if (out.y) std::fill_n(out.y, out.n * out.d, T(0));
+  if (out.x) std::fill_n(out.x, out.m * out.d, T(0));
+  const Tournament tournament(kTileRows, kTileColumns, 1 << 16);
   double sum = 0;
   with_spatial_kernel<Vec<T>>(entry.pairs, [&](auto tag) {
-    sum = sum_tiles<WideWorker<T, typename decltype(tag)::type>>(entry, out, tournament, threads);
+    using Worker = WideWorker<T, typename decltype(tag)::type>;
+    sum = sum_tiles(entry, out, tournament, threads,
+                    [&](Totals& totals) { return Worker(entry, out, totals); });
   });
   return sum;
 }

@@ -84,38 +84,38 @@ struct Ops<xsimd::batch<T, A>> {
     return sum;
   }
 
+  // Polynomials fitted on [0, 1], to the precision of each dtype.
+  static KOSE_INLINE V exp2_of_fraction(V f) {
+    if constexpr (kFloat) {
+      return horner(f, {1.0f, 6.931513118e-01f, 2.401644501e-01f, 5.579991315e-02f,
+                        9.017030275e-03f, 1.867130087e-03f});
+    } else {
+      return horner(f, {1.0, 6.93147180559945286e-01, 2.40226506959096725e-01,
+                        5.55041086649806711e-02, 9.61812910515175666e-03, 1.33335583439372798e-03,
+                        1.54035212191077329e-04, 1.52529988997284177e-05, 1.32105834777651887e-06,
+                        1.02360238032751787e-07, 6.63444586625141390e-09, 6.12309291682638673e-10});
+    }
+  }
+
   // 2^x to about one unit in the last place, and exactly 1 at zero. It takes half the instructions
   // of xsimd's, having no special cases but underflow to zero and overflow to infinity.
   static KOSE_INLINE V exp2(V x) {
-    constexpr int kBias = std::numeric_limits<T>::max_exponent - 1;
-    x = xsimd::max(x, V(T(XSIMD_WITH_AVX512F ? -2 * kBias : -kBias)));
 #if XSIMD_WITH_AVX512F
-    const V whole = xsimd::nearbyint(x);
-#else
-    // Adding 1.5 · 2^fraction_bits rounds x, and leaves it in the low bits.
-    constexpr int kFractionBits = std::numeric_limits<T>::digits - 1;
-    x = xsimd::min(x, V(T(kBias + 1)));
-    const V magic(T(1.5) * T(1LL << kFractionBits) + kBias);
-    const V shifted = x + magic, whole = shifted - magic;
-#endif
-    V power;
-    if constexpr (kFloat) {  // minimax on [-1/2, 1/2]
-      power = horner(x - whole, {1.0f, 6.931469776e-01f, 2.402224209e-01f, 5.550733744e-02f,
-                                 9.671512649e-03f, 1.326472707e-03f});
-    } else {  // Taylor
-      power = horner((x - whole) * V(kLn2),
-                     {1.0, 1.0, 1 / 2.0, 1 / 6.0, 1 / 24.0, 1 / 120.0, 1 / 720.0, 1 / 5040.0,
-                      1 / 40320.0, 1 / 362880.0, 1 / 3628800.0, 1 / 39916800.0, 1 / 479001600.0});
-    }
-#if XSIMD_WITH_AVX512F
+    // One instruction gives x - floor(x), and another multiplies by 2^floor(x).
+    constexpr int kDown = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
     if constexpr (kFloat) {
-      return _mm512_scalef_ps(power, whole);
+      return _mm512_scalef_ps(exp2_of_fraction(_mm512_reduce_ps(x, kDown)), x);
     } else {
-      return _mm512_scalef_pd(power, whole);
+      return _mm512_scalef_pd(exp2_of_fraction(_mm512_reduce_pd(x, kDown)), x);
     }
 #else
-    return power * xsimd::bitwise_cast<T>(xsimd::bitwise_cast<typename Bits::value_type>(shifted)
-                                          << kFractionBits);
+    // Adding 1.5 · 2^fraction_bits to a whole number leaves it in the low bits.
+    constexpr int kBias = std::numeric_limits<T>::max_exponent - 1;
+    constexpr int kFractionBits = std::numeric_limits<T>::digits - 1;
+    x = xsimd::min(xsimd::max(x, V(T(-kBias))), V(T(kBias + 1)));
+    const V whole = floor(x), shifted = whole + V(T(1.5) * T(1LL << kFractionBits) + kBias);
+    const Bits exponent = xsimd::bitwise_cast<typename Bits::value_type>(shifted) << kFractionBits;
+    return exp2_of_fraction(x - whole) * xsimd::bitwise_cast<T>(exponent);
 #endif
   }
 

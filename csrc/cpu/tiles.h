@@ -29,7 +29,6 @@ struct Tile {
 struct Totals {
   std::vector<double> share;      // each row's part of S
   std::vector<double> potential;  // ∂S/∂weight; empty if not wanted
-  std::vector<double> gradient;   // (points, d)
 };
 
 class Tournament {
@@ -112,17 +111,16 @@ class Tournament {
   double pairs_per_task_;
 };
 
-// Runs Worker(entry, totals) over all tiles, writes the gradient and returns S.
-template <class Worker, class T>
+// Runs workers from make_worker(totals) over all tiles, writes the gradient in the weights and
+// returns S. The gradient in the points is the workers' own business.
+template <class T, class MakeWorker>
 double sum_tiles(const Entry<T>& entry, const Cloud<T>& out, const Tournament& tournament,
-                 int threads) {
+                 int threads, MakeWorker make_worker) {
   const Pairs& pairs = entry.pairs;
   const Span y{0, pairs.n}, x{pairs.n, pairs.n + pairs.m};
   const bool x_wanted = out.x || out.v, y_wanted = out.y || out.u;
-  const Index receivers = x_wanted || pairs.xx != 0 ? x.end : y.end;
-  Totals totals{std::vector<double>(receivers), std::vector<double>(out.u || out.v ? receivers : 0),
-                std::vector<double>(receivers * pairs.d)};
-  const auto make = [&] { return Worker(entry, totals); };
+  Totals totals{std::vector<double>(x.end), std::vector<double>(out.u || out.v ? x.end : 0)};
+  const auto make = [&] { return make_worker(totals); };
 
   tournament.within(y, pairs.yy, threads, make);
   tournament.within(x, pairs.xx, threads, make);
@@ -133,14 +131,9 @@ double sum_tiles(const Entry<T>& entry, const Cloud<T>& out, const Tournament& t
   }
 
   double sum = 0;
-  for (Index i = 0; i < receivers; ++i) {
+  for (Index i = 0; i < x.end; ++i) {
     sum += totals.share[i];
     if (T* slot = out.slot(i)) *slot = T(totals.potential[i] * entry.frame.value);
-    if (T* point = out.point(i)) {
-      for (Index c = 0; c < pairs.d; ++c) {
-        point[c] = T(totals.gradient[i * pairs.d + c] * entry.frame.gradient);
-      }
-    }
   }
   return sum * entry.frame.value;
 }

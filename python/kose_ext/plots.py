@@ -71,20 +71,11 @@ def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> No
 
 
 def _shadow(panel: Axes, record: Record, parts: list[Ellipsoid], pair: list[int]) -> None:
-    from scipy.spatial import ConvexHull
-
     for index, part in enumerate(parts):
         if part.unbounded[pair].any():
             panel.text(0.5, 0.7, "unbounded", ha="center", transform=panel.transAxes)
         else:
-            for rings in itertools.pairwise(part.slices(pair)):
-                points = np.concatenate(rings)
-                hull = points[
-                    ConvexHull(points / np.ptp(points, axis=0), qhull_options="QJ").vertices
-                ]
-                w = np.tile(part.centre, (len(hull), 1))
-                w[:, pair] += hull
-                outline = part.chart.theta(part.chart.clip(w))[:, pair]
+            for outline in part.shadow(pair):
                 panel.fill(*outline.T, color=_SET, linewidth=0.6)
         name = "competing minimum" if index else "estimate"
         centre = part.chart.theta(part.centre)[pair]

@@ -1,7 +1,8 @@
 """Confidence sets made of ellipsoids."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,8 +87,19 @@ class Ellipsoid:
         offset = offset @ self._known
         return bool(offset @ np.linalg.solve(self._known.T @ self.shape @ self._known, offset) <= 1)
 
-    def slices(self, pair: list[int]) -> list[Floats]:
-        """Rings of offsets in two coordinates. The hulls of neighbouring rings make up the shadow."""
+    def shadow(self, pair: list[int]) -> Iterator[Floats]:
+        """Polygons, in the units of two parameters, that together are the set's projection."""
+        from scipy.spatial import ConvexHull
+
+        for rings in itertools.pairwise(self._slices(pair)):
+            points = np.concatenate(rings)
+            hull = points[ConvexHull(points / np.ptp(points, axis=0), qhull_options="QJ").vertices]
+            w = np.tile(self.centre, (len(hull), 1))
+            w[:, pair] += hull * self.stretch[pair]
+            yield self.chart.theta(self.chart.clip(w))[:, pair]
+
+    def _slices(self, pair: list[int]) -> list[Floats]:
+        """Rings of offsets in two coordinates, from one end of the set to the other."""
         return [_ring(self.shape[pair][:, pair])] * 2
 
     def _reach(self, directions: Floats) -> Floats:
@@ -137,7 +149,7 @@ class BentEllipsoid(Ellipsoid):
         across = (offset - self.spine(t)[0]) @ self._across / np.square(self._across).sum(0)
         return bool(t @ t + across @ across <= 1)
 
-    def slices(self, pair: list[int]) -> list[Floats]:
+    def _slices(self, pair: list[int]) -> list[Floats]:
         ring, t = _ring(self._across[pair] @ self._across[pair].T), _along(41)
         return [
             centre + math.sqrt(1 - at * at) * ring

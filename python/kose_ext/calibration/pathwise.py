@@ -23,6 +23,28 @@ def split_jacobian(jacobian: Tensor, count: int) -> Tensor:
     return jacobian.unflatten(1, (count, -1)).transpose(0, 1)
 
 
+def _hessians(centre: Floats, above: Floats, below: Floats, steps: Floats) -> Floats:
+    """Each replicate's Hessian, from its gradients at the centre (replicates, p) and at the ends of
+    the steps (p, replicates, p). The work is done in the steps' basis, where errors are even."""
+    centre, above, below = centre @ steps, above @ steps, below @ steps
+    hessians = ((above - below) / 2).transpose(1, 0, 2)
+    hessians = (hessians + hessians.transpose(0, 2, 1)) / 2
+
+    # A straight step along a curved valley climbs its wall, which would pass for curvature and
+    # shrink the standard error. If e is the even part of the change in the gradient across the
+    # valley, g the gradient there and h the curvature, the climb adds 2 e (e + g) / h.
+    count, lengths = len(centre), np.linalg.norm(steps, axis=0)
+    stiffness = hessians.mean(0).diagonal()
+    across = (lengths < lengths[:, None] / 2) & (stiffness > 0)
+    even = ((above + below) / 2 - centre).transpose(1, 0, 2)
+    others = (even.sum(0) - even) / (count - 1)  # independent of the replicate's own
+    off_floor = centre * np.minimum(1, 1.5 * stiffness / (np.abs(centre.mean(0)) + 1e-300))
+    climbs = 2 * others * (even + off_floor[:, None]) / np.where(across, stiffness, np.inf)
+    hessians -= climbs.sum(-1)[..., None] * np.eye(len(steps))
+    inverse = np.linalg.inv(steps)
+    return inverse.T @ hessians @ inverse
+
+
 class Pathwise(Objective):
     method = "pathwise"
 
@@ -94,14 +116,11 @@ class Pathwise(Objective):
             samples.append(draws[0].clone())
             jacobians.append(jacobian[0].clone())
         centre, above, below = np.split(np.concatenate(gradients, 1), [1, 1 + self.p])
-        changes = (
-            (above - below).transpose(1, 2, 0) / 2 if curvature else np.zeros((1, self.p, self.p))
+        hessians = (
+            _hessians(centre[0], above, below, steps)
+            if curvature
+            else np.zeros((1, self.p, self.p))
         )
-
-        # Column k of a change is H times step k. It is made symmetric in the steps' own basis,
-        # where the errors in all its entries are alike.
-        whitened, inverse = steps.T @ changes, np.linalg.inv(steps)
-        hessians = inverse.T @ (whitened + whitened.transpose(0, 2, 1)) @ inverse / 2
         sample = torch.cat(samples)
         return Survey(
             Replicates(np.concatenate(losses), centre[0]),

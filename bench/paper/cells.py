@@ -1,0 +1,114 @@
+"""Turns a table's settings into coverage studies."""
+
+import functools
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+import kose_ext as kose
+from kose_ext import baselines
+from kose_ext.calibration.run import quiet_fit
+from kose_ext.models import Queue
+
+from ..coverage import KERNELS, default_cell
+from ..experiments import MU, OPTIMA, experiment
+from ..studies import Cell
+from . import settings
+from .settings import Table
+
+MODES = "default", "paper"  # our defaults; the paper's optimiser and ellipsoid
+
+
+class Line(NamedTuple):
+    """One line of a table."""
+
+    setting: str
+    method: str
+    mode: str
+    runs: int
+    cell: Cell
+
+
+@dataclass(frozen=True)
+class _Contaminated:
+    clean: Queue
+    share: float
+
+    def __call__(self, m: int, rng: np.random.Generator) -> torch.Tensor:
+        data, count = self.clean.sample(m, seed=int(rng.integers(2**62))), round(self.share * m)
+        data[rng.choice(m, count, replace=False)] += torch.from_numpy(
+            rng.normal(0, 0.1, count)
+        ).float()
+        return data
+
+
+def _kernel(name: str, beta: float) -> Any:
+    return KERNELS[name] if beta == 1 else kose.Riesz(beta)
+
+
+@functools.cache
+def optimum(number: int, shape: float, kernel: str, beta: float) -> dict[str, float]:
+    """θ*: the truth, the independent reference value, or else a fit to a very large sample."""
+    setting = experiment(number, shape)
+    if setting.exact:
+        return setting.exact
+    if beta == 1 and (number, shape, kernel) in OPTIMA:
+        return OPTIMA[number, shape, kernel].theta
+    seed = zlib.crc32(repr((number, shape, kernel, beta)).encode())
+    data = setting.target.sample(200_000 if beta == 1 else 25_000, seed=seed)
+    return quiet_fit(setting.model, data, _kernel(kernel, beta), seed=seed).theta
+
+
+def _baseline_options(method: str, number: int, star: dict[str, float]) -> dict[str, Any]:
+    """The paper's priors, which are told roughly where θ* is."""
+    prior = {name: (max(value - 1, value / 10), value + 1) for name, value in star.items()}
+    prior = {MU: (0.5, 2.5)} if number == 1 else prior
+    if method == "bootstrap":
+        return {"estimator": baselines.posterior_bootstrap, "draws": settings.BOOTSTRAP_DRAWS}
+    if method == "abc":
+        estimator, counts = baselines.rejection_abc, settings.ABC_CANDIDATES
+    else:
+        estimator, counts = baselines.eligibility_set, settings.ELIGIBILITY_CANDIDATES
+    return {"estimator": estimator, "prior": prior, "candidates": counts[len(star)]}
+
+
+def _cell(given: dict[str, Any], method: str, mode: str) -> Cell:
+    number, shape, m, beta = (
+        given["experiment"],
+        given.get("a", 1.0),
+        given["m"],
+        given.get("beta", 1),
+    )
+    kernel = method if method in settings.KOSE else "gaussian"  # as the paper scores its baselines
+    cell, setting = default_cell(number, shape, m, kernel), experiment(number, shape)
+    star = functools.partial(optimum, number, shape, kernel, beta)
+    # Draws and steps are Adam's settings, so the default's rows are all one study.
+    kept = ("beta", "noisy", *(("n", "steps") if mode == "paper" else ()))
+    name = cell.name + "".join(f", {key} = {given[key]}" for key in kept if key in given)
+    if "noisy" in given:
+        cell = cell._replace(target=_Contaminated(setting.target, given["noisy"]))
+    if method in settings.BASELINES:
+        return cell._replace(
+            name=f"{name}, {method}",
+            theta_star=star,
+            options=lambda theta: _baseline_options(method, number, theta),
+        )
+    options = {"kernel": _kernel(kernel, beta)}
+    if mode == "paper":
+        adam = kose.Adam(given.get("steps", setting.adam_steps), given.get("n"))
+        name, options = f"{name}, paper", {**options, "optimizer": adam, "method": "paper"}
+    return cell._replace(name=name, theta_star=star, options=lambda theta: options)
+
+
+def lines(table: Table) -> Iterator[Line]:
+    for method in table.methods:
+        baseline = method in settings.BASELINES
+        for row in table.rows:
+            setting = " ".join(f"{key}={value:g}" for key, value in row.items())
+            for mode in MODES[:1] if baseline else MODES:
+                runs = settings.BASELINE_RUNS if baseline else table.runs
+                yield Line(setting, method, mode, runs, _cell({**table.fixed, **row}, method, mode))
