@@ -27,6 +27,7 @@ function(add_backend name)
   set_target_properties(${name} PROPERTIES
     OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/_lib/${name})
   install(TARGETS ${name} LIBRARY DESTINATION kose_ext/_lib/${name})
+  install(FILES python/kose_ext/_lib/_native.pyi DESTINATION kose_ext/_lib/${name})
 endfunction()
 
 file(GLOB cpu_sources CONFIGURE_DEPENDS csrc/cpu/*.cpp)

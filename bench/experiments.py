@@ -52,7 +52,8 @@ class Experiment(NamedTuple):
 
 
 def experiment(number: int, shape: float = 1.0, start: float | None = 5.0) -> Experiment:
-    """`shape` is the paper's a: the target's service times are Gamma, and the model's exponential."""
+    """`shape` is the paper's a: the target's service times are Gamma, and the model's
+    exponential."""
     rate, customers, burn_in = {
         1: (1.2, 50, 10),
         2: (1.2, 50, 10),

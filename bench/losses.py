@@ -41,12 +41,14 @@ CASES = [
     Case("Riesz, d = 32, n = m = 2,048", 4, "riesz", 2048, 2048, 32),
     Case("Gaussian, d = 32, n = m = 2,048", 4, "gaussian", 2048, 2048, 32),
     Case("Gaussian, d = 512, n = m = 1,024", 1.5, "gaussian", 1024, 1024, 512),
-    Case("CRPS, 100,000 ensembles of 16", 4, "riesz", 16, 1, 1, (100_000,)),
+    Case("CRPS, 100,000 ensembles of 16", 4, "crps", 16, 1, 1, (100_000,)),
     Case("Energy score, 4,096 ensembles of 16, d = 16", 3, "riesz", 16, 1, 16, (4096,)),
     Case("`lindley`, 25,000 × 60", 4, "lindley", 60, 60, 0, (25_000,)),
     Case("Riesz, d = 1, n = m = 32", 1, "riesz", 32, 32, 1),
     Case("Riesz, d = 3, n = m = 32", 1, "riesz", 32, 32, 3),
     Case("Gaussian, d = 3, n = m = 32", 1, "gaussian", 32, 32, 3),
+    Case("MMD², d = 3, n = m = 32", 1, "mmd", 32, 32, 3),
+    Case("CRPS, 32 ensembles of 32", 1, "crps", 32, 1, 1, (32,)),
 ]
 
 
@@ -59,9 +61,14 @@ def _contestants(case: Case) -> dict[str, Callable[[], Loss]]:
             "compiled cumsum and cummin": lambda: torch.compile(peers.lindley_by_scans),
             "Python loop": lambda: peers.lindley_by_loop,
         }
-    h = None if case.kernel == "riesz" else math.sqrt(case.d)
+    h = None if case.kernel in ("riesz", "crps") else math.sqrt(case.d)
     kernel = kose.Riesz() if h is None else kose.Gaussian(h)
     found = {"ours": lambda: functools.partial(kose.kernel_score, kernel=kernel)}
+    if case.kernel == "mmd":
+        ours = functools.partial(kose.mmd2, kernel=kernel)
+        return {"ours": lambda: ours, "broadcast": lambda: peers.broadcast_mmd(h)}
+    if case.kernel == "crps":
+        found["ours"] = lambda: lambda y, x: kose.crps(y.squeeze(-1), x.view(-1))
     pairs = math.prod(case.batch) * case.n * (case.n + case.m)
     if pairs * case.d <= _LARGEST_TEMPORARY:
         found["broadcast"] = lambda: peers.broadcast(h)

@@ -20,14 +20,20 @@ def _from_sums(total: Callable[[Tensor, Tensor], Tensor], h: float | None) -> Lo
     return lambda y, x: _score(total(y, y), total(y, x), y.shape[-2], x.shape[-2], h)
 
 
-def broadcast(h: float | None) -> Loss:
-    def total(a: Tensor, b: Tensor) -> Tensor:
-        delta = a.unsqueeze(-2) - b.unsqueeze(-3)
-        if h is not None:
-            return (delta.square().sum(-1) * (-0.5 / h**2)).exp().sum((-2, -1))
-        return (delta.abs()[..., 0] if a.shape[-1] == 1 else delta.norm(dim=-1)).sum((-2, -1))
+def _broadcast_total(a: Tensor, b: Tensor, h: float | None) -> Tensor:
+    delta = a.unsqueeze(-2) - b.unsqueeze(-3)
+    if h is not None:
+        return (delta.square().sum(-1) * (-0.5 / h**2)).exp().sum((-2, -1))
+    return (delta.abs().squeeze(-1) if a.shape[-1] == 1 else delta.norm(dim=-1)).sum((-2, -1))
 
-    return _from_sums(total, h)
+
+def broadcast(h: float | None) -> Loss:
+    return _from_sums(lambda a, b: _broadcast_total(a, b, h), h)
+
+
+def broadcast_mmd(h: float) -> Loss:
+    score = broadcast(h)
+    return lambda y, x: score(y, x) + (_broadcast_total(x, x, h) - len(x)) / (len(x) * (len(x) - 1))
 
 
 def cdist(h: float | None) -> Loss:

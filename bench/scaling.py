@@ -24,7 +24,8 @@ def main() -> None:
         timing.race(runners, rounds=1)  # the workers start, and import torch
         times = timing.race(runners, rounds=3)
     print(
-        f"One worker {times['one']:.1f} s, two {times['two']:.1f} s: {times['one'] / times['two']:.2f}×, for a target of 1.7×."
+        f"One worker {times['one']:.1f} s, two {times['two']:.1f} s: "
+        f"{times['one'] / times['two']:.2f}×, for a target of 1.7×."
     )
 
 

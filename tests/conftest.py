@@ -47,7 +47,8 @@ def _load_from(folder, backend):
 
 @pytest.fixture
 def measured():
-    """Finds a measured data file. They are not ours to distribute, so a test skips without its own."""
+    """Finds a measured data file. They are not ours to distribute, so a test skips without its
+    own."""
 
     def find(name):
         path = (

@@ -1,12 +1,15 @@
 """What a new process sees."""
 
+import ast
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 import kose_ext as kose
+from kose_ext import _lib
 
 pytestmark = pytest.mark.slow
 
@@ -21,6 +24,15 @@ def python(code, **settings):
 def test_every_public_name_exists():
     assert all(getattr(kose, name) is not None for name in kose.__all__)
     assert not hasattr(kose, "kernel_scores")
+
+
+def test_the_stub_matches_the_native_module():
+    stub = ast.parse(Path(_lib.__file__).with_name("_native.pyi").read_text())
+    declared = {
+        f.name: len(f.args.posonlyargs) for f in stub.body if isinstance(f, ast.FunctionDef)
+    }
+    members = vars(_lib.load(kose.build_info()["cpu"])).items()
+    assert declared == {name: f.__doc__.count("arg") for name, f in members if name[0] != "_"}
 
 
 def test_help_does_not_import_torch():
@@ -70,7 +82,8 @@ def test_torchs_threads_are_the_only_ones():
     code = """
 import os, kose_ext as kose, torch
 def state():
-    runtimes = {line.split()[-1] for line in open("/proc/self/maps") if "omp" in line.rsplit("/", 1)[-1]}
+    names = {line.split()[-1] for line in open("/proc/self/maps")}
+    runtimes = {name for name in names if "omp" in os.path.basename(name)[:7]}
     return len(runtimes), len(os.listdir("/proc/self/task"))
 torch.set_num_threads(3)
 y = torch.zeros(3000, 3)

@@ -1,4 +1,5 @@
-"""Compares a backend's operations with dense float64 autograd, relative to the size of the terms."""
+"""Compares a backend's operations with dense float64 autograd, relative to the size of the
+terms."""
 
 import torch
 

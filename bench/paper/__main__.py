@@ -47,7 +47,8 @@ def main() -> None:
                 continue
             text = f"### {table.title}\n\n{report.table(key, results)}\n"
             if key == "2":
-                text += f"\n### Estimated against actual variance, in Experiment 2\n\n{report.variances(results)}\n"
+                text += "\n### Estimated against actual variance, in Experiment 2\n\n"
+                text += f"{report.variances(results)}\n"
             print(text, flush=True)
             sections.append(text)
     if options.page:

@@ -1,4 +1,5 @@
-"""Every table of the paper, as data. printed.csv holds the figures that the paper gives for them."""
+"""Every table of the paper, as data. printed.csv holds the figures that the paper gives for
+them."""
 
 from typing import Any, NamedTuple
 

@@ -1,11 +1,13 @@
 // Visits every pair of points once, a tile at a time, in memory linear in their number.
 //
 // A tile adds to the gradients of its rows and of its columns. So the points are cut into strips,
-// and the pairs of strips are played as a round-robin tournament: no strip appears twice in a
-// round. Threads then need no locks, and each point's sums have one order whatever their number.
+// and the pairs of strips are played as a round-robin tournament, in which no strip appears twice
+// in a round. Each strip plays its matches in order, so each point's sums have one order whatever
+// the number of threads, and a thread seldom has to wait for a strip.
 #pragma once
 
 #include <cmath>
+#include <thread>
 #include <vector>
 
 #include "cpu/entry.h"
@@ -31,6 +33,49 @@ struct Totals {
   std::vector<double> potential;  // ∂S/∂weight; empty if not wanted
 };
 
+// Matches that threads take in order. Each starts once its two strips have played their earlier ones.
+class Schedule {
+ public:
+  explicit Schedule(Index strips) : booked_(strips), played_(strips) {}
+
+  Index size() const { return matches_.size(); }
+
+  void add(const Tile& tile, Index home, Index away) {
+    matches_.push_back({tile, {home, away}, {booked_[home], booked_[away]}});
+    ++booked_[home];
+    booked_[away] += home != away;
+  }
+
+  template <class Play>
+  void work(Play play) {
+    for (Index k; (k = next_++) < size();) {
+      const Match& match = matches_[k];
+      for (int side : {0, 1}) {
+        while (played_[match.strips[side]] < match.turns[side]) std::this_thread::yield();
+      }
+      // The strips move on even if the match throws, or the other threads would wait for ever.
+      const auto release = [this](const Match* done) {
+        for (int side : {0, 1}) {
+          if (side == 0 || done->strips[1] != done->strips[0]) ++played_[done->strips[side]];
+        }
+      };
+      const std::unique_ptr<const Match, decltype(release)> guard(&match, release);
+      play(match.tile);
+    }
+  }
+
+ private:
+  struct Match {
+    Tile tile;
+    Index strips[2], turns[2];
+  };
+
+  std::vector<Match> matches_;
+  std::vector<Index> booked_;
+  std::vector<std::atomic<Index>> played_;
+  std::atomic<Index> next_{0};
+};
+
 class Tournament {
  public:
   Tournament(Index tile_rows, Index tile_columns, double pairs_per_task)
@@ -40,16 +85,19 @@ class Tournament {
   void within(Span set, double coefficient, int threads, MakeWorker make) const {
     if (coefficient == 0 || set.size() < 2) return;
     const Index strips = strip_count(double(set.size()) * set.size()), last = strips - 1;
-    play(strips, threads, make, [&](Index k) {
-      const Span own = strip(set, k, strips);
-      return Tile{own, own, coefficient, true, false};
-    });
+    Schedule schedule(strips);
+    const auto add = [&](Index home, Index away) {
+      const Span rows = strip(set, home, strips), columns = strip(set, away, strips);
+      schedule.add({rows, columns, coefficient, home == away, home != away}, home, away);
+    };
     for (Index round = 0; round < last; ++round) {
-      play(strips / 2, threads, make, [&](Index k) {
-        const Index home = (round + k) % last, away = k == 0 ? last : (round + last - k) % last;
-        return Tile{strip(set, home, strips), strip(set, away, strips), coefficient, false, true};
-      });
+      for (Index k = 0; k < strips / 2; ++k) {
+        add((round + k) % last, k == 0 ? last : (round + last - k) % last);
+      }
     }
+    // These are half the size and independent, so they come last to even out the threads.
+    for (Index k = 0; k < strips; ++k) add(k, k);
+    play(schedule, threads, make);
   }
 
   template <class MakeWorker>
@@ -58,12 +106,16 @@ class Tournament {
     if (coefficient == 0 || rows.size() == 0 || columns.size() == 0) return;
     const Index strips = strip_count(double(rows.size()) * columns.size());
     const Index rounds = to_columns || rows.size() < strips * kAlignment ? strips : 1;
+    Schedule schedule(2 * strips);
     for (Index round = 0; round < rounds; ++round) {
-      play(strips, threads, make, [&](Index k) {
-        return Tile{strip(rows, k, strips, rounds == 1 ? kAlignment : 1),
-                    strip(columns, (k + round) % rounds, rounds), coefficient, false, to_columns};
-      });
+      for (Index k = 0; k < strips; ++k) {
+        const Index other = (k + round) % rounds;
+        const Span own = strip(rows, k, strips, rounds == 1 ? kAlignment : 1);
+        schedule.add({own, strip(columns, other, rounds), coefficient, false, to_columns}, k,
+                     to_columns ? strips + other : k);
+      }
     }
+    play(schedule, threads, make);
   }
 
  private:
@@ -82,13 +134,12 @@ class Tournament {
     return {edge(k), edge(k + 1)};
   }
 
-  template <class MakeWorker, class Match>
-  void play(Index matches, int threads, MakeWorker make, Match match) const {
-    parallel_workers(matches, threads, [&] {
-      return [&, worker = make()](Index k) mutable {
-        const FlushSubnormals flush;
-        cut(match(k), worker);
-      };
+  template <class MakeWorker>
+  void play(Schedule& schedule, int threads, MakeWorker make) const {
+    run_on_threads(static_cast<int>(lesser(Index(threads), schedule.size())), [&] {
+      const FlushSubnormals flush;
+      auto worker = make();
+      schedule.work([&](const Tile& whole) { cut(whole, worker); });
     });
   }
 

@@ -62,7 +62,8 @@ def as_floats(names: tuple[str, str], first: Any, second: Any) -> tuple[Tensor, 
     first, second = check_tensor(names[0], first), check_tensor(names[1], second)
     if first.device != second.device:
         raise ValueError(
-            f"{names[0]} is on {first.device} and {names[1]} on {second.device}. Move one with .to()."
+            f"{names[0]} is on {first.device} and {names[1]} on {second.device}. Move one with "
+            ".to()."
         )
     dtype = first.dtype
     if dtype == second.dtype and dtype in (torch.float32, torch.float64):
@@ -130,11 +131,6 @@ def _checked_weights(name: str, weights: Any, points: Tensor, fair: float) -> Te
 def _side(
     name: str, points: Tensor, weight_name: str, weights: Any, fair: float, nan_policy: str
 ) -> Side:
-    if fair and points.shape[-2] < 2:
-        raise ValueError(
-            f"The unbiased estimator needs at least two points in {name}, whose shape as "
-            f"(..., points, d) is {tuple(points.shape)}. Add points, or pass unbiased=False."
-        )
     if nan_policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
         points = points * require(points.isfinite().all(-1, keepdim=True), message)
@@ -155,6 +151,12 @@ def prepare(
 ) -> tuple[Side, Side]:
     """The two point sets. `both` says whether the second is also paired with itself."""
     y, x = _shaped(names, *as_floats((names.y, names.x), arrays[0], arrays[1]))
+    if fair and (y.shape[-2] < 2 or (both and x.shape[-2] < 2)):
+        raise ValueError(
+            f"The unbiased estimator needs at least two points in "
+            f"{names.y if y.shape[-2] < 2 else names.x}. As (..., points, d), {names.y} has shape "
+            f"{tuple(y.shape)} and {names.x} {tuple(x.shape)}. Add points, or pass unbiased=False."
+        )
     return (
         _side(names.y, y, names.u, arrays[2], fair, nan_policy),
         _side(names.x, x, names.v, arrays[3], fair if both else 0.0, nan_policy),

@@ -76,7 +76,8 @@ def fused(
 
 
 def off_diagonal_weight(weights: Tensor) -> Tensor:
-    """1 − Σw², summed over pairs so that one dominant weight does not cancel; 1 if there are none."""
+    """1 − Σw², summed over pairs so that one dominant weight does not cancel; 1 if there are
+    none."""
     total = 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1)
     return total.where(total > 0, 1)
 

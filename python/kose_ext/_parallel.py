@@ -6,7 +6,7 @@ import socket
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, TypeVar
 
 import torch
@@ -62,7 +62,8 @@ def run_tasks(
 ) -> Iterator[Result]:
     """task(*job) for each job, in order. Each job carries its own seed, so where it runs cannot
     matter, and the jobs that a broken executor loses are run here."""
-    futures, done = [], 0
+    futures: list[Future[Result]] = []
+    done = 0
     try:
         if executor is not None:
             home = _process()

@@ -79,7 +79,7 @@ def _checked_bandwidth(bandwidth: Any) -> Any:
         usable = bandwidth == "median"
     elif isinstance(bandwidth, Tensor):
         usable = bandwidth.dim() <= 1 and bandwidth.numel() > 0
-    elif isinstance(bandwidth, Iterable) and getattr(bandwidth, "ndim", 1):
+    elif isinstance(bandwidth, Iterable) and getattr(bandwidth, "ndim", None) != 0:
         bandwidth = tuple(_positive(each) for each in bandwidth)
         usable = len(bandwidth) > 0
     else:

@@ -27,8 +27,8 @@ def _label(name: str) -> str:
 
 
 def _use_log_scale(panel: Axes, axis: str, values: Floats) -> None:
-    """Where the values are positive and span more than a factor of 20."""
-    if values.min() > 0 and values.max() > 20 * values.min():
+    """Where the values are positive and span more than a factor of 10."""
+    if values.min() > 0 and values.max() > 10 * values.min():
         panel.set(**{f"{axis}scale": "log"})
         getattr(panel, f"{axis}axis").set_minor_formatter(ticker.NullFormatter())
     else:
@@ -102,7 +102,7 @@ def _path(panel: Axes, record: Record, shown: int) -> None:
         # The parameters differ in size, so each is shown by its own distance from the estimate.
         offsets = paths[0] - record.minima[0].theta
         panel.plot(offsets / (np.abs(offsets).max(0) + 1e-300), label=names)
-        panel.set(xlabel="step", ylabel="distance from the estimate, of the largest")
+        panel.set(xlabel="step", ylabel="relative offset from the estimate")
         panel.legend(frameon=False, fontsize="small", ncols=1 + len(names) // 7)
         return
     for index, path in enumerate(paths):

@@ -4,8 +4,8 @@ import math
 
 import pytest
 import torch
-import twins
 
+import twins
 from kose_ext._ops import sorted_line, tiled
 from kose_ext._ops.dispatch import backend_for
 from kose_ext._ops.problems import GAUSSIAN, RIESZ, Pairs

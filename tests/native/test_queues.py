@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-import twins
 
 import kose_ext as kose
+import twins
 from kose_ext._ops import stepwise
 from kose_ext._ops.dispatch import backend_for
 from kose_ext._ops.problems import TABULATED, Input, Paths

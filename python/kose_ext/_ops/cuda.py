@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -48,7 +49,7 @@ def _prefers_sorting(pairs: Pairs, arrays: Arrays) -> bool:
 
 
 @functools.cache
-def module() -> "_lib.NativeModule | None":
+def module() -> ModuleType | None:
     try:
         return _lib.load("cuda")
     except ModuleNotFoundError:
@@ -66,7 +67,7 @@ def _trials(device: torch.device) -> Iterator[tuple[str, tuple[Any, ...]]]:
         pairs = Pairs(family, 1.0, 1 / n**2, -1 / n**2, 1 / n**2)
         arrays = draw(batch, n, d), draw(batch, n, d), draw(batch, n), draw(batch, n)
         yield "pair_sums", (pairs, arrays, [True] * 4)
-    yield "curvature", (pairs, arrays, arrays[::-1][2:] + arrays[2:], [True] * 4)
+    yield "curvature", (pairs, arrays, [draw(*each.shape) for each in arrays], [True] * 4)
     yield "contraction", (pairs, *arrays[:2], draw(batch, 2, n, d))
     yield "lindley", (draw(3, 40), draw(3, 40), 1)
     yield "lindley_adjoint", (draw(3, 40) - 0.3, draw(3, 40), 1)

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .problems import SERVER_LIMIT, TABLE_SEGMENTS, TABULATED, Arrays, Input, Pairs, Paths, Wanted
-
-if TYPE_CHECKING:
-    from .._lib import NativeModule
 
 _INDEX_LIMIT = 2**31
 
@@ -93,7 +91,7 @@ def _check_servers(servers: int) -> None:
 class Native:
     """The operations on CPU tensors. Each returns a list of new tensors."""
 
-    def __init__(self, module: "NativeModule") -> None:
+    def __init__(self, module: ModuleType) -> None:
         self.module = module
 
     def _run(self, name: str, call: _Call, scratch: tuple[Any, ...], *arguments: Any) -> None:

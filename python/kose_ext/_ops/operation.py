@@ -33,7 +33,8 @@ def _holds_data(tensor: Maybe) -> bool:
 
 
 class Operation:
-    """Subclass with a `schema`, and call `apply`. The subclass becomes torch.ops.kose_ext.<name>."""
+    """Subclass with a `schema`, and call `apply`. The subclass becomes
+    torch.ops.kose_ext.<name>."""
 
     name: ClassVar[str]
     schema: ClassVar[str]
@@ -136,9 +137,10 @@ def _functions(operation: type[Operation]) -> tuple[type, type]:
         return outputs
 
     def backward(ctx: Any, *grads: Maybe) -> tuple[Maybe, ...]:
-        needed, results = ctx.needs_input_grad, ()
-        if any(grad is not None for grad in grads):
-            results = operation.backward(ctx.saved_tensors, ctx.constants, grads, needed[:count])
+        needed = ctx.needs_input_grad
+        if all(grad is None for grad in grads):
+            return _padded((), len(needed))
+        results = operation.backward(ctx.saved_tensors, ctx.constants, grads, needed[:count])
         return _padded(results, len(needed))
 
     def jvp(ctx: Any, *tangents: Maybe) -> tuple[Maybe, ...]:

@@ -26,7 +26,8 @@ def blocks(pairs: Pairs, arrays: Arrays) -> Iterator[tuple[int, int, float]]:
 
 
 def spoil(results: list[Tensor], arrays: Arrays) -> list[Tensor]:
-    """The results in the points' dtype, and NaN for entries with a coordinate that is not finite."""
+    """The results in the points' dtype, and NaN for entries with a coordinate that is not
+    finite."""
     points = [each for each in arrays[:2] if each is not None]
     finite = torch.stack([each.isfinite().flatten(-2).all(-1) for each in points]).all(0)
     return [

@@ -83,7 +83,8 @@ def posterior_bootstrap(
 ) -> Posterior:
     """For each draw, weights the observations by Dirichlet(1, …, 1) and minimises the score.
 
-    Each minimisation starts from every competing minimum that `calibrate` finds, and keeps the best.
+    Each minimisation starts from every competing minimum that `calibrate` finds, and keeps the
+    best.
 
     Args:
         n: Simulated draws behind each minimisation; by default four times the observations, and at

@@ -29,14 +29,14 @@ def prior_box(model: Simulator, prior: Prior | None) -> tuple[Floats, Floats]:
         given = as_array("prior", prior.get(each.name, (each.lower, each.upper)))
         if given.shape != (2,) or not np.isfinite(given.clip(each.lower, each.upper)).all():
             raise ValueError(
-                f"{each.name} needs a finite range to draw from. Give its Parameter both bounds, or "
-                f"pass prior={{{each.name!r}: (low, high)}}."
+                f"{each.name} needs a finite range to draw from. Give its Parameter both bounds, "
+                f"or pass prior={{{each.name!r}: (low, high)}}."
             )
         low, high = given.clip(each.lower, each.upper)
         if not low < high:
             raise ValueError(f"The prior of {each.name} must have low < high, within its bounds.")
         ranges.append((low, high))
-    box = np.array(ranges).T
+    box: Floats = np.array(ranges).T
     return box[0], box[1]
 
 

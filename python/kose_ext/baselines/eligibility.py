@@ -82,7 +82,7 @@ class EligibilitySet(Baseline):
 
     @property
     def warnings(self) -> list[CalibrationWarning]:
-        message = "No candidate passed: the model is inexact, or the prior or the candidates miss the set."
+        message = "No candidate passed: the model is inexact, or the candidates miss the set."
         return [CalibrationWarning("empty_set", message)] if self.empty else []
 
     def _holds(self, theta: Floats) -> bool:

@@ -38,7 +38,8 @@ class Baseline(ConfidenceSet):
 
 
 class Posterior(Baseline):
-    """The box of equal-tailed intervals, each at level 1 − (1 − level) / p. `theta` is the median."""
+    """The box of equal-tailed intervals, each at level 1 − (1 − level) / p. `theta` is the
+    median."""
 
     def confidence_set(self, level: float = 0.95) -> "Posterior":
         return Posterior(self._names, level, self.method, self._draws)

@@ -81,7 +81,8 @@ class Chart:
         return np.minimum(np.maximum(w, self.box[0]), self.box[1])
 
     def fit_stencil(self, w: Floats, steps: Floats, times: float = 1) -> tuple[Floats, Floats]:
-        """A centre near w, and the steps (columns), such that centre ± times · step is in the box."""
+        """A centre near w, and the steps (columns), such that centre ± times · step is in the
+        box."""
         low, high = self.box
         reach = times * np.abs(steps).max(1)
         shrink = np.minimum(1, (high - low) / (2 * reach))

@@ -12,8 +12,8 @@ from ..models.base import to_numpy
 from .dependence import Dependence
 from .objective import Objective
 from .refinement import Task
-from .site import InvalidSimulation, Outcome, Site
 from .search import Candidate
+from .site import InvalidSimulation, Outcome, Site
 
 _MOST_REFINED = 4
 _HOPELESS = 4.0  # standard errors worse than the best, on the search's small sample

@@ -70,7 +70,9 @@ class Dependence:
         """m times the covariance of the mean of `values` (m, p)."""
         centred = values - values.mean(0)
         if self.groups is not None:
-            sums = np.stack([np.bincount(self.groups, column) for column in centred.T], 1)
+            sums: Floats = np.stack(
+                [np.bincount(self.groups, column) for column in centred.T], 1, dtype=float
+            )
             return products(sums, sums) / self.m * (1 + 1 / self.dof)
         if self.lags:  # Newey and West's estimate, less its bias from centring
             sums = self._window_sums(centred)

@@ -40,8 +40,8 @@ def biased_gradient(names: Sequence[str]) -> CalibrationWarning:
     return CalibrationWarning(
         "biased_gradient",
         f"Autograd's gradients in {', '.join(names)} disagree with differences of the score, as "
-        "happens with branches, rounding or a detached tensor. The fit used differences instead, and "
-        "stands. Wrap the simulator in kose.BlackBox to skip the check, or make it smooth.",
+        "happens with branches, rounding or a detached tensor. The fit used differences instead, "
+        "and stands. Wrap the simulator in kose.BlackBox to skip the check, or make it smooth.",
     )
 
 
@@ -56,14 +56,16 @@ def _about_the_search(outcome: Outcome, default: bool) -> Iterator[CalibrationWa
         remedy = "Check the model and the data's units, or try other starts or tighter bounds."
         yield CalibrationWarning(
             "not_converged",
-            "The optimiser stopped where the score still falls, so the estimate and its set are not "
-            f"to be trusted. {remedy if default else 'Give it more steps, or use the default optimizer.'}",
+            "The optimiser stopped where the score still falls, so the estimate and its set are "
+            "not to be trusted. "
+            f"{remedy if default else 'Give it more steps, or use the default optimizer.'}",
         )
     elif default and outcome.noise_ratio > 1.5 * NOISE_LIMIT:
         yield CalibrationWarning(
             "simulation_noise",
-            f"The draws ran out with simulation noise at {outcome.noise_ratio:.2g} standard errors. "
-            "The set is widened to allow for it. For a BlackBox, a larger budget would narrow it.",
+            f"The draws ran out with simulation noise at {outcome.noise_ratio:.2g} standard "
+            "errors. The set is widened to allow for it. For a BlackBox, a larger budget would "
+            "narrow it.",
         )
 
 
@@ -72,8 +74,9 @@ def _about_the_minimum(outcome: Outcome, names: Sequence[str]) -> Iterator[Calib
     if minimum.on_bound.any():
         yield CalibrationWarning(
             "on_bound",
-            f"The estimate of {_listed(names, minimum.on_bound)} is on a bound, where the theory behind "
-            "the set does not hold. Widen the bound if it is arbitrary, or fix the value there.",
+            f"The estimate of {_listed(names, minimum.on_bound)} is on a bound, where the theory "
+            "behind the set does not hold. Widen the bound if it is arbitrary, or fix the value "
+            "there.",
         )
     if sandwich.indefinite:
         yield CalibrationWarning(
@@ -86,8 +89,8 @@ def _about_the_minimum(outcome: Outcome, names: Sequence[str]) -> Iterator[Calib
         yield CalibrationWarning(
             "unidentified",
             f"The data do not determine {_listed(names, silent)}: some change in them moves no "
-            "observation's score beyond simulation noise, so their intervals are unbounded. Fix one "
-            "of them, try another kernel, or measure an output that depends on them.",
+            "observation's score beyond simulation noise, so their intervals are unbounded. Fix "
+            "one of them, try another kernel, or measure an output that depends on them.",
         )
     if not outcome.converged:
         return
@@ -97,7 +100,8 @@ def _about_the_minimum(outcome: Outcome, names: Sequence[str]) -> Iterator[Calib
     if weak.any():
         yield CalibrationWarning(
             "weakly_identified",
-            f"The data barely determine {_listed(names, weak)}, so the ellipsoid may cover less often "
+            f"The data barely determine {_listed(names, weak)}, so the ellipsoid may cover less "
+            "often "
             'than it should. Use confidence_set(method="score"), more data, or fewer unknowns.',
         )
 
@@ -131,16 +135,16 @@ def diagnose(
                 CalibrationWarning(
                     "serial_dependence",
                     f"Successive rows are correlated (lag 1: {correlation:.2f}), so the standard "
-                    "errors are too small, unless the rows were merely sorted. Pass groups= or lags= "
-                    "(--group or --lags on the command line).",
+                    "errors are too small, unless the rows were merely sorted. Pass groups= or "
+                    "lags= (--group or --lags on the command line).",
                 )
             )
     if dependence.dof < 10 * len(names) + 4:
         found.append(
             CalibrationWarning(
                 "few_observations",
-                f"The covariance rests on about {dependence.dof + 1:.0f} independent observations or "
-                "groups, too few for the set to be sure of its level. Collect more.",
+                f"The covariance rests on about {dependence.dof + 1:.0f} independent observations "
+                "or groups, too few for the set to be sure of its level. Collect more.",
             )
         )
     return found

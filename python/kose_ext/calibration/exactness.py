@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from .dependence import Dependence
-from .site import Outcome
 from .scoring import Target
+from .site import Outcome
 
 
 class Inexactness(NamedTuple):

@@ -15,8 +15,8 @@ from .diagnostics import CalibrationWarning
 from .exactness import Inexactness
 from .objective import Objective
 from .record import Record
-from .site import Outcome
 from .score_set import ScoreSet
+from .site import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,7 +109,8 @@ class Fit:
 
     @property
     def inexactness(self) -> Inexactness:
-        """`.mmd2` left between the fitted model and the data, and the `.p_value` of "it is exact"."""
+        """`.mmd2` left between the fitted model and the data, and the `.p_value` of "it is
+        exact"."""
         if self._inexactness is None:
             assert self._evidence is not None
             objective, dependence, outcomes = self._evidence
@@ -125,7 +126,8 @@ class Fit:
         Args:
             method: "ellipsoid" is on the log or logit scale, has a small-sample quantile, allows
                 for simulation noise and takes in competing minima. "score" needs no Hessian and
-                survives weak identification, but runs the simulator. "paper" is the paper's formula.
+                survives weak identification, but runs the simulator. "paper" is the paper's
+                formula.
         """
         level, record = confidence_level(level), self._record
         if method == "ellipsoid":
@@ -138,7 +140,8 @@ class Fit:
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
         if self._evidence is None:
             raise ValueError(
-                "The score set needs the simulator and the data, which a saved or pickled fit lacks. "
+                "The score set needs the simulator and the data, which a saved or pickled fit "
+                "lacks. "
                 'Use method="ellipsoid", or calibrate again.'
             )
         return ScoreSet(*self._evidence, level, subseed(self.seed, "score set"))
@@ -150,7 +153,8 @@ class Fit:
         return plot_fit(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes JSON that `kose.load` reads. It holds quantiles of the data, but not the model's code."""
+        """Writes JSON that `kose.load` reads. It holds quantiles of the data, but not the model's
+        code."""
         storage.write_atomically(path, self._json())
 
     def _json(self) -> str:

@@ -115,8 +115,8 @@ class Objective:
     ) -> Iterator[tuple[int, int, int]]:
         """Cuts about n draws into an even number of equal replicates, and yields (replicates, their
         size, seed) for groups of them that fit in memory at `width` numbers for each coordinate."""
-        # On the line each replicate sorts the data again, so large ones are cheap. Above, each pairs
-        # its own draws, so small ones are.
+        # On the line each replicate sorts the data again, so large ones are cheap. Above, each
+        # pairs its own draws, so small ones are.
         largest = max(16_384, 2 * self.target.m) if self.target.sortable else 1024
         count = max(least, 2 * math.ceil(n / largest / 2))
         size = max(2, n // count)

@@ -24,7 +24,7 @@ def _numbers(data: Any) -> Floats:
         data = data.detach().cpu()
         data = data.numpy() if data.is_complex() else data.double().numpy()
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
     except ValueError:
@@ -50,8 +50,8 @@ def as_observations(data: Any, unknowns: int) -> Floats:
     array = np.ascontiguousarray(array[:, None] if array.ndim == 1 else array)
     if len(array) < unknowns + 2:
         raise ValueError(
-            f"data has too few rows: {len(array)}, where a confidence set for {unknowns} unknown(s) "
-            f"needs at least {unknowns + 2}. Give more observations, one in each row."
+            f"data has too few rows: {len(array)}, where a confidence set for {unknowns} "
+            f"unknown(s) needs at least {unknowns + 2}. Give more observations, one in each row."
         )
     bad = np.flatnonzero(~np.isfinite(array).all(1))
     if bad.size:

@@ -15,10 +15,10 @@ from .minimum import Minimum
 from .objective import Objective
 from .quasi_newton import Descent, descend
 from .refinement import Task, refine
-from .site import InvalidSimulation, Outcome, Site
-from .valley import follow_valley
 from .scales import search_units
 from .search import search, starting_points
+from .site import InvalidSimulation, Outcome, Site
+from .valley import follow_valley
 
 __all__ = ["Adam", "FixedSample"]
 
@@ -50,7 +50,8 @@ def _check_budget(objective: Objective, optimizer: object, draws: float) -> None
     if draws > objective.ledger.remaining:
         raise ValueError(
             f"{optimizer} needs about {draws:,.0f} more draws, and the model's budget has "
-            f"{objective.ledger.remaining:,.0f} left. Raise the budget, or use the default optimizer."
+            f"{objective.ledger.remaining:,.0f} left. Raise the budget, or use the default "
+            "optimizer."
         )
 
 
@@ -170,7 +171,8 @@ class FixedSample(Optimizer):
         return outcome.minimum  # the estimate is not where the score test is centred
 
     def _optimal_share(self, outcome: Outcome, m: int) -> float:
-        """C_λ = A / λ + B / (1 − λ). This minimises the sum of its diagonal, each over that of B."""
+        """C_λ = A / λ + B / (1 − λ). This minimises the sum of its diagonal, each over that of
+        B."""
         minimum = outcome.minimum
         known = ~minimum.unbounded
         if not known.any():

@@ -1,7 +1,8 @@
 """Derivatives through the simulator's paths.
 
 Gradients are exact for the sample. Hessians are central differences of those gradients on common
-random numbers: autograd would drop the curvature that sits at the kinks of |y − x| and of max(0, ·).
+random numbers: autograd would drop the curvature that sits at the kinks of |y − x| and of max(0,
+·).
 """
 
 import functools

@@ -1,4 +1,5 @@
-"""Newton's method from a rough minimum, on growing samples, until simulation noise is negligible."""
+"""Newton's method from a rough minimum, on growing samples, until simulation noise is
+negligible."""
 
 import math
 from collections.abc import Callable
@@ -21,8 +22,8 @@ class Task(NamedTuple):
     theta: Floats
     seed: int
     budget: float  # of draws
-    # From the site and its loss's replicates, how many times the usual error will do. Infinity gives
-    # the point up.
+    # From the site and its loss's replicates, how many times the usual error will do. Infinity
+    # gives the point up.
     slack: Callable[[Site, Floats], float] = lambda site, losses: 1.0
 
 
@@ -127,7 +128,8 @@ class _Refinement:
 
     def _allot(self, gradient: int, survey: int, ready: bool) -> bool:
         """Sets the next round's draws, and says whether the budget makes it the last. A last round
-        takes what is left, so a smaller one first brings it close, once point and stencil are `ready`."""
+        takes what is left, so a smaller one first brings it close, once point and stencil are
+        `ready`."""
         affordable, sandwich = self._affordable(), self.site.sandwich
         error = 1 if sandwich.silent.size else sandwich.hessian_error
         if error * math.sqrt(self.site.n / affordable) > _HESSIAN_ERROR:

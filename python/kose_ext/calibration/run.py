@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._arguments import check_kernel
-from .._checks import Floats, seed_or_fresh, subseed
+from .._checks import seed_or_fresh, subseed
 from .._parallel import check_executor, no_progress, progress_bar
 from ..kernels import Kernel, Riesz
 from ..models.base import Simulator, to_numpy
@@ -26,9 +26,9 @@ from .observations import as_observations, check_model, check_width, quantiles
 from .optimizers import FixedSample, Optimizer
 from .pathwise import Pathwise
 from .record import Record
-from .site import InvalidSimulation, Outcome
 from .scoring import Scorer, Target, resolved
 from .search import starting_points
+from .site import InvalidSimulation, Outcome
 
 _QUANTILES, _PLOTTED_COLUMNS = 200, 4
 
@@ -110,8 +110,8 @@ def quiet_fit(
             )
         except InvalidSimulation:
             raise ValueError(
-                "The simulator's output is invalid (NaN or infinite) at or next to every good point "
-                "found. Mend it, or give starts and bounds within which it works."
+                "The simulator's output is invalid (NaN or infinite) at or next to every good "
+                "point found. Mend it, or give starts and bounds within which it works."
             ) from None
     ledger.advance, best = no_progress, outcomes[0]
     found = diagnostics.diagnose(outcomes, model.parameter_names, dependence, optimizer is None)
@@ -146,15 +146,14 @@ def make_target(
 ) -> Target:
     check_model(model)
     check_kernel(kernel)
-    device = torch.device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
-    if device.type not in ("cpu", "cuda") or (
-        device.type == "cuda" and not torch.cuda.is_available()
-    ):
+    device = device or (data.device if isinstance(data, torch.Tensor) else "cpu")
+    kind = str(device).partition(":")[0]
+    if kind != "cpu" and not (kind == "cuda" and torch.cuda.is_available()):
         raise ValueError(
             f'Cannot calibrate on {device} here. Use device="cpu", or a CUDA GPU that torch sees.'
         )
     observations = as_observations(data, len(model._unknowns))
-    return Target(observations, Scorer(resolved(kernel, observations)), device)
+    return Target(observations, Scorer(resolved(kernel, observations)), torch.device(device))
 
 
 def make_objective(

@@ -51,7 +51,7 @@ class Sandwich:
         self.live = live = complement(self.silent)
 
         # The Hessian's eigenvectors are taken in the stencil's scale, in which its errors are even.
-        basis = live @ np.linalg.qr(steps.T @ live, mode="r").T
+        basis = live @ np.asarray(np.linalg.qr(steps.T @ live, mode="r")).T
         curvatures, rotation = np.linalg.eigh(basis.T @ self.hessian @ basis)
         axes = basis @ rotation
         each = np.einsum("pk,rpq,qk->rk", axes, survey.hessians, axes)
@@ -74,7 +74,8 @@ class Sandwich:
         self._deviations = np.sqrt(variances.clip(min=1e-14 * variances.max(initial=1e-290)))
 
     def size(self, step: Floats) -> float:
-        """The root mean square of the step's length along the ellipsoid's axes, in standard errors."""
+        """The root mean square of the step's length along the ellipsoid's axes, in standard
+        errors."""
         return math.sqrt(
             np.square(step @ self._axes / self._deviations).sum() / max(1, len(self._deviations))
         )
@@ -107,7 +108,8 @@ class Sandwich:
         return np.hstack([along, _LONGEST_STEP * self.silent])
 
     def slide(self, gradients: Floats, scale: float) -> Floats:
-        """A unit step down any slope in the silent directions, as on a plateau far from the data."""
+        """A unit step down any slope in the silent directions, as on a plateau far from the
+        data."""
         along = gradients @ self.silent
         mean, error = along.mean(0), along.std(0, ddof=1) / math.sqrt(len(along))
         real = mean * (np.abs(mean) > 8 * error + 1e-3 * scale)

@@ -1,4 +1,5 @@
-"""The confidence set that needs no Hessian: where the loss's gradient is not significantly non-zero."""
+"""The confidence set that needs no Hessian: where the loss's gradient is not significantly
+non-zero."""
 
 import math
 from collections.abc import Sequence

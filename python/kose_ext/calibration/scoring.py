@@ -35,7 +35,8 @@ Data = Tensor | tuple[Tensor, Tensor]
 
 
 class Scorer:
-    """Sums of a resolved kernel. Point sets are (..., size, d); the second broadcasts to the first."""
+    """Sums of a resolved kernel. Point sets are (..., size, d); the second broadcasts to the
+    first."""
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel

@@ -73,7 +73,8 @@ class Site:
         return True
 
     def replan(self) -> None:
-        """Fits the next stencil to the ellipsoid, and notes whether the last one was near enough."""
+        """Fits the next stencil to the ellipsoid, and notes whether the last one was near
+        enough."""
         self._planned = self.sandwich.steps(self.length)
         wanted = self.chart.fit_stencil(self.w, self._planned, times=2)[1]
         stretch = np.linalg.svd(np.linalg.solve(self.steps, wanted), compute_uv=False)

@@ -93,7 +93,8 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
 def _array(value: Any, *shape: int | None, finite: bool = True) -> Floats:
     cells = np.array(value, dtype=object)
     for cell in cells.flat:
-        if type(cell) not in (int, float) and (finite or cell not in _NOT_FINITE):
+        number = type(cell) in (int, float) and math.isfinite(cell)
+        if not number and (finite or cell not in _NOT_FINITE):
             raise ValueError(f"{cell!r} stands where a number should")
     if cells.ndim != len(shape) or any(
         a not in (None, b) for a, b in zip(shape, cells.shape, strict=True)
@@ -109,11 +110,13 @@ def _typed(value: Any, kind: type) -> Any:
 
 
 def _minimum(saved: Any, p: int) -> Minimum:
-    bounds = (_array(saved["chart"][name], p, finite=False) for name in ("lower", "upper"))
+    lower, upper = (_array(saved["chart"][name], p, finite=False) for name in ("lower", "upper"))
     linear = np.array([_typed(each, bool) for each in saved["chart"]["linear"]]).reshape(p)
-    chart = Chart(*bounds, linear, _array(saved["chart"]["units"], p))
-    matrices = {name: _array(saved[name], p, p) for name in _MATRICES}
-    numbers = {name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")}
+    chart = Chart(lower, upper, linear, _array(saved["chart"]["units"], p))
+    matrices: dict[str, Any] = {name: _array(saved[name], p, p) for name in _MATRICES}
+    numbers: dict[str, Any] = {
+        name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")
+    }
     minimum = Minimum(
         chart,
         _array(saved["w"], p),
@@ -176,6 +179,6 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, Inexactness]:
             "copy, or calibrate again."
         ) from None
     raise ValueError(
-        f"{path} has format {version}, from a newer kose-ext; this one reads up to format {FORMAT}. "
-        "Upgrade kose-ext to open it."
+        f"{path} has format {version}, from a newer kose-ext; this one reads up to format "
+        f"{FORMAT}. Upgrade kose-ext to open it."
     )

@@ -103,8 +103,9 @@ class Study:
 
     def __repr__(self) -> str:
         lines = [
-            f"Coverage of {100 * self.level:g}% sets: {self.coverage:.3f} ± {self.coverage_error:.3f} "
-            f"in {self.runs} runs of {self.time:.3g} s, {self.failures} failed"
+            f"Coverage of {100 * self.level:g}% sets: {self.coverage:.3f} ± "
+            f"{self.coverage_error:.3f} in {self.runs} runs of {self.time:.3g} s, {self.failures} "
+            "failed"
         ]
         lines += [
             f"{name}: θ* {star:.5g}, bias {self.bias[name]:.3g}, MSE {self.mse[name]:.3g}, "

@@ -45,7 +45,8 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
         ("Kernel", repr(record.kernel)),
         (
             "Run",
-            f"{record.optimizer} optimizer, {record.gradients}, {record.draws:,} draws, seed {record.seed}",
+            f"{record.optimizer} optimizer, {record.gradients}, {record.draws:,} draws, seed "
+            f"{record.seed}",
         ),
         ("MMD² left", f"{mmd2:.3g}" + ("" if math.isnan(p_value) else f" ({chance}: {verdict})")),
     ]

@@ -95,8 +95,9 @@ class _Collector:
     def _check_width(self, number: int, cells: Sequence[Cell]) -> None:
         if _filled_width(cells) > self._width or (self._spaced and len(cells) < self._width):
             raise ValueError(
-                f"row {number} has {_counted(len(cells), 'cell')} where {self._width} are expected, so its "
-                "columns cannot be told. Correct it, or give --delimiter, --header or --last-row."
+                f"row {number} has {_counted(len(cells), 'cell')} where {self._width} are "
+                "expected, so its columns cannot be told. Correct it, or give --delimiter, "
+                "--header or --last-row."
             )
 
     def add(self, rows: Iterable[Row]) -> None:
@@ -176,7 +177,8 @@ def _read(options: Namespace, wide: bool, say: Say) -> tuple[Floats, list[int] |
     for why, numbers in collector.skipped.items():
         noun, _, rest = why.partition(" with")
         say(
-            f"Skipped {_counted(len(numbers), noun)}{rest and ' with' + rest}, first at row {numbers[0]}."
+            f"Skipped {_counted(len(numbers), noun)}{rest and ' with' + rest}, first at row "
+            f"{numbers[0]}."
         )
     indices: dict[str, int] = {}
     groups = [indices.setdefault(label, len(indices)) for label in collector.groups]

@@ -19,7 +19,9 @@ def as_text(cell: Cell) -> str:
 
 def key(name: Cell) -> str:
     """A name without the differences that a person would not see or mean."""
-    return " ".join(unicodedata.normalize("NFKC", as_text(name)).casefold().split())
+    return " ".join(
+        unicodedata.normalize("NFKC", as_text(name)).casefold().replace("_", " ").split()
+    )
 
 
 def is_comment(cells: Sequence[Cell]) -> bool:

@@ -118,8 +118,9 @@ def _from_file(path: str, name: str) -> Simulator:
     if not isinstance(names.get(name), Simulator):
         found = ", ".join(key for key, value in names.items() if isinstance(value, Simulator))
         raise ValueError(
-            f"{path} has no model called {name!r}. It must set one to a kose.Model, a kose.BlackBox "
-            f"or a built-in model, to be named as {path}:name. Its models: {found or 'none'}."
+            f"{path} has no model called {name!r}. It must set one to a kose.Model, a "
+            f"kose.BlackBox or a built-in model, to be named as {path}:name. Its models: "
+            f"{found or 'none'}."
         )
     return names[name]
 

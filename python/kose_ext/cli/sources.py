@@ -105,9 +105,14 @@ def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
     whole = [is_number(line.strip().strip('"')) for line in lines]
     for delimiter in "\t;|, ":
         rows = [cells for _, cells in _split(lines, delimiter)]
-        widths = collections.Counter(len(row) for row in rows if any(map(is_number, row)))
+        numeric = [row for row in rows if any(map(is_number, row))]
+        # Where no row has a number, the shape alone decides, so that the error can name a column.
+        judged = numeric or (rows if delimiter != " " and not any(whole) else [])
+        widths = collections.Counter(map(len, judged))
         if sum(count for width, count in widths.items() if width > 1) * 2 <= widths.total():
             continue
+        if delimiter == " " and len(rows[max(0, rows.index(numeric[0]) - 1)]) == 1:
+            return ""  # one name above cells such as "2 min"
         if delimiter not in ", " or sum(whole) < 0.9 * widths.total():
             return delimiter
         # Each row is also one number, such as 1,5 or 1 250. A header or uneven rows tell which.
@@ -118,7 +123,8 @@ def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
             return delimiter if len(rows[first - 1]) in widths else ""
         raise ValueError(
             f'"{lines[0].strip()}" in its first row could be one number or several columns. Give '
-            f"--delimiter none for one number, or --delimiter {'space' if delimiter == ' ' else ','}"
+            "--delimiter none for one number, or --delimiter "
+            f"{'space' if delimiter == ' ' else ','}"
         )
     return ""
 

@@ -66,7 +66,8 @@ class Simulator:
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> Tensor:
-        """`n` independent draws, of shape (n,) or (n, d), given a value for each unknown by name."""
+        """`n` independent draws, of shape (n,) or (n, d), given a value for each unknown by
+        name."""
         point = as_point(self.parameter_names, {} if theta is None else theta)
         self._check(point)
         seed = subseed(seed_or_fresh(seed), "sample")

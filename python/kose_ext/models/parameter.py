@@ -80,7 +80,8 @@ class Support(NamedTuple):
         if not (self.lower < value < self.upper or on_edge):
             ends = "[]" if self.closed else "()"
             raise ValueError(
-                f"{name} must lie in {ends[0]}{self.lower:g}, {self.upper:g}{ends[1]}, not {value:g}."
+                f"{name} must lie in {ends[0]}{self.lower:g}, {self.upper:g}{ends[1]}, not "
+                f"{value:g}."
             )
 
 

@@ -1,5 +1,6 @@
 """Returns whose log-variance follows an autoregression."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,14 +17,14 @@ __all__ = ["StochasticVolatility"]
 
 def _autoregression(phi: Tensor, shocks: Tensor) -> Tensor:
     """h[t] = phi · h[t − 1] + shocks[t] along the middle axis, overwriting the shocks."""
-    steps = shocks.unbind(1)
-    for before, now in zip(steps, steps[1:], strict=False):
+    for before, now in itertools.pairwise(shocks.unbind(1)):
         now.addcmul_(before, phi[:, 0])
     return shocks
 
 
 class StochasticVolatility(ClosedForm):
-    """`steps` returns κ εₜ exp(hₜ / 2), with hₜ = φ hₜ₋₁ + σ ηₜ stationary and ε, η standard normal."""
+    """`steps` returns κ εₜ exp(hₜ / 2), with hₜ = φ hₜ₋₁ + σ ηₜ stationary and ε, η standard
+    normal."""
 
     def __init__(self, phi: Value, kappa: Value, sigma: Value, steps: int) -> None:
         super().__init__(

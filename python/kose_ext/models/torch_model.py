@@ -147,8 +147,8 @@ class Model(Wrapper):
         return to_numpy(losses[..., 0]), to_numpy(gradients)
 
     def _has_jacobian(self, request: Request) -> bool:
-        """Whether `_jacobian` agrees with a plain backward pass. It cannot where a custom Function's
-        backward is not itself differentiable."""
+        """Whether `_jacobian` agrees with a plain backward pass. It cannot where a custom
+        Function's backward is not itself differentiable."""
 
         def finish(draws: Tensor, theta: Tensor) -> list[Tensor]:
             upstream = torch.arange(draws.numel()).to(draws).reshape(draws.shape).cos()

@@ -44,15 +44,16 @@ class Wrapper(Simulator):
     def _failure(self, point: Floats, error: Exception) -> SimulatorError:
         where = ", ".join(f"{k}={v.tolist()!r}" for k, v in self._by_name(point).items())
         return SimulatorError(
-            f"The simulator raised {type(error).__name__}: {error} at {where or 'its fixed values'}. "
-            "If those values make no sense for it, rule them out with Parameter(lower=, upper=)."
+            f"The simulator raised {type(error).__name__}: {error} at "
+            f"{where or 'its fixed values'}. If those values make no sense for it, rule them out "
+            "with Parameter(lower=, upper=)."
         )
 
     def _check_shape(self, shape: tuple[int, ...], n: int) -> None:
         if len(shape) not in (1, 2) or shape[0] != n or 0 in shape:
             raise ValueError(
-                f"Asked for n = {n} draws, the simulator returned shape {shape}. It must return one "
-                "row for each draw: (n,) or (n, d)."
+                f"Asked for n = {n} draws, the simulator returned shape {shape}. It must return "
+                "one row for each draw: (n,) or (n, d)."
             )
 
     def __repr__(self) -> str:

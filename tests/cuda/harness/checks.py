@@ -16,9 +16,9 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-import twins
 
 import kose_ext as kose
+import twins
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
 from kose_ext._ops.problems import Paths
@@ -169,7 +169,7 @@ def through_the_public_functions(backend):
 
 def first_use(backend):
     cpu = torch.device("cpu")
-    with mock.patch.object(cuda, "module", lambda: backend.module):
+    with mock.patch.object(cuda, "module", return_value=backend.module):
         assert isinstance(cuda.checked_backend(cpu), cuda.Cuda)
         with (
             mock.patch.object(STREAM, "cuda_stream", 0),
@@ -205,8 +205,8 @@ def main(path, *names):
         return tensor
 
     with (
-        mock.patch.object(torch.cuda, "device", lambda device: contextlib.nullcontext()),
-        mock.patch.object(torch.cuda, "current_stream", lambda device: STREAM),
+        mock.patch.object(torch.cuda, "device", return_value=contextlib.nullcontext()),
+        mock.patch.object(torch.cuda, "current_stream", return_value=STREAM),
         mock.patch.object(torch, "empty", poisoned),
     ):
         for check in CHECKS:

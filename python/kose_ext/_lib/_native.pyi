@@ -1,0 +1,42 @@
+# The tuples hold the fields of the structs in csrc/common/backend.h; arrays are addresses.
+# Nothing is checked at this level: call through kose_ext._ops.native.
+from collections.abc import Sequence
+from typing import TypeAlias
+
+_Context: TypeAlias = tuple[bool, int, int, int]
+_Pairs: TypeAlias = tuple[int, int, int, int, int, float, int, float, float, float]
+_Arrays: TypeAlias = Sequence[int]
+_Rows: TypeAlias = tuple[int, int, int]
+_Input: TypeAlias = tuple[int, int, int, int, int, bool]
+_Queue: TypeAlias = tuple[int, int, int, int, int, bool, int]
+
+def pair_sums(
+    context: _Context, pairs: _Pairs, given: _Arrays, gradient: _Arrays, value: int, /
+) -> None: ...
+def curvature(
+    context: _Context, pairs: _Pairs, given: _Arrays, tangent: _Arrays, out: _Arrays, /
+) -> None: ...
+def contraction(
+    context: _Context, pairs: _Pairs, given: _Arrays, jacobian: int, count: int, out: int, /
+) -> None: ...
+def lindley(
+    context: _Context, rows: _Rows, service: int, gaps: int, waits: int, route: int, /
+) -> None: ...
+def lindley_tangent(
+    context: _Context, rows: _Rows, route: int, service: int, gaps: int, waits: int, /
+) -> None: ...
+def lindley_adjoint(
+    context: _Context, rows: _Rows, route: int, waits: int, service: int, gaps: int, /
+) -> None: ...
+def simulate_queue(
+    context: _Context,
+    queue: _Queue,
+    arrival: _Input,
+    service: _Input,
+    values: int,
+    jacobian: int,
+    /,
+) -> None: ...
+def pair_scratch(is_double: bool, pairs: _Pairs, count: int, /) -> int: ...
+def lindley_scratch(is_double: bool, rows: _Rows, /) -> int: ...
+def queue_scratch(queue: _Queue, tangents: int, /) -> int: ...

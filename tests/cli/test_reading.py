@@ -1,0 +1,185 @@
+"""Files as people save them give the clean file's numbers, or a message that says what to do."""
+
+import io
+
+import numpy as np
+import openpyxl
+import pytest
+
+from kose_ext.cli import columns, sources
+from kose_ext.cli.parser import make_parser
+
+WAITS = [1234.5, 0.25, 17.0, 2000.75]
+CLEAN = "day,wait\nMon,1234.5\nMon,0.25\nTue,17\nTue,2000.75\n"
+GERMAN = "day;wait\nMon;1.234,5\nMon;0,25\nTue;17\nTue;2.000,75\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, *flags, wide=False):
+        path = tmp_path / "data"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        options, notes = make_parser().parse_args(["fit", str(path), "--model", "", *flags]), []
+        data, groups = columns.read_measurements(options, wide, notes.append)
+        return data.squeeze().tolist(), groups, " ".join(notes)
+
+    return run
+
+
+def workbook(**sheets):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+ROWS = [["day", "wait"], *zip(["Mon", "Mon", "Tue", "Tue"], WAITS, strict=True)]
+TABLES = {
+    "clean": CLEAN,
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "cp1252": CLEAN.replace("Mon", "Mär").encode("cp1252"),
+    "cp1251": CLEAN.replace("Mon", "Пн").replace("Tue", "Вт").encode("cp1251"),
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "mac lines": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": CLEAN.replace(",", "   "),
+    "semicolons": GERMAN,
+    "excel's hint": "sep=;\n" + GERMAN,
+    "quoted commas": CLEAN.replace("1234.5", '"1,234.5"')
+    .replace("2000", '"2,000')
+    .replace("75", '75"'),
+    "thin spaces": GERMAN.replace(".", "\u202f"),
+    "apostrophes": CLEAN.replace("1234", "1'234"),
+    "title": "Waits, by day\n\n" + CLEAN,
+    "title with a number": "Report,2024\n" + CLEAN,
+    "comments": "# exported\n" + CLEAN.replace("Tue,17", "# a note\nTue,17"),
+    "blank rows": "\n" + CLEAN.replace("\nTue", "\n,\n\nTue") + "\n\n",
+    "stray spaces": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
+    "letter case": CLEAN.replace("day,wait", "Day,WAIT"),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "exponents": CLEAN.replace("1234.5", "1.2345E+03"),
+    "workbook": workbook(notes=[["by hand"]], data=[["Waits"], [], *ROWS]),
+    "workbook of text": workbook(data=[line.split(";") for line in GERMAN.splitlines()]),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_tables(read, form):
+    assert read(TABLES[form], "--column", "wait", "--group", "day")[:2] == (WAITS, [0, 0, 1, 1])
+    assert read(TABLES[form])[0] == WAITS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1234.5\n0.25\n17\n2000.75",
+        "mean wait\n1234,5\n0,25\n17\n2000,75\n",
+        "Waits in May\nwait\n1,234.5\n0.25\n17\n2,000.75\n",
+        "wait\n1 234,5\n0,25\n17,0\n2 000,75\n",
+        "# wait\n1234.5\n0.25\n17\n2000.75\n",
+        CLEAN.split("\n", 1)[1],
+        npy(np.array(WAITS)),
+    ],
+)
+def test_single_columns_and_no_header(read, content):
+    assert read(content)[0] == WAITS
+
+
+def test_several_columns(read):
+    table = [[1, 2.5], [3, 4], [5, 6]]
+    text = "a,id,b\n" + "".join(f"{a},x,{b}\n" for a, b in table)
+    for flags in ["--column", "a", "b"], ["--column", "a,B"], ["--column", "1", "--column", "3"]:
+        assert read(text, *flags)[0] == table
+    assert read(text, wide=True)[0] == read(npy(np.array(table)), wide=True)[0] == table
+
+
+def test_what_is_skipped_is_counted(read):
+    data, _, notes = read("Title\n" + CLEAN + "Wed,\n\nWed,NA\nWed\n", "--missing", "na")
+    assert data == WAITS
+    assert "Skipped 3 rows with an empty cell, first at row 7" in notes
+    assert "Skipped 1 blank row, first at row 8" in notes
+    assert "Skipped 1 line of text" in notes
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "flags", "expected"),
+    [
+        (
+            "a;b\nx;1.234\ny;2.500\n",
+            r'row 2, column "b".*1\.234 or 1234.*--decimal',
+            ["--decimal", ","],
+            [1234, 2500],
+        ),
+        ("wait\n1,234\n2,500\n", r"row 2.*--decimal", ["--decimal", "."], [1234, 2500]),
+        ("1,5\n2,25\n", "--delimiter none", ["--delimiter", "none"], [1.5, 2.25]),
+        (
+            CLEAN + "Wed,n/a\n",
+            r'row 6, column "wait": "n/a".*--missing',
+            ["--missing", "n/a"],
+            WAITS,
+        ),
+        ("wait\nNaN\n1\n2\n", "row 2", ["--missing", "nan"], [1, 2]),
+        ("NA\n1\n2\n3\n", "row 1", ["--missing", "NA"], [1, 2, 3]),
+        (npy(np.array([1, np.nan, 2])), "row 2, column 1", ["--missing", "nan"], [1, 2]),
+        (CLEAN + "Total,3252.5\n", "row 6.*--last-row 5", ["--last-row", "5"], WAITS),
+        ("a,b\n1.5,2\n3,4\n", '"a", column "b".*--column', ["--column", "b"], [2, 4]),
+        (workbook(may=ROWS, june=ROWS[:3]), "may, june.*--sheet", ["--sheet", "June"], WAITS[:2]),
+    ],
+)
+def test_the_message_names_the_flag_that_settles_it(read, content, message, flags, expected):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    assert read(content, *flags)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        (CLEAN.replace("0.25", "0,25"), [], "row 3 has 3 cells"),
+        (GERMAN.replace("0,25", "0.25"), [], 'row 3.*decimal mark ","'),
+        (CLEAN.replace("17", "1_7"), [], "row 4"),
+        (CLEAN.replace("17", "1e999"), [], "row 4"),
+        (CLEAN.replace("1234.5", "12x"), [], "row 2"),
+        (CLEAN.replace("17", "#DIV/0!"), [], "row 4"),
+        (CLEAN.replace("Tue,17", '"Tue,17'), ["--column", "wait"], "row 4"),
+        (CLEAN.replace("Tue,17", ",17"), ["--group", "day"], "row 4.*--group"),
+        (CLEAN, ["--column", "delay"], "'day', 'wait'"),
+        ("a,a\n1.5,2\n3,4\n", ["--column", "a"], "columns 1 and 2"),
+        ("day,wait\nMon,2 min\nTue,9 s\n", ["--column", "wait"], 'row 2, column "wait"'),
+        ("wait\n2 min\n9 s\n", [], 'row 2, column "wait"'),
+        ("", [], "no rows"),
+        ("day,wait\n", [], "no rows"),
+        (bytes(range(256)), [], "not text"),
+        (b"PK\x03\x04broken", [], "workbook"),
+        (workbook(data=[["wait"], [1], [True], [2]]), [], "row 3"),
+        (npy(np.array([{}, {}])), [], "pickled"),
+        (npy(np.ones((2, 2, 2))), [], "shape"),
+    ],
+)
+def test_faulty_files_are_refused(read, content, flags, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, *flags)
+
+
+def test_limits(read, monkeypatch):
+    monkeypatch.setattr(sources, "MOST_BYTES", 2000)
+    monkeypatch.setattr(sources, "MOST_ROWS", 10)
+    for content, words in (
+        ("1\n" * 2000, "4,000 bytes"),
+        ("1\n" * 500, "many rows"),
+        (npy(np.ones(11)), "11 rows"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            read(content)

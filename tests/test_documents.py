@@ -1,0 +1,94 @@
+"""Runs the examples, the code in the README and docs/, and a slice of the paper's tables."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from kose_ext.cli import main
+from kose_ext.models import Exponential, Gamma, Queue
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+matplotlib.use("agg")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
+
+    waits = Queue(Exponential(1), Gamma(0.6, 1.2)).sample(300, seed=0).tolist()
+    Path("waits.csv").write_text(
+        "day,wait\n" + "".join(f"d{k // 10},{w}\n" for k, w in enumerate(waits))
+    )
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("kose "):
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_the_generator_learns_the_ring():
+    radii = example("train_generator.py")["radii"]
+    assert abs(radii.mean() - 3) < 0.15
+    assert radii.std() < 0.5  # a Gaussian blob of that size gives 1.5
+
+
+def test_the_torch_simulator():
+    assert {"rate": 1.8, "packing": 0.5} in example("torch_simulator.py")["fit"].confidence_set(
+        0.999
+    )
+
+
+def test_the_exchange_rates():
+    assert example("exchange_rates.py")["fit"].theta["k"] == pytest.approx(0.301, abs=0.015)
+
+
+@pytest.mark.slow
+def test_the_simpy_example_as_a_script():
+    output = subprocess.check_output([sys.executable, ROOT / "examples/simpy_queue.py"], text=True)
+    assert output.startswith("Kernel score calibration: converged")
+
+
+@pytest.mark.slow
+def test_a_slice_of_the_papers_tables_resumes(tmp_path):
+    def run(*flags):
+        command = [
+            sys.executable,
+            "-m",
+            "bench.paper",
+            "--quick",
+            "--tables",
+            "2",
+            "n-1",
+            "--workers",
+            "0",
+        ]
+        text = subprocess.check_output(
+            [*command, "--results", tmp_path, *flags], cwd=ROOT, text=True
+        )
+        return text, {path.name: path.read_text() for path in tmp_path.glob("*.json")}
+
+    _, first = run("--runs", "1")
+    text, second = run("--figure", tmp_path / "sets.png")
+    assert len(first) == 8
+    assert all(second[name].startswith(saved[:-2] + ", [") for name, saved in first.items())
+    assert "| a = 1 | posterior bootstrap | 2 |" in text
+    assert "4.0e-4; 0.920; 0.07; 3" in text
+    assert (tmp_path / "sets.png").exists()
