@@ -11,7 +11,7 @@ import kose_ext as kose
 from bench.experiments import OPTIMA, experiment
 from kose_ext import Parameter
 from kose_ext.calibration.dependence import Dependence
-from kose_ext.models import Constant, Exponential, Gamma, Queue
+from kose_ext.models import Constant, Exponential, Gamma, GAndK, Queue
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 
@@ -168,3 +168,11 @@ def test_the_test_of_exactness_holds_its_level_and_has_power():
     assert plausible((exact < 0.05).sum(), 200, 0.05)
     assert plausible((exact < 0.3).sum(), 200, 0.3)
     assert (p_values(0.2, 10) < 0.05).all()
+
+
+def test_a_parameter_whose_effect_levels_off():
+    """The skew g soon saturates, so a long trial step says little about its natural one."""
+    model, truth = GAndK(*[Parameter()] * 4), {"a": 3, "b": 1, "g": 1, "k": 0.5}
+    fits = [kose.calibrate(model, model.sample(300, truth, seed=k), seed=k) for k in range(15)]
+    assert all(fit.converged for fit in fits)
+    assert max(fit._record.minima[0].chart.units[2] for fit in fits) < 15

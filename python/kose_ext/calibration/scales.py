@@ -47,6 +47,11 @@ class Ruler:
         longest, sign = 0.9 * room.max(0), np.where(room[1] >= room[0], 1, -1)
         default = np.minimum(longest, np.where(self._theta != 0, np.abs(self._theta), 1.0))
         steps, units, searching = default / 4, default.copy(), which.copy()
+        # An effect can level off, so a short step's word counts too if it is clear of the noise.
+        shortest, clear = (
+            np.full(len(steps), np.inf),
+            0.02 if self._objective.slope_cost == 1 else 0.2,
+        )
         turned = np.zeros(len(steps), dtype=bool)
         for _ in range(8):
             if not searching.any():
@@ -59,13 +64,15 @@ class Ruler:
             effects = np.where(turn, 0.7, np.minimum(effects, 1e6))
             visible = searching & ~turn & ((effects >= _VISIBLE) | (steps >= longest))
             units[visible] = (steps / np.maximum(effects, _VISIBLE))[visible]
+            local = searching & ~turn & (effects > clear) & (effects <= 3)
+            shortest[local] = np.minimum(shortest, steps / effects)[local]
             searching &= (effects > 3) | ~visible
             # Effects can grow much faster than steps, so a step shrinks with caution.
             change = np.where(
                 effects > 1, np.maximum(1 / effects, 0.03), np.minimum(0.7 / effects, 1e3)
             )
             steps = np.minimum(longest, steps * change)
-        return np.minimum(units, (chart.upper - chart.lower) / 2)
+        return np.minimum(np.minimum(units, shortest), (chart.upper - chart.lower) / 2)
 
 
 def search_units(objective: Objective, chart: Chart, w: Floats, seed: int) -> Floats:
