@@ -33,7 +33,8 @@ struct Totals {
   std::vector<double> potential;  // ∂S/∂weight; empty if not wanted
 };
 
-// Matches that threads take in order. Each starts once its two strips have played their earlier ones.
+// Matches that threads take in order. Each starts once its two strips have played their earlier
+// ones.
 class Schedule {
  public:
   explicit Schedule(Index strips) : booked_(strips), played_(strips) {}

@@ -56,26 +56,27 @@ def fused(
             value = value + (1 - fair) * (1 / y.points.shape[-2] + both / x.points.shape[-2])
         return value
 
-    def weights(side: Side) -> Tensor | None:
-        return None if side.weights is None else side.weights.to(side.points.dtype)
-
     def within(side: Side) -> Tensor:
         terms = Terms(family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0)
         if side.weights is None:
             value = pair_sums(side.points, None, None, None, bandwidths, terms)
             return value + (1 - fair) * at_zero / side.points.shape[-2]
         # The U-statistic's divisor goes into the weights, which keeps tiny ones within float32.
-        factor = fair / off_diagonal_weight(side.weights) + (1 - fair)
+        factor = fair / _off_diagonal_weight(side.weights) + (1 - fair)
         scaled = (side.weights * factor.sqrt().unsqueeze(-1)).to(side.points.dtype)
         value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
     terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0)
-    value = within(y) + pair_sums(y.points, x.points, weights(y), weights(x), bandwidths, terms)
+    value = within(y) + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
     return (value + within(x) if both else value).to(y.points.dtype)
 
 
-def off_diagonal_weight(weights: Tensor) -> Tensor:
+def _weights(side: Side) -> Tensor | None:
+    return None if side.weights is None else side.weights.to(side.points.dtype)
+
+
+def _off_diagonal_weight(weights: Tensor) -> Tensor:
     """1 − Σw², summed over pairs so that one dominant weight does not cancel; 1 if there are
     none."""
     total = 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1)
