@@ -17,7 +17,7 @@ layers = [torch.nn.Linear(4, 64), torch.nn.ReLU(), torch.nn.Linear(64, 64), torc
 network = torch.nn.Sequential(*layers, torch.nn.Linear(64, 2))
 optimizer, loss = torch.optim.Adam(network.parameters(), 3e-3), kose.nn.EnergyScoreLoss()
 
-for _ in range(600):
+for _ in range(1500):
     optimizer.zero_grad()
     loss(network(torch.randn(512, 4)), ring(512)).backward()
     optimizer.step()

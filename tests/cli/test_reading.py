@@ -63,7 +63,7 @@ TABLES = {
     "thin spaces": GERMAN.replace(".", "\u202f"),
     "apostrophes": CLEAN.replace("1234", "1'234"),
     "title": "Waits, by day\n\n" + CLEAN,
-    "title with a number": "Report,2024\n" + CLEAN,
+    "a note of two lines": CLEAN.replace("wait", "wait,note").replace("17", '17,"late,\nagain"'),
     "comments": "# exported\n" + CLEAN.replace("Tue,17", "# a note\nTue,17"),
     "blank rows": "\n" + CLEAN.replace("\nTue", "\n,\n\nTue") + "\n\n",
     "stray spaces": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
@@ -123,6 +123,7 @@ def test_what_is_skipped_is_counted(read):
             [1234, 2500],
         ),
         ("wait\n1,234\n2,500\n", r"row 2.*--decimal", ["--decimal", "."], [1234, 2500]),
+        ("Report,2024\n" + CLEAN, "row 2.*--header", ["--header", "2"], WAITS),
         ("1,5\n2,25\n", "--delimiter none", ["--delimiter", "none"], [1.5, 2.25]),
         (
             CLEAN + "Wed,n/a\n",

@@ -42,11 +42,12 @@ class Layout(NamedTuple):
 
 def _numeric_columns(rows: Sequence[Row]) -> list[int]:
     """Those whose filled cells are mostly numbers."""
-    found = []
+    found, rows = [], [row for row in rows if row[1]]
     for column in range(max((len(cells) for _, cells in rows), default=0)):
         filled = [cells[column] for _, cells in rows if column < len(cells) and cells[column] != ""]
         numbers = sum(map(is_number, filled))
-        if numbers and 2 * numbers >= sum(key(cell) not in _GAPS for cell in filled):
+        usual = 2 * sum(column < len(cells) for _, cells in rows) > len(rows)
+        if numbers and usual and 2 * numbers >= sum(key(cell) not in _GAPS for cell in filled):
             found.append(column)
     return found
 

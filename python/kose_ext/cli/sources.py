@@ -100,6 +100,17 @@ def _split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row
         ) from None
 
 
+def _without_swallowed_rows(rows: Iterator[Row], delimiter: str) -> Iterator[Row]:
+    """A stray quote makes one cell of the rows after it. A real note of several lines passes."""
+    for number, cells in rows:
+        for cell in cells:
+            if isinstance(cell, str) and "\n" in cell:
+                hidden = (line.split(delimiter or "\x1f") for line in cell.split("\n")[1:])
+                if any(len(row) >= len(cells) and any(map(is_number, row)) for row in hidden):
+                    raise ValueError(f"a quote in row {number} runs on into other rows. Close it.")
+        yield number, cells
+
+
 def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
     lines = [line for line in lines if line.strip() and not line.startswith("#")]
     whole = [is_number(line.strip().strip('"')) for line in lines]
@@ -144,7 +155,8 @@ def _text(raw: bytes, options: Namespace, say: Say) -> Table:
         delimiter = _choose_delimiter(start, options.decimal)
     elif len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
         raise ValueError('--delimiter must be one character, "tab", "space" or "none".')
-    return Table(_split(itertools.chain(start, lines), delimiter, first), delimiter)
+    rows = _split(itertools.chain(start, lines), delimiter, first)
+    return Table(_without_swallowed_rows(rows, delimiter) if '"' in text else rows, delimiter)
 
 
 def _workbook_cell(value: object) -> Cell:
