@@ -87,7 +87,7 @@ def test_a_slice_of_the_papers_tables_resumes(tmp_path):
 
     _, first = run("--runs", "1")
     text, second = run("--figure", tmp_path / "sets.png")
-    assert len(first) == 8
+    assert len(first) == 9  # seven methods in Experiment 2, and two in Experiment 1
     assert all(second[name].startswith(saved[:-2] + ", [") for name, saved in first.items())
     assert "| a = 1 | posterior bootstrap | 2 |" in text
     assert "4.0e-4; 0.920; 0.07; 3" in text

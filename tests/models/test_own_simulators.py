@@ -78,7 +78,8 @@ def test_a_simulator_that_needs_float32():
 
 def test_values_that_torch_distributions_reject_are_only_skipped_in_the_search():
     def simulate(n, mu, s):
-        return torch.distributions.Normal(mu, s).rsample((n,))
+        # Compiling anything turns validation off by default, for the whole process.
+        return torch.distributions.Normal(mu, s, validate_args=True).rsample((n,))
 
     fit = kose.calibrate(kose.Model(simulate, mu=Parameter(0.0), s=Parameter(1.0)), DATA, seed=0)
     assert {"mu": 2, "s": 1} in fit.confidence_set(0.999)
