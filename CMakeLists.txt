@@ -41,7 +41,11 @@ function(add_cpu_backend name)
     -Wall -Wextra -Wno-uninitialized $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
   if(KOSE_SANITIZE)
     set(flags -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
-    target_compile_options(${name} PRIVATE ${flags} -O1 -g1)
+    # UBSan's checks on every pointer, and ASan's on every scope, make the unrolled loops take many
+    # minutes to compile. ASan still sees each access.
+    target_compile_options(${name} PRIVATE ${flags} -O1 -g1 -fno-inline
+      -fno-sanitize=null,alignment,pointer-overflow,object-size,vptr,nonnull-attribute
+      -fno-sanitize-address-use-after-scope)
     target_link_options(${name} PRIVATE ${flags})
   endif()
 endfunction()

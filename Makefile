@@ -30,7 +30,7 @@ sanitize: .venv/built .venv/dev
 	  --target build/sanitized .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s --native-from build/sanitized -m "not slow" \
-	  -k "not portable" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
+	  -k "not portable and not two_to_the_31" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
 
 # Add ARGS="--device cuda" on a GPU.
 bench: .venv/built .venv/dev

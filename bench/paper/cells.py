@@ -110,5 +110,9 @@ def lines(table: Table) -> Iterator[Line]:
         for row in table.rows:
             setting = " ".join(f"{key}={value:g}" for key, value in row.items())
             for mode in MODES[:1] if baseline else MODES:
-                runs = settings.BASELINE_RUNS if baseline else table.runs
-                yield Line(setting, method, mode, runs, _cell({**table.fixed, **row}, method, mode))
+                # The default has no use for Adam's draws per step, so one line serves every row.
+                once = mode == "default" and "n" in row
+                if not once or row is table.rows[0]:
+                    runs = settings.BASELINE_RUNS if baseline else table.runs
+                    cell = _cell({**table.fixed, **row}, method, mode)
+                    yield Line("any" if once else setting, method, mode, runs, cell)
