@@ -108,8 +108,8 @@ class Pathwise(Objective):
             loss, upstream = self.scorer.score(shares, target.coarse, gradient=True)
             found = pull_back(upstream, jacobian, count) * chart.slope(stencil[:together])[:, None]
             if together < len(stencil):
-                rest = self._gradients(chart, stencil[1:], count, size, own_seed, target.coarse)[1]
-                found = np.concatenate([found, rest])
+                # The centre again too: this call may use other random numbers than the last.
+                found = self._gradients(chart, stencil, count, size, own_seed, target.coarse)[1]
             losses.append(to_numpy(loss[0]))
             gradients.append(found)
             own = split_jacobian(jacobian[0], count)
