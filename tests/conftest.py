@@ -38,7 +38,7 @@ def pytest_configure(config):
 
 
 def _load_from(folder, backend):
-    (path,) = (folder / "kose_ext" / "_lib" / backend).glob("_native*")
+    (path,) = (folder / "kose_ext" / "_lib" / backend).glob("_native*.so")
     specification = importlib.util.spec_from_file_location(f"other.{backend}._native", path)
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
