@@ -155,6 +155,8 @@ def test_meta_tensors():
     assert kose.lindley(y, y).shape == y.shape
 
 
+# In torch 2.14, opcheck itself looks at the .grad of the copies that it makes.
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("name", sorted(OPERATIONS))
 def test_opcheck(device, name):
     def new(*shape, grad=True):
