@@ -46,11 +46,12 @@ inline double pair_count(const Pairs& pairs) {
   return (pairs.yy ? n * n / 2 : 0) + (pairs.yx ? n * m : 0) + (pairs.xx ? m * m / 2 : 0);
 }
 
-// Whether sorting pays. The fast Gauss transform costs about as much per point as 100 pairs.
+// Whether sorting pays. Per point, the fast Gauss transform costs about as much as 100 pairs, and
+// the multipole method 200.
 inline bool prefers_sorting(const Pairs& pairs) {
   if (pairs.d != 1) return false;
-  if (pairs.family == kGaussian) return pair_count(pairs) > 100.0 * (pairs.n + pairs.m);
-  return pairs.family == kLaplacian || is_absolute(pairs);
+  if (pairs.family == kLaplacian || is_absolute(pairs)) return true;
+  return pair_count(pairs) > (pairs.family == kGaussian ? 100.0 : 200.0) * (pairs.n + pairs.m);
 }
 
 // Each returns S and writes its gradient to `out`, for an entry with finite coordinates.

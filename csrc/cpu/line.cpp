@@ -1,4 +1,4 @@
-// The sorted path for any kernel that has one, and the contraction on the line. Each
+// The sorted path for any kernel, and the contraction on the line. Each
 // sorts once, then sends one set of charges after another through the kernel's line sums.
 #include "cpu/line.h"
 
@@ -40,10 +40,12 @@ class SortedLine {
     }
     std::fill_n(&charge[size_], kLinePadding, 0.0);
     const Line line{size_, z_.data(), charge.data(), sums.potential.data(), sums.field.data()};
-    const double h = bandwidth(entry_.pairs, entry_.index);
-    if (entry_.pairs.family == kRiesz) return absolute_scans(line);
-    if (entry_.pairs.family == kLaplacian) return laplacian_scans(line, h);
-    gauss_transform(line, h, sizeof(T) == 8);
+    const Pairs& pairs = entry_.pairs;
+    const double h = bandwidth(pairs, entry_.index);
+    if (is_absolute(pairs)) return absolute_scans(line);
+    if (pairs.family == kLaplacian) return laplacian_scans(line, h);
+    if (pairs.family == kGaussian) return gauss_transform(line, h, sizeof(T) == 8);
+    power_multipole(line, pairs.parameter, entry_.frame, sizeof(T) == 8);
   }
 
  private:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "common/backend.h"
+#include "common/frame.h"
 
 namespace kose {
 
@@ -20,5 +21,6 @@ constexpr Index kLinePadding = 8;
 void absolute_scans(const Line&);
 void laplacian_scans(const Line&, double bandwidth);
 void gauss_transform(const Line&, double bandwidth, bool full_precision);
+void power_multipole(const Line&, double beta, const Frame&, bool full_precision);
 
 }  // namespace kose

@@ -15,7 +15,7 @@ main_kernels = pytest.mark.parametrize("kernel", ["riesz", "gaussian", "laplacia
 every_dtype = pytest.mark.parametrize("dtype", twins.DTYPES, ids=["float32", "float64"])
 
 # (batch, n, m, d), a few for each algorithm, none a multiple of a vector.
-LINE = [(1, 2, 1, 1), (1, 41, 17, 1), (2, 331, 290, 1)]
+LINE = [(1, 2, 1, 1), (1, 41, 17, 1), (2, 531, 390, 1)]
 NARROW = [(1, 3, 2, 2), (2, 67, 33, 3), (1, 17, 530, 4), (1, 259, 5, 7)]
 WIDE = [(1, 5, 3, 9), (2, 70, 131, 19), (1, 261, 9, 33), (1, 18, 17, 150)]
 ENSEMBLES = [(19, 16, 1, 1), (9, 7, 3, 2), (33, 5, 18, 7)]
@@ -84,6 +84,22 @@ def test_gauss_transform_at_any_bandwidth_with_outliers(backend, each_backend, d
     twins.check_pair_sums(backend, pairs._replace(parameter=bandwidth), arrays)
 
 
+@every_dtype
+@pytest.mark.parametrize("beta", [0.1, 0.9, 1.5, 2.0])
+@pytest.mark.parametrize("spread", ["normal", "heavy tails", "atom", "outliers", "constant"])
+def test_multipoles_at_any_spread(backend, each_backend, dtype, beta, spread):
+    pairs, (y, x, u, v) = twins.problem("riesz", 1, 700, 450, 1, dtype, each_backend)
+    spread_out = {
+        "normal": lambda z: z,
+        "heavy tails": lambda z: z.sign() * (3 * z).exp(),
+        "atom": lambda z: z.clamp(min=0),
+        "outliers": lambda z: torch.where(z.abs() > 2.5, 1e6 * z, z),
+        "constant": lambda z: 0 * z + 3,
+    }[spread]
+    arrays = spread_out(y), spread_out(x), u * (y[..., 0] < 1), v
+    twins.check_pair_sums(backend, pairs._replace(parameter=beta), arrays)
+
+
 def test_a_bandwidth_for_each_entry(backend, each_backend):
     for shape in LINE[2], NARROW[1], WIDE[1], ENSEMBLES[1]:
         pairs, arrays = twins.problem("gaussian", *shape, torch.float32, each_backend)
@@ -140,7 +156,7 @@ def test_curvature(backend, each_backend, kernel, dtype):
 def test_contraction(backend, each_backend, kernel, dtype):
     for shape, count in (
         ((2, 9, 5, 1), 1),
-        ((1, 310, 290, 1), 3),
+        ((1, 510, 490, 1), 3),
         ((2, 261, 19, 3), 2),
         ((1, 7, 33, 18), 5),
     ):

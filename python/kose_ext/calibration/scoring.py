@@ -103,7 +103,7 @@ class Target:
         self.m, self.d = data.shape
         self.full = self._tensor(self.m)
         # Where sorting cannot be used the cost is quadratic, and all sizes are kept smaller.
-        self.sortable = self.d == 1 and getattr(scorer.kernel, "beta", 1) == 1
+        self.sortable = self.d == 1
         self.coarse = self._tensor(16_384 if self.sortable else 2048)  # for Hessians
         self.small = self._tensor(1024 if self.sortable else 512)  # for the search
         self.probes = self._tensor(128)  # for the noise in functions of an observation
