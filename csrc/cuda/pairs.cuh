@@ -73,6 +73,21 @@ struct Runs {
   }
 };
 
+// One block's work: a run of an entry's rows against one split of its columns.
+struct RowTask {
+  Index split, entry;
+  Run rows;
+
+  KOSE_INLINE RowTask(const Plan& plan, const Runs& runs, Index task)
+      : split(task % plan.splits),
+        entry(task / plan.splits / runs.count()),
+        rows(runs[task / plan.splits % runs.count()]) {}
+
+  static KOSE_INLINE Index count(const Plan& plan, const Runs& runs) {
+    return plan.batch * runs.count() * plan.splits;
+  }
+};
+
 // The part of a pair's value that its row books: y rows take all of a pair between the sets.
 KOSE_INLINE double share(const Pairs& pairs, Index i, Index j) {
   if (i < pairs.n) return j < pairs.n ? pairs.yy / 2 : pairs.yx;

@@ -15,13 +15,12 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
   __shared__ T tile[kTileColumns][D + 1];  // coordinates, then the weight
   const Runs column_runs{pairs.n, pairs.m, kTileColumns};
   const int thread = threadIdx.x;
-  for (Index task = blockIdx.x; task < pairs.batch * row_runs.count() * plan.splits;
-       task += gridDim.x) {
-    const Index split = task % plan.splits, entry = task / plan.splits / row_runs.count();
-    const Run rows = row_runs[task / plan.splits % row_runs.count()];
-    const Cloud<const T> in(pairs, arrays, entry);
-    const T scale = T(frames[entry].scale);
-    const Kernel kernel(T(frames[entry].rate));
+  for (Index index = blockIdx.x; index < RowTask::count(plan, row_runs); index += gridDim.x) {
+    const RowTask task(plan, row_runs, index);
+    const Run rows = task.rows;
+    const Cloud<const T> in(pairs, arrays, task.entry);
+    const T scale = T(frames[task.entry].scale);
+    const Kernel kernel(T(frames[task.entry].rate));
     const Index i = rows.begin + lesser(thread, rows.size - 1);
     T point[D], field[D], potential = 0, value = 0;
 #pragma unroll
@@ -30,7 +29,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
       field[c] = 0;
     }
 
-    for (Index run = split; run < column_runs.count(); run += plan.splits) {
+    for (Index run = task.split; run < column_runs.count(); run += plan.splits) {
       const Run columns = column_runs[run];
       const T times = T(coefficient(pairs, rows.begin, columns.begin));
       if (times == 0) continue;
@@ -68,7 +67,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     }
 
     if (thread < rows.size) {
-      const Spread<T> sums = plan.row(partials, split, entry, i);
+      const Spread<T> sums = plan.row(partials, task.split, task.entry, i);
 #pragma unroll
       for (int c = 0; c < D; ++c) {
         if (c < in.d) sums[c] = in.weight(i) * field[c];
@@ -94,7 +93,7 @@ void narrow_partials(const Context& context, const Pairs& pairs, const Arrays& i
   with_dtype(context, [&](auto zero) {
     using T = decltype(zero);
     const auto run = [&](auto kernel) {
-      launch(kernel, context, pairs.batch * rows.count() * plan.splits, pairs, in, rows, plan,
+      launch(kernel, context, RowTask::count(plan, rows), pairs, in, rows, plan,
              plan.frames(context), plan.partials<T>(context));
     };
     if (is_absolute(pairs)) return run(narrow_kernel<T, Absolute<T>, 1>);

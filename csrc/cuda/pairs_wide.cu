@@ -30,15 +30,14 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
   const Runs column_runs{pairs.n, pairs.m, kColumns};
   const int across = threadIdx.x % kAcross, top = threadIdx.x / kAcross * kEach;
   const Index d = pairs.d;
-  for (Index task = blockIdx.x; task < pairs.batch * row_runs.count() * plan.splits;
-       task += gridDim.x) {
-    const Index split = task % plan.splits, entry = task / plan.splits / row_runs.count();
-    const Run rows = row_runs[task / plan.splits % row_runs.count()];
-    const Cloud<const T> in(pairs, arrays, entry);
-    const T scale = T(frames[entry].scale);
-    const Kernel kernel(T(frames[entry].rate));
+  for (Index index = blockIdx.x; index < RowTask::count(plan, row_runs); index += gridDim.x) {
+    const RowTask task(plan, row_runs, index);
+    const Run rows = task.rows;
+    const Cloud<const T> in(pairs, arrays, task.entry);
+    const T scale = T(frames[task.entry].scale);
+    const Kernel kernel(T(frames[task.entry].rate));
     // Coordinate c of the thread's row r is sums[c] offset by r. No other thread touches it.
-    const Spread<T> sums = plan.row(partials, split, entry, rows.begin + top);
+    const Spread<T> sums = plan.row(partials, task.split, task.entry, rows.begin + top);
     const int mine = greater(0, lesser(kEach, rows.size - top));
     T weight[kEach], potential[kEach] = {}, value[kEach] = {};
 #pragma unroll
@@ -47,7 +46,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
       for (int r = 0; r < mine; ++r) (&sums[c])[r] = 0;
     }
 
-    for (Index run = split; run < column_runs.count(); run += plan.splits) {
+    for (Index run = task.split; run < column_runs.count(); run += plan.splits) {
       const Run columns = column_runs[run];
       const T times = T(coefficient(pairs, rows.begin, columns.begin));
       if (times == 0) continue;
@@ -128,9 +127,8 @@ void wide_partials(const Context& context, const Pairs& pairs, const Arrays& in,
   with_dtype(context, [&](auto zero) {
     using T = decltype(zero);
     with_spatial_kernel<T>(pairs, [&](auto tag) {
-      launch(wide_kernel<T, typename decltype(tag)::type>, context,
-             pairs.batch * rows.count() * plan.splits, pairs, in, rows, plan, plan.frames(context),
-             plan.partials<T>(context));
+      launch(wide_kernel<T, typename decltype(tag)::type>, context, RowTask::count(plan, rows),
+             pairs, in, rows, plan, plan.frames(context), plan.partials<T>(context));
     });
   });
 }
