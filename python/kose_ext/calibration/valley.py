@@ -5,6 +5,7 @@ so a plain ellipsoid covers too seldom. The score test needs no Hessian. So each
 axis is stretched to where that test rejects, and bent to end on the valley's floor.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from .site import Outcome
 
 _LONG = 0.1  # a standard error, in the chart's units, below which the Hessian hardly changes
 _SHORTEST, _TRIED = 0.85, (1.0, 1.4, 2.0)  # of the plain half-axis
+_ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the chart's units; a gentle bend shows only far away
 _DRAWS = 32_768
 
 
@@ -66,8 +68,8 @@ def _straight(outcome: Outcome) -> bool:
     """Whether the loss stays flat far along the flat directions, as for a + b and not for a · b."""
     minimum, live = outcome.minimum, outcome.sandwich.live
     quantile = hotelling(0.999, live.shape[1], minimum.dof)
-    for direction in (*minimum.flat.T, *-minimum.flat.T):
-        found = _survey_at(outcome, minimum.w + 2 * direction)
+    for distance, direction in itertools.product(_ALONG_FLAT, minimum.flat.T):
+        found = _survey_at(outcome, minimum.w + distance * direction)
         if found is None:
             return False
         gradient, covariance = found.score(outcome.site.dependence)
