@@ -45,7 +45,13 @@ class Chart:
         span = np.where(self._logit, self.upper - self.lower, np.where(from_below, 1.0, -1.0))
         return origin, np.where(self.linear, self.units, span)
 
+    @cached_property
+    def _straight(self) -> bool:
+        return bool(self.linear.all())
+
     def _curve(self, w: Floats) -> Floats:
+        if self._straight:
+            return w
         grown = np.exp(np.minimum(w, 700))
         return np.where(self.linear, w, np.where(self._logit, grown / (1 + grown), grown))
 
@@ -55,6 +61,8 @@ class Chart:
 
     def slope(self, w: Floats) -> Floats:
         """dθ/dw."""
+        if self._straight:
+            return self.units * np.ones(np.shape(w))
         curve = self._curve(w)
         return self._anchor[1] * np.where(self.linear, 1.0, curve * (1 - self._logit * curve))
 

@@ -13,6 +13,7 @@ from .contest import contest
 from .dependence import Dependence
 from .minimum import Minimum
 from .objective import Objective
+from .pathwise import Pathwise
 from .quasi_newton import Descent, descend
 from .refinement import Task, refine
 from .scales import search_units
@@ -92,12 +93,14 @@ class Adam(Optimizer):
         low, high = np.where([chart.lower == 0, chart.upper == 0], 0.001 * theta, chart.box)
         units = search_units(objective, curved, curved.coordinates(theta), subseed(seed, "units"))
         path, first, second, invalid = [theta], 0 * theta, 0 * theta, False
-        for k in range(self.steps):
-            own_units = units * np.abs(curved.slope(curved.coordinates(theta)))
-            n, data = self.n or objective.target.m, objective.target.full
-            gradient = objective.slopes(
-                chart, theta[None], own_units[None], n, subseed(seed, "step", k), data
-            )[1][0]
+        n, data, own_units = self.n or objective.target.m, objective.target.full, units
+        seeds = np.random.default_rng(subseed(seed, "steps")).integers(2**63, size=self.steps)
+        for k, own_seed in enumerate(seeds.tolist()):
+            if not isinstance(objective, Pathwise):  # only differences need a step's size
+                own_units = units * np.abs(curved.slope(curved.coordinates(theta)))
+            gradient = objective.slopes(chart, theta[None], own_units[None], n, own_seed, data)[1][
+                0
+            ]
             if not np.isfinite(gradient).all():
                 invalid = True
                 path.append(theta := path[max(0, len(path) - 2)])
@@ -106,7 +109,8 @@ class Adam(Optimizer):
             direction = (
                 first / (1 - 0.9 ** (k + 1)) / (np.sqrt(second / (1 - 0.999 ** (k + 1))) + 1e-8)
             )
-            path.append(theta := np.clip(theta - self.lr / math.sqrt(1 + k) * direction, low, high))
+            theta = theta - self.lr / math.sqrt(1 + k) * direction
+            path.append(theta := np.minimum(np.maximum(theta, low), high))
         return np.array(path), invalid
 
     def _minimise(self, objective: Objective, dependence: Dependence, seed: int) -> list[Outcome]:

@@ -1,5 +1,6 @@
 """Distributions that are models themselves, and the inputs of queues and inventories."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -20,6 +21,20 @@ __all__ = ["Constant", "Exponential", "Gamma", "LogNormal", "Uniform", "Weibull"
 Value = float | Parameter
 # The scale, the shift, and for each argument the derivatives that csrc's Input::affine lists.
 Affine = tuple[Any, Any, Sequence[tuple[Any, Any, Any]]]
+
+
+def _to_tensor(array: Floats, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(array).to(device, dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _fixed_table(
+    tabulate: Callable[[float, bool], Floats],
+    shape: float,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> Tensor:
+    return _to_tensor(tabulate(shape, False)[None], device, dtype)
 
 
 class Distribution(BuiltIn):
@@ -50,14 +65,16 @@ class Distribution(BuiltIn):
         affine = np.empty((len(points), len(columns)))
         for index, column in enumerate(columns):
             affine[:, index] = column
-        source = Input(self._law, torch.from_numpy(affine).to(device, dtype))
         if self._law != TABULATED:
-            return source
-        moves = isinstance(self._arguments[self._shape], Unknown)
-        shapes = values[list(self._arguments).index(self._shape)][: None if moves else 1]
-        table = np.stack([type(self)._table(float(shape), moves) for shape in shapes])
-        table_tensor = torch.from_numpy(table).to(device, dtype)
-        return source._replace(table=table_tensor, shape_moves=moves and tangents)
+            return Input(self._law, _to_tensor(affine, device, dtype))
+        shape, tabulate = self._arguments[self._shape], type(self)._table
+        if isinstance(shape, Unknown):
+            shapes = values[list(self._arguments).index(self._shape)]
+            table = _to_tensor(np.stack([tabulate(float(s), True) for s in shapes]), device, dtype)
+        else:
+            table = _fixed_table(tabulate, shape, device, dtype)
+        moves = tangents and isinstance(shape, Unknown)
+        return Input(self._law, _to_tensor(affine, device, dtype), table, moves)
 
     def _sample(self, request: Request, d: int, tangents: bool) -> tuple[Tensor, Tensor]:
         words = torch.randint(
