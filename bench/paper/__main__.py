@@ -7,11 +7,12 @@ import argparse
 import re
 from pathlib import Path
 
+from kose_ext.calibration.storage import write_atomically
+
 from .. import studies
 from . import cells, figures, report
 from .settings import TABLES
 
-_START, _END = "<!-- tables -->", "<!-- end of tables -->"
 _QUICK_RUNS = 2
 
 
@@ -25,11 +26,23 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--saved", action="store_true", help="only report the runs already made")
     parser.add_argument("--page", type=Path, help="rewrite the tables in this Markdown file")
     parser.add_argument("--figure", type=Path, help="draw Experiment 4's sets and paths here")
-    return parser.parse_args()
+    options = parser.parse_args()
+    if options.runs is not None and options.runs < 1:
+        parser.error("--runs must be at least 1")
+    if options.page and not options.page.is_file():
+        parser.error(f"--page {options.page} must be a file that exists, such as docs/paper.md")
+    return options
+
+
+def _put(page: Path, name: str, table: str) -> None:
+    """Between the page's markers for that table, which are added at its end if it has none."""
+    start, end = f"<!-- table {name} -->\n", "<!-- end -->\n"
+    before, _, rest = page.read_text(encoding="utf-8").partition(start)
+    write_atomically(page, f"{before}{start}\n{table}\n\n{end}{rest.partition(end)[2]}")
 
 
 def main() -> None:
-    options, sections = _options(), []
+    options = _options()
     with studies.executor_from(options) as executor:
         for key in options.tables:
             table, results = TABLES[key], []
@@ -45,17 +58,11 @@ def main() -> None:
                     )
             if not results:
                 continue
-            text = f"### {table.title}\n\n{report.table(key, results)}\n"
-            if key == "2":
-                text += "\n### Estimated against actual variance, in Experiment 2\n\n"
-                text += f"{report.variances(results)}\n"
-            print(text, flush=True)
-            sections.append(text)
-    if options.page:
-        before, _, rest = options.page.read_text().partition(_START)
-        options.page.write_text(
-            "\n".join([before + _START, "", *sections, _END + rest.partition(_END)[2]])
-        )
+            print(f"### {table.title}\n")
+            for name, text in report.tables(key, results, options.quick).items():
+                print(f"{text}\n", flush=True)
+                if options.page:
+                    _put(options.page, name, text)
     if options.figure:
         figures.draw(options.figure, ("riesz",) if options.quick else ("riesz", "gaussian"))
 

@@ -18,9 +18,8 @@ from ..coverage import KERNELS, default_cell
 from ..experiments import MU, OPTIMA, experiment
 from ..studies import Cell
 from . import settings
+from .autograd import fit_with_autograd
 from .settings import Table
-
-MODES = "default", "paper"  # our defaults; the paper's optimiser and ellipsoid
 
 
 class Line(NamedTuple):
@@ -46,6 +45,15 @@ class _Contaminated:
         return data
 
 
+@dataclass(frozen=True)
+class _SameData:
+    source: Queue
+    seed: int
+
+    def __call__(self, m: int, rng: np.random.Generator) -> torch.Tensor:
+        return self.source.sample(m, seed=self.seed)
+
+
 def _kernel(name: str, beta: float) -> Any:
     return KERNELS[name] if beta == 1 else kose.Riesz(beta)
 
@@ -59,7 +67,7 @@ def optimum(number: int, shape: float, kernel: str, beta: float) -> dict[str, fl
     if beta == 1 and (number, shape, kernel) in OPTIMA:
         return OPTIMA[number, shape, kernel].theta
     seed = zlib.crc32(repr((number, shape, kernel, beta)).encode())
-    data = setting.target.sample(200_000 if beta == 1 else 25_000, seed=seed)
+    data = setting.target.sample(200_000, seed=seed)
     return quiet_fit(setting.model, data, _kernel(kernel, beta), seed=seed).theta
 
 
@@ -86,30 +94,42 @@ def _cell(given: dict[str, Any], method: str, mode: str) -> Cell:
     kernel = method if method in settings.KOSE else "gaussian"  # as the paper scores its baselines
     cell, setting = default_cell(number, shape, m, kernel), experiment(number, shape)
     star = functools.partial(optimum, number, shape, kernel, beta)
-    # Draws and steps are Adam's settings, so the default's rows are all one study.
-    kept = ("beta", "noisy", *(("n", "steps") if mode == "paper" else ()))
-    name = cell.name + "".join(f", {key} = {given[key]}" for key in kept if key in given)
+    # A name leaves out what changes nothing, so that tables share the cells they have in common.
+    adam = kose.Adam(given.get("steps", setting.adam_steps), given.get("n", m))
+    usual = {"n": m, "steps": setting.adam_steps}
+    kept = ("beta", "noisy", "data", *(usual if mode == "paper" else ()))
+    name = cell.name + "".join(
+        f", {key} = {given[key]}" for key in kept if key in given and given[key] != usual.get(key)
+    )
     if "noisy" in given:
         cell = cell._replace(target=_Contaminated(setting.target, given["noisy"]))
+    if "data" in given:
+        cell = cell._replace(target=_SameData(setting.target, given["data"]))
     if method in settings.BASELINES:
         return cell._replace(
             name=f"{name}, {method}",
             theta_star=star,
             options=lambda theta: _baseline_options(method, number, theta),
         )
-    options = {"kernel": _kernel(kernel, beta)}
-    if mode == "paper":
-        adam = kose.Adam(given.get("steps", setting.adam_steps), given.get("n"))
-        name, options = f"{name}, paper", {**options, "optimizer": adam, "method": "paper"}
+    options = {
+        "kernel": _kernel(kernel, beta),
+        **{
+            "default": {},
+            "paper": {"method": "paper", "optimizer": adam},
+            "differences": {"method": "paper"},
+            "autograd": {"method": "paper", "estimator": fit_with_autograd},
+        }[mode],
+    }
+    name += "" if mode == "default" else f", {mode}"
     return cell._replace(name=name, theta_star=star, options=lambda theta: options)
 
 
 def lines(table: Table) -> Iterator[Line]:
     for method in table.methods:
         baseline = method in settings.BASELINES
-        for row in table.rows:
-            setting = " ".join(f"{key}={value:g}" for key, value in row.items())
-            for mode in MODES[:1] if baseline else MODES:
+        for mode in ("default",) if baseline else table.modes:
+            for row in table.rows:
+                setting = " ".join(f"{key}={value:g}" for key, value in row.items())
                 # The default has no use for Adam's draws per step, so one line serves every row.
                 once = mode == "default" and "n" in row
                 if not once or row is table.rows[0]:

@@ -8,10 +8,13 @@ from ..experiments import SHAPES
 
 class Table(NamedTuple):
     title: str
-    fixed: dict[str, Any]  # of: experiment, a, m, beta, n, steps, noisy
+    fixed: dict[str, Any]  # of: experiment, a, m, beta, n, steps, noisy, data
     rows: list[dict[str, Any]]
     methods: tuple[str, ...]
     runs: int = 100  # for KOSE; a baseline always gets BASELINE_RUNS
+    # "default" is ours, and "paper" the paper's optimiser and ellipsoid. "differences" and
+    # "autograd" put the paper's ellipsoid round our estimate, with either Hessian.
+    modes: tuple[str, ...] = ("default", "paper")
 
 
 BASELINE_RUNS = 100
@@ -70,7 +73,7 @@ TABLES = {
     "larger-m": Table(
         "More data, in Experiment 4",
         {"experiment": 4, "n": 1000},
-        [{"m": m, "a": a} for m in (2000, 5000) for a in SHAPES],
+        [{"m": m, "a": a} for m in (1000, 2000, 5000) for a in SHAPES],
         ("riesz",),
     ),
     "contamination": Table(
@@ -78,6 +81,25 @@ TABLES = {
         {"experiment": 3, "m": 1000},
         [{"noisy": share} for share in (0.01, 0.05, 0.1, 0.2, 0.5)],
         KOSE,
+    ),
+    # These two are not in the paper. Each changes one thing, to show what it does.
+    "hessian": Table(
+        "The paper's ellipsoid with either Hessian, at m = 1,000",
+        {"m": 1000},
+        [{"experiment": 3}, {"experiment": 4, "a": 0.6}],
+        KOSE,
+        modes=("differences", "autograd"),
+    ),
+    "one-data-set": Table(
+        "Runs that all share one data set, at m = 500",
+        {"m": 500},
+        [
+            {**row, "data": k}
+            for row in ({"experiment": 2, "a": 0.6}, {"experiment": 3})
+            for k in (1, 2, 3, 4)
+        ],
+        ("riesz",),
+        modes=("paper",),
     ),
 }
 
