@@ -36,6 +36,7 @@ CASES = [
     Case("Riesz, d = 1, n = m = 5,000", 4, "riesz", 5000, 5000, 1),
     Case("Riesz, d = 1, n = m = 10⁶", 4, "riesz", 10**6, 10**6, 1),
     Case("Gaussian, d = 1, n = m = 5,000", 100, "gaussian", 5000, 5000, 1),
+    Case("Riesz β = 1.5, d = 1, n = m = 5,000", 25, "power", 5000, 5000, 1),
     Case("Riesz, d = 3, n = m = 4,096", 25, "riesz", 4096, 4096, 3),
     Case("Gaussian, d = 3, n = m = 4,096", 40, "gaussian", 4096, 4096, 3),
     Case("Riesz, d = 32, n = m = 2,048", 4, "riesz", 2048, 2048, 32),
@@ -60,6 +61,13 @@ def _contestants(case: Case) -> dict[str, Callable[[], Loss]]:
             "cumsum and cummin": lambda: peers.lindley_by_scans,
             "compiled cumsum and cummin": lambda: torch.compile(peers.lindley_by_scans),
             "Python loop": lambda: peers.lindley_by_loop,
+        }
+    if case.kernel == "power":
+        return {
+            "ours": lambda: functools.partial(kose.energy_score, beta=1.5),
+            "broadcast": lambda: peers.broadcast_power(1.5),
+            "compiled broadcast": lambda: torch.compile(peers.broadcast_power(1.5)),
+            "KeOps": lambda: peers.keops_power(1.5),
         }
     h = None if case.kernel in ("riesz", "crps") else math.sqrt(case.d)
     kernel = kose.Riesz() if h is None else kose.Gaussian(h)

@@ -36,6 +36,20 @@ def broadcast_mmd(h: float) -> Loss:
     return lambda y, x: score(y, x) + (_broadcast_total(x, x, h) - len(x)) / (len(x) * (len(x) - 1))
 
 
+def broadcast_power(beta: float) -> Loss:
+    """For points on the line, with no batch."""
+    return _from_sums(lambda a, b: (a - b.T).abs().pow(beta).sum(), None)
+
+
+def keops_power(beta: float) -> Loss:
+    from pykeops.torch import LazyTensor
+
+    def total(a: Tensor, b: Tensor) -> Tensor:
+        return ((LazyTensor(a[:, None]) - LazyTensor(b[None])).abs() ** beta).sum(1).sum()
+
+    return _from_sums(total, None)
+
+
 def cdist(h: float | None) -> Loss:
     def total(a: Tensor, b: Tensor) -> Tensor:
         r = torch.cdist(a, b)

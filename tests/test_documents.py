@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import kose_ext as kose
 from kose_ext.cli import main
 from kose_ext.models import Exponential, Gamma, Queue
 
@@ -86,9 +87,31 @@ def test_a_slice_of_the_papers_tables_resumes(tmp_path):
         return text, {path.name: path.read_text() for path in tmp_path.glob("*.json")}
 
     _, first = run("--runs", "1")
-    text, second = run("--figure", tmp_path / "sets.png")
+    page = tmp_path / "page.md"
+    page.write_text("Before\n<!-- table 2 -->\nold\n<!-- end -->\nAfter\n")
+    text, second = run("--figure", tmp_path / "sets.png", "--page", page)
     assert len(first) == 9  # seven methods in Experiment 2, and two in Experiment 1
     assert all(second[name].startswith(saved[:-2] + ", [") for name, saved in first.items())
-    assert "| a = 1 | posterior bootstrap | 2 |" in text
-    assert "4.0e-4; 0.920; 0.07; 3" in text
+    assert re.search(r"a = 1 \| Bootstrap \| 2 \|.* \*0\.63\* .* \*0\.09\* .* \*81\* ", text)
     assert (tmp_path / "sets.png").exists()
+    written = page.read_text(encoding="utf-8")
+    assert re.findall("Before|old|Bootstrap|After|table n-1", written) == [
+        "Before",
+        "Bootstrap",
+        "After",
+        "table n-1",
+    ]
+
+
+@pytest.mark.parametrize(("kernel", "agrees"), [(kose.Riesz(), False), (kose.Gaussian(), True)])
+def test_autograd_loses_the_curvature_at_the_riesz_kernels_kink(monkeypatch, kernel, agrees):
+    monkeypatch.syspath_prepend(ROOT)
+    from bench.experiments import experiment
+    from bench.paper.autograd import fit_with_autograd
+
+    setting = experiment(3)
+    data = setting.target.sample(1000, seed=0)
+    ours = kose.calibrate(setting.model, data, kernel, seed=0)
+    theirs = fit_with_autograd(setting.model, data, kernel=kernel, seed=0)
+    assert theirs.theta == ours.theta
+    assert (theirs.std_errors == pytest.approx(ours.std_errors, rel=0.3)) == agrees

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import kose_ext as kose
@@ -12,37 +13,35 @@ from ..coverage import KERNELS
 from ..experiments import LAMBDA, MU, experiment
 from .cells import optimum
 
-_STYLES = {"default": ("#0072b2", "ellipsoid"), "Adam, paper's set": ("#d55e00", "paper")}
+_BLUE, _ORANGE = "#0072b2", "#d55e00"
+
+
+def _show(sets: Axes, paths: Axes, fit: kose.Fit, paper: bool) -> None:
+    colour, label = (_ORANGE, "Adam, paper's set") if paper else (_BLUE, "default")
+    # The default's set is filled and the paper's outlined, since they overlap.
+    style = {"color": colour, "fill": False} if paper else {"color": "#9ccbe6"}
+    parts = fit.confidence_set(method="paper" if paper else "ellipsoid")._parts
+    for part in parts:
+        for outline in () if part.unbounded.any() else part.shadow([0, 1]):
+            sets.fill(*outline.T, linewidth=0.8, **style)
+    label += ": unbounded" * any(part.unbounded.any() for part in parts)
+    sets.plot(fit.theta[LAMBDA], fit.theta[MU], "o", color=colour, markersize=4, label=label)
+    steps = fit._record.paths[0]
+    paths.plot(np.arange(1, len(steps) + 1), steps[:, 1], color=colour)
 
 
 def draw(path: Path, kernels: tuple[str, ...]) -> None:
     cases = [(kernel, shape) for kernel in kernels for shape in (1.0, 0.6)]
-    figure = Figure(figsize=(3.4 * len(cases), 6), layout="constrained")
+    figure = Figure(figsize=(3.2 * len(cases), 5.6), layout="constrained")
     for (kernel, shape), (sets, paths) in zip(cases, figure.subplots(2, len(cases)).T, strict=True):
         setting, star = experiment(4, shape), optimum(4, shape, kernel, 1)
         data = setting.target.sample(1000, seed=0)
-        for (name, (colour, method)), optimizer in zip(
-            _STYLES.items(), (None, kose.Adam(800)), strict=True
-        ):
+        for optimizer in None, kose.Adam(setting.adam_steps):
             fit = quiet_fit(setting.model, data, KERNELS[kernel], seed=0, optimizer=optimizer)
-            part = fit.confidence_set(method=method)._parts[0]
-            if not part.unbounded.any():
-                for outline in part.shadow([0, 1]):
-                    sets.fill(*outline.T, color=colour, linewidth=0.6)
-            label = name + ": unbounded" * bool(part.unbounded.any())
-            sets.plot(
-                fit.theta[LAMBDA],
-                fit.theta[MU],
-                "o",
-                color=colour,
-                markeredgecolor="white",
-                label=label,
-            )
-            steps = fit._record.paths[0]
-            paths.plot(np.arange(1, len(steps) + 1), steps[:, 1], color=colour)
-        sets.plot(star[LAMBDA], star[MU], "k*", markersize=9, label="θ*")
+            _show(sets, paths, fit, paper=optimizer is not None)
+        sets.plot(star[LAMBDA], star[MU], "k+", markersize=10, label="θ*")
         sets.set(title=f"{kernel.title()}, a = {shape:g}", xlabel="λ", ylabel="μ")
-        sets.legend(frameon=False, fontsize="small")
+        sets.legend(frameon=False, fontsize="small", loc="upper left")
         paths.axhline(star[MU], color="black", linewidth=0.8)
-        paths.set(xlabel="step", ylabel="μ", xscale="log", yscale="log")
+        paths.set(xlabel="step", ylabel="μ", xscale="log")
     figure.savefig(path, dpi=90)

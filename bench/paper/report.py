@@ -58,10 +58,11 @@ def _italic(text: str) -> str:
 def _number(value: float, digits: int = 2) -> str:
     if not math.isfinite(value):
         return "–" if math.isnan(value) else "∞"
+    value = float(f"{value:.{digits}g}")
     if value != 0 and not 0.01 <= abs(value) < 1e4:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{mantissa}e{int(exponent)}"
-    return f"{float(f'{value:.{digits}g}'):g}"
+    return f"{value:g}"
 
 
 def _figures(values: Iterable[float], digits: int = 2) -> str:
@@ -144,7 +145,7 @@ def _minima(results: Results, size: int) -> str:
         for point in printed[::-1], _medians(result, "theta"), list(result.theta_star.values()):
             draws = setting.model.sample(size, dict(zip((LAMBDA, MU), point, strict=True)), seed=1)
             left = kose.mmd2(draws.double(), data, KERNELS[line.method])
-            cells += [_figures(point, 3), f"{1e6 * float(left):.0f}"]
+            cells += [_figures(point, 3), str(round(1e6 * float(left)))]
         rows.append(cells)
     points = "Printed θ\\*", "Adam's median", "Our θ\\*"
     names = [each for point in points for each in (point, "MMD² × 10⁶")]

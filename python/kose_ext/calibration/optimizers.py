@@ -61,7 +61,8 @@ class Adam(Optimizer):
     """The paper's Algorithm 1: Adam from the start, in the parameters' own units, projected onto
     the bounds, with step k of size lr / √(1 + k).
 
-    It searches no further, and can stall in a valley; the fit then says that it did not converge.
+    It searches no further, and can stall in a valley. The fit says that it did not converge if the
+    Newton step that remains is well over a standard error.
 
     Args:
         n: Fresh draws for each step; by default as many as there are observations.
