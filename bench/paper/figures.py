@@ -24,7 +24,8 @@ def _show(sets: Axes, paths: Axes, fit: kose.Fit, paper: bool) -> None:
     for part in parts:
         for outline in () if part.unbounded.any() else part.shadow([0, 1]):
             sets.fill(*outline.T, linewidth=0.8, **style)
-    label += ": unbounded" * any(part.unbounded.any() for part in parts)
+    if unbounded := sum(part.unbounded.any() for part in parts):
+        label += ": unbounded" if unbounded == len(parts) else ": partly unbounded"
     sets.plot(fit.theta[LAMBDA], fit.theta[MU], "o", color=colour, markersize=4, label=label)
     steps = fit._record.paths[0]
     paths.plot(np.arange(1, len(steps) + 1), steps[:, 1], color=colour)
@@ -41,7 +42,7 @@ def draw(path: Path, kernels: tuple[str, ...]) -> None:
             _show(sets, paths, fit, paper=optimizer is not None)
         sets.plot(star[LAMBDA], star[MU], "k+", markersize=10, label="θ*")
         sets.set(title=f"{kernel.title()}, a = {shape:g}", xlabel="λ", ylabel="μ")
-        sets.legend(frameon=False, fontsize="small", loc="upper left")
+        sets.legend(frameon=False, fontsize="small", loc="lower right")
         paths.axhline(star[MU], color="black", linewidth=0.8)
         paths.set(xlabel="step", ylabel="μ", xscale="log")
     figure.savefig(path, dpi=90)
