@@ -96,12 +96,10 @@ class Adam(Optimizer):
         path, first, second, invalid = [theta], 0 * theta, 0 * theta, False
         n, data, own_units = self.n or objective.target.m, objective.target.full, units
         seeds = np.random.default_rng(subseed(seed, "steps")).integers(2**63, size=self.steps)
-        for k, own_seed in enumerate(seeds.tolist()):
+        for k, fresh in enumerate(seeds.tolist()):
             if not isinstance(objective, Pathwise):  # only differences need a step's size
                 own_units = units * np.abs(curved.slope(curved.coordinates(theta)))
-            gradient = objective.slopes(chart, theta[None], own_units[None], n, own_seed, data)[1][
-                0
-            ]
+            _, (gradient,) = objective.slopes(chart, theta[None], own_units[None], n, fresh, data)
             if not np.isfinite(gradient).all():
                 invalid = True
                 path.append(theta := path[max(0, len(path) - 2)])

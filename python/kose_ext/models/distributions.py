@@ -65,8 +65,9 @@ class Distribution(BuiltIn):
         affine = np.empty((len(points), len(columns)))
         for index, column in enumerate(columns):
             affine[:, index] = column
+        coefficients = _to_tensor(affine, device, dtype)
         if self._law != TABULATED:
-            return Input(self._law, _to_tensor(affine, device, dtype))
+            return Input(self._law, coefficients)
         shape, tabulate = self._arguments[self._shape], type(self)._table
         if isinstance(shape, Unknown):
             shapes = values[list(self._arguments).index(self._shape)]
@@ -74,7 +75,7 @@ class Distribution(BuiltIn):
         else:
             table = _fixed_table(tabulate, shape, device, dtype)
         moves = tangents and isinstance(shape, Unknown)
-        return Input(self._law, _to_tensor(affine, device, dtype), table, moves)
+        return Input(self._law, coefficients, table, moves)
 
     def _sample(self, request: Request, d: int, tangents: bool) -> tuple[Tensor, Tensor]:
         words = torch.randint(
