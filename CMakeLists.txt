@@ -52,9 +52,9 @@ endfunction()
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_cpu_backend(sse2)
-  add_cpu_backend(avx2 -mavx2 -mfma)
+  add_cpu_backend(avx2 -mavx2 -mfma -mf16c)
   # GCC 12's if-conversion can turn `scalar ? vector : vector` into a mask of one lane.
-  add_cpu_backend(avx512 -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mfma
+  add_cpu_backend(avx512 -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mfma -mf16c
     $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-if-convert>)
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_cpu_backend(neon)

@@ -1,7 +1,10 @@
 """The other ways to compute each loss. Each takes samples (..., n, d) and observations (..., m, d)
 and gives the same U-statistic as kose.kernel_score."""
 
-from collections.abc import Callable
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -56,6 +59,73 @@ def cdist(h: float | None) -> Loss:
         return (r if h is None else (r.square() * (-0.5 / h**2)).exp()).sum((-2, -1))
 
     return _from_sums(total, h)
+
+
+def _squared_distances(z: Tensor) -> Tensor:
+    gram = z @ z.mT
+    norms = gram.diagonal(dim1=-2, dim2=-1)
+    return (norms.unsqueeze(-1) + norms.unsqueeze(-2) - 2 * gram).clamp(min=0)
+
+
+def _root(squared: Tensor) -> Tensor:
+    return squared.clamp(min=1e-12).sqrt()
+
+
+def one_gram(y: Tensor, x: Tensor) -> Tensor:
+    """The energy score from one Gram matrix of all the points."""
+    n, r = y.shape[-2], _root(_squared_distances(torch.cat([y, x], -2)))
+    return _score(r[..., :n, :n].sum((-2, -1)), r[..., :n, n:].sum((-2, -1)), n, x.shape[-2], None)
+
+
+def two_grams(y: Tensor, x: Tensor) -> Tensor:
+    """The energy score without the observations' own Gram matrix, or a joint copy."""
+    gram = y @ y.mT
+    own, theirs = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1), x.norm(dim=-1).square()
+    within = _root(own + own.mT - 2 * gram).sum((-2, -1))
+    between = _root(own + theirs.unsqueeze(-2) - 2 * (y @ x.mT)).sum((-2, -1))
+    return _score(within, between, y.shape[-2], x.shape[-2], None)
+
+
+def _written_out(
+    members: Sequence[Tensor], truths: Sequence[Tensor], distance: Callable[[Tensor], Tensor]
+) -> Tensor:
+    within, between = (
+        reduce(operator.add, [distance(a - b) for a, b in pairs])
+        for pairs in (itertools.combinations(members, 2), itertools.product(members, truths))
+    )
+    n, m = len(members), len(truths)
+    return (between / (n * m) - within / (n * (n - 1))).mean()
+
+
+def written_out_norms(y: Tensor, x: Tensor) -> Tensor:
+    return _written_out(y.unbind(-2), x.unbind(-2), lambda delta: delta.norm(dim=-1))
+
+
+def written_out_crps(dim: int) -> Loss:
+    """Takes the arguments of kose.crps, and computes in float32 as it does."""
+
+    def loss(ensemble: Tensor, observation: Tensor) -> Tensor:
+        members = [each.float() for each in ensemble.unbind(dim)]
+        return _written_out(members, [observation.float()], torch.abs)
+
+    return loss
+
+
+def gram_mmd(bandwidths: Sequence[float] | None) -> Loss:
+    """Gaussian kernels on one Gram matrix, or without bandwidths one kernel at its median."""
+
+    def loss(y: Tensor, x: Tensor) -> Tensor:
+        n, m, squared = len(y), len(x), _squared_distances(torch.cat([y, x]))
+        if bandwidths is None:
+            rows, columns = torch.triu_indices(n + m, n + m, 1, device=y.device)
+            k = (squared / -squared.detach()[rows, columns].median()).exp()
+        else:
+            k = reduce(operator.add, [(squared * (-0.5 / h**2)).exp() for h in bandwidths])
+            k = k / len(bandwidths)
+        own = (k[:n, :n].sum() - n) / (n * (n - 1)) + (k[n:, n:].sum() - m) / (m * (m - 1))
+        return own - 2 * k[:n, n:].mean()
+
+    return loss
 
 
 def keops(h: float | None) -> Loss:

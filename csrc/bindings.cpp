@@ -1,10 +1,12 @@
-// The Python face of common/backend.h. This one object file is linked with each backend.
-// kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
+// The Python face of common/backend.h and score.h. This one object file is linked with each
+// backend. kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
 #include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
 
 #include <tuple>
 
 #include "common/backend.h"
+#include "common/score.h"
 
 namespace py = pybind11;
 using namespace kose;
@@ -19,8 +21,8 @@ struct TupleCaster {
   bool load(py::handle source, bool convert) {
     py::detail::make_caster<std::tuple<Fields...>> fields;
     if (!fields.load(source, convert)) return false;
-    value = std::apply([](Fields... each) { return Struct{each...}; },
-                       static_cast<std::tuple<Fields...>>(fields));
+    value = std::apply([](Fields... each) { return Struct{std::move(each)...}; },
+                       static_cast<std::tuple<Fields...>>(std::move(fields)));
     return true;
   }
 };
@@ -43,6 +45,18 @@ struct type_caster<Input> : TupleCaster<Input, int, int, Address, Address, Index
 template <>
 struct type_caster<Queue>
     : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t> {};
+template <>
+struct type_caster<View> : TupleCaster<View, Address, int, std::vector<Index>> {};
+template <>
+struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int,
+                                        std::vector<double>, double, bool, bool, double> {};
+template <>
+struct type_caster<Total> {
+  static constexpr auto name = const_name("tuple");
+  static handle cast(Total total, return_value_policy, handle) {
+    return make_tuple(total.sum, total.kept).release();
+  }
+};
 }  // namespace pybind11::detail
 
 PYBIND11_MODULE(_native, module) {
@@ -57,4 +71,9 @@ PYBIND11_MODULE(_native, module) {
   module.def("pair_scratch", pair_scratch);
   module.def("lindley_scratch", lindley_scratch);
   module.def("queue_scratch", queue_scratch);
+  if (!score) return;
+  module.def("score", score, without_gil);
+  module.def("median_distance", median_distance, without_gil);
+  module.def("force_algorithm", force_algorithm);
+  module.def("score_work", score_work);
 }

@@ -9,8 +9,9 @@ from hypothesis import HealthCheck, settings
 
 from kose_ext import _lib
 from kose_ext._ops import dispatch
-from kose_ext._ops.native import Native
+from kose_ext._ops.cpu import Cpu
 from kose_ext._ops.portable import Portable
+from kose_ext._ops.problems import ALGORITHMS
 
 settings.register_profile(
     "seeded",
@@ -32,7 +33,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if folder := config.getoption("--native-from"):
         _lib.load = functools.cache(functools.partial(_load_from, Path(folder)))
-        dispatch._cpu = Native(_lib.load(dispatch.vector_sets()[0]))
+        dispatch._cpu = Cpu(_lib.load(dispatch.vector_sets()[0]))
     if hasattr(config, "workerinput"):  # the workers already fill the cores
         torch.set_num_threads(1)
 
@@ -83,9 +84,24 @@ def each_backend(request, monkeypatch):
     """Sends the operations to each backend in turn, and gives the device for their tensors."""
     if request.param == "cuda":
         return torch.device("cuda", 0)
-    chosen = Portable() if request.param == "portable" else Native(_lib.load(request.param))
+    chosen = Portable() if request.param == "portable" else Cpu(_lib.load(request.param))
     monkeypatch.setattr(dispatch, "_cpu", chosen)
     return torch.device("cpu")
+
+
+@pytest.fixture(params=dispatch.vector_sets())
+def cpu_kernels(request, monkeypatch):
+    """Sends the operations to each vector set in turn."""
+    monkeypatch.setattr(dispatch, "_cpu", Cpu(_lib.load(request.param)))
+    return dispatch._cpu
+
+
+@pytest.fixture(params=ALGORITHMS)
+def each_algorithm(request, cpu_kernels):
+    """Makes the CPU use each algorithm in turn, on the shapes that it can take."""
+    cpu_kernels.module.force_algorithm(ALGORITHMS.index(request.param))
+    yield request.param
+    cpu_kernels.module.force_algorithm(-1)
 
 
 @pytest.fixture

@@ -42,7 +42,7 @@ def _terms(pairs, y, x, u, v):
         pairs.yy * weighted(y, y, u, u).triu(1).sum((-2, -1)),
         pairs.yx * weighted(y[:, :1], x, u[:, :1], v).sum((-2, -1)),
         pairs.yx * weighted(y[:, 1:], x, u[:, 1:], v).sum((-2, -1)),
-        pairs.xx * weighted(x, x, v, v).triu(1).sum((-2, -1)),
+        pairs.xx * weighted(x, x, v, v).triu(1).sum((-2, -1)) if pairs.xx else 0 * v.sum(-1),
     ]
 
 

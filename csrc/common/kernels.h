@@ -20,8 +20,8 @@ struct Euclidean {
   static KOSE_INLINE V add(V rho, V delta) { return Ops<V>::fma(delta, delta, rho); }
   static KOSE_INLINE V direction(V delta) { return delta; }
   // Squared distances too small to hold count as zero, whose pairs add nothing to the gradient.
-  static KOSE_INLINE V if_apart(V rho, V apart, V together) {
-    return Ops<V>::select(rho >= V(kSmallestNormal<typename Ops<V>::Scalar>), apart, together);
+  static KOSE_INLINE auto apart(V rho) {
+    return rho >= V(kSmallestNormal<typename Ops<V>::Scalar>);
   }
 };
 
@@ -45,10 +45,10 @@ template <class V>
 struct Distance : Euclidean<V> {
   KOSE_INLINE explicit Distance(V) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
-    const V slope = this->if_apart(rho, Ops<V>::rsqrt(rho), V(0));
+    const V slope = Ops<V>::keep(this->apart(rho), Ops<V>::rsqrt(rho));
     return {rho * slope, slope};
   }
-  KOSE_INLINE V bend(V rho) const { return this->if_apart(rho, V(-1) / rho, V(0)); }
+  KOSE_INLINE V bend(V rho) const { return Ops<V>::keep(this->apart(rho), V(-1) / rho); }
 };
 
 // Riesz with any β; the rate is β/2 - 1. Only β = 2 keeps its curvature at distance zero.
@@ -58,10 +58,11 @@ struct Power : Euclidean<V> {
   KOSE_INLINE explicit Power(V rate)
       : rate(rate), slope_at_zero(Ops<V>::select(rate == V(0), V(1), V(0))) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
-    const V slope = this->if_apart(rho, Ops<V>::exp2(rate * Ops<V>::log2(rho)), slope_at_zero);
+    const V slope =
+        Ops<V>::select(this->apart(rho), Ops<V>::exp2(rate * Ops<V>::log2(rho)), slope_at_zero);
     return {rho * slope, slope};
   }
-  KOSE_INLINE V bend(V rho) const { return this->if_apart(rho, (rate + rate) / rho, V(0)); }
+  KOSE_INLINE V bend(V rho) const { return Ops<V>::keep(this->apart(rho), (rate + rate) / rho); }
 };
 
 // 2^(rate · ρ): the Gaussian and the Laplacian differ only in their metric.
@@ -70,7 +71,7 @@ struct Decay : Metric {
   V rate;
   KOSE_INLINE explicit Decay(V rate) : rate(rate) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
-    const V value = Ops<V>::exp2(rate * rho);
+    const V value = Ops<V>::decay(rate * rho);
     return {value, value};
   }
   KOSE_INLINE V bend(V) const { return rate * V(Metric::kEuclidean ? 2 * kLn2 : kLn2); }

@@ -14,10 +14,12 @@ template <class V>
 struct Ops {
   using Scalar = V;
   static KOSE_INLINE V select(bool mask, V a, V b) { return mask ? a : b; }
+  static KOSE_INLINE V keep(bool mask, V value) { return mask ? value : V(0); }
   static KOSE_INLINE V fma(V a, V b, V c) { return a * b + c; }
   static KOSE_INLINE V abs(V x) { return ::fabs(x); }
   static KOSE_INLINE V sign(V x) { return V(x > 0) - V(x < 0); }
   static KOSE_INLINE V exp2(V x) { return ::exp2(x); }
+  static KOSE_INLINE V decay(V x) { return exp2(x); }  // for x ≤ 0
   static KOSE_INLINE V log2(V x) { return ::log2(x); }
   static KOSE_INLINE V floor(V x) { return ::floor(x); }
   static KOSE_INLINE V rsqrt(V x) {
@@ -37,6 +39,31 @@ struct Ops {
 
 template <class T>
 constexpr T kSmallestNormal = sizeof(T) == 4 ? T(FLT_MIN) : T(DBL_MIN);
+
+// A running sum that keeps what each addition rounds off (Kahan's), so that its error does not grow
+// with the number of terms. Add a run of terms to `recent`, then carry them.
+template <class V>
+KOSE_INLINE void carry(V& total, V& recent) {
+  const V sum = total + recent;
+  recent = Ops<V>::keep(sum - sum == V(0), recent - (sum - total));  // nothing once it is infinite
+  total = sum;
+}
+
+// How many terms may be added in float32 before they are carried.
+constexpr int kTermsPerCarry = 128;
+
+// `Count` sums over d coordinates, to which add(c) adds coordinate c.
+template <int Count, class V, class Add>
+KOSE_INLINE void sum_coordinates(Index d, V (&sums)[Count], Add add) {
+  V totals[Count];
+  for (int k = 0; k < Count; ++k) totals[k] = sums[k] = V(0);
+  for (Index c = 0;;) {
+    for (const Index end = lesser(d, c + kTermsPerCarry); c < end; ++c) add(c);
+    if (c == d) break;
+    for (int k = 0; k < Count; ++k) carry(totals[k], sums[k]);
+  }
+  for (int k = 0; d > kTermsPerCarry && k < Count; ++k) sums[k] += totals[k];
+}
 
 constexpr double kLn2 = 0.693147180559945309417232121458;
 

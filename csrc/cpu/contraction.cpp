@@ -21,25 +21,25 @@ void contract_rows(const Entry<T>& entry, const T* jacobian, Index count, T* out
   for (Index j = 0; j < n; j += kColumns) {
     Index offset[kColumns];
     V slope[kColumns];
-    for (Index k = 0; k < kColumns; ++k) offset[k] = lesser(j + k, n - 1) * d, slope[k] = V(0);
-    for (Index c = 0; c < d; ++c) {
+    for (Index k = 0; k < kColumns; ++k) offset[k] = lesser(j + k, n - 1) * d;
+    sum_coordinates(d, slope, [&](Index c) __attribute__((always_inline)) {
 #pragma GCC unroll 4
       for (Index k = 0; k < kColumns; ++k) {
         const V delta = O::fma(V(in.y[offset[k] + c]), V(scale), -own[c]);
         slope[k] = Kernel::add(slope[k], delta);
         directions[c * kColumns + k] = Kernel::direction(delta);
       }
-    }
+    });
     for (Index k = 0; k < kColumns; ++k) slope[k] = j + k < n ? kernel(slope[k]).slope : V(0);
     for (Index q = 0; q < count; ++q) {
       const T* tangent = jacobian + q * n * d;
-      V along[kColumns] = {V(0), V(0), V(0), V(0)};
-      for (Index c = 0; c < d; ++c) {
+      V along[kColumns];
+      sum_coordinates(d, along, [&](Index c) __attribute__((always_inline)) {
 #pragma GCC unroll 4
         for (Index k = 0; k < kColumns; ++k) {
           along[k] = O::fma(directions[c * kColumns + k], V(tangent[offset[k] + c]), along[k]);
         }
-      }
+      });
       sums.recent()[q] +=
           (slope[0] * along[0] + slope[1] * along[1]) + (slope[2] * along[2] + slope[3] * along[3]);
     }

@@ -33,12 +33,13 @@ void curve_rows(const Entry<T>& entry, const Cloud<const T>& tangent, const Clou
     for (Index j = begin; j < end; ++j) {
       const T* other = in.point(j);
       const T* velocity = tangent.point(j) ? tangent.point(j) : at_rest.data();
-      V rho(0), along(0);
-      for (Index c = 0; c < d; ++c) {
+      V found[2];
+      V &rho = found[0], &along = found[1];
+      sum_coordinates(d, found, [&](Index c) __attribute__((always_inline)) {
         const V delta = own[c] - V(scale * other[c]);
         rho = Kernel::add(rho, delta);
         along = O::fma(Kernel::direction(delta), own_velocity[c] - V(scale * velocity[c]), along);
-      }
+      });
       const Change<V> change = pair_change(kernel, rho, along, weight, d_weight, V(in.weight(j)),
                                            V(tangent.weight(j, 0)));
       value += O::select(lanes == V(T(j - first)), V(0), change.value);

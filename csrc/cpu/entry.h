@@ -3,23 +3,17 @@
 
 #include "common/cloud.h"
 #include "common/frame.h"
-#include "common/kernels.h"
-#include "cpu/simd.h"
+#include "cpu/kernel_terms.h"
 
 namespace kose {
 
 // NaN if any value is NaN or infinite.
 template <class T>
 double largest_magnitude(const T* values, Index count) {
-  Vec<T> largest(0), poison(0);
+  Magnitude<T> largest;
   Index i = 0;
-  for (; i + kLanes<T> <= count; i += kLanes<T>) {
-    const Vec<T> next = load(values + i);
-    largest = xsimd::max(largest, xsimd::abs(next));
-    poison += next - next;
-  }
-  T top = 0, sum = xsimd::reduce_add(poison);
-  for (T lane : to_lanes<T>(largest)) top = greater(top, lane);
+  for (; i + kLanes<T> <= count; i += kLanes<T>) largest.add(load(values + i));
+  T top = largest.overall(), sum = 0;
   for (; i < count; ++i) {
     top = greater(top, std::abs(values[i]));
     sum += values[i] - values[i];
@@ -33,9 +27,10 @@ struct Entry {
   Index index;
   Cloud<const T> in;
   Frame frame;
+  const Mixture* mixture;  // absent in the curvature and the contraction
 
-  Entry(const Pairs& pairs, const Arrays& arrays, Index index)
-      : pairs(pairs), index(index), in(pairs, arrays, index) {
+  Entry(const Pairs& pairs, const Arrays& arrays, Index index, const Mixture* mixture = nullptr)
+      : pairs(pairs), index(index), in(pairs, arrays, index), mixture(mixture) {
     const double y = largest_magnitude(in.y, in.n * in.d), x = largest_magnitude(in.x, in.m * in.d);
     frame = make_frame<T>(pairs, index, std::isnan(x) ? x : greater(y, x));
   }
@@ -66,9 +61,11 @@ double wide_sums(const Entry<T>&, const Cloud<T>& out, int threads);
 
 constexpr Index kWidestNarrow = 8;
 
-// The whole batch, with one entry in each vector lane.
-template <class T>
-void ensemble_sums(const Pairs&, const Arrays& in, const Arrays& gradient, T* value, int threads);
+// The narrow tiles are compiled for only these numbers of coordinates.
+constexpr int padded_coordinates(Index d) { return d <= 3 ? d : d <= 5 ? 5 : kWidestNarrow; }
+
+// Products of centred points lose the distance of a pair with ρ ≤ kClose (|a|² + |b|²).
+constexpr double kClose = 0.25;
 
 template <class T>
 void line_contraction(const Entry<T>&, const T* jacobian, Index count, T* out, int threads);

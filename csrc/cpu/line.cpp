@@ -39,16 +39,30 @@ class SortedLine {
       charge[k] = charges ? double(inside) * charges[j & -inside] : double(inside);
     }
     std::fill_n(&charge[size_], kLinePadding, 0.0);
+    const double h = bandwidth(entry_.pairs, entry_.index);
+    if (!entry_.mixture || !entry_.mixture->size()) return sum_kernel(charge, h, sums);
+    const Sums part = empty_sums();
+    for (int q = 0; q < entry_.mixture->size(); ++q) {
+      const double ratio = entry_.mixture->template ratios<double>()[q];
+      sum_kernel(charge, h / (entry_.pairs.family == kGaussian ? std::sqrt(ratio) : ratio),
+                 q ? part : sums);
+      for (Index k = 0; q && k < size_; ++k) {
+        sums.potential[k] += part.potential[k];
+        sums.field[k] += part.field[k];
+      }
+    }
+  }
+
+ private:
+  void sum_kernel(const Buffer<double>& charge, double h, const Sums& sums) const {
     const Line line{size_, z_.data(), charge.data(), sums.potential.data(), sums.field.data()};
     const Pairs& pairs = entry_.pairs;
-    const double h = bandwidth(pairs, entry_.index);
     if (is_absolute(pairs)) return absolute_scans(line);
     if (pairs.family == kLaplacian) return laplacian_scans(line, h);
     if (pairs.family == kGaussian) return gauss_transform(line, h, sizeof(T) == 8);
     power_multipole(line, pairs.parameter, entry_.frame, sizeof(T) == 8);
   }
 
- private:
   const Entry<T>& entry_;
   const Index size_;
   const Buffer<Sorted<T>> items_;

@@ -11,188 +11,265 @@ constexpr Index tile_columns(int coordinates, int bytes) {
   return coordinates * bytes <= 12 ? 1024 : coordinates * bytes <= 32 ? 512 : 256;
 }
 
+// Which ends of a tile's pairs get gradients.
+enum Ends { kNeither, kRowsOnly, kBoth };
+
 // Points are padded with zeros to D coordinates.
-template <class T, class Kernel, int D>
-class NarrowWorker {
+template <class T, int D>
+struct Layout {
   using V = Vec<T>;
-  using O = Ops<V>;
-  static constexpr Index kWidth = kLanes<T>;
   static constexpr int kRows = kManyRegisters ? (D <= 3 ? 4 : 2) : (D <= 3 ? 2 : 1);
 
   struct Columns {  // one vector of them
     V point[D], weight, field[D], potential;
   };
 
+  struct Rows {
+    V point[kRows][D], weight[kRows];
+    V sums[kRows][D + 1];  // the field, then the potential
+    V self;                // the first row's place among the columns, or far from them all
+  };
+
+  // Adds the sums of the columns from `first` to `last`.
+  using Sweep = void (*)(Rows&, Columns* first, Columns* last, T rate, const Mixture&);
+};
+
+// Most vectors are plain: all weights are one, with no padding and no self-pairs.
+template <class T, class Kernel, int D, Ends Pulled, bool Plain>
+void sweep(typename Layout<T, D>::Rows& rows, typename Layout<T, D>::Columns* columns,
+           typename Layout<T, D>::Columns* last, T rate, const Mixture& mixture) {
+  using V = Vec<T>;
+  using O = Ops<V>;
+  constexpr int kRows = Layout<T, D>::kRows;
+  const Kernel kernel = make_kernel<Kernel>(V(rate), mixture);
+  V field[kRows][D], potential[kRows], offset = lane_numbers<T>() - rows.self;
+  for (int r = 0; r < kRows; ++r) {
+    for (int c = 0; c < D; ++c) field[r][c] = rows.sums[r][c];
+    potential[r] = rows.sums[r][D];
+  }
+  for (; columns < last; ++columns, offset += V(T(kLanes<T>))) {
+    V column_field[D];
+    if (Pulled == kBoth) std::copy_n(columns->field, D, column_field);
+#pragma GCC unroll 4
+    for (int r = 0; r < kRows; ++r) {
+      V delta[D], rho(-T(0));  // which, unlike +0, the compiler may drop from the sum
+#pragma GCC unroll 8
+      for (int c = 0; c < D; ++c) {
+        delta[c] = rows.point[r][c] - columns->point[c];
+        rho = Kernel::add(rho, delta[c]);
+      }
+      Terms<V> terms = kernel(rho);
+      if (!Plain && Pulled != kBoth) terms.value = O::keep(offset != V(T(r)), terms.value);
+      potential[r] =
+          Plain ? potential[r] + terms.value : O::fma(terms.value, columns->weight, potential[r]);
+      const V to_row = Plain ? terms.slope : terms.slope * columns->weight;
+      const V to_column = Plain ? terms.slope : terms.slope * rows.weight[r];
+#pragma GCC unroll 8
+      for (int c = 0; c < (Pulled == kNeither ? 0 : D); ++c) {
+        const V direction = Kernel::direction(delta[c]);
+        field[r][c] = O::fma(to_row, direction, field[r][c]);
+        if (Pulled == kBoth) column_field[c] = O::fma(to_column, direction, column_field[c]);
+      }
+      if (Pulled == kBoth && !Plain) {
+        columns->potential = O::fma(terms.value, rows.weight[r], columns->potential);
+      }
+    }
+    if (Pulled == kBoth) std::copy_n(column_field, D, columns->field);
+  }
+  for (int r = 0; r < kRows; ++r) {
+    for (int c = 0; c < D; ++c) rows.sums[r][c] = field[r][c];
+    rows.sums[r][D] = potential[r];
+  }
+}
+
+// The sweeps of one kernel, by their ends. Plain ones are null where they save too little to be
+// worth compiling.
+template <class T, int D>
+struct Sweeps {
+  typename Layout<T, D>::Sweep weighted[3], plain[3];
+
+  template <class Kernel>
+  static Sweeps of(Tag<Kernel>) {
+    Sweeps found{{sweep<T, Kernel, D, kNeither, false>, sweep<T, Kernel, D, kRowsOnly, false>,
+                  sweep<T, Kernel, D, kBoth, false>},
+                 {}};
+    if constexpr (sizeof(T) == 4 && D <= 3) {
+      found.plain[kRowsOnly] = sweep<T, Kernel, D, kRowsOnly, true>;
+      found.plain[kBoth] = sweep<T, Kernel, D, kBoth, true>;
+    }
+    return found;
+  }
+
+  static Sweeps of(const Pairs& pairs, const Mixture& mixture) {
+    using V = Vec<T>;
+    Sweeps found;
+    if (mixture.size()) {
+      with_metric<V>(pairs,
+                     [&](auto tag) { found = of(Tag<Mixed<V, typename decltype(tag)::type>>()); });
+    } else {
+      with_spatial_kernel<V>(pairs, [&](auto tag) { found = of(tag); });
+    }
+    return found;
+  }
+};
+
+template <class T, int D>
+class NarrowWorker {
+  using V = Vec<T>;
+  using Columns = typename Layout<T, D>::Columns;
+  using Rows = typename Layout<T, D>::Rows;
+  static constexpr Index kWidth = kLanes<T>;
+  static constexpr int kRows = Layout<T, D>::kRows;
+
  public:
   NarrowWorker(const Entry<T>& entry, Totals& totals, double* gradient)
       : in_(entry.in),
         scale_(T(entry.frame.scale)),
         rate_(T(entry.frame.rate)),
+        mixture_(*entry.mixture),
+        sweeps_(Sweeps<T, D>::of(entry.pairs, mixture_)),
         totals_(totals),
         gradient_(gradient),
-        columns_(tile_columns(D, sizeof(T)) / kWidth) {}
+        columns_(ceil_div(lesser(tile_columns(D, sizeof(T)), in_.size()), kWidth)) {}
 
-  void operator()(const Tile& tile) {
+  __attribute__((noinline)) void operator()(const Tile& tile) {
+    const bool potentials = !totals_.potential.empty();
+    const Ends ends = tile.to_columns && (gradient_ || potentials) ? kBoth
+                      : gradient_                                  ? kRowsOnly
+                                                                   : kNeither;
+    const bool ones = !in_.u && !in_.v && !tile.diagonal && sweeps_.plain[ends];
+    Columns *const first = columns_.data(), *const last =
+                                                first + ceil_div(tile.columns.size(), kWidth);
     pack(tile.columns);
     for (Index i = tile.rows.begin; i < tile.rows.end; i += kRows) {
-      tile.to_columns ? sweep<true>(tile, i) : sweep<false>(tile, i);
+      const Index count = lesser<Index>(kRows, tile.rows.end - i);
+      Rows rows;
+      begin_rows(rows, i, count);
+      rows.self = V(tile.diagonal ? T(i - tile.columns.begin) : T(-kRows));
+      Columns* const middle = first + (ones && count == kRows ? tile.columns.size() / kWidth : 0);
+      if (middle > first) sweeps_.plain[ends](rows, first, middle, rate_, mixture_);
+      if (last > middle) sweeps_.weighted[ends](rows, middle, last, rate_, mixture_);
+      end_rows(rows, tile, i, count);
     }
-    if (tile.to_columns) flush(tile);
+    if (ends == kBoth) flush(tile);
   }
 
  private:
   // Spare lanes repeat the last point, with weight zero.
   void pack(Span span) {
-    const T* points = in_.point(span.begin);
-    const T* weights = in_.slot(span.begin);
-    for (Index first = 0; first < span.size(); first += kWidth) {
+    const T* const points = in_.point(span.begin);
+    const T* const weights = in_.slot(span.begin);
+    const Index d = in_.d, size = span.size();
+    const T scale = scale_;
+    for (Index first = 0; first < size; first += kWidth) {
       Columns& packed = columns_[first / kWidth];
-      const Index last = lesser(kWidth, span.size() - first) - 1;
-      for (int c = 0; c < D; ++c) {
-        packed.field[c] = packed.point[c] = V(0);
-        if (c >= in_.d) continue;
-        packed.point[c] = scale_ * from_lanes<T>([&](Index r) {
-                            return points[(first + lesser(r, last)) * in_.d + c];
-                          });
-      }
-      packed.weight =
-          from_lanes<T>([&](Index r) { return r > last ? 0 : (weights ? weights[first + r] : 1); });
       packed.potential = V(0);
+      packed.weight = Ops<V>::keep(lane_numbers<T>() < V(T(size - first)), V(1));
+      for (int c = 0; c < D; ++c) packed.field[c] = packed.point[c] = V(0);
+      T* const lanes = reinterpret_cast<T*>(packed.point);
+#pragma GCC unroll 1
+      for (Index r = 0; r < kWidth; ++r) {
+        const T* const point = points + lesser(first + r, size - 1) * d;
+        for (int c = 0; c < D; ++c) {
+          if (D <= 3 || c < d) lanes[c * kWidth + r] = scale * point[c];
+        }
+      }
+      if (weights) {
+        std::copy_n(weights + first, lesser(kWidth, size - first),
+                    reinterpret_cast<T*>(&packed.weight));
+      }
     }
   }
 
-  template <bool ToColumns>
-  void sweep(const Tile& tile, Index first_row) {
-    const Index rows = lesser<Index>(kRows, tile.rows.end - first_row);
-    T point[kRows][D], weight[kRows];
-    V field[kRows][D], potential[kRows];
+  KOSE_INLINE void begin_rows(Rows& rows, Index first, Index count) const {
     for (int r = 0; r < kRows; ++r) {
-      const Index i = first_row + lesser<Index>(r, rows - 1);
-      weight[r] = r < rows ? in_.weight(i) : 0;
-      potential[r] = V(0);
-      for (int c = 0; c < D; ++c) {
-        point[r][c] = c < in_.d ? scale_ * in_.point(i)[c] : 0;
-        field[r][c] = V(0);
+      const Index i = first + lesser<Index>(r, count - 1);
+      const T* const point = in_.point(i);
+      rows.weight[r] = V(r < count ? in_.weight(i) : 0);
+      for (int c = 0; c < D; ++c) rows.point[r][c] = V(D <= 3 || c < in_.d ? scale_ * point[c] : 0);
+      for (int c = 0; c <= D; ++c) rows.sums[r][c] = V(0);
+    }
+  }
+
+  KOSE_INLINE void end_rows(const Rows& rows, const Tile& tile, Index first, Index count) const {
+    constexpr Index kSums = kRows * (D + 1), kPadded = (kSums + kWidth - 1) / kWidth * kWidth;
+    V sums[kPadded];
+    T totals[kPadded];
+    for (Index k = 0; k < kPadded; ++k)
+      sums[k] = k < kSums ? rows.sums[k / (D + 1)][k % (D + 1)] : V(0);
+    for (Index k = 0; k < kPadded; k += kWidth) store(totals + k, xsimd::haddp(sums + k));
+#pragma GCC unroll 1
+    for (Index r = 0, i = first; r < count; ++r, ++i) {
+      const T *const own = totals + r * (D + 1), weight = in_.weight(i);
+      add_row_potential(totals_, tile, i, weight, own[D]);
+      for (int c = 0; gradient_ && c < D; ++c) {
+        gradient_[c * in_.size() + i] += tile.coefficient * weight * own[c];
       }
     }
+  }
 
-    const Kernel kernel{V(rate_)};
-    const bool potentials = !totals_.potential.empty(), diagonal = tile.diagonal;
-    const V lanes = from_lanes<T>([](Index r) { return r; });
-    Columns* const all = columns_.data();
-    const Index vectors = ceil_div(tile.columns.size(), kWidth);
-    const auto visit = [&](Index j, auto plain) __attribute__((always_inline)) {
-      Columns& columns = all[j];
-      V column_field[D];
-      if (ToColumns) std::copy_n(columns.field, D, column_field);
-#pragma GCC unroll 4
-      for (int r = 0; r < kRows; ++r) {
-        V delta[D], rho(0);
-#pragma GCC unroll 8
-        for (int c = 0; c < D; ++c) {
-          delta[c] = V(point[r][c]) - columns.point[c];
-          rho = Kernel::add(rho, delta[c]);
-        }
-        Terms<V> terms = kernel(rho);
-        if (!ToColumns && !plain && diagonal) {
-          const V self(T(first_row + r - tile.columns.begin - j * kWidth));
-          terms.value = O::select(lanes == self, V(0), terms.value);
-        }
-        potential[r] = O::fma(terms.value, columns.weight, potential[r]);
-        const V to_row = plain ? terms.slope : terms.slope * columns.weight;
-        const V to_column = plain ? terms.slope : terms.slope * V(weight[r]);
-#pragma GCC unroll 8
-        for (int c = 0; c < D; ++c) {
-          const V direction = Kernel::direction(delta[c]);
-          field[r][c] = O::fma(to_row, direction, field[r][c]);
-          if (ToColumns) column_field[c] = O::fma(to_column, direction, column_field[c]);
-        }
-        if (ToColumns && !plain && potentials) {
-          columns.potential = O::fma(terms.value, V(weight[r]), columns.potential);
-        }
+  void flush(const Tile& tile) const {
+    const double coefficient = tile.coefficient;
+    const auto add = [&](double* to, V sums, Index count) {
+      const auto lanes = to_lanes<T>(sums);
+      if (count >= kWidth) {
+        for (Index r = 0; r < kWidth; ++r) to[r] += coefficient * lanes[r];
+        return;
       }
-      if (ToColumns) std::copy_n(column_field, D, columns.field);
+#pragma GCC unroll 1
+      for (Index r = 0; r < count; ++r) to[r] += coefficient * lanes[r];
     };
-    // Most vectors are plain: all weights are one, with no padding and no self-pairs.
-    const bool ones = !in_.u && !in_.v && !diagonal && rows == kRows;
-    Index j = 0;
-    if constexpr (sizeof(T) == 4 &&
-                  D <= 3) {  // elsewhere it saves too little to be worth compiling
-      for (; ones && j < tile.columns.size() / kWidth; ++j) visit(j, std::true_type());
-    }
-    for (; j < vectors; ++j) visit(j, std::false_type());
-
-#pragma GCC unroll 4
-    for (int r = 0; r < kRows; ++r) {
-      if (r >= rows) break;
-      const Index i = first_row + r;
-      add_row_potential(totals_, tile, i, weight[r], xsimd::reduce_add(potential[r]));
-#pragma GCC unroll 8
-      for (int c = 0; c < D; ++c) {
-        if (c >= in_.d) break;
-        gradient_[i * in_.d + c] += tile.coefficient * weight[r] * xsimd::reduce_add(field[r][c]);
-      }
-    }
-  }
-
-  void flush(const Tile& tile) {
     for (Index j = tile.columns.begin; j < tile.columns.end; j += kWidth) {
       const Columns& columns = columns_[(j - tile.columns.begin) / kWidth];
-      const Index count = lesser(kWidth, tile.columns.end - j);
-      for (Index c = 0; c < in_.d; ++c) {
-        const auto field = to_lanes<T>(columns.field[c] * columns.weight);
-        for (Index r = 0; r < count; ++r) {
-          gradient_[(j + r) * in_.d + c] -= tile.coefficient * field[r];
-        }
+      for (Index c = 0; gradient_ && c < in_.d; ++c) {
+        add(gradient_ + c * in_.size() + j, -columns.field[c] * columns.weight,
+            tile.columns.end - j);
       }
       if (totals_.potential.empty()) continue;
-      const auto potential = to_lanes<T>(columns.potential);
-      for (Index r = 0; r < count; ++r) totals_.potential[j + r] += tile.coefficient * potential[r];
+      add(&totals_.potential[j], columns.potential, tile.columns.end - j);
     }
   }
 
   const Cloud<const T> in_;
   const T scale_, rate_;
+  const Mixture& mixture_;
+  const Sweeps<T, D> sweeps_;
   Totals& totals_;
-  double* const gradient_;  // (points, d)
+  double* const gradient_;  // (D, points), or null if no point wants one
   Buffer<Columns> columns_;
 };
+
+template <class T, int D>
+double padded_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
+  const Index size = out.size();
+  std::vector<double> gradient(out.y || out.x ? D * size : 0);
+  const Tournament tournament(kTileRows, tile_columns(D, sizeof(T)), 1 << 17);
+  const double sum = sum_tiles(entry, out, tournament, threads, [&](Totals& totals) {
+    return NarrowWorker<T, D>(entry, totals, gradient.empty() ? nullptr : gradient.data());
+  });
+  for (Index i = out.y ? 0 : out.n; i < (out.x ? size : out.n); ++i) {
+    T* const point = out.point(i);
+    for (Index c = 0; c < out.d; ++c) point[c] = T(gradient[c * size + i] * entry.frame.gradient);
+  }
+  return sum;
+}
 
 }  // namespace
 
 template <class T>
 double narrow_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
-  std::vector<double> gradient(out.size() * out.d);
-  double sum = 0;
-  with_spatial_kernel<Vec<T>>(entry.pairs, [&](auto tag) {
-    using Kernel = typename decltype(tag)::type;
-    const auto run = [&](auto width) {
-      const Tournament tournament(kTileRows, tile_columns(width, sizeof(T)), 1 << 17);
-      sum = sum_tiles(entry, out, tournament, threads, [&](Totals& totals) {
-        return NarrowWorker<T, Kernel, decltype(width)::value>(entry, totals, gradient.data());
-      });
-    };
-    switch (entry.pairs.d) {
-      case 1:
-        return run(std::integral_constant<int, 1>());
-      case 2:
-        return run(std::integral_constant<int, 2>());
-      case 3:
-        return run(std::integral_constant<int, 3>());
-      case 4:
-      case 5:
-        return run(std::integral_constant<int, 5>());
-      default:
-        return run(std::integral_constant<int, kWidestNarrow>());
-    }
-  });
-  for (Index i = 0; i < out.size(); ++i) {
-    T* const point = out.point(i);
-    for (Index c = 0; point && c < out.d; ++c) {
-      point[c] = T(gradient[i * out.d + c] * entry.frame.gradient);
-    }
+  switch (padded_coordinates(entry.pairs.d)) {
+    case 1:
+      return padded_sums<T, 1>(entry, out, threads);
+    case 2:
+      return padded_sums<T, 2>(entry, out, threads);
+    case 3:
+      return padded_sums<T, 3>(entry, out, threads);
+    case 5:
+      return padded_sums<T, 5>(entry, out, threads);
+    default:
+      return padded_sums<T, kWidestNarrow>(entry, out, threads);
   }
-  return sum;
 }
 
 template double narrow_sums(const Entry<float>&, const Cloud<float>&, int);

@@ -14,12 +14,11 @@ namespace kose {
 namespace {
 
 constexpr Index kTileRows = 256, kTileColumns = 128;
-constexpr Index kDepth = 128;    // coordinates per pass, so that a panel of columns stays in L1
-constexpr double kClose = 0.25;  // a pair is close if ρ ≤ kClose (|a|² + |b|²)
+constexpr Index kDepth = 128;  // coordinates per pass, so that a panel of columns stays in L1
 
 // Gradients go straight to the output. A copy in double would cost more in memory traffic than the
 // products do, and a point receives only one addition for each tile.
-template <class T, class Kernel>
+template <class T, class Metric>
 class WideWorker {
   using V = Vec<T>;
   using O = Ops<V>;
@@ -40,6 +39,7 @@ class WideWorker {
       : in_(entry.in),
         out_(out),
         frame_(entry.frame),
+        terms_(entry.pairs, *entry.mixture),
         totals_(totals),
         vectors_(ceil_div(in_.d, kWidth)),
         step_(vectors_ | 1),
@@ -51,7 +51,7 @@ class WideWorker {
 
   void operator()(const Tile& tile) {
     close_.clear();
-    if constexpr (Kernel::kEuclidean) {
+    if constexpr (Metric::kEuclidean) {
       if (distances<true>(tile) || redo_close_pairs(tile)) return finish<true>(tile);
       close_.clear();
     }
@@ -131,7 +131,7 @@ class WideWorker {
           multiply_block<width()>(
               Strided<T>{packed(rows_, i) + k, step_ * kWidth, 1}, panel, width, depth,
               [](V sum, V a, V b, int, int) {
-                return Products ? O::fma(a, b, sum) : Kernel::add(sum, a - b);
+                return Products ? O::fma(a, b, sum) : Metric::add(sum, a - b);
               },
               [&](int r, int c, V sum) __attribute__((always_inline)) {
                 if (!fresh) sum += out[r * kMatrixStep + c];
@@ -169,7 +169,7 @@ class WideWorker {
       const T *a = in_.point(tile.rows.begin + i), *b = in_.point(tile.columns.begin + j);
       V rho(0);
       for (Index v = 0; a != b && v < vectors_; ++v) {
-        rho = Kernel::add(rho, coordinates(a, v, in_.d, scale) - coordinates(b, v, in_.d, scale));
+        rho = Metric::add(rho, coordinates(a, v, in_.d, scale) - coordinates(b, v, in_.d, scale));
       }
       row_of_matrix(i)[j] = xsimd::reduce_add(rho);
     }
@@ -177,13 +177,14 @@ class WideWorker {
   }
 
   // Replaces each entry of the matrix with change(i, v, entry), and sums its rows and columns.
-  template <class Change, class EndRow>
-  KOSE_INLINE void sweep(Change change, EndRow end_row) {
+  template <class BeginRow, class Change, class EndRow>
+  KOSE_INLINE void sweep(BeginRow begin_row, Change change, EndRow end_row) {
     V column_sums[kMatrixStep];
     std::fill_n(column_sums, kMatrixStep, V(0));
     const Index vectors = column_vectors();
     for (Index i = 0; i < rows_.span.size(); ++i) {
       V *const row = &matrix_[i * kMatrixStep], sum(0);
+      begin_row(row);
       for (Index v = 0; v < vectors; ++v) {
         const V entry = change(i, v, row[v]);
         row[v] = entry;
@@ -198,25 +199,24 @@ class WideWorker {
 
   // Books the values, and leaves weight_i · weight_j · slope in the matrix.
   void evaluate(const Tile& tile) {
-    const Kernel kernel{V(T(frame_.rate))};
-    const V lanes = from_lanes<T>([](Index r) { return r; });
+    const V rate(T(frame_.rate)), lanes = lane_numbers<T>();
     const T *const row_weights = rows_.weights.data(), *const weights = columns_.weights.data();
     const bool diagonal = tile.diagonal, potentials = tile.to_columns && !totals_.potential.empty();
-    V potential(0), column_potentials[kMatrixStep];
+    V potential(0), column_potentials[kMatrixStep], values[kMatrixStep];
     std::fill_n(column_potentials, kMatrixStep, V(0));
-    sweep(
-        [&](Index i, Index v, V rho) __attribute__((always_inline)) {
-          Terms<V> terms = kernel(rho);
-          if (diagonal) terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
-          const V own(row_weights[i]), theirs = load(weights + v * kWidth);
-          potential = O::fma(terms.value, theirs, potential);
-          if (potentials) column_potentials[v] = O::fma(terms.value, own, column_potentials[v]);
-          return terms.slope * theirs * own;
-        },
-        [&](Index i) __attribute__((always_inline)) {
-          const T sum = xsimd::reduce_add(std::exchange(potential, V(0)));
-          add_row_potential(totals_, tile, tile.rows.begin + i, row_weights[i], sum);
-        });
+    sweep([&](V* row) { terms_(rate, row, values, column_vectors()); },
+          [&](Index i, Index v, V slope) __attribute__((always_inline)) {
+            Terms<V> terms{values[v], slope};
+            if (diagonal) terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
+            const V own(row_weights[i]), theirs = load(weights + v * kWidth);
+            potential = O::fma(terms.value, theirs, potential);
+            if (potentials) column_potentials[v] = O::fma(terms.value, own, column_potentials[v]);
+            return terms.slope * theirs * own;
+          },
+          [&](Index i) __attribute__((always_inline)) {
+            const T sum = xsimd::reduce_add(std::exchange(potential, V(0)));
+            add_row_potential(totals_, tile, tile.rows.begin + i, row_weights[i], sum);
+          });
     for (Index j = 0; potentials && j < tile.columns.size(); ++j) {
       totals_.potential[tile.columns.begin + j] +=
           tile.coefficient * reinterpret_cast<const T*>(column_potentials)[j];
@@ -238,7 +238,7 @@ class WideWorker {
       pull(out_.point(row), in_.point(row), in_.point(column));
       if (tile.to_columns) pull(out_.point(column), in_.point(column), in_.point(row));
     }
-    sweep([](Index, Index, V entry) { return entry; }, [](Index) {});
+    sweep([](V*) {}, [](Index, Index, V entry) { return entry; }, [](Index) {});
   }
 
   // Adds factor · Σ_j slopes[i][j] · direction(own_i - other_j) to the gradient of each own point.
@@ -262,7 +262,7 @@ class WideWorker {
             step, other.span.size(),
             [&](V sum, V slope, V theirs, int r, int c) {
               return O::fma(
-                  slope, Products ? theirs : Kernel::direction(mine[r * step + c] - theirs), sum);
+                  slope, Products ? theirs : Metric::direction(mine[r * step + c] - theirs), sum);
             },
             [&](int r, int c, V sum) __attribute__((always_inline)) {
               if (r >= rows) return;
@@ -286,6 +286,7 @@ class WideWorker {
   void finish(const Tile& tile) {
     const T factor = T(tile.coefficient * frame_.gradient);
     evaluate(tile);
+    if (!out_.y && !out_.x) return;
     if (!close_.empty()) settle_close_pairs(tile, factor);
     constexpr Index kRow = kMatrixStep * kWidth;
     pull<Products>(rows_, columns_, {row_of_matrix(0), kRow, 1}, factor);
@@ -295,6 +296,7 @@ class WideWorker {
   const Cloud<const T> in_;
   const Cloud<T> out_;
   const Frame frame_;
+  const KernelTerms<T> terms_;
   Totals& totals_;
   const Index vectors_, step_;
   Side rows_, columns_;
@@ -311,7 +313,7 @@ double wide_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
   if (out.x) std::fill_n(out.x, out.m * out.d, T(0));
   const Tournament tournament(kTileRows, kTileColumns, 1 << 16);
   double sum = 0;
-  with_spatial_kernel<Vec<T>>(entry.pairs, [&](auto tag) {
+  with_metric<Vec<T>>(entry.pairs, [&](auto tag) {
     using Worker = WideWorker<T, typename decltype(tag)::type>;
     sum = sum_tiles(entry, out, tournament, threads,
                     [&](Totals& totals) { return Worker(entry, out, totals); });

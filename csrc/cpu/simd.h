@@ -26,6 +26,35 @@ KOSE_INLINE Vec<T> load(const T* from) {
   return Vec<T>::load_unaligned(from);
 }
 
+// Where these take few instructions, the CRPS reads and writes bfloat16 in its own loops.
+struct BFloat16 {
+  std::uint16_t bits;
+};
+constexpr bool kHasBFloat16 = XSIMD_WITH_AVX2;
+
+#if XSIMD_WITH_AVX2
+KOSE_INLINE Vec<float> load(const BFloat16* from) {
+#if XSIMD_WITH_AVX512F
+  const Vec<std::uint32_t> wide = _mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i*)from));
+#else
+  const Vec<std::uint32_t> wide = _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)from));
+#endif
+  return xsimd::bitwise_cast<float>(wide << 16);
+}
+
+// Rounds ties to even. The value must not be NaN.
+KOSE_INLINE void store(BFloat16* to, Vec<float> value) {
+  const Vec<std::uint32_t> bits = xsimd::bitwise_cast<std::uint32_t>(value);
+  const Vec<std::uint32_t> rounded = (bits + 0x7fffu + (bits >> 16 & 1u)) >> 16;
+#if XSIMD_WITH_AVX512F
+  _mm256_storeu_si256((__m256i*)to, _mm512_cvtepi32_epi16(rounded));
+#else
+  const __m128i high = _mm256_extracti128_si256(rounded, 1);
+  _mm_storeu_si128((__m128i*)to, _mm_packus_epi32(_mm256_castsi256_si128(rounded), high));
+#endif
+}
+#endif
+
 template <class T>
 KOSE_INLINE void store(T* to, Vec<T> value) {
   value.store_unaligned(to);
@@ -45,6 +74,38 @@ KOSE_INLINE std::array<T, kLanes<T>> to_lanes(Vec<T> value) {
   store(lanes.data(), value);
   return lanes;
 }
+
+template <class T>
+KOSE_INLINE Vec<T> lane_numbers() {
+  static constexpr T kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(kNumbers);
+}
+
+// Stops the compiler from loading a vector again for each use.
+template <class V>
+KOSE_INLINE V in_register(V value) {
+#if XSIMD_WITH_SSE2
+  asm("" : "+v"(value.data));
+#endif
+  return value;
+}
+
+// The largest absolute value so far, which is NaN once one is NaN or infinite.
+template <class T>
+class Magnitude {
+ public:
+  KOSE_INLINE void add(Vec<T> value) {
+    largest_ = xsimd::max(largest_, xsimd::abs(value));
+    poison_ |= value - value;
+  }
+  KOSE_INLINE Vec<T> lanes() const { return largest_ + poison_; }
+  KOSE_INLINE T overall() const {
+    return xsimd::any(poison_ != poison_) ? T(NAN) : xsimd::reduce_max(largest_);
+  }
+
+ private:
+  Vec<T> largest_{0}, poison_{0};
+};
 
 // Uninitialised memory on a cache-line boundary.
 template <class T>
@@ -72,10 +133,45 @@ struct Ops<xsimd::batch<T, A>> {
   static KOSE_INLINE V select(typename V::batch_bool_type mask, V a, V b) {
     return xsimd::select(mask, a, b);
   }
+  // Zero where the mask is false, in one instruction where `select` may take three.
+  static KOSE_INLINE V keep(typename V::batch_bool_type mask, V value) {
+#if XSIMD_WITH_SSE2 && !XSIMD_WITH_AVX512F
+    return V(mask.data) & value;
+#else
+    return select(mask, value, V(0));
+#endif
+  }
   static KOSE_INLINE V fma(V a, V b, V c) { return xsimd::fma(a, b, c); }
   static KOSE_INLINE V abs(V x) { return xsimd::abs(x); }
   static KOSE_INLINE V floor(V x) { return xsimd::floor(x); }
-  static KOSE_INLINE V sign(V x) { return select(x != V(0), (x & V(T(-0.0))) | V(1), V(0)); }
+  static KOSE_INLINE V sign(V x) {
+#if XSIMD_WITH_AVX512F
+    // A digit for each class of number: +1, −1, +1, −1 and +1 for the positive, negative, +∞, −∞
+    // and one, then 0 for zero and both kinds of NaN.
+    constexpr int kResponses = int(0xA9A9A888);
+    if constexpr (kFloat) {
+      return _mm512_fixupimm_ps(x, x, _mm512_set1_epi32(kResponses), 0);
+    } else {
+      return _mm512_fixupimm_pd(x, x, _mm512_set1_epi64(kResponses), 0);
+    }
+#else
+    return keep(x != V(0), (x & V(T(-0.0))) | V(1));
+#endif
+  }
+
+  // kSignScale · sign(x), for x that is not −0. AVX2 can negate or clear an integer by another's
+  // sign in one instruction, and the bits of 2 and −2 are each other's negatives.
+  static constexpr bool kSignsIntegers = XSIMD_WITH_AVX2 && !XSIMD_WITH_AVX512F && kFloat;
+  static constexpr T kSignScale = kSignsIntegers ? 2 : 1;
+  static KOSE_INLINE V scaled_sign(V x) {
+#if XSIMD_WITH_AVX2
+    if constexpr (kSignsIntegers) {
+      const __m256i two = _mm256_castps_si256(V(2));
+      return _mm256_castsi256_ps(_mm256_sign_epi32(two, _mm256_castps_si256(x)));
+    }
+#endif
+    return sign(x);
+  }
 
   template <std::size_t N>
   static KOSE_INLINE V horner(V x, const T (&coefficients)[N]) {
@@ -117,6 +213,21 @@ struct Ops<xsimd::batch<T, A>> {
     const Bits exponent = xsimd::bitwise_cast<typename Bits::value_type>(shifted) << kFractionBits;
     return exp2_of_fraction(x - whole) * xsimd::bitwise_cast<T>(exponent);
 #endif
+  }
+
+  // 2^x for x ≤ 0. Without AVX-512 it is quicker to round x to the nearest than down.
+  static KOSE_INLINE V decay(V x) {
+    if constexpr (XSIMD_WITH_AVX512F || !kFloat) {
+      return exp2(x);
+    } else {
+      const V magic(0x1.8p23f + 127);  // adding it leaves the biased exponent in the low bits
+      x = xsimd::max(x, V(-127));
+      const V shifted = x + magic;
+      const V fraction =
+          horner(x - (shifted - magic), {1.0f, 6.931469776e-01f, 2.402224208e-01f, 5.550733746e-02f,
+                                         9.671512967e-03f, 1.326472737e-03f});
+      return fraction * xsimd::bitwise_cast<T>(xsimd::bitwise_cast<std::int32_t>(shifted) << 23);
+    }
   }
 
   // For positive normal numbers.

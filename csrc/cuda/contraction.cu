@@ -27,14 +27,16 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
       for (int k = 0; k < kBurst; ++k) slopes[k] = k < samples.size ? kernel(slopes[k]).slope : 0;
       for (Index q = 0; q < count; ++q) {
         const T* tangents = jacobian + ((entry * count + q) * pairs.n + samples.begin) * d;
-        T sum = 0;
-        for (Index c = 0; c < d; ++c) {
+        T sum[1];
+        sum_coordinates(d, sum, [&](Index c) {
+          T term = 0;
 #pragma unroll
           for (int k = 0; k < kBurst; ++k) {
-            sum += slopes[k] * burst.direction(k, c) * tangents[burst.offset(k) + c];
+            term += slopes[k] * burst.direction(k, c) * tangents[burst.offset(k) + c];
           }
-        }
-        sums[q] -= sum;  // the directions point from the samples to the observation
+          sum[0] += term;
+        });
+        sums[q] -= sum[0];  // the directions point from the samples to the observation
       }
     }
   }

@@ -34,12 +34,12 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
         return scale * ((own_move ? own_move[c] : 0) -
                         (their_moves ? their_moves[burst.offset(k) + c] : 0));
       };
-      T rho[kBurst], along[kBurst] = {}, by_direction[kBurst], by_velocity[kBurst];
+      T rho[kBurst], along[kBurst], by_direction[kBurst], by_velocity[kBurst];
       burst.distances(rho);
-      for (Index c = 0; c < d; ++c) {
+      sum_coordinates(d, along, [&](Index c) {
 #pragma unroll
         for (int k = 0; k < kBurst; ++k) along[k] += burst.direction(k, c) * velocity(k, c);
-      }
+      });
 #pragma unroll
       for (int k = 0; k < kBurst; ++k) {
         const Index j = columns.begin + k;

@@ -134,12 +134,10 @@ struct Burst {
     return Kernel::direction(delta(k, c));
   }
   __device__ __forceinline__ void distances(T (&rho)[kBurst]) const {
-#pragma unroll
-    for (int k = 0; k < kBurst; ++k) rho[k] = 0;
-    for (Index c = 0; c < d; ++c) {
+    sum_coordinates(d, rho, [&](Index c) {
 #pragma unroll
       for (int k = 0; k < kBurst; ++k) rho[k] = Kernel::add(rho[k], delta(k, c));
-    }
+    });
   }
 };
 

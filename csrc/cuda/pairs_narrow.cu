@@ -22,12 +22,10 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     const T scale = T(frames[task.entry].scale);
     const Kernel kernel(T(frames[task.entry].rate));
     const Index i = rows.begin + lesser(thread, rows.size - 1);
-    T point[D], field[D], potential = 0, value = 0;
+    // The field, the potential and the value, and what their last additions rounded off.
+    T point[D], totals[D + 2] = {}, recent[D + 2] = {};
 #pragma unroll
-    for (int c = 0; c < D; ++c) {
-      point[c] = c < in.d ? scale * in.point(i)[c] : 0;
-      field[c] = 0;
-    }
+    for (int c = 0; c < D; ++c) point[c] = c < in.d ? scale * in.point(i)[c] : 0;
 
     for (Index run = task.split; run < column_runs.count(); run += plan.splits) {
       const Run columns = column_runs[run];
@@ -59,10 +57,12 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
           tile_field[c] += weight * terms.slope * Kernel::direction(delta[c]);
         }
       }
-      potential += times * tile_potential;
-      value += T(share(pairs, rows.begin, columns.begin)) * tile_potential;
+      recent[D] += times * tile_potential;
+      recent[D + 1] += T(share(pairs, rows.begin, columns.begin)) * tile_potential;
 #pragma unroll
-      for (int c = 0; c < D; ++c) field[c] += times * tile_field[c];
+      for (int c = 0; c < D; ++c) recent[c] += times * tile_field[c];
+#pragma unroll
+      for (int k = 0; k < D + 2; ++k) carry(totals[k], recent[k]);
       __syncthreads();  // the tile is free
     }
 
@@ -70,10 +70,10 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
       const Spread<T> sums = plan.row(partials, task.split, task.entry, i);
 #pragma unroll
       for (int c = 0; c < D; ++c) {
-        if (c < in.d) sums[c] = in.weight(i) * field[c];
+        if (c < in.d) sums[c] = in.weight(i) * totals[c];
       }
-      sums[in.d] = potential;
-      sums[in.d + 1] = in.weight(i) * value;
+      sums[in.d] = totals[D];
+      sums[in.d + 1] = in.weight(i) * totals[D + 1];
     }
   }
 }

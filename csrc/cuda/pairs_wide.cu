@@ -57,9 +57,18 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
         __syncthreads();  // the slabs, and any slopes, are ready
       };
 
+      // Long sums are carried into the thread's own places in `slopes`, which are free until then.
       T rho[kEach][kEach] = {};
       for (Index first = 0; first < d; first += kSlab) {
         load(first);
+        if (first % kTermsPerCarry == 0) {
+#pragma unroll
+          for (int at = 0; at < kEach * kEach; ++at) {
+            T& total = slopes[top + at / kEach][across + at % kEach * kAcross];
+            if (first == 0) total = 0;
+            carry(total, rho[at / kEach][at % kEach]);
+          }
+        }
         const int depth = int(lesser<Index>(kSlab, d - first));
 #pragma unroll 2
         for (int c = 0; c < depth; ++c) {
@@ -78,7 +87,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
         const T column_weight = j < columns.size ? in.weight(columns.begin + j) : 0;
 #pragma unroll
         for (int r = 0; r < kEach; ++r) {
-          const Terms<T> terms = kernel(rho[r][k]);
+          const Terms<T> terms = kernel(slopes[top + r][j] + rho[r][k]);
           const T w = rows.begin + top + r == columns.begin + j ? 0 : column_weight;
           potential[r] += times * w * terms.value;
           value[r] += booked * w * terms.value;

@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from . import _arguments
-from ._arguments import CRPS_NAMES, MMD_NAMES, SCORE_NAMES
-from ._estimator import fused, loss
+from ._losses.arguments import check_call, check_crps, check_queue
+from ._losses.fused import loss
 from ._ops import lindley as _lindley
 from .kernels import Gaussian, Kernel, Riesz
 
@@ -41,7 +40,7 @@ def kernel_score(
         reduction: "mean", "sum" or "none", over the batch axes.
     """
     arrays = samples, observations, sample_weights, observation_weights
-    return loss(fused, SCORE_NAMES, arrays, kernel, unbiased, nan_policy, reduction)
+    return loss(check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
 
 
 def energy_score(
@@ -57,7 +56,7 @@ def energy_score(
 ) -> Tensor:
     """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
     arrays = samples, observations, sample_weights, observation_weights
-    return loss(fused, SCORE_NAMES, arrays, Riesz(beta), unbiased, nan_policy, reduction)
+    return loss(check_call("kernel_score", arrays, Riesz(beta), unbiased, nan_policy, reduction))
 
 
 def crps(
@@ -79,8 +78,8 @@ def crps(
 
     The other arguments are those of `kernel_score`.
     """
-    arrays = _arguments.as_point_sets(ensemble, observation, weights, dim)
-    return loss(fused, CRPS_NAMES, arrays, _RIESZ, unbiased, nan_policy, reduction)
+    options = _RIESZ, unbiased, nan_policy, reduction
+    return loss(check_crps(ensemble, observation, weights, dim, *options))
 
 
 def mmd2(
@@ -96,11 +95,13 @@ def mmd2(
 ) -> Tensor:
     """The squared maximum mean discrepancy E k(x, x′) + E k(y, y′) − 2 E k(x, y).
 
-    It is neither halved, rooted nor clamped, so the unbiased estimate can be negative. A median
-    bandwidth is taken over both samples. Shapes and options are those of `kernel_score`.
+    It is neither halved nor rooted. The unbiased estimate can be negative, and the V-statistic never
+    is. A median bandwidth is taken over both samples.
+
+    Shapes and options are those of `kernel_score`.
     """
     arrays = x, y, x_weights, y_weights
-    return loss(fused, MMD_NAMES, arrays, kernel, unbiased, nan_policy, reduction, both=True)
+    return loss(check_call("mmd2", arrays, kernel, unbiased, nan_policy, reduction))
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
@@ -115,5 +116,5 @@ def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tenso
         service: (..., customers).
         interarrival: (..., customers). Batch axes broadcast.
     """
-    service, gaps = _arguments.queue_arguments(service, interarrival, servers)
-    return _lindley.lindley(service, gaps, int(servers))
+    service, gaps, dtype = check_queue(service, interarrival, servers)
+    return _lindley.lindley(service, gaps, int(servers)).to(dtype)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import losses
-from ._arguments import check_options
+from ._losses.arguments import check_options
 from .kernels import Gaussian, Kernel, Riesz
 
 __all__ = ["CRPSLoss", "EnergyScoreLoss", "KernelScoreLoss", "MMDLoss"]

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._arguments import CRPS_NAMES, MMD_NAMES, SCORE_NAMES, Side
-from ._estimator import loss
+from ._losses.arguments import check_call, check_crps, check_queue
+from ._losses.composed import loss
+from ._losses.sides import Side
 from ._ops.problems import GAUSSIAN, RIESZ
 from .kernels import Gaussian, Kernel, Riesz
 
@@ -67,7 +67,7 @@ def kernel_score(
 ) -> Tensor:
     """The twin of `kose_ext.kernel_score`."""
     arrays = samples, observations, sample_weights, observation_weights
-    return loss(_dense, SCORE_NAMES, arrays, kernel, unbiased, nan_policy, reduction)
+    return loss(_dense, check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
 
 
 def energy_score(
@@ -88,8 +88,8 @@ def crps(
     reduction: str = "mean",
 ) -> Tensor:
     """The twin of `kose_ext.crps`."""
-    arrays = _arguments.as_point_sets(ensemble, observation, weights, dim)
-    return loss(_dense, CRPS_NAMES, arrays, Riesz(), unbiased, nan_policy, reduction)
+    options = Riesz(), unbiased, nan_policy, reduction
+    return loss(_dense, check_crps(ensemble, observation, weights, dim, *options))
 
 
 def mmd2(
@@ -105,12 +105,12 @@ def mmd2(
 ) -> Tensor:
     """The twin of `kose_ext.mmd2`."""
     arrays = x, y, x_weights, y_weights
-    return loss(_dense, MMD_NAMES, arrays, kernel, unbiased, nan_policy, reduction, both=True)
+    return loss(_dense, check_call("mmd2", arrays, kernel, unbiased, nan_policy, reduction))
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
     """The twin of `kose_ext.lindley`."""
-    service, gaps = _arguments.queue_arguments(service, interarrival, servers)
+    service, gaps, dtype = check_queue(service, interarrival, servers)
     work = service.new_zeros((*service.shape[:-1], servers))  # until each server is free, sorted
     waits = [service[..., :0] + gaps[..., :0]]
     for own, gap in zip(
@@ -120,4 +120,4 @@ def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tenso
         work = torch.cat([used, work[..., 1:] - gap], -1).sort(dim=-1, stable=True).values
         work = work.where(~used.isnan(), used).relu()
         waits.append(work[..., :1])
-    return torch.cat(waits, -1)
+    return torch.cat(waits, -1).to(dtype)

@@ -13,6 +13,7 @@ import kose_ext as kose
 from bench.experiments import BANDWIDTHS, LAMBDA, MU, OPTIMA, experiment
 from kose_ext import Parameter
 from kose_ext.models import Exponential, GAndK, Queue
+from sampling import at_least
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 
@@ -54,10 +55,10 @@ def test_competing_minima_are_reported_and_covered():
         for k in range(10)
     ]
     both = [fit for fit in fits if "competing_minima" in codes(fit)]
-    assert len(both) >= 7
+    assert at_least(len(both), len(fits), 0.95)
     assert all(fit.competing_minima for fit in both)
     for theta in OPTIMA[4, 0.4, "riesz"].theta, other:
-        assert sum(theta in fit.confidence_set() for fit in both) >= len(both) - 2
+        assert at_least(sum(theta in fit.confidence_set() for fit in both), len(both), 0.95)
     assert not any({LAMBDA: 0.3, MU: 3.0} in fit.confidence_set() for fit in both)
 
 

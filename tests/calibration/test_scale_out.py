@@ -15,6 +15,7 @@ import kose_ext as kose
 from kose_ext import Parameter, baselines
 from kose_ext._parallel import run_tasks
 from kose_ext.models import Exponential, Gamma
+from sampling import at_least, covered
 
 MODEL, TARGET = Exponential(Parameter(lower=0.5, upper=5)), Exponential(2)
 DATA = TARGET.sample(200, seed=0)
@@ -116,7 +117,7 @@ def test_a_study_summarises_new_data_in_every_run():
     found = kose.coverage_study(MODEL, TARGET, 100, 30, seed=0)
     estimates, star = np.array([run.theta[0] for run in found.results]), found.theta_star["rate"]
     assert star == pytest.approx(2, abs=0.02)
-    assert estimates.std() == pytest.approx(found.std_errors["rate"], rel=0.4)
+    assert estimates.std() == pytest.approx(found.std_errors["rate"], rel=3 / math.sqrt(2 * 29))
     assert found.bias == {"rate": pytest.approx(estimates.mean() - star)}
     assert found.mse == {"rate": pytest.approx(np.square(estimates - star).mean())}
     assert found.width["rate"] == pytest.approx(4 * found.std_errors["rate"], rel=0.15)
@@ -148,7 +149,7 @@ def test_each_baseline_covers_an_exact_model(method):
         **BASELINES[method],
     )
     assert found.failures == 0
-    assert found.coverage >= 0.8
+    assert at_least(*covered(found), 0.95)
     assert 0.6 < found.width["rate"] < 2
 
 

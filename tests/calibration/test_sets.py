@@ -12,14 +12,11 @@ from bench.experiments import OPTIMA, experiment
 from kose_ext import Parameter
 from kose_ext.calibration.dependence import Dependence
 from kose_ext.models import Constant, Exponential, Gamma, GAndK, Queue
+from sampling import covered, plausible
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 
 LOCATION = kose.Model(lambda n, mu: mu + torch.randn(n), mu=Parameter(0.0))
-
-
-def plausible(count, runs, chance):
-    return stats.binomtest(count, runs, chance).pvalue > 0.002
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +108,7 @@ def test_coverage_without_width(number, shape, m, runs):
         setting.model, setting.target, m, runs, theta_star=optimum.theta, seed=0
     )
     assert study.failures == 0
-    assert plausible(round(study.coverage * runs), runs, 0.95)
+    assert plausible(*covered(study), 0.95)
     for name, deviation in optimum.deviations.items():
         assert study.std_errors[name] * math.sqrt(m) == pytest.approx(deviation, rel=0.3)
 
@@ -145,7 +142,7 @@ def test_dependence_is_noticed_and_can_be_allowed_for(target, options):
     )
     assert naive.coverage < 0.8
     assert naive.warnings["serial_dependence"] == 100
-    assert plausible(round(100 * careful.coverage), 100, 0.95)
+    assert plausible(*covered(careful), 0.95)
     assert "serial_dependence" not in careful.warnings
 
 

@@ -166,7 +166,10 @@ def test_opcheck(device, name):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
     terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 15
+    score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", True, True
     arguments = {
+        "score": (*arrays(True)[:2], *arrays(False)[2:], None, *score),
+        "score_gradient": (*arrays(False), None, new(grad=False), *score),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),

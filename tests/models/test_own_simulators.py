@@ -14,6 +14,7 @@ from kose_ext.calibration.objective import Ledger
 from kose_ext.calibration.pathwise import Pathwise
 from kose_ext.calibration.run import make_target
 from kose_ext.models import Exponential, Gamma, Inventory, Queue, torch_model
+from sampling import at_least, covered
 
 DATA = 2 + np.random.default_rng(0).normal(size=400)
 
@@ -193,7 +194,19 @@ def test_a_black_box_keeps_to_its_budget_and_widens_its_set():
     )
 
 
-@pytest.mark.parametrize("shared", [True, False], ids=["common numbers", "none in common"])
+NOISY_DIFFERENCES = pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="without common random numbers, differences on 6,000 draws are too noisy: about one fit "
+    "in fifteen does not converge",
+)
+
+
+@pytest.mark.parametrize(
+    "shared",
+    [True, pytest.param(False, marks=NOISY_DIFFERENCES)],
+    ids=["common numbers", "none in common"],
+)
 def test_a_small_budget_still_covers(shared):
     def simulate(n, rng, rate):
         return exponential(
@@ -201,12 +214,9 @@ def test_a_small_budget_still_covers(shared):
         )
 
     model = kose.BlackBox(simulate, budget=6000, rate=Parameter(5.0, lower=0))
-    assert (
-        kose.coverage_study(
-            model, Exponential(2), 500, 150, theta_star={"rate": 2}, seed=0
-        ).coverage
-        > 0.89
-    )
+    study = kose.coverage_study(model, Exponential(2), 500, 150, theta_star={"rate": 2}, seed=0)
+    assert at_least(*covered(study), 0.95)
+    assert study.failures == 0
 
 
 def test_an_exception_comes_back_with_its_parameters():

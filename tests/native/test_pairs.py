@@ -34,6 +34,18 @@ def test_values_and_gradients(backend, each_backend, kernel, dtype):
 
 
 @main_kernels
+def test_each_algorithm_whatever_its_cost(cpu_kernels, each_algorithm, kernel):
+    for shape in LINE[1], NARROW[1], WIDE[1], ENSEMBLES[2], (2, 4, 3, 700), (1, 3, 17_000, 2):
+        pairs, (y, x, u, v) = twins.problem(
+            kernel, *shape, torch.float32, xx=0.7 * (shape[2] < 200)
+        )
+        y[:, 1] = x[:, 0] = y[:, 0]
+        twins.check_pair_sums(cpu_kernels, pairs, (y, x, u, v))
+        for wanted in (0, 1, 0, 1), (1, 0, 0, 0), (0, 0, 1, 0):
+            twins.check_pair_sums(cpu_kernels, pairs._replace(xx=0.0), (y, x, u, v), wanted)
+
+
+@main_kernels
 @pytest.mark.parametrize("wanted", [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 0, 0)])
 def test_unweighted_with_some_gradients(backend, each_backend, kernel, wanted):
     for shape in LINE[1], NARROW[1], WIDE[1], ENSEMBLES[0], ENSEMBLES[2]:
@@ -57,13 +69,23 @@ def test_ties_and_a_large_offset(backend, each_backend, kernel):
         twins.check_pair_sums(backend, pairs, (y, x, u, v))
 
 
+def clustered(kernel, clusters, device):
+    pairs, (y, x, u, v) = twins.problem(kernel, 1, 150, 140, 24, torch.float32, device)
+    centres = 1000 * torch.randn(clusters, 24).to(device)
+    return pairs, (*(p + centres[torch.arange(p.shape[1]) % clusters] for p in (y, x)), u, v)
+
+
 @pytest.mark.parametrize("kernel", ["riesz", "riesz-0.5", "gaussian"])
 @pytest.mark.parametrize("clusters", [2, 60])
 def test_close_pairs_do_not_cancel_in_matrix_products(backend, each_backend, kernel, clusters):
-    pairs, (y, x, u, v) = twins.problem(kernel, 1, 150, 140, 24, torch.float32, each_backend)
-    centres = 1000 * torch.randn(clusters, 24).to(each_backend)
-    y, x = (p + centres[torch.arange(p.shape[1]) % clusters] for p in (y, x))
-    twins.check_pair_sums(backend, pairs, (y, x, u, v))
+    twins.check_pair_sums(backend, *clustered(kernel, clusters, each_backend))
+
+
+@pytest.mark.parametrize("each_algorithm", ["wide", "products"], indirect=True)
+@pytest.mark.parametrize("kernel", ["riesz", "riesz-0.5", "gaussian"])
+@pytest.mark.parametrize("clusters", [2, 60])
+def test_close_pairs_in_each_kind_of_product(cpu_kernels, each_algorithm, kernel, clusters):
+    twins.check_pair_sums(cpu_kernels, *clustered(kernel, clusters, "cpu"))
 
 
 @main_kernels

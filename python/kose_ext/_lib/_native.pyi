@@ -9,6 +9,10 @@ _Arrays: TypeAlias = Sequence[int]
 _Rows: TypeAlias = tuple[int, int, int]
 _Input: TypeAlias = tuple[int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int]
+_View: TypeAlias = tuple[int, int, Sequence[int]]
+_Score: TypeAlias = tuple[
+    Sequence[int], int, int, int, int, Sequence[float], float, bool, bool, float
+]
 
 def pair_sums(
     context: _Context, pairs: _Pairs, given: _Arrays, gradient: _Arrays, value: int, /
@@ -40,3 +44,13 @@ def simulate_queue(
 def pair_scratch(is_double: bool, pairs: _Pairs, count: int, /) -> int: ...
 def lindley_scratch(is_double: bool, rows: _Rows, /) -> int: ...
 def queue_scratch(queue: _Queue, tangents: int, /) -> int: ...
+
+# Only in the CPU modules: csrc/common/score.h.
+def score(
+    context: _Context, score: _Score, views: Sequence[_View], /
+) -> tuple[float, int] | None: ...
+def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
+def force_algorithm(algorithm: int, /) -> None: ...
+def score_work(
+    context: _Context, score: _Score, views: Sequence[_View], /
+) -> list[list[float]]: ...

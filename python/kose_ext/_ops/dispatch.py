@@ -10,6 +10,7 @@ import torch
 
 from .. import _lib
 from . import cuda
+from .cpu import Cpu
 from .native import Native
 from .portable import Portable
 
@@ -37,7 +38,7 @@ def _chosen_set() -> str:
 
 
 _VECTOR_SET = _chosen_set()
-_cpu: Backend = Native(_lib.load(_VECTOR_SET))
+_cpu: Backend = Cpu(_lib.load(_VECTOR_SET))
 _PORTABLE = Portable()
 
 
@@ -50,6 +51,11 @@ def backend_for(device: torch.device) -> Backend:
     if device.type == "cpu":
         return _cpu
     return _for_gpu(device) if device.type == "cuda" else _PORTABLE
+
+
+def cpu_kernels() -> Cpu | None:
+    """The CPU's own operations, unless a test has put another backend in their place."""
+    return _cpu if isinstance(_cpu, Cpu) else None
 
 
 def build_info() -> dict[str, Any]:

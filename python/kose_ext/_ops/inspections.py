@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dispatch import cpu_kernels
 from .operation import Maybe, Operation
+from .portable import Portable
 from .problems import GAUSSIAN
 
 MEDIAN_SUBSAMPLE = 1024
@@ -65,26 +67,20 @@ def _subsample(size: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).choice(size, MEDIAN_SUBSAMPLE, replace=False))
 
 
-def _median_distance(points: Tensor, norm: int) -> float:
+def _median_distance(points: Tensor, family: int) -> float:
     if len(points) > MEDIAN_SUBSAMPLE:
         chosen = points[_subsample(len(points))]
         if (chosen == chosen[0]).all():  # the few points that differ were all missed
             others = points[(points != chosen[0]).any(-1)]
             chosen = torch.cat([chosen[:1], others[:1]])
         points = chosen
-    points = points.cpu().double()
-    unit = 2.0 ** math.frexp(float(points.abs().max()))[1]  # so that squares stay in range
-    distances = torch.pdist(points / unit, norm).numpy()
-    distances = distances[distances > 0]
-    if not distances.size:
+    median = (cpu_kernels() or Portable()).median_distance(points.cpu(), family)
+    if not median:
         raise ValueError(
             'bandwidth="median" needs two different points in each batch entry, and there are '
             "none. Give the kernel a number as its bandwidth."
         )
-    middle = distances.size // 2
-    distances.partition(middle)
-    lower = distances[middle] if distances.size % 2 else distances[:middle].max()
-    return unit * float(lower + distances[middle]) / 2
+    return median
 
 
 class _Median(_Inspection, Operation):
@@ -93,14 +89,14 @@ class _Median(_Inspection, Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         points, counted, family = arguments
-        norm, divisor = (2, math.sqrt(2)) if family == GAUSSIAN else (1, 1.0)
+        divisor = math.sqrt(2) if family == GAUSSIAN else 1.0
         entries = points.reshape(-1, *points.shape[-2:])
         found = []
         for index, entry in enumerate(entries):
             if counted is not None:
                 entry = entry[counted.reshape(entries.shape[:2])[index]]
             usable = len(entry) and math.isfinite(entry.abs().max())
-            found.append(_median_distance(entry, norm) / divisor if usable else 1.0)
+            found.append(_median_distance(entry, family) / divisor if usable else 1.0)
         return [points.new_tensor(found).reshape(points.shape[:-2])]
 
     @staticmethod

@@ -1,6 +1,7 @@
 """Hands tensors to a native module. Every size that it is told is checked against them here."""
 
 import math
+import operator
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -10,7 +11,21 @@ from torch import Tensor
 
 from .problems import SERVER_LIMIT, TABLE_SEGMENTS, TABULATED, Arrays, Input, Pairs, Paths, Wanted
 
-_INDEX_LIMIT = 2**31
+INDEX_LIMIT = 2**31
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """The tensor with all its values in its own storage."""
+    # Lazily negated tensors and autograd's lazy zeros do not hold theirs.
+    if tensor.is_neg() or tensor._is_zerotensor():
+        return tensor.clone()
+    reach = tensor.numel()
+    if reach and not tensor.is_contiguous():
+        reach = 1 + sum(map(operator.mul, tensor.shape, tensor.stride())) - sum(tensor.stride())
+    end = (tensor.storage_offset() + reach) * tensor.element_size()
+    if reach and tensor.untyped_storage().nbytes() < end:
+        raise ValueError("A tensor's storage has been freed or shrunk; pass one that is whole.")
+    return tensor
 
 
 class _Call:
@@ -35,14 +50,7 @@ class _Call:
                 f"Expected a {dtype} tensor of shape {tuple(shape)} on {self.device}, not a "
                 f"{tensor.dtype} one of shape {tuple(tensor.shape)} on {tensor.device}."
             )
-        # Lazily negated tensors and autograd's lazy zeros do not hold their own values.
-        if tensor.is_neg() or tensor._is_zerotensor():
-            tensor = tensor.clone()
-        end = (tensor.storage_offset() + tensor.numel()) * tensor.element_size()
-        if not tensor.is_contiguous():
-            tensor = tensor.contiguous()
-        elif tensor.numel() and tensor.untyped_storage().nbytes() < end:
-            raise ValueError("A tensor's storage has been freed or shrunk; pass one that is whole.")
+        tensor = whole(tensor).contiguous()
         self._inputs.append(tensor)
         return tensor.data_ptr()
 
@@ -59,7 +67,7 @@ class _PairCall(_Call):
         super().__init__(y)
         *batch, n, d = y.shape
         m = 0 if x is None else x.shape[-2]
-        if n == 0 or d == 0 or n + m >= _INDEX_LIMIT:
+        if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
             raise ValueError(
                 f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
                 f"{n} and {m} points of {d}. Split larger sets."
@@ -159,7 +167,7 @@ class Native:
         """Values (points, runs, d) and their Jacobian (points, tangents, runs, d)."""
         _check_servers(paths.servers)
         if min(paths.runs, paths.customers, paths.burn_in + 1) < 1 or (
-            max(paths.runs, paths.burn_in + paths.customers) >= _INDEX_LIMIT
+            max(paths.runs, paths.burn_in + paths.customers) >= INDEX_LIMIT
         ):
             raise ValueError(f"A queue needs from 1 to 2**31 - 1 runs and customers: {paths}.")
         call, points = _Call(arrival.affine), len(arrival.affine)

@@ -1,7 +1,8 @@
 """Makes a function of tensors work under autograd, forward mode, torch.func and torch.compile.
 
 An operation takes tensors (or None) that share their leading batch axes, then constants, and
-returns a list of tensors with those batch axes. So one vmap rule serves them all.
+returns a list of tensors with those batch axes. So one vmap rule serves them all. One that reduces
+over the batch must not be used where `hidden_derivatives` holds.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,12 +25,45 @@ def hidden_derivatives() -> bool:
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
-def _holds_data(tensor: Maybe) -> bool:
-    return tensor is None or (
-        type(tensor) in _PLAIN
-        and torch._C._has_storage(tensor)
-        and not (tensor.is_meta or torch._is_functional_tensor(tensor))
-    )
+def _are_plain(tensors: Sequence[Maybe]) -> bool:
+    """Whether they hold their own data and nothing is tracing. Such calls skip the dispatcher,
+    which is slower than a small kernel."""
+    for each in tensors:
+        if each is not None and (
+            type(each) not in _PLAIN
+            or not torch._C._has_storage(each)
+            or each.is_meta
+            or torch._is_functional_tensor(each)
+        ):
+            return False
+    return not torch._C._len_torch_dispatch_stack()
+
+
+def placed(results: Sequence[Maybe], places: Sequence[bool]) -> list[Maybe]:
+    """The results in turn where `places` is true, and None elsewhere."""
+    remaining = iter(results)
+    return [next(remaining) if place else None for place in places]
+
+
+def may_reuse_saved(*tensors: Maybe) -> bool:
+    """In backward, whether saved tensors may be overwritten with a function of these: the graph is
+    about to be freed, and nothing is tracing."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._autograd._get_current_graph_task_keep_graph()
+        or torch.is_grad_enabled()
+        or hidden_derivatives()
+    ) and _are_plain(tensors)
+
+
+def scale_saved(gradient: Tensor, upstream: Tensor) -> Tensor:
+    """In backward, a saved gradient times an upstream gradient that has its leading axes."""
+    reuses = may_reuse_saved(gradient, upstream)
+    if upstream.dim():
+        upstream = upstream.reshape(*upstream.shape, *[1] * (gradient.dim() - upstream.dim()))
+    elif reuses and upstream.is_cpu and upstream.item() == 1:
+        return gradient
+    return gradient.mul_(upstream) if reuses else gradient * upstream
 
 
 class Operation:
@@ -39,6 +73,7 @@ class Operation:
     name: ClassVar[str]
     schema: ClassVar[str]
     _tensors: ClassVar[int]
+    _apply_plain: ClassVar[Any]
     _eager: ClassVar[Any]
     _transformable: ClassVar[Any]
 
@@ -83,27 +118,40 @@ class Operation:
             return apply_in_graph(cls.name, *arguments)
         if torch._C._are_functorch_transforms_active():
             return cls._transformable.apply(*arguments)
-        return cls._eager.apply(*arguments)
+        tensors = [each for each in arguments[: cls._tensors] if each is not None]
+        if not _are_plain(tensors) or torch._C._get_tracing_state():
+            return cls._eager.apply(*arguments)
+        if forward_ad._current_level >= 0 or (
+            torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+        ):
+            return cls._apply_plain(*arguments)
+        return cls.compute(*arguments)
 
     @classmethod
     def _run(cls, *arguments: Any) -> tuple[Tensor, ...]:
-        # The dispatcher is slower than a small kernel, so only tracers are sent through it.
-        if not torch._C._len_torch_dispatch_stack() and all(
-            map(_holds_data, arguments[: cls._tensors])
-        ):
+        if _are_plain(arguments[: cls._tensors]):
             return tuple(cls.compute(*arguments))
         with torch._C._AutoDispatchBelowAutograd():
             results = getattr(torch.ops.kose_ext, cls.name)(*arguments)
         return tuple(each for each in results if each.dtype != _PADDING)
 
+    @classmethod
+    def _apply_as_operator(cls, *arguments: Any) -> Sequence[Tensor]:
+        """A direct caller sees every output, so gets copies of those that `scale_saved` may reuse."""
+        outputs = cls._eager.apply(*arguments)
+        count = cls.differentiable(outputs)
+        return *outputs[:count], *(each.clone() for each in outputs[count:])
+
     def __init_subclass__(cls) -> None:
         cls.name, signature = cls.schema.split("(", 1)
         cls._tensors = signature.count("Tensor")
-        cls._eager, cls._transformable = _functions(cls)
+        plain, cls._eager, cls._transformable = _functions(cls)
+        # Function.apply only unwraps what torch.func has left behind, and then calls this.
+        cls._apply_plain = super(torch.autograd.Function, plain).apply  # type: ignore[misc]
         OPERATIONS[cls.name] = cls
         _LIBRARY.define(f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})")
         _LIBRARY.impl(cls.name, _fixed_length(cls.compute), "CompositeExplicitAutograd")
-        _LIBRARY.impl(cls.name, _fixed_length(cls._eager.apply), "Autograd")
+        _LIBRARY.impl(cls.name, _fixed_length(cls._apply_as_operator), "Autograd")
         torch.library.register_fake(f"kose_ext::{cls.name}", _fixed_length(cls.fake), lib=_LIBRARY)
 
 
@@ -119,8 +167,9 @@ def _fixed_length(function: Callable[..., Sequence[Tensor]]) -> Callable[..., tu
     return padded
 
 
-def _functions(operation: type[Operation]) -> tuple[type, type]:
-    """Two autograd Functions. torch.func needs the second form, which costs more per call."""
+def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
+    """Three autograd Functions, each of which costs more per call than the last: for plain tensors,
+    for any, and for torch.func."""
     count = operation._tensors
 
     def setup_context(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> None:
@@ -136,9 +185,14 @@ def _functions(operation: type[Operation]) -> tuple[type, type]:
         setup_context(ctx, arguments, outputs)
         return outputs
 
+    def forward_plain(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        outputs = tuple(operation.compute(*arguments))
+        setup_context(ctx, arguments, outputs)
+        return outputs
+
     def backward(ctx: Any, *grads: Maybe) -> tuple[Maybe, ...]:
         needed = ctx.needs_input_grad
-        if all(grad is None for grad in grads):
+        if grads[0] is None and all(grad is None for grad in grads):
             return _padded((), len(needed))
         results = operation.backward(ctx.saved_tensors, ctx.constants, grads, needed[:count])
         return _padded(results, len(needed))
@@ -169,9 +223,8 @@ def _functions(operation: type[Operation]) -> tuple[type, type]:
         members = {name: staticmethod(method) for name, method in methods.items()}
         return type(operation.__name__, (torch.autograd.Function,), members)
 
-    return function(forward=forward), function(
-        forward=operation._run, setup_context=setup_context, vmap=vmap
-    )
+    transformable = function(forward=operation._run, setup_context=setup_context, vmap=vmap)
+    return function(forward=forward_plain), function(forward=forward), transformable
 
 
 def _padded(results: Sequence[Maybe], length: int) -> tuple[Maybe, ...]:

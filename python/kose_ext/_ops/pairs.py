@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .dispatch import backend_for
-from .operation import Maybe, Operation, hidden_derivatives
+from .operation import Maybe, Operation, hidden_derivatives, placed, scale_saved
 from .problems import Arrays, Pairs, Wanted
 
 _ARRAYS = "Tensor y, Tensor? x, Tensor? u, Tensor? v, Tensor? bandwidths"
@@ -60,8 +60,7 @@ def _flags(mask: int) -> Wanted:
 
 def _spread(results: Sequence[Maybe], mask: int) -> list[Maybe]:
     """One item for each of y, x, u and v."""
-    remaining = iter(results)
-    return [next(remaining) if flag else None for flag in _flags(mask)]
+    return placed(results, _flags(mask))
 
 
 def _like(arrays: Sequence[Any], mask: int) -> list[Tensor]:
@@ -126,12 +125,8 @@ class _PairSums(Operation):
         upstream = grads[0]
         if upstream is None:
             return ()
-        return [
-            None
-            if g is None
-            else g * upstream.reshape(*upstream.shape, *[1] * (g.dim() - upstream.dim()))
-            for g in _gradients(saved, constants, needed)
-        ]
+        gradients = _gradients(saved, constants, needed)
+        return [None if each is None else scale_saved(each, upstream) for each in gradients]
 
     @staticmethod
     def jvp(

@@ -1,14 +1,18 @@
-"""The arguments that every backend takes. They mirror csrc/common/backend.h."""
+"""The arguments that every backend takes. They mirror csrc/common/backend.h and score.h."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 RIESZ, GAUSSIAN, LAPLACIAN = range(3)
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT = 4096
+# The CPU's, in the order of `Algorithm` in csrc/cpu/problem.h.
+ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
+DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
 
 # Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
 # those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.
@@ -29,6 +33,22 @@ class Pairs(NamedTuple):
 
     def is_absolute(self, d: int) -> bool:
         return self.family == RIESZ and self.parameter == 1 and d == 1
+
+
+class Score(NamedTuple):
+    """A whole loss."""
+
+    loss: str  # "kernel_score", "crps" or "mmd2"
+    family: int
+    parameters: list[float]  # β, or the bandwidths to average over, or none for the median
+    fair: float  # the U-statistic's share of the estimator
+    nan_policy: str
+    reduction: str
+
+    @property
+    def both(self) -> bool:
+        """Whether x is also paired with itself."""
+        return self.loss == "mmd2"
 
 
 class Input(NamedTuple):

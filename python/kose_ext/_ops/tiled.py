@@ -55,7 +55,7 @@ def _terms(pairs: Pairs, delta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor,
         beta = pairs.parameter
         largest = delta.abs().amax(-1, keepdim=True)  # so that squares stay in range
         unit = delta / largest.where(largest > 0, 1)
-        length = unit.norm(dim=-1, keepdim=True)
+        length = unit.square().sum(-1, keepdim=True).sqrt()  # `norm` drifts on long sums
         r, direction = (largest * length)[..., 0], unit / length.clamp(min=1)
         slope = (-beta / 2 * r ** (beta - 1)).where(r > 0, 0)
         lone = (slope / r).where(r > 0, -1.0 if beta == 2 else 0.0)

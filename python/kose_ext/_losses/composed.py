@@ -1,44 +1,67 @@
-"""Assembles a kernel score or a squared MMD from pairwise sums."""
+"""Assembles a kernel score or a squared MMD from pairwise sums, for any device and derivative."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._arguments import Names, Side
-from ._ops.operation import hidden_derivatives
-from ._ops.pairs import Terms, pair_sums
-from ._ops.problems import RIESZ
-from .kernels import Kernel
+from .._ops.operation import hidden_derivatives
+from .._ops.pairs import Terms, pair_sums
+from .._ops.problems import RIESZ, Score
+from .arguments import Call
+from .sides import Side, prepare
 
 # (y, x, family, β or bandwidth, fair, both) -> the loss of each batch entry
 Formula = Callable[[Side, Side, int, float | Tensor, float, bool], Tensor]
 
 
-def loss(
-    formula: Formula,
-    names: Names,
-    arrays: tuple[Any, ...],
-    kernel: Kernel,
-    unbiased: float,
-    nan_policy: str,
-    reduction: str,
-    both: bool = False,
-) -> Tensor:
-    """The kernel score, or with `both` the squared MMD, of arrays (y, x, y's weights, x's)."""
-    fair = _arguments.check_options(kernel, unbiased, nan_policy, reduction)
-    y, x = _arguments.prepare(names, arrays, fair, both, nan_policy)
-    each = [
-        formula(y, x, kernel._family, parameter, fair, both)
-        for parameter in _arguments.bandwidths(kernel, y, x, both)
-    ]
+def loss(formula: Formula, call: Call) -> Tensor:
+    score = call.score
+    y, x, parameters = prepare(call.inputs, score)
+    each = [formula(y, x, score.family, value, score.fair, score.both) for value in parameters]
     values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
-    return _arguments.reduce(values, y, x, fair, both, nan_policy == "omit", reduction)
+    return _reduce(_floored(values, y, score), y, x, score).to(call.dtype)
 
 
-def fused(
+def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
+    """Lifts to zero what only rounding can have made negative, leaving its derivatives.
+
+    The V-statistic is a squared norm, plus a mean distance in the energy score. For β ≤ 1 and
+    equal weights, the fair energy score is a mean of triangle inequalities.
+    """
+    riesz = score.family == RIESZ
+    if score.fair == 0 and (riesz or score.both):
+        return values - values.detach().clamp(max=0)
+    if not riesz or score.both or score.parameters[0] > 1:
+        return values
+    excess = values.detach().clamp(max=0)
+    if y.weights is not None:
+        even = (y.weights == 0) | (y.weights == y.weights.amax(-1, keepdim=True))
+        excess = excess.where(even.all(-1), 0)
+    return values - excess
+
+
+def _reduce(values: Tensor, y: Side, x: Side, score: Score) -> Tensor:
+    """Reduces over the batch. Under "omit", entries left without observations drop out, and those
+    left with too few points for the estimator are NaN."""
+    how = score.reduction
+    if score.nan_policy != "omit":
+        if how == "none" or values.dim() == 0:
+            return values
+        return values.mean() if how == "mean" else values.sum()
+    assert y.present is not None
+    assert x.present is not None
+    kept = (x.present > 0) & (y.present > 0) if score.both else x.present > 0
+    fewest = torch.minimum(y.present, x.present) if score.both else y.present
+    values = values.where(kept & (fewest >= (2 if score.fair else 1)), math.nan)
+    if how == "none":
+        return values
+    total = values.where(kept, 0).sum()
+    return total if how == "sum" else total / kept.sum()
+
+
+def from_pair_sums(
     y: Side, x: Side, family: int, parameter: float | Tensor, fair: float, both: bool
 ) -> Tensor:
     """The formula on the native kernels."""

@@ -1,0 +1,213 @@
+"""What bench.losses times: each case's inputs, our loss, its peers and its target."""
+
+import math
+import random
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import kose_ext as kose
+
+from . import peers
+from .peers import Loss
+
+_LARGEST_TEMPORARY = 3e8  # elements; a peer that needs more cannot do the case
+_MOST_PAIRS = 1e10
+_MOST_WRITTEN_OUT = 40  # pairs; with more, a line for each is never the fastest
+
+Makers = dict[str, Callable[[], Loss]]
+
+
+class Case(NamedTuple):
+    name: str
+    target: float  # the least ratio of the fastest peer's time to ours
+    inputs: Callable[[], tuple[Tensor, Tensor]]  # gradients are taken where they are required
+    ours: Loss
+    peers: Makers
+    same_value: bool = True  # whether the peers compute what we do
+    lean: bool = False  # whether memory is held to the gradients plus a tenth of the inputs
+
+
+def _normal(
+    first: tuple[int, ...],
+    second: tuple[int, ...],
+    dtype: torch.dtype = torch.float32,
+    both: bool = False,
+    missing: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    y, x = torch.randn(first, dtype=dtype), torch.randn(second, dtype=dtype) + 0.5
+    if missing:
+        x[torch.rand(second) < missing] = math.nan
+    return y.requires_grad_(), x.requires_grad_(both)
+
+
+def _points(batch: tuple[int, ...], n: int, m: int, d: int, both: bool = False) -> partial:
+    return partial(_normal, (*batch, n, d), (*batch, m, d), both=both)
+
+
+def _eager(**losses: Loss) -> Makers:
+    return {name.replace("_", " "): lambda loss=loss: loss for name, loss in losses.items()}
+
+
+def _compiled(name: str, loss: Loss) -> Makers:
+    return {f"compiled {name}": lambda: torch.compile(loss)}
+
+
+def _score(
+    name: str, target: float, n: int, m: int, d: int, batch: tuple[int, ...] = (), gaussian=False
+) -> Case:
+    h = math.sqrt(d) if gaussian else None
+    ours = partial(kose.kernel_score, kernel=kose.Gaussian(h) if h else kose.Riesz())
+    case = Case(name, target, _points(batch, n, m, d), ours, {})
+    pairs, found = math.prod(batch) * n * (n + m), case.peers
+    if pairs * d <= _LARGEST_TEMPORARY:
+        found |= _eager(broadcast=peers.broadcast(h))
+    if n == 32:  # the question there is the cost of a call, beside eager torch
+        return case
+    if pairs * d <= _LARGEST_TEMPORARY:
+        found |= _compiled("broadcast", peers.broadcast(h))
+    if pairs <= _LARGEST_TEMPORARY:
+        found |= _eager(cdist=peers.cdist(h)) | _compiled("cdist", peers.cdist(h))
+        found["GeomLoss, tensorized"] = lambda: peers.geomloss(h, "tensorized")
+    if pairs <= _MOST_PAIRS:
+        found["KeOps"] = lambda: peers.keops(h)
+        found["GeomLoss, online"] = lambda: peers.geomloss(h, "online")
+    if h is None and d == 1:
+        found |= _eager(sort_formula=peers.sort_formula)
+        if not batch:
+            found |= _eager(sort_and_search=peers.sort_and_search)
+    return case
+
+
+def _members_last(name: str, target: float, batch: int, n: int) -> Case:
+    case = _score(name, target, n, 1, 1, (batch,))
+    return case._replace(ours=lambda y, x: kose.crps(y.squeeze(-1), x.view(-1)))
+
+
+def samples() -> Iterator[Case]:
+    """Two samples of one size, small ensembles with their members last, and the cost of a call."""
+    yield _score("Riesz, d = 1, n = m = 5,000", 4, 5000, 5000, 1)
+    yield _score("Riesz, d = 1, n = m = 10⁶", 4, 10**6, 10**6, 1)
+    yield _score("Gaussian, d = 1, n = m = 5,000", 100, 5000, 5000, 1, gaussian=True)
+    power = peers.broadcast_power(1.5)
+    yield Case(
+        "Riesz β = 1.5, d = 1, n = m = 5,000",
+        25,
+        _points((), 5000, 5000, 1),
+        partial(kose.energy_score, beta=1.5),
+        _eager(broadcast=power)
+        | _compiled("broadcast", power)
+        | {"KeOps": lambda: peers.keops_power(1.5)},
+    )
+    yield _score("Riesz, d = 3, n = m = 4,096", 25, 4096, 4096, 3)
+    yield _score("Gaussian, d = 3, n = m = 4,096", 40, 4096, 4096, 3, gaussian=True)
+    yield _score("Riesz, d = 32, n = m = 2,048", 4, 2048, 2048, 32)
+    yield _score("Gaussian, d = 32, n = m = 2,048", 4, 2048, 2048, 32, gaussian=True)
+    yield _score("Gaussian, d = 512, n = m = 1,024", 1.5, 1024, 1024, 512, gaussian=True)
+    yield _members_last("CRPS, 100,000 ensembles of 16", 4, 100_000, 16)
+    yield _score("Energy score, 4,096 ensembles of 16, d = 16", 3, 16, 1, 16, (4096,))
+    yield Case(
+        "`lindley`, 25,000 × 60",
+        4,
+        lambda: (torch.rand(25_000, 60).requires_grad_(), torch.rand(25_000, 60).requires_grad_()),
+        kose.lindley,
+        _eager(cumsum_and_cummin=peers.lindley_by_scans, Python_loop=peers.lindley_by_loop)
+        | _compiled("cumsum and cummin", peers.lindley_by_scans),
+    )
+    yield _score("Riesz, d = 1, n = m = 32", 1, 32, 32, 1)
+    yield _score("Riesz, d = 3, n = m = 32", 1, 32, 32, 3)
+    yield _score("Gaussian, d = 3, n = m = 32", 1, 32, 32, 3, gaussian=True)
+    yield Case(
+        "MMD², d = 3, n = m = 32",
+        1,
+        _points((), 32, 32, 3),
+        partial(kose.mmd2, kernel=kose.Gaussian(3**0.5)),
+        _eager(broadcast=peers.broadcast_mmd(3**0.5)),
+    )
+    yield _members_last("CRPS, 32 ensembles of 32", 1, 32, 32)
+
+
+def _field(n: int, dim: int, dtype: torch.dtype, missing: float = 0.0) -> partial:
+    grid = 4, 500, 500
+    return partial(_normal, (*grid[:dim], n, *grid[dim:]), grid, dtype, missing=missing)
+
+
+def _against_the_plain_call(n: int, dim: int) -> Iterator[Case]:
+    plain, weights = partial(kose.crps, dim=dim), 1 + torch.arange(n) / n
+    complete = cache(lambda like: like.nan_to_num())  # for the call without a policy
+    for words, options, missing in [
+        ('30% NaN, `"omit"`', {"nan_policy": "omit"}, 0.3),
+        ('`"raise"`', {"nan_policy": "raise"}, 0.0),
+        ("member weights", {"weights": weights}, 0.0),
+    ]:
+        name, inputs = f"CRPS, {n} members, {words}", _field(n, dim, torch.float32, missing)
+        peer = _eager(our_plain_call=lambda y, x: plain(y, complete(x)))
+        yield Case(name, 0.67, inputs, partial(plain, **options), peer, False, True)
+
+
+def fields() -> Iterator[Case]:
+    """The CRPS of 10⁶ points."""
+    for dtype in torch.float32, torch.bfloat16:
+        for n, dim in (2, 0), (2, 1), (4, 0), (4, 1), (8, 0), (8, 1):
+            name = f"CRPS, {n} members on axis {dim}, {str(dtype).removeprefix('torch.')}"
+            peer, ours = peers.written_out_crps(dim), partial(kose.crps, dim=dim)
+            case = Case(name, 1, _field(n, dim, dtype), ours, _compiled("pairs", peer), lean=True)
+            yield case
+            yield case._replace(name=f"{name}, against eager", target=3, peers=_eager(pairs=peer))
+    yield from _against_the_plain_call(2, 0)
+    yield from _against_the_plain_call(8, 1)
+
+
+def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Case:
+    found = _eager(cdist=peers.cdist(None), two_Gram_matrices=peers.two_grams)
+    if m <= 4 * n:  # beyond that it is mostly the observations' own, which is not needed
+        found |= _eager(one_Gram_matrix=peers.one_gram)
+    if n * (n - 1) // 2 + n * m <= _MOST_WRITTEN_OUT:
+        found |= _eager(norms_of_differences=peers.written_out_norms)
+    if batch * n * (n + m) * d <= _LARGEST_TEMPORARY / 10:
+        found |= _eager(broadcast=peers.broadcast(None))
+    return Case(name, target, _points((batch,), n, m, d), kose.energy_score, found)
+
+
+def vectors() -> Iterator[Case]:
+    """Few long vectors, and batches of features."""
+    for name, batch, n, d in [
+        ("2 members, d = 10⁶", 1, 2, 10**6),
+        ("batch 8, 4 members, d = 10⁵", 8, 4, 10**5),
+        ("batch 256, 2 members, d = 3,072", 256, 2, 3072),
+    ]:
+        yield _energy(f"Energy score, {name}", 2, batch, n, 1, d)._replace(lean=True)
+    for n, d in (64, 256), (512, 2048):
+        five = [math.sqrt(d) * 2**power for power in (-1, -0.5, 0, 0.5, 1)]
+        for words, bandwidths in ("five bandwidths", five), ("median bandwidth", None):
+            yield Case(
+                f"MMD², {words}, {n} × {d:,}",
+                1.3,
+                _points((), n, n, d, both=True),
+                partial(kose.mmd2, kernel=kose.Gaussian(bandwidths or "median")),
+                _eager(one_Gram_matrix=peers.gram_mmd(bandwidths)),
+            )
+
+
+def random_shapes(seed: int) -> Iterator[tuple[int, int, int, int]]:
+    """Log-uniform (batch, n, m, d), less those that the peers need seconds or gigabytes for."""
+    generator = random.Random(seed)
+    while True:
+        batch, n, m, d = (
+            round(math.exp(generator.uniform(math.log(low), math.log(high))))
+            for low, high in [(1, 4096), (2, 2048), (1, 2048), (1, 65536)]
+        )
+        pairs = batch * n * (n + m)
+        if pairs <= 1e7 and batch * (n + m) * d <= 1e7 and pairs * d <= 2e9:
+            yield batch, n, m, d
+
+
+def sweep(seed: int, count: int) -> Iterator[Case]:
+    for _, shape in zip(range(count), random_shapes(seed), strict=False):
+        yield _energy(str(shape), 1, *shape)
+
+
+GROUPS = {"samples": samples, "fields": fields, "vectors": vectors}

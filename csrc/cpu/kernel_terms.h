@@ -1,0 +1,89 @@
+// Mixtures of bandwidths, and the kernel as a function chosen at run time. Algorithms that store
+// their distances call it on a row at a time, and so are compiled once for each metric.
+#pragma once
+
+#include <vector>
+
+#include "common/kernels.h"
+#include "cpu/simd.h"
+
+namespace kose {
+
+// Kernels to add up, each with its rate as a multiple of the rate at `Pairs::parameter`. It is
+// empty for one kernel.
+class Mixture {
+ public:
+  void add(double ratio) {
+    wide_.push_back(ratio);
+    narrow_.push_back(float(lesser<double>(ratio, FLT_MAX)));
+  }
+  int size() const { return int(wide_.size()); }
+
+  template <class T>
+  const T* ratios() const {
+    if constexpr (sizeof(T) == 4) {
+      return narrow_.data();
+    } else {
+      return wide_.data();
+    }
+  }
+
+ private:
+  std::vector<double> wide_;
+  std::vector<float> narrow_;
+};
+
+template <class V, class Metric>
+struct Mixed : Metric {
+  V rate;
+  const typename Ops<V>::Scalar* ratios;
+  int count;
+
+  KOSE_INLINE Mixed(V rate, const Mixture& mixture)
+      : rate(rate), ratios(mixture.ratios<typename Ops<V>::Scalar>()), count(mixture.size()) {}
+
+  KOSE_INLINE Terms<V> operator()(V rho) const {
+    const V exponent = rate * rho;
+    Terms<V> sum{V(0), V(0)};
+    for (int q = 0; q < count; ++q) {
+      const V ratio(ratios[q]), value = Ops<V>::decay(exponent * ratio);
+      sum = {sum.value + value, Ops<V>::fma(ratio, value, sum.slope)};
+    }
+    return sum;
+  }
+};
+
+template <class Kernel, class V>
+KOSE_INLINE Kernel make_kernel(V rate, const Mixture& mixture) {
+  if constexpr (std::is_constructible_v<Kernel, V, const Mixture&>) {
+    return Kernel(rate, mixture);
+  } else {
+    return Kernel(rate);
+  }
+}
+
+inline bool is_euclidean(const Pairs& pairs) {
+  return pairs.family != kLaplacian && !is_absolute(pairs);
+}
+
+template <class V, class Run>
+void with_metric(const Pairs& pairs, Run run) {
+  is_euclidean(pairs) ? run(Tag<Euclidean<V>>{}) : run(Tag<Taxicab<V>>{});
+}
+
+template <class T>
+class KernelTerms {
+ public:
+  KernelTerms(const Pairs&, const Mixture&);
+
+  // Replaces each of `count` vectors of ρ with its slope, and gives its value.
+  void operator()(const Vec<T>& rate, Vec<T>* rho, Vec<T>* value, Index count) const {
+    apply_(rate, mixture_, rho, value, count);
+  }
+
+ private:
+  void (*apply_)(const Vec<T>&, const Mixture&, Vec<T>*, Vec<T>*, Index);
+  const Mixture& mixture_;
+};
+
+}  // namespace kose

@@ -1,0 +1,77 @@
+// The stored matrix of an entry's distances ρ, for points that are few or long. One pass over the
+// coordinates fills it, the median and every bandwidth are taken from it, and a second pass turns
+// it into gradients.
+#pragma once
+
+#include <utility>
+
+#include "cpu/task.h"
+
+namespace kose {
+
+template <class T>
+class Matrix {
+ public:
+  // Pairs within x are left out unless `within_x`: x's rows then stop after y's columns.
+  Matrix(const PointSets& points, Index d, bool within_x, bool euclidean, int threads);
+
+  // Fills it with ρ of the points times `scale`. Products take half the work of differences, but
+  // are given up if too many pairs are close.
+  void measure(double scale, bool products);
+
+  // After `measure`: whether every ρ is finite, and whether a Riesz kernel can take them all.
+  bool finite() const { return largest_ == largest_; }
+  bool in_range() const;
+
+  // Of the non-zero ρ, the two that the median lies between; zeros if there are none.
+  std::pair<T, T> middle() const;
+
+  // Once the rows hold slopes: writes factor · Σ_j slope_ij · direction(z_i − z_j) for each point
+  // that `out` has.
+  void pull(const PointSets& out, T factor);
+
+  Index size() const { return points_.size(); }
+  double scale() const { return scale_; }
+  Index columns(Index i) const { return i < n_ || within_x_ ? size() : n_; }
+  // It is padded with zeros to whole vectors.
+  T* row(Index i) const {
+    return data_.data() + (i < n_ ? i * y_pitch_ : n_ * y_pitch_ + (i - n_) * x_pitch_);
+  }
+
+ private:
+  template <int Streamed, int Resident, class Combine>
+  void sum_triangle(Combine);
+  bool finish_rows();
+  void redo_close_pairs();
+
+  // The close pairs' slopes, taken out of the matrix: point i has those from starts[i] to
+  // starts[i + 1]. `sums` are those of what is left in each row.
+  struct Settled {
+    std::vector<Index> starts, partners;
+    std::vector<T> slopes, sums;
+  };
+  Settled settle_close_pairs();
+  template <class Metric, bool Products>
+  void pull_slabs(const PointSets& out, T factor, const Settled&) const;
+
+  const PointSets points_;
+  const Index n_, d_;
+  const bool within_x_, euclidean_;
+  const int threads_;
+  const Index y_pitch_, x_pitch_, elements_;
+  // The coordinates are cut into parts with a matrix each, which are then added in double.
+  const Index part_length_, parts_;
+  const Buffer<T> data_;
+
+  double scale_ = 1;
+  bool products_ = false;
+  double largest_ = 0, smallest_ = 0;
+  std::vector<T> norms_;                        // (parts, points) of the centred points
+  std::vector<std::pair<Index, Index>> close_;  // pairs that products would lose
+};
+
+// As median_distance in common/score.h. It leaves the matrix measured at scale 1.
+template <class T>
+double find_median(Matrix<T>&, const PointSets&, Index d, int family, bool products, int threads);
+
+}  // namespace kose

@@ -1,0 +1,174 @@
+// Turns the matrix of slopes S into gradients, a slab of coordinates at a time. Threads take their
+// own slabs, so each number is written once, in the caller's dtype and layout.
+//
+// With products, the gradient of a centred point a is a Σ S − S b, and close pairs are added to it
+// by differences.
+#include <algorithm>
+#include <numeric>
+
+#include "cpu/matrix.h"
+#include "cpu/parallel.h"
+#include "cpu/slab.h"
+
+namespace kose {
+namespace {
+
+// Sums for `Rows` points and `Vectors` vectors of their coordinates, from `offset`.
+template <class Metric, bool Products, int Rows, int Vectors, class T>
+KOSE_INLINE void pull_block(const T* const* slopes, const T* slope_sums, const T* const* own,
+                            const T* const* others, Index count, Index offset, Vec<T> factor,
+                            T* const* out) {
+  using V = Vec<T>;
+  constexpr Index kWidth = kLanes<T>;
+  V sums[Rows][Vectors], mine[Rows][Vectors];
+#pragma GCC unroll 24
+  for (int at = 0; at < Rows * Vectors; ++at) {
+    const int r = at / Vectors, v = at % Vectors;
+    sums[r][v] = V(0);
+    if (!Products) mine[r][v] = load(own[r] + offset + v * kWidth);
+  }
+  Index j = 0;
+  do {
+    V theirs[Vectors];
+#pragma GCC unroll 4
+    for (int v = 0; v < Vectors; ++v)
+      theirs[v] = in_register(load(others[j] + offset + v * kWidth));
+#pragma GCC unroll 6
+    for (int r = 0; r < Rows; ++r) {
+      const V slope(slopes[r][j]);
+#pragma GCC unroll 4
+      for (int v = 0; v < Vectors; ++v) {
+        const V term = Products ? theirs[v] : Metric::direction(mine[r][v] - theirs[v]);
+        sums[r][v] = Ops<V>::fma(slope, term, sums[r][v]);
+      }
+    }
+  } while (++j < count);
+#pragma GCC unroll 24
+  for (int at = 0; at < Rows * Vectors; ++at) {
+    const int r = at / Vectors, v = at % Vectors;
+    V sum = sums[r][v];
+    if (Products) sum = xsimd::fms(load(own[r] + offset + v * kWidth), V(slope_sums[r]), sum);
+    store(out[r] + offset + v * kWidth, sum * factor);
+  }
+}
+
+}  // namespace
+
+template <class T>
+template <class Metric, bool Products>
+void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settled) const {
+  using V = Vec<T>;
+  constexpr Index kWidth = kLanes<T>;
+  constexpr int kRows = Products ? 6 : 2, kVectors = kManyRegisters ? 4 : 2;
+  // All points' slabs stay in L2, or in L1 if they are few. A slab is at least four cache lines.
+  constexpr Index kSlabsBytes = 1 << 17, kShortest = 256 / sizeof(T), kLongest = 2048 / sizeof(T);
+  constexpr Index kEnoughTasks = 8, kFewestRows = 8 * kRows;
+  const Index size = this->size();
+  const Index fits = lesser<Index>(kSlabsBytes / (size * sizeof(T)), size > 16 ? d_ / 4 : d_);
+  const Index depth = greater(kShortest, lesser(kLongest, fits / kShortest * kShortest));
+  const Index first_row = out.y ? 0 : n_, rows = (out.x ? size : n_) - first_row;
+  // Where the slabs are too few to share out, so are the rows.
+  const Index slabs = ceil_div(d_, depth);
+  const Index bands = greater<Index>(
+      1, lesser(lesser<Index>(threads_, kEnoughTasks / slabs) * (slabs % threads_ != 0),
+                rows / kFewestRows));
+  const double steps = (double(rows) * columns(first_row) + 8 * size) * d_ / kWidth;
+
+  parallel_workers(slabs * bands, threads_for(threads_, steps), [&] {
+    const Index room = lesser(depth, round_up(d_, kWidth));
+    return [&, room, slab = Slab<T>(points_, size, room, T(scale_), Products),
+            exact = Slab<T>(points_, 2, Products ? room : 0, T(scale_), false),
+            points = Buffer<const T*>(size), spare = Buffer<T>(kRows * room)](Index task) mutable {
+      const FlushSubnormals flush;
+      const Index first = task / bands * depth, length = lesser(depth, d_ - first);
+      slab.move_to(first, length);
+      exact.move_to(first, length);
+      for (Index j = 0; j < size; ++j) {
+        if (Products && j + 8 < size) slab.prefetch(j + 8);
+        points[j] = slab.fetch(j, j);
+      }
+      const Index vectors = slab.vectors(), band = task % bands;
+      const Index end = first_row + rows * (band + 1) / bands;
+      for (Index top = first_row + rows * band / bands, count; top < end; top += count) {
+        count = lesser<Index>(kRows, (top < n_ ? lesser(n_, end) : end) - top);
+        const Index step = out.step(top);
+        const T *slopes[kRows], *own[kRows];
+        T slope_sums[kRows], *to[kRows];
+        for (Index r = 0; r < kRows; ++r) {
+          const Index i = top + lesser(r, count - 1);
+          slopes[r] = row(i);
+          own[r] = points[i];
+          if (Products) slope_sums[r] = settled.sums[i];
+          T* const direct = (out[i] + first).template as<T>();
+          to[r] =
+              direct && r < count && step == 1 && length % kWidth == 0 ? direct : &spare[r * room];
+          for (Index c = 0; Products && c < length; c += 64 / sizeof(T))
+            __builtin_prefetch(to[r] + c, 1);
+        }
+        const auto run = [&](auto rows_now) __attribute__((always_inline)) {
+          Index v = 0;
+          for (; v + kVectors <= vectors; v += kVectors) {
+            pull_block<Metric, Products, rows_now(), kVectors>(
+                slopes, slope_sums, own, points.data(), columns(top), v * kWidth, V(factor), to);
+          }
+          for (; v < vectors; ++v) {
+            pull_block<Metric, Products, rows_now(), 1>(slopes, slope_sums, own, points.data(),
+                                                        columns(top), v * kWidth, V(factor), to);
+          }
+        };
+        if (2 * count > kRows) {
+          run(std::integral_constant<int, kRows>());
+        } else {
+          run(std::integral_constant<int, kRows / 2>());
+        }
+
+        for (Index r = 0, i = top; r < count; ++r, ++i) {
+          for (Index k = Products ? settled.starts[i] : 0; Products && k < settled.starts[i + 1];
+               ++k) {
+            const T *const a = exact.fetch(i, 0), *const b = exact.fetch(settled.partners[k], 1);
+            const V slope(settled.slopes[k]);
+            for (Index c = 0; c < length; c += kWidth) {
+              store(to[r] + c,
+                    Ops<V>::fma(slope * (load(a + c) - load(b + c)), V(factor), load(to[r] + c)));
+            }
+          }
+          if (to[r] == &spare[r * room]) write(to[r], length, out[i] + first * step, step);
+        }
+      }
+    };
+  });
+}
+
+template <class T>
+typename Matrix<T>::Settled Matrix<T>::settle_close_pairs() {
+  Settled settled{std::vector<Index>(size() + 2), std::vector<Index>(2 * close_.size()),
+                  std::vector<T>(2 * close_.size()), std::vector<T>(size())};
+  for (const auto& [j, i] : close_) ++settled.starts[j + 2], ++settled.starts[i + 2];
+  std::partial_sum(settled.starts.begin(), settled.starts.end(), settled.starts.begin());
+  for (const auto& [j, i] : close_) {
+    for (const auto& [own, other] : {std::pair(j, i), std::pair(i, j)}) {
+      const Index k = settled.starts[own + 1]++;
+      settled.partners[k] = other;
+      settled.slopes[k] = std::exchange(row(own)[other], 0);
+    }
+  }
+  parallel_for(size(), threads_for(threads_, 4.0 * elements_ / kLanes<T>), [&](Index i) {
+    Vec<T> sum(0);
+    for (Index j = 0; j < columns(i); j += kLanes<T>) sum += load(row(i) + j);
+    settled.sums[i] = xsimd::reduce_add(sum);
+  });
+  return settled;
+}
+
+template <class T>
+void Matrix<T>::pull(const PointSets& out, T factor) {
+  using V = Vec<T>;
+  if (products_) return pull_slabs<Euclidean<V>, true>(out, factor, settle_close_pairs());
+  if (euclidean_) return pull_slabs<Euclidean<V>, false>(out, factor, {});
+  pull_slabs<Taxicab<V>, false>(out, factor, {});
+}
+
+template void Matrix<float>::pull(const PointSets&, float);
+template void Matrix<double>::pull(const PointSets&, double);
+
+}  // namespace kose

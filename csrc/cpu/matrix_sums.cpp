@@ -1,0 +1,97 @@
+// S and its gradient through the stored matrix.
+#include "common/frame.h"
+#include "cpu/matrix.h"
+#include "cpu/parallel.h"
+
+namespace kose {
+namespace {
+
+// The coordinates are not searched for their frame unless the distances show a need: for long
+// points that would be a third pass through memory.
+template <class T>
+Frame measure_in_frame(Matrix<T>& matrix, const Task<T>& task, bool products, int threads) {
+  Pairs pairs = task.pairs;
+  const bool median = pairs.parameter == kMedian;
+  if (median) {
+    const double found = find_median(matrix, task.in, pairs.d, pairs.family, products, threads);
+    pairs.parameter = median_bandwidth(found, pairs.family);
+  }
+  Frame frame = make_frame<T>(pairs, 0, 1);
+  if (!frame.finite()) return frame;
+  if (!median || frame.scale != matrix.scale()) matrix.measure(frame.scale, products);
+  if (pairs.family == kRiesz ? matrix.in_range() : matrix.finite()) return frame;
+  frame = make_frame<T>(pairs, 0, largest_coordinate<T>(task.in, pairs.d));
+  if (frame.finite() && frame.scale != matrix.scale()) matrix.measure(frame.scale, products);
+  return frame;
+}
+
+// Replaces each ρ with coefficient · weight · weight · slope, and returns S in the frame's units.
+template <class T>
+double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame, int threads) {
+  using V = Vec<T>;
+  constexpr Index kWidth = kLanes<T>, kRun = 64;  // vectors that are summed in T
+  const Pairs& pairs = task.pairs;
+  const Index n = pairs.n, size = matrix.size(), pitch = round_up(size, kWidth);
+  const auto weight = [&](Index i) {
+    return i < n ? (task.u ? task.u[i] : T(1)) : (task.v ? task.v[i - n] : T(1));
+  };
+  // What each column counts for in a row of y, then in a row of x.
+  std::vector<T> charges(2 * pitch);
+  for (Index j = 0; j < size; ++j) {
+    charges[j] = T((j < n ? pairs.yy : pairs.yx) * weight(j));
+    charges[pitch + j] = T((j < n ? pairs.yx : pairs.xx) * weight(j));
+  }
+
+  const KernelTerms<T> terms(pairs, *task.mixture);
+  const V rate(T(frame.rate));
+  std::vector<double> potentials(size);
+  const double steps =
+      (20.0 + 10 * task.mixture->size()) * size * matrix.columns(size - 1) / kWidth;
+  parallel_workers(size, threads_for(threads, steps), [&] {
+    return [&, flush = FlushSubnormals()](Index i) {
+      V* const row = reinterpret_cast<V*>(matrix.row(i));
+      const T* const charge = &charges[i < n ? 0 : pitch];
+      const Index vectors = ceil_div(matrix.columns(i), kWidth);
+      const V own(weight(i));
+      for (Index first = 0; first < vectors; first += kRun) {
+        const Index count = lesser(kRun, vectors - first);
+        V values[kRun], sum(0);
+        terms(rate, row + first, values, count);
+        for (Index v = 0; v < count; ++v) {
+          const Index j = (first + v) * kWidth;
+          const V theirs = Ops<V>::keep(lane_numbers<T>() != V(T(i - j)), load(charge + j));
+          sum = Ops<V>::fma(values[v], theirs, sum);
+          row[first + v] *= theirs * own;
+        }
+        potentials[i] += xsimd::reduce_add(sum);
+      }
+    };
+  });
+
+  double sum = 0;
+  for (Index i = 0; i < size; ++i) {
+    sum += weight(i) * potentials[i];
+    if (T* slots = i < n ? task.grad_u : task.grad_v) {
+      slots[i < n ? i : i - n] = T(frame.value * potentials[i]);
+    }
+  }
+  return sum / 2;
+}
+
+}  // namespace
+
+template <class T>
+std::optional<double> matrix_sums(Task<T> task, bool products, int threads) {
+  const Pairs& pairs = task.pairs;
+  Matrix<T> matrix(task.in, pairs.d, pairs.xx != 0, is_euclidean(pairs), threads);
+  const Frame frame = measure_in_frame(matrix, task, products, threads);
+  if (!frame.finite()) return std::nullopt;
+  const double sum = evaluate(matrix, task, frame, threads);
+  if (task.gradient.y || task.gradient.x) matrix.pull(task.gradient, T(frame.gradient));
+  return frame.value * sum;
+}
+
+template std::optional<double> matrix_sums(Task<float>, bool, int);
+template std::optional<double> matrix_sums(Task<double>, bool, int);
+
+}  // namespace kose

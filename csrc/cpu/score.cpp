@@ -1,0 +1,73 @@
+// The way in for S and for whole losses: through the batch in vector lanes, or an entry at a time.
+#include <algorithm>
+
+#include "cpu/choice.h"
+#include "cpu/parallel.h"
+
+namespace kose {
+namespace {
+
+template <class T>
+Total solve_in(const Problem& problem, int threads) {
+  const Choice choice = choose_for_batch<T>(problem);
+  if (choice.algorithm == kCrpsLanes) return crps_lanes<T>(problem, threads);
+  if (choice.algorithm == kPairLanes) return pair_lanes<T>(problem, threads);
+
+  // Entries are summed in fixed groups, so that the total has one order and needs little memory.
+  constexpr Index kMostGroups = 1024;
+  const Index batch = problem.pairs.batch, length = ceil_div(batch, kMostGroups);
+  std::vector<Total> totals(ceil_div(batch, length));
+  constexpr double kCyclesPerCost = 4;  // two threads at 2 GHz
+  const double cycles = length * choice.cost * kCyclesPerCost;
+  for_each_entry(totals.size(), threads, cycles, [&](Index group, int within) {
+    for (Index entry = group * length; entry < lesser(batch, (group + 1) * length); ++entry) {
+      totals[group] += score_entry<T>(problem, entry, within);
+    }
+  });
+  Total sum{};
+  for (const Total& total : totals) sum += total;
+  return sum;
+}
+
+// Calls run(T{}) with the type to compute in. Bandwidths far apart need double's range of squares.
+template <class Run>
+auto with_range(const Context& context, const Problem& problem, Run run) {
+  constexpr double kWidestRatio = 0x1p40;
+  const double* const ratios = problem.mixture.ratios<double>();
+  const bool spread = std::any_of(ratios, ratios + problem.mixture.size(),
+                                  [](double ratio) { return ratio > kWidestRatio; });
+  return context.is_double || spread ? run(double{}) : run(float{});
+}
+
+Total solve(const Context& context, const Problem& problem) {
+  if (problem.pairs.batch == 0) return {};
+  return with_range(context, problem,
+                    [&](auto zero) { return solve_in<decltype(zero)>(problem, context.threads); });
+}
+
+}  // namespace
+
+void pair_sums(const Context& context, const Pairs& pairs, const Arrays& in, const Arrays& gradient,
+               Address value) {
+  solve(context, Problem(pairs, in, gradient, value, context.is_double ? kFloat64 : kFloat32));
+}
+
+std::optional<Total> score(const Context& context, const Score& score,
+                           const std::vector<View>& views) {
+  try {
+    return solve(context, Problem(score, views));
+  } catch (const Refusal&) {
+    return std::nullopt;
+  }
+}
+
+std::vector<std::vector<double>> score_work(const Context& context, const Score& score,
+                                            const std::vector<View>& views) {
+  const Problem problem(score, views);
+  return with_range(context, problem, [&](auto zero) { return all_work<decltype(zero)>(problem); });
+}
+
+// The CPU operations allocate what they need.
+Index pair_scratch(bool, const Pairs&, Index) { return 0; }
+
+}  // namespace kose

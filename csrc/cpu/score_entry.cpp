@@ -1,0 +1,182 @@
+// One entry's loss: its missing points, weights and bandwidth, and then its pairwise sum.
+#include <algorithm>
+#include <cmath>
+
+#include "common/frame.h"
+#include "cpu/choice.h"
+#include "cpu/task.h"
+
+namespace kose {
+namespace {
+
+Points points_of(const Problem& problem, const Origins& origins, Role role, Index size) {
+  return {origins[role], size, problem[role].point, problem[role].step};
+}
+
+// One point set, less what is omitted, with its weights scaled so that the largest is 1.
+class Side {
+ public:
+  Points points, gradient;
+  std::vector<double> weights;  // empty if none are given
+  Tally<double> tally;
+
+  Side(const Problem& problem, const Origins& origins, Role set, Index size, bool paired)
+      : points(points_of(problem, origins, set, size)),
+        gradient(points_of(problem, origins, Role(kGradY + set), size)) {
+    const Estimator& estimator = *problem.estimator;
+    if (const Elements given = origins[kU + set]) {
+      weights.resize(size);
+      read(given, problem[Role(kU + set)].point, size, weights.data());
+      Index positive = 0;
+      for (double weight : weights) {
+        if (!(weight >= 0 && weight <= DBL_MAX)) throw Refusal();
+        positive += weight > 0;
+      }
+      if (positive < (paired && estimator.fair ? 2 : 1)) throw Refusal();
+    }
+    if (estimator.omit) omit_missing(problem.pairs.d);
+    if (weights.empty()) {
+      tally = Tally<double>::of_ones(points.size);
+      return;
+    }
+    const double largest = *std::max_element(weights.begin(), weights.end());
+    for (double& weight : weights) tally.add(largest > 0 ? weight /= largest : 0);
+  }
+
+  // Those of positive weight, which `indices` must outlive.
+  Points counted(std::vector<Index>& indices) const {
+    if (weights.empty()) return points;
+    for (Index i = 0; i < points.size; ++i) {
+      if (weights[i] > 0) indices.push_back(points.chosen ? points.chosen[i] : i);
+    }
+    return {points.first, Index(indices.size()), points.stride, points.step, indices.data()};
+  }
+
+ private:
+  static bool has_nan(Elements point, Index step, Index d) {
+    constexpr Index kPiece = 1024;
+    float piece[kPiece];
+    for (Index c = 0; c < d; c += kPiece) {
+      const Index count = lesser(kPiece, d - c);
+      read(point + c * step, step, count, piece);
+      int found = 0;
+      for (Index k = 0; k < count; ++k) found |= piece[k] != piece[k];
+      if (found) return true;
+    }
+    return false;
+  }
+
+  void omit_missing(Index d) {
+    for (Index i = 0; i < points.size; ++i) {
+      if (has_nan(points[i], points.step, d)) {
+        gradient.part(i, 1).fill(d, 0);
+        continue;
+      }
+      if (!weights.empty()) weights[present_.size()] = weights[i];
+      present_.push_back(i);
+    }
+    if (Index(present_.size()) == points.size) return;
+    if (!weights.empty()) weights.resize(present_.size());
+    points.size = gradient.size = present_.size();
+    points.chosen = gradient.chosen = present_.data();
+  }
+
+  std::vector<Index> present_;
+};
+
+template <class T>
+double sums_or_nan(const Task<T>& task, int threads) {
+  // A NaN bandwidth is the median of points that are not finite.
+  if (!std::isnan(task.pairs.parameter)) {
+    if (const std::optional<double> sum = task_sums(task, threads)) return *sum;
+  }
+  task.gradient.y.fill(task.pairs.d, NAN);
+  task.gradient.x.fill(task.pairs.d, NAN);
+  if (task.grad_u) std::fill_n(task.grad_u, task.pairs.n, T(NAN));
+  if (task.grad_v) std::fill_n(task.grad_v, task.pairs.m, T(NAN));
+  return NAN;
+}
+
+// S with the coefficients and weights as they are given.
+template <class T>
+double plain_sums(const Problem& problem, const Origins& at, Pairs pairs, int threads) {
+  const auto sets = [&](Role y) {
+    return PointSets{points_of(problem, at, y, pairs.n),
+                     points_of(problem, at, Role(y + kX), pairs.m)};
+  };
+  return sums_or_nan<T>({pairs, &problem.mixture, sets(kY), sets(kGradY), at[kU].as<T>(),
+                         at[kV].as<T>(), at[kGradU].as<T>(), at[kGradV].as<T>()},
+                        threads);
+}
+
+template <class T>
+double weighted_sums(const Problem& problem, const Side& y, const Side& x, const Pairs& pairs,
+                     int threads) {
+  const std::vector<T> u(y.weights.begin(), y.weights.end()), v(x.weights.begin(), x.weights.end());
+  Task<T> task{pairs,
+               &problem.mixture,
+               {y.points, x.points},
+               {y.gradient, x.gradient},
+               u.empty() ? nullptr : u.data(),
+               v.empty() ? nullptr : v.data(),
+               nullptr,
+               nullptr};
+  const bool both = problem.estimator->both;
+  if (pairs.parameter == kMedian && !(both && finds_own_median<T>(shape_of(task)))) {
+    std::vector<Index> of_y, of_x;
+    const PointSets counted{both ? y.counted(of_y) : Points{}, x.counted(of_x)};
+    const double median = find_median<T>(counted, pairs.d, pairs.family, threads);
+    task.pairs.parameter = median_bandwidth(median, pairs.family);
+  }
+  return sums_or_nan(task, threads);
+}
+
+}  // namespace
+
+template <class T>
+Total score_entry(const Problem& problem, Index entry, int threads) {
+  const Origins origins = problem.locate(entry);
+  Pairs pairs = problem.pairs;
+  pairs.parameter = bandwidth(pairs, entry);
+  pairs.bandwidths = 0;
+  pairs.batch = 1;
+  const auto result = [&](double value, bool kept) {
+    if (origins[kValues]) write(&value, 1, origins[kValues], 1);
+    return Total{kept ? value : 0, kept};
+  };
+  if (!problem.estimator) {
+    // Here zero is a bad bandwidth like any other, and does not ask for the median.
+    if (pairs.parameter == kMedian) pairs.parameter = NAN;
+    return result(plain_sums<T>(problem, origins, pairs, threads), true);
+  }
+
+  const Estimator& estimator = *problem.estimator;
+  const Side y(problem, origins, kY, pairs.n, true),
+      x(problem, origins, kX, pairs.m, estimator.both);
+  const Coefficients<double> by = estimator(y.tally, x.tally);
+  if (!by.defined) {
+    y.gradient.fill(pairs.d, 0);
+    x.gradient.fill(pairs.d, 0);
+    return result(NAN, by.kept);
+  }
+  double upstream = 1;
+  if (origins[kUpstream]) read(origins[kUpstream], 1, 1, &upstream);
+  const double factor = upstream * problem.sum_factor();
+  pairs.n = y.points.size;
+  pairs.m = x.points.size;
+  pairs.yy = factor * by.yy;
+  pairs.yx = factor * by.yx;
+  pairs.xx = factor * by.xx;
+  const auto lopsided = [&](const Side& side) {
+    return estimator.fair && !side.weights.empty() && side.tally.pairs < kLeastPairWeight;
+  };
+  const bool needs_range = lopsided(y) || (estimator.both && lopsided(x));
+  const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, threads)
+                                 : weighted_sums<T>(problem, y, x, pairs, threads);
+  return result(greater(sum + problem.factor * by.self_pairs, by.floor), true);
+}
+
+template Total score_entry<float>(const Problem&, Index, int);
+template Total score_entry<double>(const Problem&, Index, int);
+
+}  // namespace kose

@@ -1,0 +1,82 @@
+// One batch entry's sum S, on points that stay where they lie.
+#pragma once
+
+#include "cpu/problem.h"
+
+namespace kose {
+
+struct Points {
+  Elements first;  // null if absent
+  Index size = 0, stride = 0, step = 1;
+  const Index* chosen = nullptr;  // which of the array's points these are, if not the first `size`
+
+  explicit operator bool() const { return bool(first); }
+  Elements operator[](Index i) const { return first + (chosen ? chosen[i] : i) * stride; }
+
+  Points part(Index begin, Index count) const {
+    if (chosen) return {first, count, stride, step, chosen + begin};
+    return {(*this)[begin], count, stride, step};
+  }
+
+  // Null unless they are a contiguous array of T.
+  template <class T>
+  T* contiguous(Index d) const {
+    return !chosen && step == 1 && (stride == d || size == 1) ? first.as<T>() : nullptr;
+  }
+
+  template <class T>
+  void read_all(Index d, T* to) const {
+    if (d == 1 && !chosen) return read(first, stride, size, to);
+    for (Index i = 0; i < size; ++i) read((*this)[i], step, d, to + i * d);
+  }
+
+  template <class T>
+  void write_all(const T* from, Index d) const {
+    if (d == 1 && !chosen) return write(from, size, first, stride);
+    for (Index i = 0; i < size; ++i) write(from + i * d, d, (*this)[i], step);
+  }
+
+  void fill(Index d, double value) const;
+};
+
+template <class T>
+Points points_at(const T* data, Index size, Index d) {
+  return {elements_at(data), size, d, 1};
+}
+
+// Two sets as one list: y first, then x.
+struct PointSets {
+  Points y, x;
+
+  Index size() const { return y.size + x.size; }
+  Elements operator[](Index i) const { return i < y.size ? y[i] : x[i - y.size]; }
+  Index step(Index i) const { return i < y.size ? y.step : x.step; }
+};
+
+// The largest absolute coordinate, or NaN if one is not finite.
+template <class T>
+double largest_coordinate(const PointSets&, Index d);
+
+template <class T>
+struct Task {
+  Pairs pairs;  // for a batch of one
+  const Mixture* mixture;
+  PointSets in, gradient;
+  const T *u, *v;
+  T *grad_u, *grad_v;
+};
+
+// Both return S and write its gradient, or nothing if a coordinate is not finite.
+template <class T>
+std::optional<double> task_sums(Task<T>, int threads);
+template <class T>
+std::optional<double> matrix_sums(Task<T>, bool products, int threads);
+
+// As median_distance in common/score.h.
+template <class T>
+double find_median(const PointSets&, Index d, int family, int threads);
+
+// The bandwidth that the median rule gives. Throws Refusal if the median is zero.
+double median_bandwidth(double median, int family);
+
+}  // namespace kose

@@ -1,0 +1,81 @@
+"""A loss's point sets with their values checked, their missing points left out and their weights
+normalised, and the bandwidths that follow from them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ops.inspections import median_bandwidth, require
+from .._ops.problems import Score
+from .._ops.tiled import accumulator
+from .arguments import NAMES, Inputs, working_dtype
+
+
+class Side(NamedTuple):
+    """One of a loss's two point sets."""
+
+    points: Tensor  # (..., size, d), in the dtype to compute in
+    weights: Tensor | None = None  # (..., size), summing to one, in the widest float
+    present: Tensor | None = None  # (...), how many points have weight
+
+
+def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
+    weights = weights.to(accumulator(points))
+    least = 2 if fair else 1
+    usable = ((weights >= 0) & (weights < math.inf)).all(-1) & ((weights > 0).sum(-1) >= least)
+    message = (
+        f"{name} must be finite and not negative, with at least {least} positive in each entry."
+    )
+    if fair:
+        message += " With only one, pass unbiased=False."
+    return (weights * require(usable, message).unsqueeze(-1)).expand(points.shape[:-1])
+
+
+def _side(
+    name: str, points: Tensor, weight_name: str, weights: Tensor | None, fair: float, policy: str
+) -> Side:
+    if policy == "raise":
+        message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
+        points = points * require(points.isfinite().all(-1, keepdim=True), message)
+    if weights is not None:
+        weights = _checked_weights(weight_name, weights, points, fair)
+    if policy == "omit":
+        present = ~points.isnan().any(-1)
+        points = points.where(present.unsqueeze(-1), 0)
+        weights = present.to(accumulator(points)) if weights is None else weights * present
+    if weights is None:
+        return Side(points)
+    total = weights.sum(-1, keepdim=True)
+    return Side(points, weights / total.where(total > 0, 1), (weights > 0).sum(-1))
+
+
+def _counted(side: Side) -> Tensor:
+    if side.weights is None:
+        return torch.ones_like(side.points[..., 0], dtype=torch.bool)
+    return side.weights > 0
+
+
+def _median(y: Side, x: Side, score: Score) -> Tensor:
+    sides = (y, x) if score.both else (x,)
+    counted = None
+    if any(side.weights is not None for side in sides):
+        counted = torch.cat([_counted(side) for side in sides], -1)
+        for side in sides:  # an entry that drops out needs no bandwidth
+            counted = counted & _counted(side).any(-1, keepdim=True)
+    points = torch.cat([y.points.detach(), x.points.detach()], -2) if score.both else x.points
+    return median_bandwidth(points, counted, score.family)
+
+
+def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[float | Tensor]]:
+    """The two sets, and the β or bandwidth of each kernel to average: a number, or a tensor that
+    fits the batch. Every error that depends on the tensors' values is raised here."""
+    names, dtype, policy = NAMES[score.loss], working_dtype(inputs.y, inputs.x), score.nan_policy
+    y = _side(names[0], inputs.y.to(dtype), names[2], inputs.u, score.fair, policy)
+    x = _side(names[1], inputs.x.to(dtype), names[3], inputs.v, score.fair * score.both, policy)
+    if inputs.bandwidths is None:
+        return y, x, list(score.parameters) or [_median(y, x, score)]
+    given = inputs.bandwidths.to(dtype)
+    usable = require((given > 0) & (given < math.inf), "bandwidth must be positive and finite.")
+    return y, x, list((given * usable).unbind())
