@@ -25,7 +25,7 @@ from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
 
 from . import timing
 
-_COUNTS = 7
+_COUNTS = 8
 _HOPELESS = 6  # an algorithm that takes this many times the chosen one's time is timed only once
 _STALL = 0.01  # seconds that a busy machine can add to one call
 _HEADER = """\

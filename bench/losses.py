@@ -33,6 +33,7 @@ _ENVIRONMENTS = {
     },
 }
 _SWEEP_SHAPES, _SWEEP_MEDIAN = 60, 3
+_AGREEMENT = {"rtol": 2e-3, "atol": 2e-3}
 
 Runners = dict[str, Callable[[], object]]
 
@@ -74,13 +75,16 @@ def _runners(case: Case, first: Tensor, second: Tensor) -> Runners:
     runners: Runners = {"ours": functools.partial(step, case.ours)}
     for name, make in case.peers.items():
         try:
-            run = functools.partial(step, make())
+            run = functools.partial(step, loss := make())
             value = run()[0].detach()
         except Exception as error:
             print(f"{case.name}: {name} did not run: {error!r:.150}", file=sys.stderr)
             continue
         if case.same_value and "GeomLoss" not in name:
-            torch.testing.assert_close(value, expected, rtol=2e-3, atol=2e-3)
+            if not torch.allclose(value, expected, **_AGREEMENT):
+                # In float32 a Gram matrix can lose that much to cancellation.
+                value = loss(first.double(), second.double()).detach().to(expected)
+            torch.testing.assert_close(value, expected, **_AGREEMENT)
         runners[name] = run
     return runners
 

@@ -98,14 +98,19 @@ std::optional<Work> piece_work(Algorithm algorithm, const Shape& shape) {
   }
   if (size < 2 || stored > greater(kMostStored, size * d)) return std::nullopt;
   if (algorithm == kProducts && !is_euclidean(pairs)) return std::nullopt;
-  const double across = round_up(pairs.xx ? size - 1 : n, 4), resident = size <= 3 ? 2 : across;
-  const double measured = resident * (size - 1 - (lesser(across, size - 1) - 4) / 2 * (size > 5));
+  const double rows_measured = pairs.xx ? size - 1 : lesser(n, size - 1);
+  const double padded_rows = rows_measured <= 2 ? 2 : round_up(rows_measured, 4);
+  const double measured = padded_rows * greater(2.0, size + 3 - padded_rows / 2);
+  const double x_rows = pairs.xx || shape.to_x ? m : 0;
+  const double evaluated = n * size + x_rows * round_up(pairs.xx ? size : n, kLanes<T>);
+  const double fetched = size * (1 + (shape.to_y || shape.to_x));
   return Work{1,
-              size * (1 + d / 512),
-              moved * vectors,
-              stored * (1 + steps / kWidth),
-              stored * (stored * sizeof(T) > kL2Bytes),
-              measured * vectors,
+              fetched * (1 + d / 512),
+              (fetched + moved - size) * vectors,
+              n + x_rows,
+              evaluated * (12 + steps) / kWidth,
+              measured * (1 + d / 512),
+              measured * vectors * by_differences,
               pulls(shape) * vectors * pull_steps(pairs)};
 }
 

@@ -9,11 +9,13 @@
 
 namespace kose {
 
+// What the rows of x hold. Those of y have every column.
+enum class XRows { kNone, kColumnsOfY, kAllColumns };
+
 template <class T>
 class Matrix {
  public:
-  // Pairs within x are left out unless `within_x`: x's rows then stop after y's columns.
-  Matrix(const PointSets& points, Index d, bool within_x, bool euclidean, int threads);
+  Matrix(const PointSets& points, Index d, XRows, bool euclidean, int threads);
 
   // Fills it with ρ of the points times `scale`. Products take half the work of differences, but
   // are given up if too many pairs are close.
@@ -32,7 +34,8 @@ class Matrix {
 
   Index size() const { return points_.size(); }
   double scale() const { return scale_; }
-  Index columns(Index i) const { return i < n_ || within_x_ ? size() : n_; }
+  Index rows() const { return x_rows_ == XRows::kNone ? n_ : size(); }
+  Index columns(Index i) const { return i < n_ || x_rows_ == XRows::kAllColumns ? size() : n_; }
   // It is padded with zeros to whole vectors.
   T* row(Index i) const {
     return data_.data() + (i < n_ ? i * y_pitch_ : n_ * y_pitch_ + (i - n_) * x_pitch_);
@@ -42,6 +45,7 @@ class Matrix {
   template <int Streamed, int Resident, class Combine>
   void sum_triangle(Combine);
   bool finish_rows();
+  void mirror();
   void redo_close_pairs();
 
   // The close pairs' slopes, taken out of the matrix: point i has those from starts[i] to
@@ -56,9 +60,11 @@ class Matrix {
 
   const PointSets points_;
   const Index n_, d_;
-  const bool within_x_, euclidean_;
+  const XRows x_rows_;
+  const bool euclidean_;
   const int threads_;
   const Index y_pitch_, x_pitch_, elements_;
+  const Index measured_rows_;  // those with distances above the diagonal
   // The coordinates are cut into parts with a matrix each, which are then added in double.
   const Index part_length_, parts_;
   const Buffer<T> data_;

@@ -1,4 +1,4 @@
-// Fills the matrix's lower triangle, with the coordinates in the vector lanes so that no point is
+// Fills the matrix's upper triangle, with the coordinates in the vector lanes so that no point is
 // transposed and few need no padding, and mirrors it.
 //
 // Products give ρ = |a|² + |b|² − 2 a·b of centred points. That cancels where two points are much
@@ -10,6 +10,7 @@
 #include "cpu/matrix.h"
 #include "cpu/parallel.h"
 #include "cpu/slab.h"
+#include "cpu/transpose.h"
 
 namespace kose {
 namespace {
@@ -18,7 +19,7 @@ constexpr Index kSlabBytes = 2048;  // of each point at a time: a block's points
 // A part's slabs are added in T, which few enough roundings keep accurate.
 constexpr Index kLongestPart = 8192;
 // A strip of resident points stays in L2 while a run of later points streams past it.
-constexpr Index kLongestStrip = 192, kBlockEdges = 12;
+constexpr Index kLongestStrip = 192, kBlockEdges = 24, kMostStreamed = 8;
 constexpr double kTaskSteps = 40000;  // vector operations that are worth a task
 constexpr Index kEnoughTasks = 32;
 
@@ -29,18 +30,18 @@ Index pitch_for(Index columns) {
 
 // Shorter parts give more tasks, but cost a matrix each.
 template <class T>
-Index part_length(Index size, Index elements, Index d) {
+Index part_length(Index rows, Index size, Index elements, Index d) {
   constexpr Index kSlab = kSlabBytes / sizeof(T);
-  const double worthwhile = kTaskSteps * kLanes<T> / greater<double>(size * size / 2, 8 * size);
-  const Index for_tasks = greater<Index>(d / kEnoughTasks, greater<Index>(worthwhile, 32 * size));
+  const double worthwhile = kTaskSteps * kLanes<T> / ((rows / 2 + 8.0) * size);
+  const Index for_tasks = greater<Index>(d / kEnoughTasks, greater<Index>(worthwhile, 32 * rows));
   // The parts together stay under a sixteenth of the points.
   return round_up(greater(lesser(for_tasks, kLongestPart), 16 * elements / size), kSlab);
 }
 
-// out[s][column + r] gets Σ_v combine(streamed[s][v], resident[r][v]), for s < count.
+// out[r · pitch + s] gets Σ_v combine(streamed[s][v], resident[r][v]), for r < count.
 template <int Streamed, int Resident, class T, class Combine>
 KOSE_INLINE void sum_block(const T* const* streamed, const T* const* resident, Index vectors,
-                           Combine combine, T* const* out, Index column, Index count, bool fresh) {
+                           Combine combine, T* out, Index pitch, Index count, bool fresh) {
   using V = Vec<T>;
   constexpr int kWidth = kLanes<T>, kSums = Streamed * Resident;
   constexpr int kPadded = (kSums + kWidth - 1) / kWidth * kWidth;
@@ -57,7 +58,7 @@ KOSE_INLINE void sum_block(const T* const* streamed, const T* const* resident, I
       const V other = in_register(load(resident[r] + k));
 #pragma GCC unroll 8
       for (int s = 0; s < Streamed; ++s) {
-        sums[s * Resident + r] = combine(sums[s * Resident + r], own[s], other);
+        sums[r * Streamed + s] = combine(sums[r * Streamed + s], own[s], other);
       }
     }
   } while ((k += kWidth) < vectors * kWidth);
@@ -66,85 +67,87 @@ KOSE_INLINE void sum_block(const T* const* streamed, const T* const* resident, I
     for (int at = 0; at < kSums; ++at) totals[at] = xsimd::reduce_add(sums[at]);
   } else {
 #pragma GCC unroll 16
-    for (int at = 0; at < kPadded; at += kWidth) store(totals + at, xsimd::haddp(sums + at));
+    for (int at = 0; at < kPadded; at += kWidth) store(totals + at, sum_each<T>(sums + at));
   }
-#pragma GCC unroll 8
-  for (int s = 0; s < Streamed; ++s) {
-    if (s >= count) break;
-    T* const to = out[s] + column;
-    if (!fresh) {
-      for (int r = 0; r < Resident; ++r) totals[s * Resident + r] += to[r];
+#pragma GCC unroll 4
+  for (int r = 0; r < Resident; ++r) {
+    if (r >= count) break;
+    T* __restrict const to = out + r * pitch;
+    if (fresh) {
+      for (int s = 0; s < Streamed; ++s) to[s] = totals[r * Streamed + s];
+    } else {
+      for (int s = 0; s < Streamed; ++s) to[s] += totals[r * Streamed + s];
     }
-    std::copy_n(totals + s * Resident, Resident, to);
   }
 }
 
 }  // namespace
 
 template <class T>
-Matrix<T>::Matrix(const PointSets& points, Index d, bool within_x, bool euclidean, int threads)
+Matrix<T>::Matrix(const PointSets& points, Index d, XRows x_rows, bool euclidean, int threads)
     : points_(points),
       n_(points.y.size),
       d_(d),
-      within_x_(within_x),
+      x_rows_(x_rows),
       euclidean_(euclidean),
       threads_(threads),
-      y_pitch_(pitch_for<T>(round_up(size(), 4))),
-      x_pitch_(within_x ? y_pitch_ : pitch_for<T>(round_up(n_, 4))),
-      elements_(n_ * y_pitch_ + points.x.size * x_pitch_),
-      part_length_(part_length<T>(size(), elements_, d)),
+      y_pitch_(pitch_for<T>(size() + kMostStreamed - 1)),
+      x_pitch_(x_rows == XRows::kAllColumns ? y_pitch_ : pitch_for<T>(n_)),
+      elements_(n_ * y_pitch_ + (rows() - n_) * x_pitch_),
+      measured_rows_(lesser(size() - 1, x_rows == XRows::kAllColumns ? size() : n_)),
+      part_length_(part_length<T>(measured_rows_, size(), elements_, d)),
       parts_(ceil_div(d, part_length_)),
       data_(parts_ * elements_) {}
 
-// Blocks on the diagonal and at the ends also write places that `finish_rows` then overwrites.
+// Blocks on the diagonal and at the ends also write places that `mirror` then overwrites.
 template <class T>
 template <int Streamed, int Resident, class Combine>
 void Matrix<T>::sum_triangle(Combine combine) {
   static_assert(kBlockEdges % Streamed == 0 && kBlockEdges % Resident == 0);
+  static_assert(Streamed <= kMostStreamed);
   constexpr Index kSlab = kSlabBytes / sizeof(T);
-  const Index size = this->size(), residents = lesser(size - 1, columns(size - 1));
-  const double steps = double(residents) * size * d_ / kLanes<T>;
+  const Index size = this->size();
+  const double steps = (measured_rows_ + 8.0) * size * d_ / kLanes<T>;
   const double cuts = lesser<double>(kEnoughTasks, steps / kTaskSteps) / parts_;
-  // Short strips repack the streamed points too often.
-  const Index edge = round_up(greater<Index>(48, size / std::sqrt(1 + cuts)), kBlockEdges);
+  // Small tiles fetch their points too often.
+  const Index edge = round_up(greater<Index>(64, size / std::sqrt(1 + cuts)), kBlockEdges);
   const Index strip = lesser(kLongestStrip, edge), run = lesser(2 * kLongestStrip, edge);
   std::vector<std::pair<Index, Index>> corners;
-  for (Index i = 0; i < residents; i += strip) {
+  for (Index i = 0; i < measured_rows_; i += strip) {
     for (Index j = i + 1; j < size; j += run) corners.push_back({i, j});
   }
 
-  const Index tiles = corners.size(), slots = lesser(strip, residents);
-  parallel_workers(parts_ * tiles, threads_for(threads_, steps + 8.0 * size * d_ / kLanes<T>), [&] {
+  const Index tiles = corners.size(), slots = lesser(strip, measured_rows_);
+  parallel_workers(parts_ * tiles, threads_for(threads_, steps), [&] {
     return [&, slab = Slab<T>(points_, slots + Streamed, lesser(kSlab, d_), T(scale_), products_)](
                Index task) mutable {
       const FlushSubnormals flush;
-      const Index part = task / tiles, left = corners[task % tiles].first;
-      const Index top = corners[task % tiles].second, bottom = lesser(size, top + run);
-      const Index width = lesser(strip, residents - left);
+      const Index part = task / tiles, top = corners[task % tiles].first, pitch = y_pitch_;
+      const Index left = corners[task % tiles].second, right = lesser(size, left + run);
+      const Index height = lesser(strip, measured_rows_ - top);
       const Index begin = part * part_length_, end = lesser(d_, begin + part_length_);
       // The first strip meets every point, so it keeps their norms.
-      T* const norms = products_ && left == 0 ? &norms_[part * size] : nullptr;
+      T* const norms = products_ && top == 0 ? &norms_[part * size] : nullptr;
+      T* const out = row(top) + part * elements_;
       const T *resident[kLongestStrip], *streamed[Streamed];
-      T* out[Streamed];
       for (Index first = begin; first < end; first += kSlab) {
         slab.move_to(first, lesser(kSlab, end - first));
-        for (Index i = 0; i < width; ++i) {
-          if (products_ && i + 2 < width) slab.prefetch(left + i + 2);
-          resident[i] = slab.fetch(left + i, i, i == 0 && top == 1 ? norms : nullptr);
-        }
-        std::fill(resident + width, resident + round_up(width, Resident), resident[0]);
-        for (Index j = top; j < bottom; j += Streamed) {
-          const Index count = lesser<Index>(Streamed, bottom - j);
-          for (Index s = 0; s < Streamed; ++s) {
-            streamed[s] = s < count ? slab.fetch(j + s, slots + s, norms ? norms + j + s : nullptr)
-                                    : streamed[0];
-            out[s] = s < count ? row(j + s) + part * elements_ + left : nullptr;
-          }
-          Index next = j + Streamed;
-          for (Index i = 0; i < lesser(width, j + count - 1 - left); i += Resident) {
-            if (next < lesser(bottom, j + 2 * Streamed)) slab.prefetch(next++);
-            sum_block<Streamed, Resident>(streamed, resident + i, slab.vectors(), combine, out, i,
-                                          count, first == begin);
+        slab.fetch(top, 1, 0, resident, left == 1 ? norms : nullptr);
+        slab.fetch(top + 1, height - 1, 1, resident + 1);
+        std::fill(resident + height, resident + round_up(height, Resident), resident[0]);
+        const Index vectors = slab.vectors(), each = ceil_div(Streamed * Resident, height);
+        const bool prefetches = slab.prefetches();
+        for (Index j = left; j < right; j += Streamed) {
+          const Index count = lesser<Index>(Streamed, right - j);
+          slab.fetch(j, count, slots, streamed, norms ? norms + j : nullptr);
+          for (Index s = count; s < Streamed; ++s) streamed[s] = streamed[0];
+          // The next points arrive while these are summed.
+          const Index rows = lesser(height, j + count - 1 - top);
+          const Index last = prefetches ? lesser(right, j + 2 * Streamed) : 0;
+          for (Index i = 0, next = j + Streamed; i < rows; i += Resident) {
+            for (Index k = 0; k < each && next < last; ++k) slab.prefetch(next++);
+            sum_block<Streamed, Resident>(streamed, resident + i, vectors, combine,
+                                          out + i * pitch + j, pitch, height - i, first == begin);
           }
         }
       }
@@ -152,14 +155,13 @@ void Matrix<T>::sum_triangle(Combine combine) {
   });
 }
 
-// Adds up the parts, turns products into distances, and mirrors the triangle. Returns false if too
-// many pairs are close.
+// Adds up the parts, and turns products into distances. Returns false if products will not do.
 template <class T>
 bool Matrix<T>::finish_rows() {
   using V = Vec<T>;
   using O = Ops<V>;
   constexpr Index kWidth = kLanes<T>, kRows = 16;
-  const Index size = this->size(), bands = ceil_div(size, kRows);
+  const Index size = this->size(), bands = ceil_div(measured_rows_, kRows);
   const auto add_parts = [&](T* first, Index count, Index step) {
     for (Index i = 0; parts_ > 1 && i < count; ++i) {
       double sum = 0;
@@ -174,41 +176,41 @@ bool Matrix<T>::finish_rows() {
     std::vector<std::pair<Index, Index>> close;
   };
   std::vector<Band> found(bands);
-  std::atomic<bool> crowded{false};
+  // Done again on its own, a close pair costs about as much as 16 do in a block.
+  const Index most_close = measured_rows_ * (1 + size / 32);
   std::atomic<Index> close_count{0};
-  // A close pair costs about as much as this many by products.
-  const Index most_close = size + size * columns(size - 1) / 32;
-  parallel_for(bands, threads_for(threads_, elements_ * (1.0 + parts_)), [&](Index band) {
-    const Index top = band * kRows, bottom = lesser(size, top + kRows);
+  const double steps = measured_rows_ * size * (parts_ > 1 ? 1.0 * parts_ : 8.0 / kWidth);
+  parallel_for(bands, threads_for(threads_, steps), [&](Index band) {
     Band& own = found[band];
     Magnitude<T> largest;
     V smallest{T(INFINITY)};
-    for (Index j = top; j < bottom && !crowded; ++j) {
-      T* const to = row(j);
-      const Index count = lesser(j, columns(j));
-      add_parts(to, count, elements_);
-      for (Index i = 0; i < count; i += kWidth) {
-        const auto inside = lane_numbers<T>() < V(T(count - i));
-        V rho = load(to + i);
-        if (products_) {
-          const V both = V(norms_[j]) + load(&norms_[i]);
+    const T* const norms = products_ ? norms_.data() : nullptr;
+    const Index bottom = lesser(measured_rows_, (band + 1) * kRows);
+    for (Index i = band * kRows; i < bottom && close_count <= most_close; ++i) {
+      T* const to = row(i);
+      add_parts(to + i + 1, size - i - 1, elements_);
+      for (Index j = (i + 1) / kWidth * kWidth; j < size; j += kWidth) {
+        const V lanes = lane_numbers<T>();
+        const auto inside = lanes > V(T(i - j)) && lanes < V(T(size - j));
+        V rho = O::keep(inside, load(to + j));
+        if (norms) {
+          const V both = V(norms[i]) + load(norms + j);
           rho = O::fma(rho, V(-2), both);
           const auto close = inside && rho <= both * V(T(kClose));
-          for (auto lanes = close.mask(); lanes; lanes &= lanes - 1) {
-            own.close.push_back({j, i + __builtin_ctzll(lanes)});
+          for (auto bits = close.mask(); bits; bits &= bits - 1) {
+            own.close.push_back({i, j + __builtin_ctzll(bits)});
           }
-          rho = O::keep(!close, rho);
-          store(to + i, rho);
+          store(to + j, rho = O::keep(inside && !close, rho));
         }
-        largest.add(O::keep(inside, rho));
+        largest.add(rho);
         smallest = xsimd::min(smallest, O::select(inside, rho, smallest));
       }
     }
     own.largest = largest.overall();
     own.smallest = xsimd::reduce_min(smallest);
-    if ((close_count += own.close.size()) > most_close) crowded = true;
+    close_count += own.close.size();
   });
-  if (crowded) return false;
+  if (close_count > most_close) return false;
 
   largest_ = 0;
   smallest_ = INFINITY;
@@ -219,23 +221,38 @@ bool Matrix<T>::finish_rows() {
   }
   if (products_ && !finite()) return false;  // a square may have overflowed that ρ would not
   if (!close_.empty()) redo_close_pairs();
+  mirror();
+  return true;
+}
 
-  parallel_for(bands, threads_for(threads_, elements_), [&](Index band) {
-    const Index top = band * kRows, bottom = lesser(size, top + kRows);
-    const T* rows[kRows];
-    for (Index j = top; j < bottom; ++j) rows[j - top] = row(j);
-    for (Index i = 0; i < bottom; ++i) {
-      if (columns(i) < size) break;
-      T* const to = row(i);
-      for (Index j = greater(top, i + 1); j < bottom; ++j) to[j] = rows[j - top][i];
+// Fills what lies on and below the diagonal, and the padding.
+template <class T>
+void Matrix<T>::mirror() {
+  constexpr Index kWidth = kLanes<T>;
+  const Index rows = this->rows(), pitch = y_pitch_;
+  const double steps = 4.0 * rows * measured_rows_ / kWidth;
+  parallel_for(ceil_div(rows, kWidth), threads_for(threads_, steps), [&](Index band) {
+    const Index top = band * kWidth, count = lesser(kWidth, rows - top);
+    const T* const from = row(0) + top;
+    // Whole squares left of the diagonal are transposed, and the rest is copied one by one.
+    const Index squares = lesser(top, measured_rows_) / kWidth * kWidth;
+    T* to[kWidth];
+    for (Index r = 0; r < kWidth; ++r) to[r] = row(top + lesser(r, count - 1));
+    for (Index i = 0; count == kWidth && i < squares; i += kWidth) {
+      Vec<T> square[kWidth];
+#pragma GCC unroll 16
+      for (Index r = 0; r < kWidth; ++r) square[r] = load(from + (i + r) * pitch);
+      transpose<T>(square);
+#pragma GCC unroll 16
+      for (Index r = 0; r < kWidth; ++r) store(to[r] + i, square[r]);
     }
-    for (Index j = top; j < bottom; ++j) {
-      T* const to = row(j);
-      if (j < columns(j)) to[j] = 0;
-      std::fill(to + columns(j), to + round_up(columns(j), kWidth), T(0));
+    for (Index r = 0, j = top; r < count; ++r, ++j) {
+      const Index end = lesser(j, measured_rows_);
+      for (Index i = count == kWidth ? squares : 0; i < end; ++i) to[r][i] = from[i * pitch + r];
+      if (j < columns(j)) to[r][j] = 0;
+      std::fill(to[r] + columns(j), to[r] + round_up(columns(j), kWidth), T(0));
     }
   });
-  return true;
 }
 
 template <class T>
@@ -245,21 +262,23 @@ void Matrix<T>::redo_close_pairs() {
   parallel_workers(close_.size(), threads_for(threads_, 0.5 * close_.size() * d_), [&] {
     return [&, slab = Slab<T>(points_, 2, lesser(kSlab, d_), T(scale_), false)](Index k) mutable {
       const FlushSubnormals flush;
-      const auto [j, i] = close_[k];
+      const auto [i, j] = close_[k];
       double rho = 0;
       for (Index first = 0; first < d_; first += kSlab) {
         slab.move_to(first, lesser(kSlab, d_ - first));
-        const T *const a = slab.fetch(j, 0), *const b = slab.fetch(i, 1);
+        const T *a, *b;
+        slab.fetch(i, 1, 0, &a);
+        slab.fetch(j, 1, 1, &b);
         V even(0), odd(0);
         for (Index c = 0; c < slab.vectors() * kLanes<T>; c += kLanes<T>) {
           even = std::exchange(odd, Euclidean<V>::add(even, load(a + c) - load(b + c)));
         }
         rho += xsimd::reduce_add(even + odd);
       }
-      row(j)[i] = T(rho);
+      row(i)[j] = T(rho);
     };
   });
-  for (const auto& [j, i] : close_) largest_ = greater<double>(largest_, row(j)[i]);
+  for (const auto& [i, j] : close_) largest_ = greater<double>(largest_, row(i)[j]);
 }
 
 template <class T>
@@ -277,6 +296,7 @@ void Matrix<T>::measure(double scale, bool products) {
   const auto run = [&](auto metric) {
     const auto add = [](V sum, V a, V b) { return decltype(metric)::add(sum, a - b); };
     if (size() <= 3) return sum_triangle<2, 2>(add);
+    if (measured_rows_ <= 2) return sum_triangle<kManyRegisters ? 8 : 4, 2>(add);
     sum_triangle<kManyRegisters ? 4 : 2, 4>(add);
   };
   euclidean_ ? run(Euclidean<V>()) : run(Taxicab<V>());

@@ -83,10 +83,7 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
       const Index first = task / bands * depth, length = lesser(depth, d_ - first);
       slab.move_to(first, length);
       exact.move_to(first, length);
-      for (Index j = 0; j < size; ++j) {
-        if (Products && j + 8 < size) slab.prefetch(j + 8);
-        points[j] = slab.fetch(j, j);
-      }
+      slab.fetch(0, size, 0, points.data());
       const Index vectors = slab.vectors(), band = task % bands;
       const Index end = first_row + rows * (band + 1) / bands;
       for (Index top = first_row + rows * band / bands, count; top < end; top += count) {
@@ -125,7 +122,9 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
         for (Index r = 0, i = top; r < count; ++r, ++i) {
           for (Index k = Products ? settled.starts[i] : 0; Products && k < settled.starts[i + 1];
                ++k) {
-            const T *const a = exact.fetch(i, 0), *const b = exact.fetch(settled.partners[k], 1);
+            const T *a, *b;
+            exact.fetch(i, 1, 0, &a);
+            exact.fetch(settled.partners[k], 1, 1, &b);
             const V slope(settled.slopes[k]);
             for (Index c = 0; c < length; c += kWidth) {
               store(to[r] + c,
@@ -143,16 +142,16 @@ template <class T>
 typename Matrix<T>::Settled Matrix<T>::settle_close_pairs() {
   Settled settled{std::vector<Index>(size() + 2), std::vector<Index>(2 * close_.size()),
                   std::vector<T>(2 * close_.size()), std::vector<T>(size())};
-  for (const auto& [j, i] : close_) ++settled.starts[j + 2], ++settled.starts[i + 2];
+  for (const auto& [i, j] : close_) ++settled.starts[j + 2], ++settled.starts[i + 2];
   std::partial_sum(settled.starts.begin(), settled.starts.end(), settled.starts.begin());
-  for (const auto& [j, i] : close_) {
+  for (const auto& [i, j] : close_) {
     for (const auto& [own, other] : {std::pair(j, i), std::pair(i, j)}) {
       const Index k = settled.starts[own + 1]++;
       settled.partners[k] = other;
-      settled.slopes[k] = std::exchange(row(own)[other], 0);
+      if (own < rows()) settled.slopes[k] = std::exchange(row(own)[other], 0);
     }
   }
-  parallel_for(size(), threads_for(threads_, 4.0 * elements_ / kLanes<T>), [&](Index i) {
+  parallel_for(rows(), threads_for(threads_, 4.0 * elements_ / kLanes<T>), [&](Index i) {
     Vec<T> sum(0);
     for (Index j = 0; j < columns(i); j += kLanes<T>) sum += load(row(i) + j);
     settled.sums[i] = xsimd::reduce_add(sum);

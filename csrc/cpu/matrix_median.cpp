@@ -72,7 +72,7 @@ double find_median(Matrix<T>& matrix, const PointSets& points, Index d, int fami
   // Some squares are out of range, or all are zero.
   const double largest = largest_coordinate<double>(points, d);
   if (std::isnan(largest)) return largest;
-  Matrix<double> wide(points, d, true, family != kLaplacian, threads);
+  Matrix<double> wide(points, d, XRows::kAllColumns, family != kLaplacian, threads);
   wide.measure(unit_scale<double>(largest), false);
   return distance(wide.middle()) / wide.scale();
 }
@@ -80,7 +80,7 @@ double find_median(Matrix<T>& matrix, const PointSets& points, Index d, int fami
 template <class T>
 double find_median(const PointSets& points, Index d, int family, int threads) {
   if (points.size() < 2) return std::isnan(largest_coordinate<double>(points, d)) ? NAN : 0;
-  Matrix<T> matrix(points, d, true, family != kLaplacian, threads);
+  Matrix<T> matrix(points, d, XRows::kAllColumns, family != kLaplacian, threads);
   const bool products = family != kLaplacian && products_pay<T>(points.size(), d);
   return find_median(matrix, points, d, family, products, threads);
 }

@@ -1,4 +1,6 @@
 // S and its gradient through the stored matrix.
+#include <algorithm>
+
 #include "common/frame.h"
 #include "cpu/matrix.h"
 #include "cpu/parallel.h"
@@ -35,22 +37,29 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
   const auto weight = [&](Index i) {
     return i < n ? (task.u ? task.u[i] : T(1)) : (task.v ? task.v[i - n] : T(1));
   };
-  // What each column counts for in a row of y, then in a row of x.
+  // What each column counts for in a row of y, then in a row of x. If x has no rows, the second is
+  // for y's potentials instead, and counts the pairs between the sets twice.
+  const Index rows = matrix.rows();
   std::vector<T> charges(2 * pitch);
-  for (Index j = 0; j < size; ++j) {
-    charges[j] = T((j < n ? pairs.yy : pairs.yx) * weight(j));
-    charges[pitch + j] = T((j < n ? pairs.yx : pairs.xx) * weight(j));
-  }
+  const auto charge = [](T* to, Index count, const T* weights, double coefficient) {
+    if (!weights) return void(std::fill_n(to, count, T(coefficient)));
+    for (Index j = 0; j < count; ++j) to[j] = T(coefficient * weights[j]);
+  };
+  charge(&charges[0], n, task.u, pairs.yy);
+  charge(&charges[n], pairs.m, task.v, pairs.yx);
+  charge(&charges[pitch], n, task.u, rows > n ? pairs.yx : pairs.yy);
+  charge(charges.data() + pitch + n, pairs.m, task.v, rows > n ? pairs.xx : 2 * pairs.yx);
 
   const KernelTerms<T> terms(pairs, *task.mixture);
   const V rate(T(frame.rate));
-  std::vector<double> potentials(size);
+  std::vector<double> potentials(rows);
   const double steps =
-      (20.0 + 10 * task.mixture->size()) * size * matrix.columns(size - 1) / kWidth;
-  parallel_workers(size, threads_for(threads, steps), [&] {
+      (20.0 + 10 * task.mixture->size()) * rows * matrix.columns(rows - 1) / kWidth;
+  parallel_workers(rows, threads_for(threads, steps), [&] {
     return [&, flush = FlushSubnormals()](Index i) {
       V* const row = reinterpret_cast<V*>(matrix.row(i));
-      const T* const charge = &charges[i < n ? 0 : pitch];
+      const T* const in_slopes = &charges[i < n ? 0 : pitch];
+      const T* const in_values = rows > n ? in_slopes : &charges[pitch];
       const Index vectors = ceil_div(matrix.columns(i), kWidth);
       const V own(weight(i));
       for (Index first = 0; first < vectors; first += kRun) {
@@ -59,9 +68,9 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
         terms(rate, row + first, values, count);
         for (Index v = 0; v < count; ++v) {
           const Index j = (first + v) * kWidth;
-          const V theirs = Ops<V>::keep(lane_numbers<T>() != V(T(i - j)), load(charge + j));
-          sum = Ops<V>::fma(values[v], theirs, sum);
-          row[first + v] *= theirs * own;
+          const auto others = lane_numbers<T>() != V(T(i - j));
+          sum = Ops<V>::fma(values[v], Ops<V>::keep(others, load(in_values + j)), sum);
+          row[first + v] *= Ops<V>::keep(others, load(in_slopes + j)) * own;
         }
         potentials[i] += xsimd::reduce_add(sum);
       }
@@ -69,7 +78,7 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
   });
 
   double sum = 0;
-  for (Index i = 0; i < size; ++i) {
+  for (Index i = 0; i < rows; ++i) {
     sum += weight(i) * potentials[i];
     if (T* slots = i < n ? task.grad_u : task.grad_v) {
       slots[i < n ? i : i - n] = T(frame.value * potentials[i]);
@@ -83,7 +92,10 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
 template <class T>
 std::optional<double> matrix_sums(Task<T> task, bool products, int threads) {
   const Pairs& pairs = task.pairs;
-  Matrix<T> matrix(task.in, pairs.d, pairs.xx != 0, is_euclidean(pairs), threads);
+  const XRows x_rows = pairs.xx                                         ? XRows::kAllColumns
+                       : task.gradient.x || task.grad_u || task.grad_v ? XRows::kColumnsOfY
+                                                                       : XRows::kNone;
+  Matrix<T> matrix(task.in, pairs.d, x_rows, is_euclidean(pairs), threads);
   const Frame frame = measure_in_frame(matrix, task, products, threads);
   if (!frame.finite()) return std::nullopt;
   const double sum = evaluate(matrix, task, frame, threads);

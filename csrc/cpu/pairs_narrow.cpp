@@ -197,7 +197,7 @@ class NarrowWorker {
     T totals[kPadded];
     for (Index k = 0; k < kPadded; ++k)
       sums[k] = k < kSums ? rows.sums[k / (D + 1)][k % (D + 1)] : V(0);
-    for (Index k = 0; k < kPadded; k += kWidth) store(totals + k, xsimd::haddp(sums + k));
+    for (Index k = 0; k < kPadded; k += kWidth) store(totals + k, sum_each<T>(sums + k));
 #pragma GCC unroll 1
     for (Index r = 0, i = first; r < count; ++r, ++i) {
       const T *const own = totals + r * (D + 1), weight = in_.weight(i);

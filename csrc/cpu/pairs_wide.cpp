@@ -71,7 +71,7 @@ class WideWorker {
   KOSE_INLINE static V coordinates(const T* point, Index v, Index d, T scale) {
     const Index first = v * kWidth;
     if (first + kWidth <= d) return scale * load(point + first);
-    return scale * from_lanes<T>([&](Index r) { return first + r < d ? point[first + r] : T(0); });
+    return scale * load_part(point + first, d - first);
   }
 
   // The mean of a few of the rows is near enough to the middle.

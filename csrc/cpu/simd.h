@@ -81,6 +81,21 @@ KOSE_INLINE Vec<T> lane_numbers() {
   return load(kNumbers);
 }
 
+// The first `count` numbers, then zeros. Nothing after them is read.
+template <class T>
+KOSE_INLINE Vec<T> load_part(const T* from, Index count) {
+#if XSIMD_WITH_AVX512F
+  if constexpr (sizeof(T) == 4) return _mm512_maskz_loadu_ps((1u << count) - 1, from);
+  if constexpr (sizeof(T) == 8) return _mm512_maskz_loadu_pd((1u << count) - 1, from);
+#elif XSIMD_WITH_AVX2
+  const auto wanted = lane_numbers<T>() < Vec<T>(T(count));
+  if constexpr (sizeof(T) == 4) return _mm256_maskload_ps(from, _mm256_castps_si256(wanted));
+  if constexpr (sizeof(T) == 8) return _mm256_maskload_pd(from, _mm256_castpd_si256(wanted));
+#else
+  return from_lanes<T>([&](Index r) { return r < count ? from[r] : T(0); });
+#endif
+}
+
 // Stops the compiler from loading a vector again for each use.
 template <class V>
 KOSE_INLINE V in_register(V value) {
@@ -88,6 +103,25 @@ KOSE_INLINE V in_register(V value) {
   asm("" : "+v"(value.data));
 #endif
   return value;
+}
+
+// Lane r is the sum of the lanes of vectors[r].
+template <class T>
+KOSE_INLINE Vec<T> sum_each(const Vec<T>* vectors) {
+#if XSIMD_WITH_AVX512F
+  if constexpr (sizeof(T) == 4) {  // where xsimd 13.0 gives the sums in the wrong order
+    const __m512i even =
+        _mm512_set_epi32(30, 28, 26, 24, 22, 20, 18, 16, 14, 12, 10, 8, 6, 4, 2, 0);
+    const __m512i odd = _mm512_add_epi32(even, _mm512_set1_epi32(1));
+    const auto fold = [&](Vec<T> a, Vec<T> b) -> Vec<T> {
+      return _mm512_add_ps(_mm512_permutex2var_ps(a, even, b), _mm512_permutex2var_ps(a, odd, b));
+    };
+    const auto four = [&](const Vec<T>* v) { return fold(fold(v[0], v[1]), fold(v[2], v[3])); };
+    return fold(fold(four(vectors), four(vectors + 4)),
+                fold(four(vectors + 8), four(vectors + 12)));
+  }
+#endif
+  return xsimd::haddp(vectors);
 }
 
 // The largest absolute value so far, which is NaN once one is NaN or infinite.

@@ -31,62 +31,93 @@ class Slab {
     // The mean of a few points is near enough to the middle.
     const Index count = lesser<Index>(8, points_.size());
     const V share(scale_ / count);
-    std::fill_n(centre_, vectors_, V(0));
+    V* const centre = centre_;
+    std::fill_n(centre, vectors_, V(0));
     for (Index k = 0; k < count; ++k) {
-      const T* const row = plain((2 * k + 1) * points_.size() / (2 * count), 0);
-      for (Index v = 0; v < vectors_; ++v) {
-        centre_[v] = Ops<V>::fma(load(row + v * kWidth), share, centre_[v]);
-      }
+      for_each_row((2 * k + 1) * points_.size() / (2 * count), 1, 0, [&](Index, const T* row) {
+        for_each_vector(row, depth,
+                        [&](Index v, V point) { centre[v] = Ops<V>::fma(point, share, centre[v]); });
+      });
     }
   }
 
   Index vectors() const { return vectors_; }
 
-  // The row of point i, which lasts until the slot is used again. If it is centred, its squared
-  // length is added to `norm`.
-  KOSE_INLINE const T* fetch(Index i, Index slot, T* norm = nullptr) const {
-    const T* const row = plain(i, slot);
-    return centred_ || scale_ != 1 ? transform(row, slot, norm) : row;
+  // Puts the rows of `count` points from `first` in `rows`, where they last until the slots from
+  // `slot` are used again. If they are centred, their squared lengths are added to `norms`.
+  __attribute__((noinline)) void fetch(Index first, Index count, Index slot, const T** rows,
+                                       T* norms = nullptr) const {
+    const V scale(scale_), *const centre = centre_;
+    V* const slots = &rows_[slot * pitch_];
+    const Index depth = depth_, pitch = pitch_;
+    if (!centred_ && scale_ == 1 && depth % kWidth == 0) {
+      return for_each_row(first, count, slot, [=](Index k, const T* row) { rows[k] = row; });
+    }
+    for (Index k = 0; k < count; ++k) rows[k] = reinterpret_cast<T*>(slots + k * pitch);
+    if (!centred_) {
+      return for_each_row(first, count, slot, [=](Index k, const T* row) {
+        for_each_vector(row, depth, [=](Index v, V point) { slots[k * pitch + v] = scale * point; });
+      });
+    }
+    for_each_row(first, count, slot, [=](Index k, const T* row) {
+      V even(0), odd(0);
+      for_each_vector(row, depth, [&](Index v, V point) {
+        const V centred = slots[k * pitch + v] = xsimd::fms(scale, point, centre[v]);
+        even = std::exchange(odd, Ops<V>::fma(centred, centred, even));
+      });
+      if (norms) norms[k] += xsimd::reduce_add(even + odd);
+    });
   }
 
-  void prefetch(Index i) const {
-    const Elements first = points_[i] + first_;
-    if (points_.step(i) != 1) return;
-    for (Address line = first.address; line < (first + depth_).address; line += 64) {
+  // Whether the rows are long enough for `prefetch` to pay.
+  bool prefetches() const {
+    const Points& set = points_.x ? points_.x : points_.y;
+    return set.step == 1 && depth_ >= kShortestPrefetch;
+  }
+
+  KOSE_INLINE void prefetch(Index i) const { prefetch_row(points_[i] + first_, depth_); }
+
+ private:
+  static constexpr Index kShortestPrefetch = 512 / sizeof(T), kRowsAhead = 4;
+
+  KOSE_INLINE static void prefetch_row(Elements first, Index depth) {
+    const Address end = (first + depth).address;
+    for (Address line = first.address; line < end; line += 64) {
       __builtin_prefetch(reinterpret_cast<const void*>(line), 0, 2);
     }
   }
 
- private:
-  T* slot_at(Index slot) const { return reinterpret_cast<T*>(&rows_[slot * pitch_]); }
+  // Calls visit(k, point first + k's numbers in a row, as T).
+  template <class Visit>
+  KOSE_INLINE void for_each_row(Index first, Index count, Index slot, Visit visit) const {
+    const Index n = points_.y.size, depth = depth_;
+    for (Index k = 0; k < count;) {
+      const bool in_y = first + k < n;
+      const Points set = in_y ? points_.y : points_.x;
+      const Index shift = in_y ? first : first - n, end = in_y ? lesser(count, n - first) : count;
+      const Elements origin = set.first + first_ * set.step;
+      const T* const own = set.step == 1 ? origin.as<T>() : nullptr;
+      // The processor follows rows that adjoin by itself.
+      const Index last_ahead = set.step == 1 && set.stride > depth ? end - kRowsAhead : 0;
+      for (; k < end; ++k) {
+        if (k < last_ahead) prefetch_row(origin + set.offset(shift + k + kRowsAhead), depth);
+        const Index offset = set.offset(shift + k);
+        visit(k, own ? own + offset : converted(origin + offset, set.step, slot + k));
+      }
+    }
+  }
 
-  KOSE_INLINE const T* plain(Index i, Index slot) const {
-    const Index step = points_.step(i);
-    const Elements first = points_[i] + first_ * step;
-    const T* const own = step == 1 ? first.as<T>() : nullptr;
-    if (own && depth_ == vectors_ * kWidth) return own;
-    T* const row = slot_at(slot);
-    store(row + (vectors_ - 1) * kWidth, V(0));
-    read(first, step, depth_, row);
+  __attribute__((noinline)) const T* converted(Elements from, Index step, Index slot) const {
+    T* const row = reinterpret_cast<T*>(&rows_[slot * pitch_]);
+    read(from, step, depth_, row);
     return row;
   }
 
-  __attribute__((noinline)) const T* transform(const T* from, Index slot, T* norm) const {
-    V* const to = &rows_[slot * pitch_];
-    const V scale(scale_), *const centre = centre_;
-    const Index vectors = vectors_;
-    if (!centred_) {
-      for (Index v = 0; v < vectors; ++v) to[v] = scale * load(from + v * kWidth);
-      return slot_at(slot);
-    }
-    V even(0), odd(0);
-#pragma GCC unroll 2
-    for (Index v = 0; v < vectors; ++v) {
-      const V centred = to[v] = xsimd::fms(scale, load(from + v * kWidth), centre[v]);
-      even = std::exchange(odd, Ops<V>::fma(centred, centred, even));
-    }
-    if (norm) *norm += xsimd::reduce_add(even + odd);
-    return slot_at(slot);
+  template <class Visit>
+  KOSE_INLINE static void for_each_vector(const T* from, Index depth, Visit visit) {
+    const Index whole = std::size_t(depth) / kWidth, rest = std::size_t(depth) % kWidth;
+    for (Index v = 0; v < whole; ++v) visit(v, load(from + v * kWidth));
+    if (rest) visit(whole, load_part(from + whole * kWidth, rest));
   }
 
   const PointSets points_;

@@ -11,7 +11,8 @@ struct Points {
   const Index* chosen = nullptr;  // which of the array's points these are, if not the first `size`
 
   explicit operator bool() const { return bool(first); }
-  Elements operator[](Index i) const { return first + (chosen ? chosen[i] : i) * stride; }
+  Index offset(Index i) const { return (chosen ? chosen[i] : i) * stride; }
+  Elements operator[](Index i) const { return first + offset(i); }
 
   Points part(Index begin, Index count) const {
     if (chosen) return {first, count, stride, step, chosen + begin};

@@ -56,7 +56,8 @@ def energy_score(
 ) -> Tensor:
     """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
     arrays = samples, observations, sample_weights, observation_weights
-    return loss(check_call("kernel_score", arrays, Riesz(beta), unbiased, nan_policy, reduction))
+    kernel = _RIESZ if type(beta) is float and beta == 1 else Riesz(beta)
+    return loss(check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
 
 
 def crps(

@@ -23,7 +23,7 @@ SHAPES = {
     "narrow": [*SMALL[1:], (2, 67, 33, 3), (1, 3, 17_000, 4)],
     "wide": [*SMALL, (2, 70, 131, 19), (1, 3, 1200, 300)],
     "differences": [*SMALL[:2], *LONG],
-    "products": [*SMALL[:2], *LONG],
+    "products": [(19, 2, 1, 2), SMALL[1], *LONG],
 }
 ROUNDING = {torch.float16: 2**-11, torch.bfloat16: 2**-8}  # of a gradient, as it is stored
 

@@ -83,12 +83,15 @@ def _as_floats(
 ) -> tuple[Tensor, Tensor, torch.dtype]:
     """Both as floats, with no value rounded, and the result's dtype."""
     first, second = check_tensor(names[0], first), check_tensor(names[1], second)
-    if first.device != second.device:
+    if not (first.is_cpu and second.is_cpu) and first.device != second.device:
         raise ValueError(
             f"{names[0]} is on {first.device} and {names[1]} on {second.device}. Move one with "
             ".to()."
         )
-    dtype = _result_dtype(first, first.dtype, second.dtype)
+    dtype = first.dtype
+    if dtype == second.dtype and dtype in (torch.float32, torch.float64):
+        return first, second, dtype
+    dtype = _result_dtype(first, dtype, second.dtype)
     if not (first.is_floating_point() or second.is_floating_point()):
         return first.to(dtype), second.to(dtype), dtype
     return _as_float(first), _as_float(second), dtype

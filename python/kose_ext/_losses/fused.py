@@ -74,12 +74,15 @@ def _keeps_gradients(inputs: Inputs, score: Score) -> bool:
 
 def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list[Maybe]:
     """In their inputs' layout and dtype, but for halves that are kept and would be slow to redo."""
-    widened = kept and inputs.y.shape[-2] + inputs.x.shape[-2] > _FEW_POINTS
+    y, x = inputs[:2]
+    halves = kept and (y.element_size() == 2 or x.element_size() == 2)
+    if halves and y.shape[-2] + x.shape[-2] > _FEW_POINTS:
+        dtypes = working_dtype(y, y), working_dtype(x, x)
+    else:
+        dtypes = y.dtype, x.dtype
     return [
-        torch.empty_like(points, dtype=working_dtype(points, points) if widened else None)
-        if want
-        else None
-        for points, want in zip(inputs, wanted, strict=False)
+        torch.empty_like(y, dtype=dtypes[0]) if wanted[0] else None,
+        torch.empty_like(x, dtype=dtypes[1]) if wanted[1] else None,
     ]
 
 
@@ -102,7 +105,8 @@ def _run(
         total = kernels.score(
             score, given, _factor(inputs.y, score), inputs[:4], gradients, upstream, values
         )
-    if total is None or (score.nan_policy == "raise" and math.isnan(total[0])):
+    raises = score.nan_policy == "raise" and upstream is None
+    if total is None or (raises and math.isnan(total[0])):
         with torch.no_grad():
             prepare(inputs, score)  # which says what is wrong
     if total is None:

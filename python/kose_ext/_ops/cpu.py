@@ -38,7 +38,7 @@ class Cpu(Native):
         """The sum of the entries' losses times `factor`, and how many entries it has, or None if
         the weights or the median are unusable. It fills those of `gradients` (y's and x's) and
         `values` that are given. With `upstream`, only the gradients are meaningful."""
-        y, x, u, v, upstream = (None if a is None else whole(a) for a in (*arrays, upstream))
+        y, x, u, v = arrays
         if y is None or x is None or y.dim() < 2 or x.dim() < 2:
             raise ValueError("Point sets must have the shape (..., points, d).")
         *axes, n, d = of_y = y.shape
@@ -49,11 +49,15 @@ class Cpu(Native):
                 f"one coordinate, not {n} and {m} points of {d}. Split larger sets."
             )
         of_x = *batch, m, d
+        y, x = whole(y), whole(x)
+        u = None if u is None else whole(u).expand(*batch, n)
+        v = None if v is None else whole(v).expand(*batch, m)
+        upstream = None if upstream is None else whole(upstream)
         views = [
             _view(y, of_y),
             _view(x, of_x),
-            _ABSENT if u is None else _view(u.expand(*batch, n), of_y[:-1]),
-            _ABSENT if v is None else _view(v.expand(*batch, m), of_x[:-1]),
+            _view(u, (*batch, n)),
+            _view(v, (*batch, m)),
             _view(gradients[0], of_y),
             _view(gradients[1], of_x),
             _ABSENT,

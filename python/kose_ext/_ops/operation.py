@@ -118,13 +118,13 @@ class Operation:
             return apply_in_graph(cls.name, *arguments)
         if torch._C._are_functorch_transforms_active():
             return cls._transformable.apply(*arguments)
-        tensors = [each for each in arguments[: cls._tensors] if each is not None]
-        if not _are_plain(tensors) or torch._C._get_tracing_state():
+        tensors = arguments[: cls._tensors]
+        if forward_ad._current_level >= 0 or torch._C._get_tracing_state() or not _are_plain(tensors):
             return cls._eager.apply(*arguments)
-        if forward_ad._current_level >= 0 or (
-            torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-        ):
-            return cls._apply_plain(*arguments)
+        if torch.is_grad_enabled():
+            for each in tensors:
+                if each is not None and each.requires_grad:
+                    return cls._apply_plain(*arguments)
         return cls.compute(*arguments)
 
     @classmethod
@@ -168,17 +168,21 @@ def _fixed_length(function: Callable[..., Sequence[Tensor]]) -> Callable[..., tu
 
 
 def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
-    """Three autograd Functions, each of which costs more per call than the last: for plain tensors,
-    for any, and for torch.func."""
+    """Three autograd Functions, each of which costs more per call than the last: for plain tensors
+    in reverse mode, for any in either mode, and for torch.func."""
     count = operation._tensors
 
-    def setup_context(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> None:
+    def save(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
         saved = operation.save(arguments[:count], outputs)
         ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
-        ctx.constants, ctx.outputs = arguments[count:], len(outputs)
+        ctx.constants = arguments[count:]
         ctx.mark_non_differentiable(*outputs[operation.differentiable(outputs) :])
         ctx.set_materialize_grads(False)
+        return saved
+
+    def setup_context(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> None:
+        ctx.save_for_forward(*save(ctx, arguments, outputs))
+        ctx.outputs = len(outputs)
 
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         outputs = operation._run(*arguments)
@@ -187,7 +191,7 @@ def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
 
     def forward_plain(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         outputs = tuple(operation.compute(*arguments))
-        setup_context(ctx, arguments, outputs)
+        save(ctx, arguments, outputs)
         return outputs
 
     def backward(ctx: Any, *grads: Maybe) -> tuple[Maybe, ...]:
