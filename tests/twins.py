@@ -105,6 +105,19 @@ def check_contraction(backend, pairs, arrays, count):
     assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])
 
 
+def steady_problem(kernel, d, device="cpu"):
+    """Each coordinate adds the same to a sum, so that rounding errors pile up and do not cancel."""
+    pairs, (y, x, u, v) = problem(kernel, 1, 3, 1, d, torch.float32, device)
+    return pairs, (y[..., :1].expand_as(y).clone(), x[..., :1].expand_as(x).clone(), u, v)
+
+
+def check_long_sums(backend, kernel, d, device="cpu"):
+    pairs, arrays = steady_problem(kernel, d, device)
+    check_pair_sums(backend, pairs, arrays)
+    check_curvature(backend, pairs, arrays)
+    check_contraction(backend, pairs, arrays, 1)
+
+
 def check_lindley(backend, rows, length, servers, dtype, device="cpu"):
     # Multiples of 1/64 add exactly, so both dtypes take the same branches, and ties do occur.
     service, gaps, upstream, d_service, d_gaps = (

@@ -92,7 +92,7 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
 template <class T>
 std::optional<double> matrix_sums(Task<T> task, bool products, int threads) {
   const Pairs& pairs = task.pairs;
-  const XRows x_rows = pairs.xx                                         ? XRows::kAllColumns
+  const XRows x_rows = pairs.xx                                        ? XRows::kAllColumns
                        : task.gradient.x || task.grad_u || task.grad_v ? XRows::kColumnsOfY
                                                                        : XRows::kNone;
   Matrix<T> matrix(task.in, pairs.d, x_rows, is_euclidean(pairs), threads);

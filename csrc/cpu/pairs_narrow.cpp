@@ -49,7 +49,7 @@ void sweep(typename Layout<T, D>::Rows& rows, typename Layout<T, D>::Columns* co
   }
   for (; columns < last; ++columns, offset += V(T(kLanes<T>))) {
     V column_field[D];
-    if (Pulled == kBoth) std::copy_n(columns->field, D, column_field);
+    for (int c = 0; Pulled == kBoth && c < D; ++c) column_field[c] = columns->field[c];
 #pragma GCC unroll 4
     for (int r = 0; r < kRows; ++r) {
       V delta[D], rho(-T(0));  // which, unlike +0, the compiler may drop from the sum
@@ -74,7 +74,7 @@ void sweep(typename Layout<T, D>::Rows& rows, typename Layout<T, D>::Columns* co
         columns->potential = O::fma(terms.value, rows.weight[r], columns->potential);
       }
     }
-    if (Pulled == kBoth) std::copy_n(column_field, D, columns->field);
+    for (int c = 0; Pulled == kBoth && c < D; ++c) columns->field[c] = column_field[c];
   }
   for (int r = 0; r < kRows; ++r) {
     for (int c = 0; c < D; ++c) rows.sums[r][c] = field[r][c];

@@ -35,8 +35,9 @@ class Slab {
     std::fill_n(centre, vectors_, V(0));
     for (Index k = 0; k < count; ++k) {
       for_each_row((2 * k + 1) * points_.size() / (2 * count), 1, 0, [&](Index, const T* row) {
-        for_each_vector(row, depth,
-                        [&](Index v, V point) { centre[v] = Ops<V>::fma(point, share, centre[v]); });
+        for_each_vector(row, depth, [&](Index v, V point) {
+          centre[v] = Ops<V>::fma(point, share, centre[v]);
+        });
       });
     }
   }
@@ -56,7 +57,8 @@ class Slab {
     for (Index k = 0; k < count; ++k) rows[k] = reinterpret_cast<T*>(slots + k * pitch);
     if (!centred_) {
       return for_each_row(first, count, slot, [=](Index k, const T* row) {
-        for_each_vector(row, depth, [=](Index v, V point) { slots[k * pitch + v] = scale * point; });
+        for_each_vector(row, depth,
+                        [=](Index v, V point) { slots[k * pitch + v] = scale * point; });
       });
     }
     for_each_row(first, count, slot, [=](Index k, const T* row) {

@@ -96,8 +96,8 @@ def mmd2(
 ) -> Tensor:
     """The squared maximum mean discrepancy E k(x, x′) + E k(y, y′) − 2 E k(x, y).
 
-    It is neither halved nor rooted. The unbiased estimate can be negative, and the V-statistic never
-    is. A median bandwidth is taken over both samples.
+    It is neither halved nor rooted. The unbiased estimate can be negative, and the V-statistic
+    never is. A median bandwidth is taken over both samples.
 
     Shapes and options are those of `kernel_score`.
     """

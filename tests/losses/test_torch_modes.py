@@ -149,6 +149,52 @@ def test_a_compiled_check_still_raises():
         f(torch.tensor([1.0, torch.nan]))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("shape", [(40, 3, 1), (2, 4, 300), (1, 70, 5)], ids=str)
+def test_backward_twice_and_with_any_upstream_gradient(dtype, shape):
+    """Backward may hand over, scale or redo a gradient that forward has saved."""
+    y, x = torch.randn(shape).to(dtype).requires_grad_(), torch.randn(shape[0], 1, shape[2])
+    exact = func.grad(reference.energy_score)(y.detach().double(), x.double())
+    for last in 1.0, 3.0:
+        loss = kose.energy_score(y, x)
+        for upstream, again in (1.0, True), (3.0, True), (last, False):
+            (got,) = torch.autograd.grad(loss, y, torch.tensor(upstream), retain_graph=again)
+            rtol = max(1e-5, torch.finfo(dtype).eps / 2)  # one rounding
+            assert_close(got.double(), upstream * exact, rtol=rtol, atol=1e-5 * exact.abs().max())
+            got.zero_()
+
+
+def test_one_input_made_from_the_other(z):
+    def loss(k):
+        return functional.hessian(lambda t: k.mmd2(t, t.sin(), kose.Gaussian(1.0)), z[0])
+
+    assert_close(loss(kose), loss(reference))
+
+
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_inductor_with_members_on_a_middle_axis(dtype, reduction):
+    torch.compiler.reset()
+    z, weights = torch.randn(3, 4, 5, 16).to(dtype), torch.rand(4)
+    x = torch.randn(3, 5, 16).where(torch.rand(3, 5, 16) < 0.7, torch.nan)
+
+    def f(t):
+        options = {"nan_policy": "omit", "reduction": reduction}
+        first = kose.crps(t, x, dim=1, weights=weights, **options)
+        second = kose.energy_score(t.permute(3, 0, 1, 2), x.permute(2, 0, 1)[:, :, None], **options)
+        return first.nansum() + second.nansum()
+
+    compiled = torch.compile(f, fullgraph=True)
+    assert_close(value_and_gradient(compiled, z), value_and_gradient(f, z), rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_a_jit_trace_follows_its_inputs():
+    y, x = torch.randn(2, 5, 3)
+    traced = torch.jit.trace(lambda a, b: kose.energy_score(a, b), (y, x))
+    assert_close(traced(x, 2 * y), kose.energy_score(x, 2 * y))
+
+
 def test_meta_tensors():
     y = torch.empty(4, 5, 3, device="meta")
     assert kose.energy_score(y, y, reduction="none").shape == (4,)

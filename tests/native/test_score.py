@@ -1,4 +1,4 @@
-"""The fused losses, under every algorithm and vector set, against their float64 plain-torch twins."""
+"""The fused losses, under every algorithm and vector set, against their float64 twins."""
 
 import itertools
 import math
@@ -25,6 +25,7 @@ SHAPES = {
     "differences": [*SMALL[:2], *LONG],
     "products": [(19, 2, 1, 2), SMALL[1], *LONG],
 }
+ENERGY = kose.Riesz()
 ROUNDING = {torch.float16: 2**-11, torch.bfloat16: 2**-8}  # of a gradient, as it is stored
 
 
@@ -51,7 +52,7 @@ def results(loss, y, x, kernel, weights, upstream, options):
     return value.detach(), *torch.autograd.grad(value, (y, x), upstream.to(value.dtype))
 
 
-def check(y, x, kernel=kose.Riesz(), weights=(None, None), both=False, **options):
+def check(y, x, kernel=ENERGY, weights=(None, None), both=False, **options):
     """The terms are no smaller than the mean kernel value and its gradient, without the signs."""
     options = {"reduction": "none"} | options
     shape = torch.broadcast_shapes(y.shape[:-2], x.shape[:-2])

@@ -201,9 +201,7 @@ def _composed_gradients(
     recording = torch.is_grad_enabled()
     with torch.enable_grad():
         # Fresh views keep each gradient apart, where one input was made from another.
-        views: list[Any] = [
-            a.view_as(a) if need else a for a, need in zip(inputs, needed, strict=True)
-        ]
+        views: list[Any] = [None if each is None else each.view_as(each) for each in inputs]
         value = composed.loss(composed.from_pair_sums, Call(Inputs(*views), score, upstream.dtype))
         leaves = [view for view, need in zip(views, needed, strict=True) if need]
         return placed(torch.autograd.grad(value, leaves, upstream, create_graph=recording), needed)

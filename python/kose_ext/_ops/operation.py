@@ -119,7 +119,11 @@ class Operation:
         if torch._C._are_functorch_transforms_active():
             return cls._transformable.apply(*arguments)
         tensors = arguments[: cls._tensors]
-        if forward_ad._current_level >= 0 or torch._C._get_tracing_state() or not _are_plain(tensors):
+        if (
+            forward_ad._current_level >= 0
+            or torch._C._get_tracing_state()
+            or not _are_plain(tensors)
+        ):
             return cls._eager.apply(*arguments)
         if torch.is_grad_enabled():
             for each in tensors:
@@ -137,7 +141,7 @@ class Operation:
 
     @classmethod
     def _apply_as_operator(cls, *arguments: Any) -> Sequence[Tensor]:
-        """A direct caller sees every output, so gets copies of those that `scale_saved` may reuse."""
+        """A direct caller sees every output, so gets copies of those that backward may reuse."""
         outputs = cls._eager.apply(*arguments)
         count = cls.differentiable(outputs)
         return *outputs[:count], *(each.clone() for each in outputs[count:])

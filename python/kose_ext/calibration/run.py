@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._losses.arguments import check_kernel
 from .._checks import seed_or_fresh, subseed
+from .._losses.arguments import check_kernel
 from .._parallel import check_executor, no_progress, progress_bar
 from ..kernels import Kernel, Riesz
 from ..models.base import Simulator, to_numpy

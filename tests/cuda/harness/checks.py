@@ -21,7 +21,7 @@ import kose_ext as kose
 import twins
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
-from kose_ext._ops.problems import Paths
+from kose_ext._ops.problems import RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
 
 STREAM = types.SimpleNamespace(cuda_stream=0x5EED)
@@ -119,6 +119,14 @@ def derivatives(backend):
         twins.check_contraction(backend, pairs, arrays, 1 + count % 3)
 
 
+def long_sums(backend):
+    twins.check_long_sums(backend, "riesz", 20_000)
+    y, x = torch.full((1, 1, 2), 0.1), torch.full((1, 140_000, 2), 0.7)
+    twins.check_pair_sums(
+        backend, Pairs(RIESZ, 1.0, 0.0, 1.0, 0.0), (y, x, None, None), (1, 0, 0, 0)
+    )
+
+
 def lindley(backend):
     # Tiles are 128 rows by 16 floats or 8 doubles.
     for rows, length, servers in (
@@ -184,6 +192,7 @@ CHECKS = [
     wide,
     ensembles,
     derivatives,
+    long_sums,
     lindley,
     queue,
     through_the_public_functions,
