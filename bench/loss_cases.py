@@ -29,6 +29,7 @@ class Case(NamedTuple):
     peers: Makers
     same_value: bool = True  # whether the peers compute what we do
     lean: bool = False  # whether memory is held to the gradients plus a tenth of the inputs
+    operations: float = 0  # on single numbers, where arithmetic is what bounds us
 
 
 def _normal(
@@ -57,7 +58,13 @@ def _compiled(name: str, loss: Loss) -> Makers:
 
 
 def _score(
-    name: str, target: float, n: int, m: int, d: int, batch: tuple[int, ...] = (), gaussian=False
+    name: str,
+    target: float,
+    n: int,
+    m: int,
+    d: int,
+    batch: tuple[int, ...] = (),
+    gaussian: bool = False,
 ) -> Case:
     h = math.sqrt(d) if gaussian else None
     ours = partial(kose.kernel_score, kernel=kose.Gaussian(h) if h else kose.Riesz())
@@ -82,6 +89,16 @@ def _score(
     return case
 
 
+def _pairwise(name: str, target: float, n: int, d: int, gaussian: bool = False) -> Case:
+    """n samples against n observations, with the operations that our inner loops take."""
+    # A kernel value and its sum: 8 for a root, and 9 or 13 for an exponential, by vector set.
+    kernel = 8 if not gaussian else 9 if kose.build_info()["cpu"] == "avx512" else 13
+    # Half of the n² samples' pairs pull on both ends, and all n² others on one.
+    distance = 2 * d if d <= 8 else d
+    operations = n * n * (1.5 * (distance + kernel) + 2 * d)
+    return _score(name, target, n, n, d, gaussian=gaussian)._replace(operations=operations)
+
+
 def _members_last(name: str, target: float, batch: int, n: int) -> Case:
     case = _score(name, target, n, 1, 1, (batch,))
     return case._replace(ours=lambda y, x: kose.crps(y.squeeze(-1), x.view(-1)))
@@ -102,11 +119,11 @@ def samples() -> Iterator[Case]:
         | _compiled("broadcast", power)
         | {"KeOps": lambda: peers.keops_power(1.5)},
     )
-    yield _score("Riesz, d = 3, n = m = 4,096", 25, 4096, 4096, 3)
-    yield _score("Gaussian, d = 3, n = m = 4,096", 40, 4096, 4096, 3, gaussian=True)
-    yield _score("Riesz, d = 32, n = m = 2,048", 4, 2048, 2048, 32)
-    yield _score("Gaussian, d = 32, n = m = 2,048", 4, 2048, 2048, 32, gaussian=True)
-    yield _score("Gaussian, d = 512, n = m = 1,024", 1.5, 1024, 1024, 512, gaussian=True)
+    yield _pairwise("Riesz, d = 3, n = m = 4,096", 25, 4096, 3)
+    yield _pairwise("Gaussian, d = 3, n = m = 4,096", 40, 4096, 3, gaussian=True)
+    yield _pairwise("Riesz, d = 32, n = m = 2,048", 4, 2048, 32)
+    yield _pairwise("Gaussian, d = 32, n = m = 2,048", 4, 2048, 32, gaussian=True)
+    yield _pairwise("Gaussian, d = 512, n = m = 1,024", 1.5, 1024, 512, gaussian=True)
     yield _members_last("CRPS, 100,000 ensembles of 16", 4, 100_000, 16)
     yield _score("Energy score, 4,096 ensembles of 16, d = 16", 3, 16, 1, 16, (4096,))
     yield Case(

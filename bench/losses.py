@@ -33,6 +33,7 @@ _ENVIRONMENTS = {
     },
 }
 _SWEEP_SHAPES, _SWEEP_MEDIAN = 60, 3
+_SQUARE = 1024  # a product of this size runs at about the processor's peak
 _AGREEMENT = {"rtol": 2e-3, "atol": 2e-3}
 
 Runners = dict[str, Callable[[], object]]
@@ -44,6 +45,7 @@ class Result(NamedTuple):
     peer: str
     theirs: float
     megabytes: list[float]  # ours, the peer's, and our allowance
+    least: float  # seconds for the case's operations at the rate of torch's matrix product
 
     @property
     def ratio(self) -> float:
@@ -52,12 +54,17 @@ class Result(NamedTuple):
     def cells(self) -> list[str]:
         ours, theirs, allowed = self.megabytes
         over = ", over" if self.case.lean and ours > allowed else ""
+        target = f"{self.case.target}×"
+        if self.ratio < self.case.target:
+            target += ", missed" + (
+                f"; bound {self.theirs / self.least:.3g}×" if self.least else ""
+            )
         return [
             self.case.name,
             f"{1e3 * self.ours:.3g}",
             f"{self.peer}, {1e3 * self.theirs:.3g}",
             f"{self.ratio:.{1 if self.ratio >= 2 else 2}f}×",
-            f"{self.case.target}×" + ("" if self.ratio >= self.case.target else ", missed"),
+            target,
             f"{ours:.1f} / {theirs:.1f}" + (f" ({allowed:.1f}{over})" if self.case.lean else ""),
         ]
 
@@ -101,11 +108,15 @@ def _measure(case: Case, options: argparse.Namespace, seconds: float) -> Result:
         print({name: round(1e3 * each, 3) for name, each in times.items()}, file=sys.stderr)
     best = min(each for name, each in times.items() if name != "ours")
     finalists = {name: run for name, run in runners.items() if times[name] < 2 * best}
+    if case.operations:
+        square = torch.randn(_SQUARE, _SQUARE, device=options.device)
+        finalists["matrix product"] = lambda: square @ square
     times = timing.race({"ours": runners["ours"], **finalists}, 9, seconds)
+    least = times.pop("matrix product", 0) * case.operations / _SQUARE**3
     ours, peer = times.pop("ours"), min(times, key=times.__getitem__)
     memory = [timing.peak_megabytes(runners[name], options.device) for name in ("ours", peer)]
     allowed = sum((0.1 + each.requires_grad) * each.nbytes for each in inputs) / 1e6
-    return Result(case, ours, peer, times[peer], [*memory, allowed])
+    return Result(case, ours, peer, times[peer], [*memory, allowed], least)
 
 
 def _table(

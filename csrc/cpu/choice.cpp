@@ -10,12 +10,15 @@
 namespace kose {
 namespace {
 
-using Work = std::array<double, kCounts>;  // for one entry, in the order that costs.h gives
+// What one entry takes: counts of its calls, points, vectors moved and vector operations, which
+// costs.h weighs. A change to what they count needs those weights measured again.
+using Work = std::array<double, kCounts>;
 
 std::atomic<int> forced{-1};
 
-// A lane sums over all coordinates in one chain, and holds its whole entry in cache.
-constexpr Index kMostLaneCoordinates = 256, kMostLaneNumbers = 8192, kMostLaneMembers = 512;
+// A lane sums over all coordinates, or all points, in one chain whose rounding must stay small. It
+// holds its whole entry in cache.
+constexpr Index kLongestLaneSum = 256, kMostLaneNumbers = 8192;
 // A stored matrix may have this many elements, or as many as the points themselves.
 constexpr double kMostStored = 1 << 22;
 // Beyond this, the wide tiles' sums along d would round too often.
@@ -40,11 +43,14 @@ double pulls(const Shape& shape) {
 template <class T>
 Index piece_length(const Shape& shape) {
   // Each piece reads y again and has its own gradient of it, so must be several times y's size.
-  constexpr Index kMostSamples = 128, kTimesSamples = 4, kShortest = 64, kLongest = 4096;
+  // With few samples a piece should stay in cache. With many, pieces only keep y's sums short.
+  constexpr Index kFewSamples = 128, kTimesSamples = 4, kShortest = 64, kLongest = 4096;
   constexpr Index kPieceBytes = 1 << 18, kFewestPieces = 4;
   const Pairs& pairs = shape.pairs;
-  if (pairs.xx || shape.to_u || pairs.n > kMostSamples) return pairs.m;
-  const Index fits = lesser<Index>(kLongest, kPieceBytes / (pairs.d * sizeof(T)));
+  if (pairs.xx || shape.to_u) return pairs.m;
+  const Index fits = pairs.n > kFewSamples
+                         ? kLongest
+                         : lesser<Index>(kLongest, kPieceBytes / (pairs.d * sizeof(T)));
   const Index length = round_up(greater(fits, greater(kShortest, kTimesSamples * pairs.n)), 16);
   return pairs.m >= kFewestPieces * length ? length : pairs.m;
 }
@@ -72,7 +78,7 @@ std::optional<Work> piece_work(Algorithm algorithm, const Shape& shape) {
       return std::nullopt;
     }
     const bool scans = !is_absolute(pairs) || shape.weighted;
-    return Work{1, size, lesser(size, 40.0) * size * (size <= 40), scans * size * shape.kernels};
+    return Work{1, size, scans * size * shape.kernels};
   }
   if (algorithm == kNarrow) {
     if (pairs.d > kWidestNarrow || prefers_sorting(pairs)) return std::nullopt;
@@ -81,7 +87,8 @@ std::optional<Work> piece_work(Algorithm algorithm, const Shape& shape) {
         1,           (size + n) * d, rows * (1 + d),
         all * steps, all * padded,   all * padded * (shape.to_y || shape.to_x) * pull_steps(pairs)};
   }
-  if (pairs.d == 1 && prefers_sorting(pairs) && size > 1024) return std::nullopt;
+  // Sorting wins by far there, and it sums in double.
+  if (prefers_sorting(pairs) && size > kLongestLaneSum) return std::nullopt;
   const double stored = n * size + m * (pairs.xx ? size : n);
   const double by_differences = is_euclidean(pairs) ? 1 : 2.5;
   if (algorithm == kWide) {
@@ -132,12 +139,13 @@ std::optional<Work> lane_work(Algorithm algorithm, const Problem& problem, const
   const bool gradients = problem.differentiates();
   const double moved = d * (size + shape.to_y * pairs.n + shape.to_x * pairs.m);
   const double transposed = problem[kY].strides.back() == 1 ? 0 : moved * kLanes<T>;
+  if (greater(size, d) > kLongestLaneSum) return std::nullopt;
   Work work{};
   if (algorithm == kCrpsLanes) {
-    if (!problem.is_crps() || pairs.n > kMostLaneMembers) return std::nullopt;
+    if (!problem.is_crps()) return std::nullopt;
     work = {1, moved, transposed, all};
   } else {
-    if (pairs.parameter == kMedian || d > kMostLaneCoordinates || numbers > kMostLaneNumbers) {
+    if (pairs.parameter == kMedian || numbers > kMostLaneNumbers) {
       return std::nullopt;
     }
     const double pair_steps = all * d * (2 + gradients * (1 + pull_steps(pairs)));

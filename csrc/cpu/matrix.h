@@ -22,7 +22,7 @@ class Matrix {
   void measure(double scale, bool products);
 
   // After `measure`: whether every ρ is finite, and whether a Riesz kernel can take them all.
-  bool finite() const { return largest_ == largest_; }
+  bool finite() const { return largest_ <= DBL_MAX; }
   bool in_range() const;
 
   // Of the non-zero ρ, the two that the median lies between; zeros if there are none.
@@ -48,12 +48,7 @@ class Matrix {
   void mirror();
   void redo_close_pairs();
 
-  // The close pairs' slopes, taken out of the matrix: point i has those from starts[i] to
-  // starts[i + 1]. `sums` are those of what is left in each row.
-  struct Settled {
-    std::vector<Index> starts, partners;
-    std::vector<T> slopes, sums;
-  };
+  struct Settled;
   Settled settle_close_pairs();
   template <class Metric, bool Products>
   void pull_slabs(const PointSets& out, T factor, const Settled&) const;

@@ -13,11 +13,15 @@
 namespace kose {
 namespace {
 
-// Sums for `Rows` points and `Vectors` vectors of their coordinates, from `offset`.
+// Columns that are summed in one chain, so that its rounding stays small.
+constexpr Index kLongestChain = 256;
+
+// Sums for `Rows` points and `Vectors` vectors of their coordinates, from `offset`, over the
+// columns in [begin, end). They are added to `out`, unless these are the first.
 template <class Metric, bool Products, int Rows, int Vectors, class T>
 KOSE_INLINE void pull_block(const T* const* slopes, const T* slope_sums, const T* const* own,
-                            const T* const* others, Index count, Index offset, Vec<T> factor,
-                            T* const* out) {
+                            const T* const* others, Index begin, Index end, Index offset,
+                            Vec<T> factor, T* const* out) {
   using V = Vec<T>;
   constexpr Index kWidth = kLanes<T>;
   V sums[Rows][Vectors], mine[Rows][Vectors];
@@ -27,12 +31,13 @@ KOSE_INLINE void pull_block(const T* const* slopes, const T* slope_sums, const T
     sums[r][v] = V(0);
     if (!Products) mine[r][v] = load(own[r] + offset + v * kWidth);
   }
-  Index j = 0;
+  Index j = begin;
   do {
     V theirs[Vectors];
 #pragma GCC unroll 4
-    for (int v = 0; v < Vectors; ++v)
+    for (int v = 0; v < Vectors; ++v) {
       theirs[v] = in_register(load(others[j] + offset + v * kWidth));
+    }
 #pragma GCC unroll 6
     for (int r = 0; r < Rows; ++r) {
       const V slope(slopes[r][j]);
@@ -42,17 +47,43 @@ KOSE_INLINE void pull_block(const T* const* slopes, const T* slope_sums, const T
         sums[r][v] = Ops<V>::fma(slope, term, sums[r][v]);
       }
     }
-  } while (++j < count);
+  } while (++j < end);
 #pragma GCC unroll 24
   for (int at = 0; at < Rows * Vectors; ++at) {
     const int r = at / Vectors, v = at % Vectors;
-    V sum = sums[r][v];
-    if (Products) sum = xsimd::fms(load(own[r] + offset + v * kWidth), V(slope_sums[r]), sum);
-    store(out[r] + offset + v * kWidth, sum * factor);
+    const Index c = offset + v * kWidth;
+    if (begin > 0) {
+      store(out[r] + c, Ops<V>::fma(sums[r][v], Products ? -factor : factor, load(out[r] + c)));
+    } else if (Products) {
+      store(out[r] + c, factor * xsimd::fms(load(own[r] + c), V(slope_sums[r]), sums[r][v]));
+    } else {
+      store(out[r] + c, factor * sums[r][v]);
+    }
   }
 }
 
 }  // namespace
+
+// The close pairs' slopes, taken out of the matrix: point i has those from starts[i] to
+// starts[i + 1]. `sums` are those of what is left in each row.
+template <class T>
+struct Matrix<T>::Settled {
+  std::vector<Index> starts, partners;
+  std::vector<T> slopes, sums;
+
+  // Adds point i's close pairs to its gradient, over the coordinates of a slab that is not centred.
+  void add(Index i, const Slab<T>& slab, Vec<T> factor, T* gradient) const {
+    for (Index k = starts[i]; k < starts[i + 1]; ++k) {
+      const T *own, *other;
+      slab.fetch(i, 1, 0, &own);
+      slab.fetch(partners[k], 1, 1, &other);
+      for (Index c = 0; c < slab.vectors() * kLanes<T>; c += kLanes<T>) {
+        const Vec<T> term = slopes[k] * (load(own + c) - load(other + c));
+        store(gradient + c, Ops<Vec<T>>::fma(term, factor, load(gradient + c)));
+      }
+    }
+  }
+};
 
 template <class T>
 template <class Metric, bool Products>
@@ -60,18 +91,18 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
   using V = Vec<T>;
   constexpr Index kWidth = kLanes<T>;
   constexpr int kRows = Products ? 6 : 2, kVectors = kManyRegisters ? 4 : 2;
-  // All points' slabs stay in L2, or in L1 if they are few. A slab is at least four cache lines.
-  constexpr Index kSlabsBytes = 1 << 17, kShortest = 256 / sizeof(T), kLongest = 2048 / sizeof(T);
-  constexpr Index kEnoughTasks = 8, kFewestRows = 8 * kRows;
+  // All points' slabs stay in L2. A slab is at least four cache lines deep.
+  constexpr Index kSlabsBytes = 1 << 17, kShallowest = 256 / sizeof(T), kDeepest = 2048 / sizeof(T);
+  constexpr Index kFewPoints = 16, kEnoughSlabs = 4, kFewestRows = 8 * kRows;
   const Index size = this->size();
-  const Index fits = lesser<Index>(kSlabsBytes / (size * sizeof(T)), size > 16 ? d_ / 4 : d_);
-  const Index depth = greater(kShortest, lesser(kLongest, fits / kShortest * kShortest));
+  const Index fits =
+      lesser<Index>(kSlabsBytes / (size * sizeof(T)), size > kFewPoints ? d_ / kEnoughSlabs : d_);
+  const Index depth = std::clamp(fits / kShallowest * kShallowest, kShallowest, kDeepest);
   const Index first_row = out.y ? 0 : n_, rows = (out.x ? size : n_) - first_row;
-  // Where the slabs are too few to share out, so are the rows.
+  // Where the slabs do not share out evenly, the rows are shared too. No sum depends on that.
   const Index slabs = ceil_div(d_, depth);
-  const Index bands = greater<Index>(
-      1, lesser(lesser<Index>(threads_, kEnoughTasks / slabs) * (slabs % threads_ != 0),
-                rows / kFewestRows));
+  const bool uneven = slabs % threads_ != 0 && slabs < 2 * threads_;
+  const Index bands = uneven ? std::clamp<Index>(rows / kFewestRows, 1, threads_) : 1;
   const double steps = (double(rows) * columns(first_row) + 8 * size) * d_ / kWidth;
 
   parallel_workers(slabs * bands, threads_for(threads_, steps), [&] {
@@ -99,18 +130,23 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
           T* const direct = (out[i] + first).template as<T>();
           to[r] =
               direct && r < count && step == 1 && length % kWidth == 0 ? direct : &spare[r * room];
-          for (Index c = 0; Products && c < length; c += 64 / sizeof(T))
+          for (Index c = 0; Products && c < length; c += 64 / sizeof(T)) {
             __builtin_prefetch(to[r] + c, 1);
+          }
         }
         const auto run = [&](auto rows_now) __attribute__((always_inline)) {
-          Index v = 0;
-          for (; v + kVectors <= vectors; v += kVectors) {
-            pull_block<Metric, Products, rows_now(), kVectors>(
-                slopes, slope_sums, own, points.data(), columns(top), v * kWidth, V(factor), to);
-          }
-          for (; v < vectors; ++v) {
-            pull_block<Metric, Products, rows_now(), 1>(slopes, slope_sums, own, points.data(),
-                                                        columns(top), v * kWidth, V(factor), to);
+          const Index all = columns(top);
+          for (Index j = 0; j < all; j += kLongestChain) {
+            const Index last = lesser(all, j + kLongestChain);
+            Index v = 0;
+            for (; v + kVectors <= vectors; v += kVectors) {
+              pull_block<Metric, Products, rows_now(), kVectors>(
+                  slopes, slope_sums, own, points.data(), j, last, v * kWidth, V(factor), to);
+            }
+            for (; v < vectors; ++v) {
+              pull_block<Metric, Products, rows_now(), 1>(slopes, slope_sums, own, points.data(), j,
+                                                          last, v * kWidth, V(factor), to);
+            }
           }
         };
         if (2 * count > kRows) {
@@ -120,17 +156,7 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
         }
 
         for (Index r = 0, i = top; r < count; ++r, ++i) {
-          for (Index k = Products ? settled.starts[i] : 0; Products && k < settled.starts[i + 1];
-               ++k) {
-            const T *a, *b;
-            exact.fetch(i, 1, 0, &a);
-            exact.fetch(settled.partners[k], 1, 1, &b);
-            const V slope(settled.slopes[k]);
-            for (Index c = 0; c < length; c += kWidth) {
-              store(to[r] + c,
-                    Ops<V>::fma(slope * (load(a + c) - load(b + c)), V(factor), load(to[r] + c)));
-            }
-          }
+          if constexpr (Products) settled.add(i, exact, V(factor), to[r]);
           if (to[r] == &spare[r * room]) write(to[r], length, out[i] + first * step, step);
         }
       }
@@ -152,9 +178,11 @@ typename Matrix<T>::Settled Matrix<T>::settle_close_pairs() {
     }
   }
   parallel_for(rows(), threads_for(threads_, 4.0 * elements_ / kLanes<T>), [&](Index i) {
-    Vec<T> sum(0);
-    for (Index j = 0; j < columns(i); j += kLanes<T>) sum += load(row(i) + j);
-    settled.sums[i] = xsimd::reduce_add(sum);
+    const T* const slopes = row(i);
+    Vec<T> sum[1];
+    sum_coordinates(ceil_div(columns(i), kLanes<T>), sum,
+                    [&](Index v) { sum[0] += load(slopes + v * kLanes<T>); });
+    settled.sums[i] = xsimd::reduce_add(sum[0]);
   });
   return settled;
 }

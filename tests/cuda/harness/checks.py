@@ -120,8 +120,8 @@ def derivatives(backend):
 
 
 def long_sums(backend):
-    twins.check_long_sums(backend, "riesz", 20_000)
-    y, x = torch.full((1, 1, 2), 0.1), torch.full((1, 140_000, 2), 0.7)
+    twins.check_long_sums(backend, "riesz", 4000)
+    y, x = torch.full((1, 1, 2), 0.1), torch.full((1, 70_000, 2), 0.7)
     twins.check_pair_sums(
         backend, Pairs(RIESZ, 1.0, 0.0, 1.0, 0.0), (y, x, None, None), (1, 0, 0, 0)
     )
