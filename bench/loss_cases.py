@@ -147,12 +147,16 @@ def samples() -> Iterator[Case]:
     yield _members_last("CRPS, 32 ensembles of 32", 1, 32, 32)
 
 
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
 def _field(n: int, dim: int, dtype: torch.dtype, missing: float = 0.0) -> partial:
     grid = 4, 500, 500
     return partial(_normal, (*grid[:dim], n, *grid[dim:]), grid, dtype, missing=missing)
 
 
-def _against_the_plain_call(n: int, dim: int) -> Iterator[Case]:
+def _against_the_plain_call(n: int, dim: int, dtype: torch.dtype) -> Iterator[Case]:
     plain, weights = partial(kose.crps, dim=dim), 1 + torch.arange(n) / n
     complete = cache(lambda like: like.nan_to_num())  # for the call without a policy
     for words, options, missing in [
@@ -160,7 +164,7 @@ def _against_the_plain_call(n: int, dim: int) -> Iterator[Case]:
         ('`"raise"`', {"nan_policy": "raise"}, 0.0),
         ("member weights", {"weights": weights}, 0.0),
     ]:
-        name, inputs = f"CRPS, {n} members, {words}", _field(n, dim, torch.float32, missing)
+        name, inputs = f"CRPS, {n} members, {_name(dtype)}, {words}", _field(n, dim, dtype, missing)
         peer = _eager(our_plain_call=lambda y, x: plain(y, complete(x)))
         yield Case(name, 0.67, inputs, partial(plain, **options), peer, False, True)
 
@@ -169,13 +173,13 @@ def fields() -> Iterator[Case]:
     """The CRPS of 10⁶ points."""
     for dtype in torch.float32, torch.bfloat16:
         for n, dim in (2, 0), (2, 1), (4, 0), (4, 1), (8, 0), (8, 1):
-            name = f"CRPS, {n} members on axis {dim}, {str(dtype).removeprefix('torch.')}"
+            name = f"CRPS, {n} members on axis {dim}, {_name(dtype)}"
             peer, ours = peers.written_out_crps(dim), partial(kose.crps, dim=dim)
             case = Case(name, 1, _field(n, dim, dtype), ours, _compiled("pairs", peer), lean=True)
             yield case
             yield case._replace(name=f"{name}, against eager", target=3, peers=_eager(pairs=peer))
-    yield from _against_the_plain_call(2, 0)
-    yield from _against_the_plain_call(8, 1)
+        yield from _against_the_plain_call(2, 0, dtype)
+        yield from _against_the_plain_call(8, 1, dtype)
 
 
 def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Case:

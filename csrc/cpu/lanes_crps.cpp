@@ -144,6 +144,7 @@ class CrpsWorker {
     };
     // Few members stay in registers if the compiler knows how many they are.
     if constexpr (sizeof(T) == 4) {
+      if (n_ == 1) return run(std::integral_constant<int, 1>());
       if (n_ == 2) return run(std::integral_constant<int, 2>());
       if (n_ == 3) return run(std::integral_constant<int, 3>());
       if (n_ == 4) return run(std::integral_constant<int, 4>());

@@ -182,6 +182,13 @@ def test_an_entry_without_observations_drops_out(each_backend, reduction):
     assert kose.crps(y, x, nan_policy="omit", reduction="none").isnan().tolist() == [False, True]
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_a_mean_in_half_precision_is_over_the_entries_that_are_kept(dtype):
+    y = torch.tensor([[0.0, 2, 6]] * 64, dtype=dtype, requires_grad=True)
+    kose.crps(y, torch.tensor([1, math.nan] * 32), nan_policy="omit").backward()
+    assert y.grad[:2, 1].tolist() == pytest.approx([1 / 3 / 32, 0], rel=2**-8)
+
+
 def test_too_few_members_after_omitting_is_nan():
     y = torch.tensor([1, math.nan, math.nan])
     assert kose.crps(y, 0.0, nan_policy="omit").isnan()

@@ -143,6 +143,7 @@ def test_weights_and_missing_points(each_algorithm):
         for each, share in (x, 0.3), (y, 0.1):
             each[..., -1][torch.rand(each.shape[:-1]) < share] = math.nan
             check(**case, nan_policy="omit")
+            check(**case | {"y": y.bfloat16()}, nan_policy="omit", unbiased=False, reduction="mean")
             check(**case, weights=(u, v), nan_policy="omit", unbiased=False, reduction="mean")
             check(**case, weights=(u[0], None), nan_policy="omit", reduction="sum")
         if 1 < x.shape[1] < 200:

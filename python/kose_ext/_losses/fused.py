@@ -62,14 +62,16 @@ def _keeps_gradients(inputs: Inputs, score: Score) -> bool:
     if y.shape[-2] + x.shape[-2] > _FEW_POINTS:
         return True
     # Scaling the CRPS's gradients takes as long as computing them, and halves cannot be scaled at
-    # all without rounding twice. So they are kept only if they are likely to need no scaling,
-    # as they do in float16, against underflow, and in a mean that entries drop out of.
-    is_crps = y.shape[-1] == 1 and x.shape[-2] == 1 and score.family == RIESZ
-    if not is_crps and y.element_size() > 2:
+    # all without rounding twice. So they are kept only if they are likely to need no scaling. A
+    # float16 loss is nearly always scaled, against underflow.
+    if not _is_crps(inputs, score) and y.element_size() > 2:
         return True
-    if y.dtype == torch.float16 or (y.dtype == torch.bfloat16 and score.nan_policy == "omit"):
-        return False
-    return score.reduction != "none" and not torch.compiler.is_compiling()
+    unscaled = score.reduction != "none" and y.dtype != torch.float16
+    return unscaled and not torch.compiler.is_compiling()
+
+
+def _is_crps(inputs: Inputs, score: Score) -> bool:
+    return inputs.x.shape[-2:] == (1, 1) and score.family == RIESZ and not score.both
 
 
 def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list[Maybe]:
@@ -86,25 +88,22 @@ def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list
     ]
 
 
-def _factor(y: Tensor, score: Score) -> float:
-    """What each entry counts for, unless some drop out."""
-    return 1 / max(1, math.prod(y.shape[:-2])) if score.reduction == "mean" else 1.0
-
-
 def _run(
     inputs: Inputs,
     score: Score,
     gradients: Sequence[Maybe],
     upstream: Maybe = None,
     values: Maybe = None,
+    entries: int | None = None,
 ) -> tuple[float, int]:
+    """The loss and how many entries are kept. A mean is over `entries`, by default all of them."""
     kernels, total = dispatch.cpu_kernels(), None
+    entries = math.prod(inputs.y.shape[:-2]) if entries is None else entries
+    factor = 1 / entries if score.reduction == "mean" and entries else 1.0
     assert kernels is not None
     given = score.parameters if inputs.bandwidths is None else inputs.bandwidths.tolist()
     if inputs.bandwidths is None or all(0 < each < math.inf for each in given):
-        total = kernels.score(
-            score, given, _factor(inputs.y, score), inputs[:4], gradients, upstream, values
-        )
+        total = kernels.score(score, given, factor, inputs[:4], gradients, upstream, values)
     raises = score.nan_policy == "raise" and upstream is None
     if total is None or (raises and math.isnan(total[0])):
         with torch.no_grad():
@@ -112,6 +111,13 @@ def _run(
     if total is None:
         raise RuntimeError("The native kernels refused input that the checks allow.")
     return total
+
+
+def _counts_ahead(inputs: Inputs, score: Score, kept: Sequence[bool]) -> bool:
+    """Whether forward first counts the entries that a mean keeps, so that its gradients need no
+    scaling. The CRPS's observations are cheap to read twice."""
+    omits = score.nan_policy == "omit" and score.reduction == "mean"
+    return omits and any(kept) and _is_crps(inputs, score)
 
 
 def _corrects(score: Score, wanted: Sequence[bool]) -> bool:
@@ -136,12 +142,15 @@ class _Score(Operation):
             values = y.new_empty(y.shape[:-2], dtype=dtype)
             _run(inputs, score, gradients, values=values)
             return [values, *results, *([~values.isnan()] if _corrects(score, wanted) else [])]
-        total, kept = _run(inputs, score, gradients)
+        batch = entries = math.prod(y.shape[:-2])
+        if _counts_ahead(inputs, score, wanted):  # by scoring each observation against itself
+            alone = Inputs(inputs.x, inputs.x, None, None, None)
+            entries = _run(alone, score._replace(fair=0.0), (None, None))[1]
+        total, kept = _run(inputs, score, gradients, entries=entries)
         if score.reduction == "mean":
-            correction = math.prod(y.shape[:-2]) / kept if kept else 0.0
-            total = total * correction if kept else math.nan
+            total = total * entries / kept if kept else math.nan
             if _corrects(score, wanted):
-                results.append(y.new_full((), correction, dtype=dtype))
+                results.append(y.new_full((), batch / kept if kept else 0.0, dtype=dtype))
         if abs(total) > _FLOAT32_MAX and dtype == torch.float32:  # which torch would refuse
             total *= math.inf
         return [torch.scalar_tensor(total, dtype=dtype, device=y.device), *results]
@@ -182,14 +191,16 @@ class _Score(Operation):
             or any(needed[2:])
         ):
             return _composed_gradients(inputs, score, upstream, needed)
+        given = upstream
         if _corrects(score, kept):
             mean = score.reduction == "mean"
             upstream = upstream * saved[-1] if mean else upstream.where(saved[-1], 0)
+        scale = given if _counts_ahead(inputs, score, kept) else upstream  # for what was kept
         gradients = placed(saved[5:], kept)
         if kept == wanted and all(each is None or each.element_size() > 2 for each in gradients):
-            return [None if each is None else scale_saved(each, upstream) for each in gradients]
+            return [None if each is None else scale_saved(each, scale) for each in gradients]
         if kept == wanted and may_reuse_saved(upstream, *saved):
-            if upstream.dim() or upstream.item() != 1:
+            if scale.dim() or scale.item() != 1:
                 _run(inputs, score, gradients, upstream)
             return gradients
         return placed(_ScoreGradient.apply(*inputs, upstream, *score, *wanted), wanted)
