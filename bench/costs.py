@@ -20,7 +20,7 @@ from scipy import optimize
 
 from kose_ext import _lib
 from kose_ext._ops import dispatch
-from kose_ext._ops.cpu import Cpu
+from kose_ext._ops.cpu import Cpu, score_call
 from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
 
 from . import timing
@@ -89,11 +89,13 @@ def _random_call(generator: random.Random) -> tuple[str, tuple]:
 
 
 def _trial(kernels: Cpu, description: str, call: tuple) -> Trial:
+    arguments = score_call(*call)
+
     def run(algorithm: int) -> None:
         kernels.module.force_algorithm(algorithm)
-        kernels.score(*call)
+        kernels.score(*arguments)
 
-    batch, counts = len(call[3][0]), kernels.score(*call, operation="score_work")
+    batch, counts = len(call[3][0]), kernels.score_work(*arguments)
     work = {k: batch * np.array(each) for k, each in enumerate(counts) if each}
     runners = {k: partial(run, k) for k in [-1, *work]}
     run(-1)

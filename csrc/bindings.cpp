@@ -35,9 +35,8 @@ struct type_caster<Context> : TupleCaster<Context, bool, int, Address, Address> 
 template <>
 struct type_caster<Arrays> : TupleCaster<Arrays, Address, Address, Address, Address> {};
 template <>
-struct type_caster<Pairs>
-    : TupleCaster<Pairs, Index, Index, Index, Index, int, double, Address, double, double, double> {
-};
+struct type_caster<Pairs> : TupleCaster<Pairs, Index, Index, Index, Index, int, double, Address,
+                                        double, double, double, double> {};
 template <>
 struct type_caster<Rows> : TupleCaster<Rows, Index, Index, int> {};
 template <>
@@ -46,10 +45,11 @@ template <>
 struct type_caster<Queue>
     : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t> {};
 template <>
-struct type_caster<View> : TupleCaster<View, Address, int, std::vector<Index>> {};
+struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
 template <>
-struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int,
-                                        std::vector<double>, double, bool, bool, double> {};
+struct type_caster<Score>
+    : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int, std::vector<double>,
+                  std::vector<double>, double, double, bool, bool, bool, double> {};
 template <>
 struct type_caster<Total> {
   static constexpr auto name = const_name("tuple");

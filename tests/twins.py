@@ -5,7 +5,7 @@ import torch
 
 from kose_ext import reference
 from kose_ext._ops.portable import Portable
-from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs
+from kose_ext._ops.problems import GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RIESZ, Pairs
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 DTYPES = list(TOLERANCE)
@@ -16,17 +16,20 @@ KERNELS = {
     "riesz-2": (RIESZ, 2.0),
     "gaussian": (GAUSSIAN, 0.8),
     "laplacian": (LAPLACIAN, 1.3),
+    "multiquadric": (INVERSE_MULTIQUADRIC, 0.7, 0.5),
+    "multiquadric-1": (INVERSE_MULTIQUADRIC, 0.7, 1.0),
+    "multiquadric-2.5": (INVERSE_MULTIQUADRIC, 1.1, 2.5),
 }
 
 
 def problem(kernel, batch, n, m, d, dtype, device="cpu", weighted=True, xx=0.7):
-    family, parameter = KERNELS[kernel]
+    family, parameter, *power = KERNELS[kernel]
     if family != RIESZ:
-        parameter *= d ** (0.5 if family == GAUSSIAN else 1)
+        parameter *= d ** (1 if family == LAPLACIAN else 0.5)
     y, x = torch.randn(batch, n, d), 0.3 + torch.randn(batch, m, d)
     u, v = (torch.rand(batch, size) + 0.1 if weighted else None for size in (n, m))
     arrays = [a if a is None else a.to(device, dtype) for a in (y, x, u, v)]
-    return Pairs(family, parameter, 1.1, -0.9, xx), arrays
+    return Pairs(family, parameter, 1.1, -0.9, xx, None, *power), arrays
 
 
 def _terms(pairs, y, x, u, v):
@@ -35,7 +38,7 @@ def _terms(pairs, y, x, u, v):
     parameter = pairs.parameter if pairs.bandwidths is None else pairs.bandwidths.cpu().double()
 
     def weighted(a, b, first, second):
-        gram = reference._gram(a, b, pairs.family, parameter)
+        gram = reference._gram(a, b, pairs, parameter)
         return first[..., None] * gram * second[..., None, :]
 
     return [
@@ -99,7 +102,7 @@ def check_contraction(backend, pairs, arrays, count):
     sources, targets = (each.cpu().double() for each in (y, x))
 
     def gram(points):
-        return reference._gram(points, targets, pairs.family, pairs.parameter)
+        return reference._gram(points, targets, pairs, pairs.parameter)
 
     changes = [torch.func.jvp(gram, (sources,), (t,))[1] for t in jacobian.cpu().double().unbind(1)]
     assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])

@@ -49,7 +49,7 @@ struct Arrays {
   Address v;  // (batch, m), the weights of x
 };
 
-enum Family : int { kRiesz = 0, kGaussian = 1, kLaplacian = 2 };
+enum Family : int { kRiesz = 0, kGaussian = 1, kLaplacian = 2, kInverseMultiquadric = 3 };
 
 // S = yy Σ_{i<j} u_i u_j k(y_i, y_j) + yx Σ_{i,j} u_i v_j k(y_i, x_j) + xx Σ_{i<j} v_i v_j k(x_i,
 // x_j)
@@ -59,6 +59,7 @@ struct Pairs {
   double parameter;    // β, or the bandwidth
   Address bandwidths;  // (batch,) doubles that replace `parameter`
   double yy, yx, xx;
+  double power = 0;  // the inverse multiquadric's
 };
 
 // S into `value` (batch,), and its gradient into those of `gradient` that are present.

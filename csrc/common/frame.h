@@ -46,6 +46,8 @@ KOSE_INLINE Frame make_frame(const Pairs& pairs, Index entry, double largest) {
   const double h = bandwidth(pairs, entry) * scale;
   if (!(h > 0)) return {1, -1, NAN, NAN};
   if (pairs.family == kGaussian) return {scale, -0.5 / (h * h * kLn2), 1, -scale / (h * h)};
+  if (pairs.family == kInverseMultiquadric)
+    return {scale, 1 / (h * h), 1, -2 * pairs.power * scale / (h * h)};
   return {scale, -1 / (h * kLn2), 1, -scale / h};
 }
 

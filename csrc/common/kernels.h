@@ -3,6 +3,7 @@
 // Up to the constant factors that `Frame` holds,
 //   k = value,   ∇k = slope · e,   ∇²k w = slope · (bend(ρ) (e·w) e + w),
 // where e = δ under the Euclidean metric. Under the taxicab metric e = sign δ and the lone w drops.
+// Each is made from `Frame::rate` and `Pairs::power`.
 #pragma once
 
 #include "common/ops.h"
@@ -35,7 +36,7 @@ struct Taxicab {
 // Riesz with β = 1 on the line.
 template <class V>
 struct Absolute : Taxicab<V> {
-  KOSE_INLINE explicit Absolute(V) {}
+  KOSE_INLINE Absolute(V, double) {}
   KOSE_INLINE Terms<V> operator()(V rho) const { return {rho, V(1)}; }
   KOSE_INLINE V bend(V) const { return V(0); }
 };
@@ -43,7 +44,7 @@ struct Absolute : Taxicab<V> {
 // Riesz with β = 1.
 template <class V>
 struct Distance : Euclidean<V> {
-  KOSE_INLINE explicit Distance(V) {}
+  KOSE_INLINE Distance(V, double) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
     const V slope = Ops<V>::keep(this->apart(rho), Ops<V>::rsqrt(rho));
     return {rho * slope, slope};
@@ -55,7 +56,7 @@ struct Distance : Euclidean<V> {
 template <class V>
 struct Power : Euclidean<V> {
   V rate, slope_at_zero;
-  KOSE_INLINE explicit Power(V rate)
+  KOSE_INLINE Power(V rate, double)
       : rate(rate), slope_at_zero(Ops<V>::select(rate == V(0), V(1), V(0))) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
     const V slope =
@@ -69,7 +70,7 @@ struct Power : Euclidean<V> {
 template <class V, class Metric>
 struct Decay : Metric {
   V rate;
-  KOSE_INLINE explicit Decay(V rate) : rate(rate) {}
+  KOSE_INLINE Decay(V rate, double) : rate(rate) {}
   KOSE_INLINE Terms<V> operator()(V rho) const {
     const V value = Ops<V>::decay(rate * rho);
     return {value, value};
@@ -82,6 +83,30 @@ using Gaussian = Decay<V, Euclidean<V>>;
 template <class V>
 using Laplacian = Decay<V, Taxicab<V>>;
 
+// (1 + rate · ρ)^−power. The two usual powers need no logarithm.
+template <class V>
+struct InverseMultiquadric : Euclidean<V> {
+  using O = Ops<V>;
+  using T = typename O::Scalar;
+  V rate;
+  T power;
+  KOSE_INLINE InverseMultiquadric(V rate, double power) : rate(rate), power(T(power)) {}
+  KOSE_INLINE V base(V rho) const {
+    const V sum = O::fma(rate, rho, V(1)), largest(kLargestFinite<T>);
+    return O::select(sum < largest, sum, largest);
+  }
+  KOSE_INLINE Terms<V> operator()(V rho) const {
+    if (power == T(0.5)) {
+      const V value = O::rsqrt(base(rho));
+      return {value, value * value * value};
+    }
+    const V inverse = V(1) / base(rho);
+    const V value = power == 1 ? inverse : O::decay(V(-power) * O::log2(base(rho)));
+    return {value, value * inverse};
+  }
+  KOSE_INLINE V bend(V rho) const { return V(-2 * (power + 1)) * rate / base(rho); }
+};
+
 template <class T>
 struct Tag {
   using type = T;
@@ -91,11 +116,18 @@ KOSE_INLINE bool is_absolute(const Pairs& pairs) {
   return pairs.family == kRiesz && pairs.parameter == 1 && pairs.d == 1;
 }
 
-// Calls run(Tag<Kernel>) with the kernel for points of any dimension.
+// Calls run(Tag<Kernel>) with a kernel that has a bandwidth.
 template <class V, class Run>
-void with_spatial_kernel(const Pairs& pairs, Run run) {
+void with_scaled_kernel(const Pairs& pairs, Run run) {
   if (pairs.family == kGaussian) return run(Tag<Gaussian<V>>{});
   if (pairs.family == kLaplacian) return run(Tag<Laplacian<V>>{});
+  run(Tag<InverseMultiquadric<V>>{});
+}
+
+// The same with the kernel for points of any dimension.
+template <class V, class Run>
+void with_spatial_kernel(const Pairs& pairs, Run run) {
+  if (pairs.family != kRiesz) return with_scaled_kernel<V>(pairs, run);
   if (pairs.parameter == 1) return run(Tag<Distance<V>>{});
   run(Tag<Power<V>>{});
 }

@@ -40,6 +40,9 @@ struct Ops {
 template <class T>
 constexpr T kSmallestNormal = sizeof(T) == 4 ? T(FLT_MIN) : T(DBL_MIN);
 
+template <class T>
+constexpr T kLargestFinite = sizeof(T) == 4 ? T(FLT_MAX) : T(DBL_MAX);
+
 // A running sum that keeps what each addition rounds off (Kahan's), so that its error does not grow
 // with the number of terms. Add a run of terms to `recent`, then carry them.
 template <class V>

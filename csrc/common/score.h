@@ -2,6 +2,7 @@
 // these operations: they are weak symbols, which are null in the CUDA module.
 #pragma once
 
+#include <array>
 #include <optional>
 #include <vector>
 
@@ -15,14 +16,15 @@ enum Dtype : int { kFloat32 = 0, kFloat64 = 1, kFloat16 = 2, kBFloat16 = 3 };
 
 // Strides count elements: one for each batch axis, then for points and coordinates where it has
 // them.
-struct View {
-  Address data;
+struct Layout {
   int dtype;
   std::vector<Index> strides;
 };
 
-// The places in a list of views. The upstream gradient and the values have the batch's shape.
-enum Role : int { kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kUpstream, kValues, kRoles };
+// A score's arrays. The case weights and the values have the batch's shape.
+enum Role : int { kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, kValues, kRoles };
+using Layouts = std::array<Layout, kRoles>;
+using Addresses = std::array<Address, kRoles>;  // null for an array that is absent
 
 // The kernel score of y against x, or with `both` their squared MMD.
 struct Score {
@@ -30,21 +32,26 @@ struct Score {
   Index n, m, d;
   int family;
   std::vector<double> parameters;  // β, or the bandwidths to average over, or none for the median
+  std::vector<double> times;       // the multiples of the median to average over, if any
+  double power;                    // the inverse multiquadric's
   double fair;                     // the U-statistic's share of the estimator
   bool both;
-  bool omit;      // whether points with a NaN are left out
-  double factor;  // multiplies every result
+  bool omit_y, omit_x;  // whether points with a NaN are left out
+  double factor;        // multiplies every result
 };
 
+// Sums over the entries, less those that are left without observations.
 struct Total {
-  double sum;  // of the entries that are kept
-  Index kept;  // all, less those that `omit` leaves without observations
+  double sum;   // of their losses times their case weights
+  double kept;  // of their case weights
 };
 
-// Each entry's loss, and its gradients in y and x times `upstream`, into the views that are
-// present. With `upstream`, only the gradients are meaningful. Nothing is returned if a weight is
-// unusable, or a median has no two different points to take.
-KOSE_CPU_ONLY std::optional<Total> score(const Context&, const Score&, const std::vector<View>&);
+// Each entry's loss and its gradients in y and x, all times its case weight, into the arrays that
+// are present. Backward passes its upstream gradient as case weights, which may then be negative:
+// only the gradients are meaningful then. Nothing is returned if a point's weight is unusable, or a
+// median has no two different points to take.
+KOSE_CPU_ONLY std::optional<Total> score(const Context&, const Score&, const Layouts&,
+                                         const Addresses&);
 
 // The median non-zero distance among (n, d) contiguous points, in the family's norm. It is zero if
 // there is none, and NaN if a coordinate is not finite.
@@ -57,6 +64,6 @@ KOSE_CPU_ONLY void force_algorithm(int algorithm);
 // The counts of work that each algorithm's cost is a weighted sum of; empty where it cannot be
 // used.
 KOSE_CPU_ONLY std::vector<std::vector<double>> score_work(const Context&, const Score&,
-                                                          const std::vector<View>&);
+                                                          const Layouts&, const Addresses&);
 
 }  // namespace kose

@@ -27,6 +27,8 @@ constexpr double kL1Bytes = 32768, kL2Bytes = 524288;
 
 // Vector operations for one kernel value and slope.
 double kernel_steps(const Shape& shape) {
+  if (const double power = shape.pairs.power; power && power != 0.5 && power != 1)
+    return 36.0 * shape.kernels;
   if (shape.pairs.family != kRiesz) return 12.0 * shape.kernels;
   return is_absolute(shape.pairs) ? 1 : shape.pairs.parameter == 1 ? 8 : 30;
 }

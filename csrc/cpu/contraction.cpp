@@ -13,7 +13,7 @@ void contract_rows(const Entry<T>& entry, const T* jacobian, Index count, T* out
   const Cloud<const T>& in = entry.in;
   const Index n = in.n, d = in.d;
   const T scale = T(entry.frame.scale);
-  const Kernel kernel{V(T(entry.frame.rate))};
+  const Kernel kernel{V(T(entry.frame.rate)), entry.pairs.power};
   const auto own = load_rows(in.x + first * d, rows, d, scale);
   const Buffer<V> directions(kColumns * d);
   LaneSums<T> sums(count);

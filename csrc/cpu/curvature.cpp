@@ -15,7 +15,7 @@ void curve_rows(const Entry<T>& entry, const Cloud<const T>& tangent, const Clou
   const Frame& frame = entry.frame;
   const Index d = in.d;
   const T scale = T(frame.scale);
-  const Kernel kernel{V(T(frame.rate))};
+  const Kernel kernel{V(T(frame.rate)), entry.pairs.power};
   const auto own = load_rows(in.point(first), rows, d, scale);
   const auto own_velocity = load_rows(tangent.point(first), rows, d, scale);
   const V weight = from_lanes<T>([&](Index r) { return in.weight(first + lesser(r, rows - 1)); });

@@ -44,7 +44,7 @@ inline double pair_count(const Pairs& pairs) {
 // Whether sorting pays. Per point, the fast Gauss transform costs about as much as 100 pairs, and
 // the multipole method 200.
 inline bool prefers_sorting(const Pairs& pairs) {
-  if (pairs.d != 1) return false;
+  if (pairs.d != 1 || pairs.family == kInverseMultiquadric) return false;
   if (pairs.family == kLaplacian || is_absolute(pairs)) return true;
   return pair_count(pairs) > (pairs.family == kGaussian ? 100.0 : 200.0) * (pairs.n + pairs.m);
 }

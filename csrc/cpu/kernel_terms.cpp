@@ -4,8 +4,8 @@ namespace kose {
 namespace {
 
 template <class Kernel, class V>
-void apply(const V& rate, const Mixture& mixture, V* rho, V* value, Index count) {
-  const Kernel kernel = make_kernel<Kernel>(rate, mixture);
+void apply(const V& rate, double power, const Mixture& mixture, V* rho, V* value, Index count) {
+  const Kernel kernel = make_kernel<Kernel>(rate, power, mixture);
   for (Index k = 0; k < count; ++k) {
     const Terms<V> terms = kernel(rho[k]);
     rho[k] = terms.slope;
@@ -16,13 +16,11 @@ void apply(const V& rate, const Mixture& mixture, V* rho, V* value, Index count)
 }  // namespace
 
 template <class T>
-KernelTerms<T>::KernelTerms(const Pairs& pairs, const Mixture& mixture) : mixture_(mixture) {
+KernelTerms<T>::KernelTerms(const Pairs& pairs, const Mixture& mixture)
+    : power_(pairs.power), mixture_(mixture) {
   using V = Vec<T>;
-  if (mixture.size()) {
-    apply_ = apply<Mixed<V, Euclidean<V>>, V>;  // the metric plays no part here
-  } else {
-    with_kernel<V>(pairs, [&](auto tag) { apply_ = apply<typename decltype(tag)::type, V>; });
-  }
+  const auto take = [&](auto tag) { apply_ = apply<typename decltype(tag)::type, V>; };
+  mixture.size() ? with_mixed_kernel<V>(pairs, take) : with_kernel<V>(pairs, take);
 }
 
 template class KernelTerms<float>;

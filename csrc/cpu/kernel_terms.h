@@ -33,33 +33,44 @@ class Mixture {
   std::vector<float> narrow_;
 };
 
-template <class V, class Metric>
-struct Mixed : Metric {
-  V rate;
+template <class V, class Kernel>
+struct Mixed : Kernel {  // whose own rate is 1
+  V common_rate;
   const typename Ops<V>::Scalar* ratios;
   int count;
 
-  KOSE_INLINE Mixed(V rate, const Mixture& mixture)
-      : rate(rate), ratios(mixture.ratios<typename Ops<V>::Scalar>()), count(mixture.size()) {}
+  KOSE_INLINE Mixed(V rate, double power, const Mixture& mixture)
+      : Kernel(V(1), power),
+        common_rate(rate),
+        ratios(mixture.ratios<typename Ops<V>::Scalar>()),
+        count(mixture.size()) {}
 
   KOSE_INLINE Terms<V> operator()(V rho) const {
-    const V exponent = rate * rho;
+    const V scaled = common_rate * rho;
     Terms<V> sum{V(0), V(0)};
     for (int q = 0; q < count; ++q) {
-      const V ratio(ratios[q]), value = Ops<V>::decay(exponent * ratio);
-      sum = {sum.value + value, Ops<V>::fma(ratio, value, sum.slope)};
+      const V ratio(ratios[q]);
+      const Terms<V> terms = Kernel::operator()(scaled * ratio);
+      sum = {sum.value + terms.value, Ops<V>::fma(ratio, terms.slope, sum.slope)};
     }
     return sum;
   }
 };
 
 template <class Kernel, class V>
-KOSE_INLINE Kernel make_kernel(V rate, const Mixture& mixture) {
-  if constexpr (std::is_constructible_v<Kernel, V, const Mixture&>) {
-    return Kernel(rate, mixture);
+KOSE_INLINE Kernel make_kernel(V rate, double power, const Mixture& mixture) {
+  if constexpr (std::is_constructible_v<Kernel, V, double, const Mixture&>) {
+    return Kernel(rate, power, mixture);
   } else {
-    return Kernel(rate);
+    return Kernel(rate, power);
   }
+}
+
+// Calls run(Tag<Kernel>) with the mixture of the family's kernels.
+template <class V, class Run>
+void with_mixed_kernel(const Pairs& pairs, Run run) {
+  with_scaled_kernel<V>(pairs,
+                        [&](auto tag) { run(Tag<Mixed<V, typename decltype(tag)::type>>{}); });
 }
 
 inline bool is_euclidean(const Pairs& pairs) {
@@ -78,11 +89,12 @@ class KernelTerms {
 
   // Replaces each of `count` vectors of ρ with its slope, and gives its value.
   void operator()(const Vec<T>& rate, Vec<T>* rho, Vec<T>* value, Index count) const {
-    apply_(rate, mixture_, rho, value, count);
+    apply_(rate, power_, mixture_, rho, value, count);
   }
 
  private:
-  void (*apply_)(const Vec<T>&, const Mixture&, Vec<T>*, Vec<T>*, Index);
+  void (*apply_)(const Vec<T>&, double, const Mixture&, Vec<T>*, Vec<T>*, Index);
+  const double power_;
   const Mixture& mixture_;
 };
 

@@ -58,9 +58,10 @@ struct Weighing {
 
 template <class T>
 KOSE_INLINE Total lanes_total(Vec<T> sums, Vec<T> kept) {
-  double sum = 0;
-  for (T lane : to_lanes<T>(sums)) sum += lane;
-  return {sum, Index(xsimd::reduce_add(kept))};
+  Total total{};
+  for (T lane : to_lanes<T>(sums)) total.sum += lane;
+  for (T lane : to_lanes<T>(kept)) total.kept += lane;
+  return total;
 }
 
 // A block's part of the sum over the batch.
@@ -72,8 +73,9 @@ class LaneTotals {
   LaneTotals(const Block& block, std::vector<Index>& irregular)
       : first_(block.first), count_(block.count), irregular_(irregular) {}
 
-  // Irregular lanes are listed instead, to be done again one at a time.
-  KOSE_INLINE void add(Index entry, V value, Mask<T> kept, Mask<T> irregular) {
+  // The value includes its weight. Irregular lanes are listed instead, to be done again one at a
+  // time.
+  KOSE_INLINE void add(Index entry, V value, V weight, Mask<T> kept, Mask<T> irregular) {
     if (__builtin_expect(entry + kLanes<T> > count_ || xsimd::any(irregular), 0)) {
       const Index lanes = lesser(kLanes<T>, count_ - entry);
       for (Index r = 0; r < lanes; ++r) {
@@ -82,7 +84,7 @@ class LaneTotals {
       kept = kept && !irregular && lane_numbers<T>() < V(T(lanes));
     }
     sum_ += Ops<V>::keep(kept, value);
-    kept_ += Ops<V>::keep(kept, V(1));
+    kept_ += Ops<V>::keep(kept, weight);
   }
 
   KOSE_INLINE Total total() const { return lanes_total<T>(sum_, kept_); }

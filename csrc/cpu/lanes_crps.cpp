@@ -159,7 +159,7 @@ class CrpsWorker {
     constexpr Index kAhead = 512 / sizeof(Stored);
     const Index n = Members ? Members : n_;
     const Plane<const T> x = planes_.in[kX];
-    const Mask<T> always(!estimator_.omit);
+    const Mask<T> always(!estimator_.omit_x);
     V registers[Members ? Members : 1];
     V* const members = Members ? registers : scratch(kMembers);
     for (Index entry = 0; entry < count; entry += kWidth) {
@@ -180,14 +180,14 @@ class CrpsWorker {
     const V scale(Gradients ? 1 : O::kSignScale), floor = usual_->floor;
     const V between = scale * usual_->between, within = scale * usual_->within;
     const V* const weights = scratch(kUsualWeights);
-    const Plane<const T> upstream = planes_.in[kUpstream];
+    const Plane<const T> case_weights = planes_.in[kCaseWeights];
     const Plane<T> values = planes_.out[kValues], grad_x = planes_.out[kGradX];
     V registers[Members ? Members : 1], sum(0), kept_count(0), poison(0);
     [[maybe_unused]] V* const signs = Members ? registers : scratch(kSigns);
     for_each_vector<Members, Gradients>(
         count, members,
         [&](Index entry, Index n, const V* y, V x, Mask<T> kept) __attribute__((always_inline)) {
-          const V times = O::keep(kept, Gradients && upstream ? load(upstream.at(entry)) : V(1));
+          const V times = O::keep(kept, case_weights ? load(case_weights.at(entry)) : V(1));
           Crps<V> found;
           if constexpr (Gradients) {
             found = crps(n, y, weights, x, between, within, signs, [&](Index i, V gradient) {
@@ -197,29 +197,30 @@ class CrpsWorker {
           } else {
             found.value = crps_value(n, y, weights, x, between, within);
           }
-          const V raw = O::keep(kept, found.value), value = xsimd::max(raw, floor);
+          const V raw = O::keep(kept, found.value), value = times * xsimd::max(raw, floor);
           poison = poisoned(poison, raw);
           sum += value;
-          kept_count += times;  // which also shows an upstream gradient that is not finite
+          kept_count += times;  // which also shows a weight that is not finite
           if (values) store(values.at(entry), O::select(kept, value, V(T(NAN))));
         });
     if (xsimd::any(poisoned(poison, kept_count) != V(0))) return std::nullopt;
-    return upstream ? Total{} : lanes_total<T>(sum, kept_count);
+    return lanes_total<T>(sum, kept_count);
   }
 
   __attribute__((noinline)) Total carefully(const Block& block,
                                             std::vector<Index>& irregular) const {
-    const Plane<const T> upstream = planes_.in[kUpstream];
+    const Plane<const T> case_weights = planes_.in[kCaseWeights];
     const Plane<T> grad_y = planes_.out[kGradY], grad_x = planes_.out[kGradX];
     const Plane<T> values = planes_.out[kValues];
     V *const weights = scratch(kWeights), *const present = scratch(kPresent);
     LaneTotals<T> totals(block, irregular);
     const auto body = [&](Index entry, Index n, const V* y, V x, Mask<T> kept) {
-      const Formula formula = weigh(entry, estimator_.omit, weights);
+      const Formula formula = weigh(entry, estimator_.omit_y, weights);
       const Mask<T> defined = kept && formula.defined;
       V poison = poisoned(V(0), x);
       for (Index i = 0; i < n; ++i) poison = poisoned(poison, y[i]);
-      const V times = O::keep(defined, poison + (upstream ? load(upstream.at(entry)) : V(1)));
+      const V weight = case_weights ? load(case_weights.at(entry)) : V(1);
+      const V times = O::keep(defined, poison + weight);
       const Crps<V> found =
           crps(n, y, weights, x, formula.between, formula.within, scratch(kSigns),
                [&](Index i, V gradient) {
@@ -228,10 +229,9 @@ class CrpsWorker {
                });
       if (grad_x) store(grad_x.at(entry), times * found.by_x);
       const Mask<T> overflows = poison == V(0) && poisoned(V(0), found.value) != V(0);
-      const V value =
-          O::select(defined, xsimd::max(found.value, formula.floor) + poison, V(T(NAN)));
+      const V value = O::select(defined, xsimd::max(found.value, formula.floor) * times, V(T(NAN)));
       if (values) store(values.at(entry), value);
-      totals.add(entry, value, kept, formula.irregular || overflows);
+      totals.add(entry, value, weight, kept, formula.irregular || overflows);
     };
     for_each_vector<0, true>(block.count, planes_.in[kY], body);
     return totals.total();

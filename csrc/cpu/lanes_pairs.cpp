@@ -51,11 +51,13 @@ class PairWorker {
       const V sum = sum_pairs(by, frames.rate);
 
       const V raw = O::fma(sum, frames.value, by.self_pairs * V(T(problem_.factor)));
-      const V value = O::select(by.defined, O::select(raw < by.floor, by.floor, raw), V(T(NAN)));
+      const Plane<const T> case_weights = planes_.in[kCaseWeights];
+      const V weight = case_weights ? load(case_weights.at(entry)) : V(1);
+      const V value =
+          O::select(by.defined, weight * O::select(raw < by.floor, by.floor, raw), V(T(NAN)));
       if (planes_.out[kValues]) store(planes_.out[kValues].at(entry), value);
-      totals.add(entry, value, by.kept, weights.irregular);
-      const V upstream = planes_.in[kUpstream] ? load(planes_.in[kUpstream].at(entry)) : V(1);
-      store_gradients(entry, O::keep(by.defined, upstream * frames.gradient), frames.value);
+      totals.add(entry, value, weight, by.kept, weights.irregular);
+      store_gradients(entry, O::keep(by.defined, weight * frames.gradient), frames.value);
     }
     planes_.close(block);
     return totals.total();
@@ -93,12 +95,12 @@ class PairWorker {
                       !all};
     }
     const Estimator& estimator = *problem_.estimator;
-    const bool omit = estimator.omit && xsimd::any(largest != largest);
+    const bool omit = estimator.omit_x && xsimd::any(largest != largest);
     if (last_is_usual_ && !omit) return last_;
     last_is_usual_ = !omit && problem_[kU].is_shared() && problem_[kV].is_shared();
     const int least = estimator.fair ? 2 : 1;
-    const Weighing<T> y(planes_.in[kU], entry, n, d, least, omit, &points_[0], &weights_[0],
-                        &present_[0]);
+    const Weighing<T> y(planes_.in[kU], entry, n, d, least, omit && estimator.omit_y, &points_[0],
+                        &weights_[0], &present_[0]);
     const Weighing<T> x(planes_.in[kV], entry, m, d, estimator.both ? least : 1, omit,
                         &points_[n * d], &weights_[n], &present_[n]);
     if (omit) {

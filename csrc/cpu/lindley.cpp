@@ -34,7 +34,14 @@ void scan_rows(const Rows& rows, Count servers, int threads, bool reverse,
         for (std::size_t k = 0; k < Inputs; ++k) {
           load_columns(at<const T>(inputs[k], offset), rows.length, count, size, in + k * kBlock);
         }
+        // Short rows are read across, which the processor does not foresee. So each step fetches
+        // its share of the next group.
+        const Index next = blocks == 1 && group + 2 < groups ? offset + kLanes<T> * size : offset;
         for (Index turn = 0; turn < size; ++turn) {
+          for (Address each : inputs) __builtin_prefetch(at<T>(each, next + turn * count), 0, 2);
+          for (Address each : outputs) {
+            if (each) __builtin_prefetch(at<T>(each, next + turn * count), 1, 2);
+          }
           const Index j = reverse ? size - 1 - turn : turn;
           V given[Inputs], made[Outputs];
           for (std::size_t k = 0; k < Inputs; ++k) given[k] = in[k * kBlock + j];

@@ -205,7 +205,7 @@ class Multipole {
 
   void add_directly(const Interval& to, const Interval& from) const {
     using V = Vec<T>;
-    const Power<V> kernel{V(T(frame_.rate))};
+    const Power<V> kernel{V(T(frame_.rate)), 0};
     for (Index k = to.begin; k < to.end; k += kLanes<T>) {
       const V own = load(&z_[k]);
       V potential(0), field(0);

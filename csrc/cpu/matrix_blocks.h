@@ -5,10 +5,17 @@
 
 namespace kose {
 
-// A block's sums fill half the registers. Its rows always divide 16.
+// A block has at least 12 sums where it can, since 8 only just hide the latency of a product.
 constexpr int kBlockVectors = kManyRegisters ? 4 : 2;
 template <int Vectors>
-constexpr int kBlockRows = Vectors == kBlockVectors ? 4 : 8;
+constexpr int kBlockRows = Vectors < kBlockVectors ? 8
+                           : kManyRegisters        ? 4
+                                                   : 6;
+
+// So many rows make whole blocks of any width, and whole vectors.
+inline Index padded_rows(Index rows) {
+  return greater(round_up(rows, 16), round_up(rows, kBlockRows<kBlockVectors>));
+}
 
 template <class T>
 struct Strided {
@@ -28,13 +35,14 @@ KOSE_INLINE void multiply_block(Strided<T> left, const Vec<T>* right, Index righ
   for (int at = 0; at < kRows * Vectors; ++at) sums[at / Vectors][at % Vectors] = Vec<T>(0);
 #pragma GCC unroll 2
   for (Index k = 0; k < depth; ++k) {
+    Vec<T> others[Vectors];
+#pragma GCC unroll 4
+    for (int c = 0; c < Vectors; ++c) others[c] = in_register(right[k * right_step + c]);
 #pragma GCC unroll 8
     for (int r = 0; r < kRows; ++r) {
       const Vec<T> entry(left.data[r * left.row + k * left.step]);
 #pragma GCC unroll 4
-      for (int c = 0; c < Vectors; ++c) {
-        sums[r][c] = combine(sums[r][c], entry, right[k * right_step + c], r, c);
-      }
+      for (int c = 0; c < Vectors; ++c) sums[r][c] = combine(sums[r][c], entry, others[c], r, c);
     }
   }
 #pragma GCC unroll 16

@@ -16,7 +16,7 @@ enum Ends { kNeither, kRowsOnly, kBoth };
 
 // Points are padded with zeros to D coordinates.
 template <class T, int D>
-struct Layout {
+struct Tiling {
   using V = Vec<T>;
   static constexpr int kRows = kManyRegisters ? (D <= 3 ? 4 : 2) : (D <= 3 ? 2 : 1);
 
@@ -31,17 +31,18 @@ struct Layout {
   };
 
   // Adds the sums of the columns from `first` to `last`.
-  using Sweep = void (*)(Rows&, Columns* first, Columns* last, T rate, const Mixture&);
+  using Sweep = void (*)(Rows&, Columns* first, Columns* last, T rate, double power,
+                         const Mixture&);
 };
 
 // Most vectors are plain: all weights are one, with no padding and no self-pairs.
 template <class T, class Kernel, int D, Ends Pulled, bool Plain>
-void sweep(typename Layout<T, D>::Rows& rows, typename Layout<T, D>::Columns* columns,
-           typename Layout<T, D>::Columns* last, T rate, const Mixture& mixture) {
+void sweep(typename Tiling<T, D>::Rows& rows, typename Tiling<T, D>::Columns* columns,
+           typename Tiling<T, D>::Columns* last, T rate, double power, const Mixture& mixture) {
   using V = Vec<T>;
   using O = Ops<V>;
-  constexpr int kRows = Layout<T, D>::kRows;
-  const Kernel kernel = make_kernel<Kernel>(V(rate), mixture);
+  constexpr int kRows = Tiling<T, D>::kRows;
+  const Kernel kernel = make_kernel<Kernel>(V(rate), power, mixture);
   V field[kRows][D], potential[kRows], offset = lane_numbers<T>() - rows.self;
   for (int r = 0; r < kRows; ++r) {
     for (int c = 0; c < D; ++c) field[r][c] = rows.sums[r][c];
@@ -86,7 +87,7 @@ void sweep(typename Layout<T, D>::Rows& rows, typename Layout<T, D>::Columns* co
 // worth compiling.
 template <class T, int D>
 struct Sweeps {
-  typename Layout<T, D>::Sweep weighted[3], plain[3];
+  typename Tiling<T, D>::Sweep weighted[3], plain[3];
 
   template <class Kernel>
   static Sweeps of(Tag<Kernel>) {
@@ -103,12 +104,8 @@ struct Sweeps {
   static Sweeps of(const Pairs& pairs, const Mixture& mixture) {
     using V = Vec<T>;
     Sweeps found;
-    if (mixture.size()) {
-      with_metric<V>(pairs,
-                     [&](auto tag) { found = of(Tag<Mixed<V, typename decltype(tag)::type>>()); });
-    } else {
-      with_spatial_kernel<V>(pairs, [&](auto tag) { found = of(tag); });
-    }
+    const auto take = [&](auto tag) { found = of(tag); };
+    mixture.size() ? with_mixed_kernel<V>(pairs, take) : with_spatial_kernel<V>(pairs, take);
     return found;
   }
 };
@@ -116,16 +113,17 @@ struct Sweeps {
 template <class T, int D>
 class NarrowWorker {
   using V = Vec<T>;
-  using Columns = typename Layout<T, D>::Columns;
-  using Rows = typename Layout<T, D>::Rows;
+  using Columns = typename Tiling<T, D>::Columns;
+  using Rows = typename Tiling<T, D>::Rows;
   static constexpr Index kWidth = kLanes<T>;
-  static constexpr int kRows = Layout<T, D>::kRows;
+  static constexpr int kRows = Tiling<T, D>::kRows;
 
  public:
   NarrowWorker(const Entry<T>& entry, Totals& totals, double* gradient)
       : in_(entry.in),
         scale_(T(entry.frame.scale)),
         rate_(T(entry.frame.rate)),
+        power_(entry.pairs.power),
         mixture_(*entry.mixture),
         sweeps_(Sweeps<T, D>::of(entry.pairs, mixture_)),
         totals_(totals),
@@ -147,8 +145,8 @@ class NarrowWorker {
       begin_rows(rows, i, count);
       rows.self = V(tile.diagonal ? T(i - tile.columns.begin) : T(-kRows));
       Columns* const middle = first + (ones && count == kRows ? tile.columns.size() / kWidth : 0);
-      if (middle > first) sweeps_.plain[ends](rows, first, middle, rate_, mixture_);
-      if (last > middle) sweeps_.weighted[ends](rows, middle, last, rate_, mixture_);
+      if (middle > first) sweeps_.plain[ends](rows, first, middle, rate_, power_, mixture_);
+      if (last > middle) sweeps_.weighted[ends](rows, middle, last, rate_, power_, mixture_);
       end_rows(rows, tile, i, count);
     }
     if (ends == kBoth) flush(tile);
@@ -232,6 +230,7 @@ class NarrowWorker {
 
   const Cloud<const T> in_;
   const T scale_, rate_;
+  const double power_;
   const Mixture& mixture_;
   const Sweeps<T, D> sweeps_;
   Totals& totals_;

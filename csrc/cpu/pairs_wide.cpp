@@ -47,7 +47,8 @@ class WideWorker {
         columns_(capacity(kTileColumns), step_),
         centre_(vectors_),
         panel_(kBlockVectors * kDepth),
-        matrix_(capacity(kTileRows) * kMatrixStep) {}
+        matrix_((capacity(kTileRows) + 1) * kMatrixStep) {
+  }  // a last block of columns reads past its row
 
   void operator()(const Tile& tile) {
     close_.clear();
@@ -60,7 +61,7 @@ class WideWorker {
   }
 
  private:
-  Index capacity(Index tile) const { return lesser(tile, round_up(greater(in_.n, in_.m), 16)); }
+  Index capacity(Index tile) const { return padded_rows(lesser(tile, greater(in_.n, in_.m))); }
   Index column_vectors() const { return ceil_div(columns_.span.size(), kWidth); }
   T* row_of_matrix(Index i) const { return reinterpret_cast<T*>(&matrix_[i * kMatrixStep]); }
   const T* packed(const Side& side, Index i) const {
@@ -91,7 +92,7 @@ class WideWorker {
     const Index d = in_.d, vectors = vectors_;
     const T scale = T(frame_.scale);
     const V* const centre = centre_.data();
-    for (Index i = 0; i < round_up(span.size(), 16); ++i) {
+    for (Index i = 0; i < padded_rows(span.size()); ++i) {
       const Index source = lesser(span.begin + i, span.end - 1);
       const T* point = in_.point(source);
       V *to = &side.points[i * step_], even(0), odd(0);

@@ -7,7 +7,7 @@
 namespace kose {
 namespace {
 
-constexpr Role kInputs[] = {kY, kX, kU, kV, kUpstream};
+constexpr Role kInputs[] = {kY, kX, kU, kV, kCaseWeights};
 constexpr Role kOutputs[] = {kGradY, kGradX, kGradU, kGradV, kValues};
 
 template <bool Loads, class T>
@@ -75,8 +75,8 @@ template <class T>
 Planes<T>::Planes(const Problem& problem, Role role, Index capacity)
     : array_(problem[role]),
       role_(role),
-      points_(role >= kUpstream ? 1 : (role % 2 == kY ? problem.pairs.n : problem.pairs.m)),
-      d_(role < kUpstream && role % 4 <= kX ? problem.pairs.d : 1),
+      points_(role >= kCaseWeights ? 1 : (role % 2 == kY ? problem.pairs.n : problem.pairs.m)),
+      d_(role < kCaseWeights && role % 4 <= kX ? problem.pairs.d : 1),
       capacity_(capacity),
       // An odd number of vectors, so that a column does not crowd one cache set.
       pitch_((capacity / kLanes<T> | 1) * kLanes<T>),

@@ -22,34 +22,37 @@ Problem::Problem(const Pairs& given, const Arrays& in, const Arrays& gradient, A
     set(first + kU, each.u, pairs.n, 1);
     set(first + kV, each.v, pairs.m, 1);
   }
-  set(kUpstream, 0, 1, 1);
+  set(kCaseWeights, 0, 1, 1);
   set(kValues, value, 1, 1);
 }
 
-Problem::Problem(const Score& score, const std::vector<View>& views)
-    : pairs{1, score.n, score.m, score.d, score.family, kMedian, 0, 1, 1, double(score.both)},
+Problem::Problem(const Score& score, const Layouts& layouts, const Addresses& addresses)
+    : pairs{1,          score.n, score.m, score.d, score.family,
+            kMedian,    0,       1,       1,       double(score.both),
+            score.power},
       factor(score.factor) {
+  const int degree = score.family == kLaplacian ? 1 : 2;  // of a length in ρ
   if (!score.parameters.empty()) pairs.parameter = score.parameters[0];
   if (score.parameters.size() > 1) {
     const auto [low, high] = std::minmax_element(score.parameters.begin(), score.parameters.end());
     pairs.parameter = std::sqrt(*low) * std::sqrt(*high);
-    for (double each : score.parameters) {
-      mixture.add(std::pow(pairs.parameter / each, score.family == kGaussian ? 2 : 1));
-    }
+    for (double each : score.parameters) mixture.add(std::pow(pairs.parameter / each, degree));
   }
+  for (double each : score.times) mixture.add(std::pow(each, -degree));
   // The V-statistic is a squared norm, plus a mean distance in the energy score. The fair energy
   // score is a mean of triangle inequalities.
   const bool riesz = score.family == kRiesz;
   estimator = Estimator{score.fair,
                         score.both,
-                        score.omit,
+                        score.omit_y,
+                        score.omit_x,
                         riesz ? 0.0 : 1.0,
                         score.fair == 0 && (riesz || score.both),
                         riesz && !score.both && pairs.parameter <= 1};
 
   const std::size_t rank = score.batch.size();
   const auto stride = [&](int role, std::size_t axis) {
-    return axis < views[role].strides.size() ? views[role].strides[axis] : 0;
+    return axis < layouts[role].strides.size() ? layouts[role].strides[axis] : 0;
   };
   std::vector<std::size_t> order(rank);
   std::iota(order.begin(), order.end(), 0);
@@ -75,10 +78,11 @@ Problem::Problem(const Score& score, const std::vector<View>& views)
   if (axes.empty()) axes = {1};
   for (int role = 0; role < kRoles; ++role) {
     Array& array = arrays[role];
-    array.first = {views[role].data, Dtype(views[role].dtype)};
+    array.first = {addresses[role], Dtype(layouts[role].dtype)};
     array.strides.resize(axes.size());
     array.point = stride(role, rank);
-    array.step = pairs.d > 1 && views[role].strides.size() > rank + 1 ? stride(role, rank + 1) : 1;
+    array.step =
+        pairs.d > 1 && layouts[role].strides.size() > rank + 1 ? stride(role, rank + 1) : 1;
   }
 }
 

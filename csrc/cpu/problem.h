@@ -32,7 +32,7 @@ struct Problem {
   std::array<Array, kRoles> arrays;
 
   Problem(const Pairs&, const Arrays& in, const Arrays& gradient, Address value, Dtype);
-  Problem(const Score&, const std::vector<View>&);
+  Problem(const Score&, const Layouts&, const Addresses&);
 
   const Array& operator[](Role role) const { return arrays[role]; }
   Origins locate(Index entry) const;

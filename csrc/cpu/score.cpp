@@ -52,18 +52,18 @@ void pair_sums(const Context& context, const Pairs& pairs, const Arrays& in, con
   solve(context, Problem(pairs, in, gradient, value, context.is_double ? kFloat64 : kFloat32));
 }
 
-std::optional<Total> score(const Context& context, const Score& score,
-                           const std::vector<View>& views) {
+std::optional<Total> score(const Context& context, const Score& score, const Layouts& layouts,
+                           const Addresses& addresses) {
   try {
-    return solve(context, Problem(score, views));
+    return solve(context, Problem(score, layouts, addresses));
   } catch (const Refusal&) {
     return std::nullopt;
   }
 }
 
 std::vector<std::vector<double>> score_work(const Context& context, const Score& score,
-                                            const std::vector<View>& views) {
-  const Problem problem(score, views);
+                                            const Layouts& layouts, const Addresses& addresses) {
+  const Problem problem(score, layouts, addresses);
   return with_range(context, problem, [&](auto zero) { return all_work<decltype(zero)>(problem); });
 }
 

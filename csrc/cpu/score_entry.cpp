@@ -34,7 +34,7 @@ class Side {
       }
       if (positive < (paired && estimator.fair ? 2 : 1)) throw Refusal();
     }
-    if (estimator.omit) omit_missing(problem.pairs.d);
+    if (set == kY ? estimator.omit_y : estimator.omit_x) omit_missing(problem.pairs.d);
     if (weights.empty()) {
       tally = Tally<double>::of_ones(points.size);
       return;
@@ -53,22 +53,17 @@ class Side {
   }
 
  private:
-  static bool has_nan(Elements point, Index step, Index d) {
-    constexpr Index kPiece = 1024;
-    float piece[kPiece];
-    for (Index c = 0; c < d; c += kPiece) {
-      const Index count = lesser(kPiece, d - c);
-      read(point + c * step, step, count, piece);
+  bool has_nan(Index i, Index d) const {
+    return any_piece<float>(points[i], points.step, d, [](const float* piece, Index count) {
       int found = 0;
       for (Index k = 0; k < count; ++k) found |= piece[k] != piece[k];
-      if (found) return true;
-    }
-    return false;
+      return found;
+    });
   }
 
   void omit_missing(Index d) {
     for (Index i = 0; i < points.size; ++i) {
-      if (has_nan(points[i], points.step, d)) {
+      if (has_nan(i, d)) {
         gradient.part(i, 1).fill(d, 0);
         continue;
       }
@@ -140,9 +135,11 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   pairs.parameter = bandwidth(pairs, entry);
   pairs.bandwidths = 0;
   pairs.batch = 1;
+  double weight = 1;
+  if (origins[kCaseWeights]) read(origins[kCaseWeights], 1, 1, &weight);
   const auto result = [&](double value, bool kept) {
     if (origins[kValues]) write(&value, 1, origins[kValues], 1);
-    return Total{kept ? value : 0, kept};
+    return kept ? Total{value, weight} : Total{};
   };
   if (!problem.estimator) {
     // Here zero is a bad bandwidth like any other, and does not ask for the median.
@@ -159,9 +156,7 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
     x.gradient.fill(pairs.d, 0);
     return result(NAN, by.kept);
   }
-  double upstream = 1;
-  if (origins[kUpstream]) read(origins[kUpstream], 1, 1, &upstream);
-  const double factor = upstream * problem.sum_factor();
+  const double factor = weight * problem.sum_factor();
   pairs.n = y.points.size;
   pairs.m = x.points.size;
   pairs.yy = factor * by.yy;
@@ -173,7 +168,7 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   const bool needs_range = lopsided(y) || (estimator.both && lopsided(x));
   const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, threads)
                                  : weighted_sums<T>(problem, y, x, pairs, threads);
-  return result(greater(sum + problem.factor * by.self_pairs, by.floor), true);
+  return result(greater(sum + weight * problem.factor * by.self_pairs, by.floor), true);
 }
 
 template Total score_entry<float>(const Problem&, Index, int);

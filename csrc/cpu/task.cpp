@@ -10,8 +10,6 @@
 namespace kose {
 namespace {
 
-constexpr Index kPiece = 1024;  // coordinates that are converted at a time
-
 // Points as a contiguous array of T, which is the caller's own where that is one.
 template <class T>
 class Contiguous {
@@ -114,16 +112,14 @@ void Points::fill(Index d, double value) const {
 
 template <class T>
 double largest_coordinate(const PointSets& points, Index d) {
-  T piece[kPiece];
   double largest = 0;
+  const auto spoils = [&](const T* piece, Index count) {
+    const double found = largest_magnitude(piece, count);
+    largest = greater(largest, found);
+    return std::isnan(found);
+  };
   for (Index i = 0; i < points.size(); ++i) {
-    for (Index c = 0; c < d; c += kPiece) {
-      const Index count = lesser(kPiece, d - c);
-      read(points[i] + c * points.step(i), points.step(i), count, piece);
-      const double found = largest_magnitude(piece, count);
-      if (std::isnan(found)) return found;
-      largest = greater(largest, found);
-    }
+    if (any_piece<T>(points[i], points.step(i), d, spoils)) return NAN;
   }
   return largest;
 }

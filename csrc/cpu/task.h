@@ -54,6 +54,20 @@ struct PointSets {
   Index step(Index i) const { return i < y.size ? y.step : x.step; }
 };
 
+constexpr Index kPiece = 1024;  // coordinates that are converted at a time
+
+// Whether test(coordinates, count) holds for some piece of a point, read as T.
+template <class T, class Test>
+bool any_piece(Elements point, Index step, Index d, Test test) {
+  T piece[kPiece];
+  for (Index c = 0; c < d; c += kPiece) {
+    const Index count = lesser(kPiece, d - c);
+    read(point + c * step, step, count, piece);
+    if (test(piece, count)) return true;
+  }
+  return false;
+}
+
 // The largest absolute coordinate, or NaN if one is not finite.
 template <class T>
 double largest_coordinate(const PointSets&, Index d);

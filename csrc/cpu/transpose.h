@@ -22,6 +22,28 @@ KOSE_INLINE Vec<T> interleave(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lan
 template <class T>
 KOSE_INLINE void transpose(Vec<T> (&square)[kLanes<T>]) {
   constexpr int kWidth = kLanes<T>, kHalf = kWidth / 2;
+#if XSIMD_WITH_AVX2 && !XSIMD_WITH_AVX512F
+  // AVX2 needs two more shuffles to interleave across the halves of a register, so they swap last.
+  if constexpr (sizeof(T) == 4) {
+    Vec<T> twos[8], fours[8];
+#pragma GCC unroll 4
+    for (int r = 0; r < 8; r += 2) {
+      twos[r] = _mm256_unpacklo_ps(square[r], square[r + 1]);
+      twos[r + 1] = _mm256_unpackhi_ps(square[r], square[r + 1]);
+    }
+#pragma GCC unroll 4
+    for (int r : {0, 1, 4, 5}) {
+      fours[r + r % 2] = _mm256_shuffle_ps(twos[r], twos[r + 2], 0x44);
+      fours[r + r % 2 + 1] = _mm256_shuffle_ps(twos[r], twos[r + 2], 0xee);
+    }
+#pragma GCC unroll 4
+    for (int r = 0; r < 4; ++r) {
+      square[r] = _mm256_permute2f128_ps(fours[r], fours[r + 4], 0x20);
+      square[r + 4] = _mm256_permute2f128_ps(fours[r], fours[r + 4], 0x31);
+    }
+    return;
+  }
+#endif
   constexpr auto kAll = std::make_integer_sequence<int, kWidth>();
 #pragma GCC unroll 4
   for (int stage = 1; stage < kWidth; stage *= 2) {

@@ -14,7 +14,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
   for (Index task = first_thread(); task < all_rows * plan.splits; task += all_threads()) {
     const Index split = task / all_rows, entry = task % all_rows / pairs.m, i = task % pairs.m;
     const Cloud<const T> in(pairs, arrays, entry);
-    const Kernel kernel(T(frames[entry].rate));
+    const Kernel kernel(T(frames[entry].rate), pairs.power);
     const Spread<T> sums = plan.row(partials, split, entry, i);
     for (Index q = 0; q < count; ++q) sums[q] = 0;
     for (Index run = split; run < bursts.count(); run += plan.splits) {

@@ -17,7 +17,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     if (!Cloud<T>(pairs, out, entry).has(i)) continue;
     const Cloud<const T> in(pairs, arrays, entry), moves(pairs, tangents, entry);
     const Frame frame = frames[entry];
-    const Kernel kernel(T(frame.rate));
+    const Kernel kernel(T(frame.rate), pairs.power);
     const T scale = T(frame.scale);
     const T* const own_move = moves.point(i);
     const Spread<T> sums = plan.row(partials, split, entry, i);

@@ -12,7 +12,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     const Cloud<const T> in(pairs, arrays, entry);
     const Cloud<T> out(pairs, gradient, entry);
     const Frame frame = make_frame<T>(pairs, entry, slice_magnitude(in, 0, 1));
-    const Kernel kernel(T(frame.rate));
+    const Kernel kernel(T(frame.rate), pairs.power);
     T value = 0;
     for (Index i = lane(); i < pairs.n + x_rows(pairs, gradient); i += kWarp) {
       T* const field = out.point(i);

@@ -20,7 +20,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     const Run rows = task.rows;
     const Cloud<const T> in(pairs, arrays, task.entry);
     const T scale = T(frames[task.entry].scale);
-    const Kernel kernel(T(frames[task.entry].rate));
+    const Kernel kernel(T(frames[task.entry].rate), pairs.power);
     const Index i = rows.begin + lesser(thread, rows.size - 1);
     // The field, the potential and the value, and what their last additions rounded off.
     T point[D], totals[D + 2] = {}, recent[D + 2] = {};

@@ -35,7 +35,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     const Run rows = task.rows;
     const Cloud<const T> in(pairs, arrays, task.entry);
     const T scale = T(frames[task.entry].scale);
-    const Kernel kernel(T(frames[task.entry].rate));
+    const Kernel kernel(T(frames[task.entry].rate), pairs.power);
     // Coordinate c of the thread's row r is sums[c] offset by r. No other thread touches it.
     const Spread<T> sums = plan.row(partials, task.split, task.entry, rows.begin + top);
     const int mine = greater(0, lesser(kEach, rows.size - top));

@@ -18,9 +18,10 @@ if TYPE_CHECKING:
         coverage_study,
         load,
     )
-    from .kernels import Gaussian, Laplacian, Riesz
+    from .kernels import Gaussian, InverseMultiquadric, Laplacian, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2
     from .models import BlackBox, Model, Parameter
+    from .two_sample import mmd_test
 
 __all__ = [
     "Adam",
@@ -29,6 +30,7 @@ __all__ = [
     "Fit",
     "FixedSample",
     "Gaussian",
+    "InverseMultiquadric",
     "Laplacian",
     "Model",
     "Parameter",
@@ -43,6 +45,7 @@ __all__ = [
     "lindley",
     "load",
     "mmd2",
+    "mmd_test",
     "models",
     "nn",
     "reference",
@@ -51,9 +54,10 @@ __all__ = [
 _HOMES = {
     "_ops.dispatch": "build_info",
     "calibration": "Adam CalibrationWarning Fit FixedSample calibrate coverage_study load",
-    "kernels": "Gaussian Laplacian Riesz",
+    "kernels": "Gaussian InverseMultiquadric Laplacian Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2",
     "models": "BlackBox Model Parameter",
+    "two_sample": "mmd_test",
 }
 
 

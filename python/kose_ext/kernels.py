@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ
+from ._ops.problems import GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RIESZ
 
-__all__ = ["Gaussian", "Laplacian", "Riesz"]
+__all__ = ["Gaussian", "InverseMultiquadric", "Laplacian", "Riesz"]
 
 
 @dataclass(frozen=True)
@@ -30,48 +30,104 @@ class Riesz:
             raise ValueError(f"beta must lie in (0, 2], not {self.beta}. The usual choice is 1.")
 
 
-@dataclass(frozen=True)
-class _Decaying:
+@dataclass(frozen=True, repr=False)
+class _Scaled:
     bandwidth: float | Sequence[float] | str | Tensor = "median"
+    times: Sequence[float] | None = field(default=None, kw_only=True)
     _family: ClassVar[int]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bandwidth", _checked_bandwidth(self.bandwidth))
+        object.__setattr__(self, "times", _checked_times(self.times))
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in arguments_of(self).items())
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
-class Gaussian(_Decaying):
+class Gaussian(_Scaled):
     """k(x, y) = exp(−‖x − y‖₂² / (2h²)).
 
     `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
     non-zero distance among the observations, over √2. A tensor of bandwidths can be learned.
+    `times` gives multiples of it, for the mean of those kernels.
     """
 
     _family = GAUSSIAN
 
 
-class Laplacian(_Decaying):
+class Laplacian(_Scaled):
     """k(x, y) = exp(−‖x − y‖₁ / h).
 
     `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
     non-zero L₁ distance among the observations. A tensor of bandwidths can be learned.
+    `times` gives multiples of it, for the mean of those kernels.
     """
 
     _family = LAPLACIAN
 
 
-Kernel = Riesz | Gaussian | Laplacian
+@dataclass(frozen=True, repr=False)
+class InverseMultiquadric(_Scaled):
+    """k(x, y) = (1 + ‖x − y‖₂² / h²)^(−power), whose heavy tail keeps a gradient at far points.
 
+    `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
+    non-zero distance among the observations. A tensor of bandwidths can be learned.
+    `times` gives multiples of it, for the mean of those kernels.
+    """
+
+    power: float = 0.5
+    _family = INVERSE_MULTIQUADRIC
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        power = _positive(self.power, "power", "a positive number")
+        if power > _LARGEST_POWER:
+            raise ValueError(
+                f"power must be at most {_LARGEST_POWER}, not {power:g}. Beyond that the kernel is "
+                "all but Gaussian(h / √(2 · power)), so use that."
+            )
+        object.__setattr__(self, "power", power)
+
+
+Kernel = Riesz | Gaussian | Laplacian | InverseMultiquadric
+
+# The power multiplies the rounding of its base, which in float32 must stay below 1e-5.
+_LARGEST_POWER = 100
 _BANDWIDTH_FORMS = 'a positive number, a sequence or 1-D tensor of them, or "median"'
 
 
-def _positive(value: Any) -> float:
-    if isinstance(value, Tensor):
+def arguments_of(kernel: Riesz | _Scaled) -> dict[str, Any]:
+    """The keywords that would make it again."""
+    given = {each.name: getattr(kernel, each.name) for each in fields(kernel)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _positive(value: Any, name: str = "bandwidth", forms: str = _BANDWIDTH_FORMS) -> float:
+    if isinstance(value, Tensor) and name == "bandwidth":
         raise TypeError("Stack the bandwidths into one 1-D tensor, so that each gets its gradient.")
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
-        raise TypeError(f"bandwidth must be {_BANDWIDTH_FORMS}, not {value!r}.")
+        raise TypeError(f"{name} must be {forms}, not {value!r}.")
     if not 0 < float(value) < math.inf:
-        raise ValueError(f"bandwidth must be positive and finite, not {value}.")
+        raise ValueError(f"{name} must be positive and finite, not {value}.")
     return float(value)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
+
+
+def _checked_times(times: Any) -> tuple[float, ...] | None:
+    if times is None:
+        return None
+    if isinstance(times, Tensor) and not times.requires_grad:
+        times = times.tolist()
+    forms = "a sequence of plain positive numbers, such as (0.5, 1, 2)"
+    each = times if _is_sequence(times) and not isinstance(times, str) else [times]
+    checked = tuple(_positive(value, "times", forms) for value in each)
+    if not checked:
+        raise ValueError(f"times must be {forms}, not {times!r}.")
+    return checked
 
 
 def _checked_bandwidth(bandwidth: Any) -> Any:
@@ -79,7 +135,7 @@ def _checked_bandwidth(bandwidth: Any) -> Any:
         usable = bandwidth == "median"
     elif isinstance(bandwidth, Tensor):
         usable = bandwidth.dim() <= 1 and bandwidth.numel() > 0
-    elif isinstance(bandwidth, Iterable) and getattr(bandwidth, "ndim", None) != 0:
+    elif _is_sequence(bandwidth):
         bandwidth = tuple(_positive(each) for each in bandwidth)
         usable = len(bandwidth) > 0
     else:

@@ -1,9 +1,11 @@
 """Kernel scores and the Lindley recursion, differentiable and in linear memory."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
-from ._losses.arguments import check_call, check_crps, check_queue
-from ._losses.fused import loss
+from ._losses.arguments import Options, check_queue
+from ._losses.plans import loss
 from ._ops import lindley as _lindley
 from .kernels import Gaussian, Kernel, Riesz
 
@@ -17,9 +19,14 @@ def kernel_score(
     observations: Tensor,
     kernel: Kernel = _RIESZ,
     *,
+    dim: int | None = None,
+    over: int | Sequence[int] | None = None,
     unbiased: bool | float = True,
     sample_weights: Tensor | None = None,
     observation_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
@@ -29,18 +36,38 @@ def kernel_score(
         samples: The model's draws y, of shape (..., n, d), or (n,) for d = 1.
         observations: The data x, of shape (..., m, d) with as many axes, or (m,). Batch axes
             broadcast.
-        kernel: `Riesz`, `Gaussian` or `Laplacian`.
+        kernel: `Riesz`, `Gaussian`, `Laplacian` or `InverseMultiquadric`.
+        dim: The axis of an ensemble's members. The samples may then have any shape, and the
+            observation has theirs without that axis, or with 1 there.
+        over: With `dim`, the axes of the samples that make one vector; by default the last. The
+            other axes are the batch.
         unbiased: True for the U-statistic ("fair"), False for the V-statistic, which also counts
             i = j, or a fraction α for α·U + (1 − α)·V.
         sample_weights: (n,) or (..., n), not negative. They are normalised, and the U-statistic
             then divides by 1 − Σw².
         observation_weights: (m,) or (..., m), likewise.
+        case_weights: Broadcasts to the batch, and multiplies each entry's score. A mean divides by
+            their sum.
+        coordinate_weights: Broadcasts to one vector. The squared distance is Σ w·δ², and the
+            Laplacian's distance Σ w·|δ|. They are not normalised.
+        slices: For `Riesz`, estimates the score without bias from this many random directions, in
+            nearly linear time.
         nan_policy: "propagate" makes an entry with a NaN or infinite coordinate NaN, and "raise"
             refuses it. "omit" leaves out points with a NaN, and entries left with no observation.
+            "mask" leaves out of an entry the coordinates that are NaN in its observations.
         reduction: "mean", "sum" or "none", over the batch axes.
     """
-    arrays = samples, observations, sample_weights, observation_weights
-    return loss(check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
+    given = (
+        samples,
+        observations,
+        sample_weights,
+        observation_weights,
+        case_weights,
+        coordinate_weights,
+    )
+    return loss(
+        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+    )
 
 
 def energy_score(
@@ -48,16 +75,30 @@ def energy_score(
     observations: Tensor,
     beta: float = 1.0,
     *,
+    dim: int | None = None,
+    over: int | Sequence[int] | None = None,
     unbiased: bool | float = True,
     sample_weights: Tensor | None = None,
     observation_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
     """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
-    arrays = samples, observations, sample_weights, observation_weights
+    given = (
+        samples,
+        observations,
+        sample_weights,
+        observation_weights,
+        case_weights,
+        coordinate_weights,
+    )
     kernel = _RIESZ if type(beta) is float and beta == 1 else Riesz(beta)
-    return loss(check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
+    return loss(
+        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+    )
 
 
 def crps(
@@ -67,6 +108,7 @@ def crps(
     dim: int = -1,
     unbiased: bool | float = True,
     weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
@@ -74,13 +116,14 @@ def crps(
 
     Args:
         ensemble: Any shape, with the members along `dim`.
-        observation: Shaped like `ensemble` without `dim`.
+        observation: Shaped like `ensemble` without `dim`, or with 1 there.
         weights: One for each member, or shaped like `ensemble`.
+        case_weights: Broadcasts to the ensemble's shape without `dim`: an area weight, say.
 
     The other arguments are those of `kernel_score`.
     """
-    options = _RIESZ, unbiased, nan_policy, reduction
-    return loss(check_crps(ensemble, observation, weights, dim, *options))
+    given = ensemble, observation, weights, None, case_weights, None
+    return loss(given, Options("crps", _RIESZ, unbiased, nan_policy, reduction, dim, ()))
 
 
 def mmd2(
@@ -91,6 +134,9 @@ def mmd2(
     unbiased: bool | float = True,
     x_weights: Tensor | None = None,
     y_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
@@ -99,10 +145,11 @@ def mmd2(
     It is neither halved nor rooted. The unbiased estimate can be negative, and the V-statistic
     never is. A median bandwidth is taken over both samples.
 
-    Shapes and options are those of `kernel_score`.
+    Shapes and options are those of `kernel_score` without `dim`. "mask" leaves out the coordinates
+    that are NaN in either sample.
     """
-    arrays = x, y, x_weights, y_weights
-    return loss(check_call("mmd2", arrays, kernel, unbiased, nan_policy, reduction))
+    given = x, y, x_weights, y_weights, case_weights, coordinate_weights
+    return loss(given, Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices))
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:

@@ -1,43 +1,57 @@
-"""The losses as modules: options in the constructor, tensors in `forward`."""
+"""The losses as modules: options in the constructor, tensors in `forward`.
 
+`case_weights` and `coordinate_weights` may go in either. In the constructor they belong to the
+module, to be moved and saved with it, and trained if they are Parameters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import losses
-from ._losses.arguments import check_options
+from ._losses.arguments import Options, check_options, check_tensor
 from .kernels import Gaussian, Kernel, Riesz
 
 __all__ = ["CRPSLoss", "EnergyScoreLoss", "KernelScoreLoss", "MMDLoss"]
 
 
 class _Loss(torch.nn.Module):
-    def __init__(
-        self, kernel: Kernel, unbiased: bool | float, nan_policy: str, reduction: str
-    ) -> None:
+    # These defaults serve modules that were pickled without the attributes.
+    dim: int | None = None
+    over: int | Sequence[int] | None = None
+    slices: int | None = None
+
+    def __init__(self, options: Options, **weights: Tensor | None) -> None:
         super().__init__()
-        check_options(kernel, unbiased, nan_policy, reduction)
-        self.unbiased, self.nan_policy, self.reduction = unbiased, nan_policy, reduction
-        self._kernel = kernel
-        # A tensor bandwidth belongs to the module, to be trained, moved and saved with it.
-        bandwidth = getattr(kernel, "bandwidth", None)
-        if isinstance(bandwidth, torch.nn.Parameter):
-            self.register_parameter("bandwidth", bandwidth)
+        check_options(options)
+        self._kernel, self.unbiased, self.nan_policy, self.reduction = options[1:5]
+        self.dim, self.over, self.slices = options[5:]
+        bandwidth = getattr(options.kernel, "bandwidth", None)
+        self._own("bandwidth", bandwidth if isinstance(bandwidth, Tensor) else None)
+        for name, given in weights.items():
+            self._own(name, None if given is None else check_tensor(name, given))
+
+    def _own(self, name: str, tensor: Tensor | None) -> None:
+        if isinstance(tensor, torch.nn.Parameter):
+            self.register_parameter(name, tensor)
         else:
-            self.register_buffer("bandwidth", bandwidth if isinstance(bandwidth, Tensor) else None)
+            self.register_buffer(name, tensor)
 
     @property
     def kernel(self) -> Kernel:
-        bandwidth: Any = self.bandwidth
-        return self._kernel if bandwidth is None else type(self._kernel)(bandwidth)
+        if self.bandwidth is None:
+            return self._kernel
+        return replace(self._kernel, bandwidth=self.bandwidth)
 
-    def _options(self) -> dict[str, Any]:
-        return {
-            "unbiased": self.unbiased,
-            "nan_policy": self.nan_policy,
-            "reduction": self.reduction,
-        }
+    def _options(self, **weights: Tensor | None) -> dict[str, Any]:
+        """Weights that `forward` is given take the place of the module's own."""
+        names = "dim", "over", "slices", "unbiased", "nan_policy", "reduction", *weights
+        found = {name: getattr(self, name, None) for name in names}
+        found.update({name: given for name, given in weights.items() if given is not None})
+        return {name: value for name, value in found.items() if value is not None}
 
     def extra_repr(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
@@ -51,11 +65,19 @@ class KernelScoreLoss(_Loss):
         self,
         kernel: Kernel = Riesz(),
         *,
+        dim: int | None = None,
+        over: int | Sequence[int] | None = None,
         unbiased: bool | float = True,
+        case_weights: Tensor | None = None,
+        coordinate_weights: Tensor | None = None,
+        slices: int | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
     ) -> None:
-        super().__init__(kernel, unbiased, nan_policy, reduction)
+        options = Options(
+            "kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices
+        )
+        super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
     def forward(
         self,
@@ -63,6 +85,9 @@ class KernelScoreLoss(_Loss):
         observations: Tensor,
         sample_weights: Tensor | None = None,
         observation_weights: Tensor | None = None,
+        *,
+        case_weights: Tensor | None = None,
+        coordinate_weights: Tensor | None = None,
     ) -> Tensor:
         return losses.kernel_score(
             samples,
@@ -70,22 +95,15 @@ class KernelScoreLoss(_Loss):
             self.kernel,
             sample_weights=sample_weights,
             observation_weights=observation_weights,
-            **self._options(),
+            **self._options(case_weights=case_weights, coordinate_weights=coordinate_weights),
         )
 
 
 class EnergyScoreLoss(KernelScoreLoss):
-    """`kose_ext.energy_score` as a module."""
+    """`kose_ext.energy_score` as a module, with the options of `KernelScoreLoss`."""
 
-    def __init__(
-        self,
-        beta: float = 1.0,
-        *,
-        unbiased: bool | float = True,
-        nan_policy: str = "propagate",
-        reduction: str = "mean",
-    ) -> None:
-        super().__init__(Riesz(beta), unbiased=unbiased, nan_policy=nan_policy, reduction=reduction)
+    def __init__(self, beta: float = 1.0, **options: Any) -> None:
+        super().__init__(Riesz(beta), **options)
 
 
 class CRPSLoss(_Loss):
@@ -96,19 +114,23 @@ class CRPSLoss(_Loss):
         *,
         dim: int = -1,
         unbiased: bool | float = True,
+        case_weights: Tensor | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
     ) -> None:
-        super().__init__(Riesz(), unbiased, nan_policy, reduction)
-        self.dim = dim
-
-    def _options(self) -> dict[str, Any]:
-        return {"dim": self.dim, **super()._options()}
+        options = Options("crps", Riesz(), unbiased, nan_policy, reduction, dim)
+        super().__init__(options, case_weights=case_weights)
 
     def forward(
-        self, ensemble: Tensor, observation: Tensor, weights: Tensor | None = None
+        self,
+        ensemble: Tensor,
+        observation: Tensor,
+        weights: Tensor | None = None,
+        *,
+        case_weights: Tensor | None = None,
     ) -> Tensor:
-        return losses.crps(ensemble, observation, weights=weights, **self._options())
+        options = self._options(case_weights=case_weights)
+        return losses.crps(ensemble, observation, weights=weights, **options)
 
 
 class MMDLoss(_Loss):
@@ -119,14 +141,24 @@ class MMDLoss(_Loss):
         kernel: Kernel = Gaussian(),
         *,
         unbiased: bool | float = True,
+        case_weights: Tensor | None = None,
+        coordinate_weights: Tensor | None = None,
+        slices: int | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
     ) -> None:
-        super().__init__(kernel, unbiased, nan_policy, reduction)
+        options = Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices)
+        super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
     def forward(
-        self, x: Tensor, y: Tensor, x_weights: Tensor | None = None, y_weights: Tensor | None = None
+        self,
+        x: Tensor,
+        y: Tensor,
+        x_weights: Tensor | None = None,
+        y_weights: Tensor | None = None,
+        *,
+        case_weights: Tensor | None = None,
+        coordinate_weights: Tensor | None = None,
     ) -> Tensor:
-        return losses.mmd2(
-            x, y, self.kernel, x_weights=x_weights, y_weights=y_weights, **self._options()
-        )
+        options = self._options(case_weights=case_weights, coordinate_weights=coordinate_weights)
+        return losses.mmd2(x, y, self.kernel, x_weights=x_weights, y_weights=y_weights, **options)

@@ -1,24 +1,28 @@
 """The losses in plain torch, with the same arguments. They hold every pair in memory, and are for
 checking the fast ones, for reading, and for derivatives beyond the second."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._losses.arguments import check_call, check_crps, check_queue
-from ._losses.composed import loss
+from ._losses import composed, coordinates
+from ._losses.arguments import Given, Options, check_queue
+from ._losses.permutations import Labels, MMDTestResult, Sums, permutation_test
 from ._losses.sides import Side
-from ._ops.problems import GAUSSIAN, RIESZ
+from ._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score
+from ._ops.tiled import accumulator
 from .kernels import Gaussian, Kernel, Riesz
 
-__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2"]
+__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2", "mmd_test"]
 
 
-def _gram(a: Tensor, b: Tensor, family: int, parameter: float | Tensor) -> Tensor:
+def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor) -> Tensor:
     delta = a.unsqueeze(-2) - b.unsqueeze(-3)  # (..., n, m, d)
-    if family == RIESZ:
+    if score.family == RIESZ:
         squared = delta.square().sum(-1)
         if parameter == 2:
             return -squared / 2
@@ -27,12 +31,13 @@ def _gram(a: Tensor, b: Tensor, family: int, parameter: float | Tensor) -> Tenso
     scaled = delta / (
         parameter[..., None, None, None] if isinstance(parameter, Tensor) else parameter
     )
-    return torch.exp(-scaled.square().sum(-1) / 2 if family == GAUSSIAN else -scaled.abs().sum(-1))
+    if score.family == LAPLACIAN:
+        return torch.exp(-scaled.abs().sum(-1))
+    squared = scaled.square().sum(-1)
+    return torch.exp(-squared / 2) if score.family == GAUSSIAN else (1 + squared) ** -score.power
 
 
-def _dense(
-    y: Side, x: Side, family: int, parameter: float | Tensor, fair: float, both: bool
-) -> Tensor:
+def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
     def weights(side: Side) -> Tensor:
         if side.weights is None:
             return torch.full_like(side.points[..., 0], 1 / side.points.shape[-2])
@@ -40,18 +45,24 @@ def _dense(
 
     def weighted(a: Side, b: Side) -> tuple[Tensor, Tensor]:
         products = weights(a).unsqueeze(-1) * weights(b).unsqueeze(-2)
-        return products, _gram(a.points, b.points, family, parameter)
+        return products, _gram(a.points, b.points, score, parameter)
 
     def within(side: Side) -> Tensor:
         products, gram = weighted(side, side)
         others = products * (1 - torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
         total = others.sum((-2, -1))
         u_statistic = (others * gram).sum((-2, -1)) / total.where(total > 0, 1)
-        return fair * u_statistic + (1 - fair) * (products * gram).sum((-2, -1))
+        return score.fair * u_statistic + (1 - score.fair) * (products * gram).sum((-2, -1))
 
     value = within(y) - 2 * torch.mul(*weighted(y, x)).sum((-2, -1))
     finite = torch.cat([y.points, x.points], -2).isfinite().flatten(-2).all(-1)
-    return (value + within(x) if both else value) * torch.where(finite, 1, math.nan).to(value.dtype)
+    return (value + within(x) if score.both else value) * torch.where(finite, 1, math.nan).to(
+        value.dtype
+    )
+
+
+def _loss(given: Given, options: Options) -> Tensor:
+    return coordinates.loss(functools.partial(composed.loss, _dense), given, options)
 
 
 def kernel_score(
@@ -59,15 +70,29 @@ def kernel_score(
     observations: Tensor,
     kernel: Kernel = Riesz(),
     *,
+    dim: int | None = None,
+    over: int | Sequence[int] | None = None,
     unbiased: bool | float = True,
     sample_weights: Tensor | None = None,
     observation_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
     """The twin of `kose_ext.kernel_score`."""
-    arrays = samples, observations, sample_weights, observation_weights
-    return loss(_dense, check_call("kernel_score", arrays, kernel, unbiased, nan_policy, reduction))
+    given = (
+        samples,
+        observations,
+        sample_weights,
+        observation_weights,
+        case_weights,
+        coordinate_weights,
+    )
+    return _loss(
+        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+    )
 
 
 def energy_score(
@@ -84,12 +109,13 @@ def crps(
     dim: int = -1,
     unbiased: bool | float = True,
     weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
     """The twin of `kose_ext.crps`."""
-    options = Riesz(), unbiased, nan_policy, reduction
-    return loss(_dense, check_crps(ensemble, observation, weights, dim, *options))
+    given = ensemble, observation, weights, None, case_weights, None
+    return _loss(given, Options("crps", Riesz(), unbiased, nan_policy, reduction, dim, ()))
 
 
 def mmd2(
@@ -100,12 +126,36 @@ def mmd2(
     unbiased: bool | float = True,
     x_weights: Tensor | None = None,
     y_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
     """The twin of `kose_ext.mmd2`."""
-    arrays = x, y, x_weights, y_weights
-    return loss(_dense, check_call("mmd2", arrays, kernel, unbiased, nan_policy, reduction))
+    given = x, y, x_weights, y_weights, case_weights, coordinate_weights
+    return _loss(given, Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices))
+
+
+def _labelled_sums(
+    points: Tensor, score: Score, parameters: Sequence[float], labels: Labels
+) -> Sums:
+    gram = torch.stack([_gram(points, points, score, each) for each in parameters]).mean(0)
+    gram = gram.fill_diagonal_(0).to(accumulator(points))
+    contrasts = labels.contrasts(slice(None), gram)
+    return Sums((contrasts @ gram * contrasts).sum(1), contrasts @ gram.sum(1), gram.sum())
+
+
+def mmd_test(
+    x: Tensor,
+    y: Tensor,
+    kernel: Kernel = Gaussian(),
+    *,
+    permutations: int = 999,
+    seed: int | None = None,
+) -> MMDTestResult:
+    """The twin of `kose_ext.mmd_test`, with the same permutations for a seed."""
+    return permutation_test(_labelled_sums, x, y, kernel, permutations, seed)
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:

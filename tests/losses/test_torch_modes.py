@@ -1,5 +1,7 @@
 """The losses under each way that torch can differentiate, batch or compile them."""
 
+import math
+
 import pytest
 import torch
 from torch import func
@@ -24,6 +26,21 @@ LOSSES = {
     "median": lambda k, z: k.mmd2(z[0], z[1], nan_policy="raise"),
     "omit": lambda k, z: k.energy_score(
         z[0].sqrt().detach() + z[0], z[1], nan_policy="omit", unbiased=False
+    ),
+    "multiquadric": lambda k, z: k.mmd2(
+        z[0], z[1], kose.InverseMultiquadric(z[0, 0, 0].exp(), 1.5, times=(1, 3))
+    ),
+    "learned weights": lambda k, z: k.energy_score(
+        z[:, :4], z[:, 4], dim=1, case_weights=z[:, 0, 0].exp(), coordinate_weights=z[0, 1].exp()
+    ),
+    "mask": lambda k, z: k.energy_score(
+        z[:, :4],
+        z[:, 4] + z.new_tensor([[0, math.nan], [math.nan, math.nan]]),
+        1.5,
+        dim=1,
+        nan_policy="mask",
+        case_weights=z.new_tensor([2, 3]),
+        coordinate_weights=z.new_tensor([0.5, 3]),
     ),
     "lindley": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 2).square().sum(),
     "two servers": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 9, servers=2).square().sum(),
@@ -173,6 +190,7 @@ def test_one_input_made_from_the_other(z):
 
 @pytest.mark.parametrize("reduction", ["mean", "none"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.filterwarnings("ignore:nan_policy=.omit. left out")
 def test_inductor_with_members_on_a_middle_axis(dtype, reduction):
     torch.compiler.reset()
     z, weights = torch.randn(3, 4, 5, 16).to(dtype), torch.rand(4)
@@ -211,11 +229,11 @@ def test_opcheck(device, name):
     def arrays(grad):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
-    terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 15
-    score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", True, True
+    terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, 15
+    score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0.0, [], True, True
     arguments = {
-        "score": (*arrays(True)[:2], *arrays(False)[2:], None, *score),
-        "score_gradient": (*arrays(False), None, new(grad=False), *score),
+        "score": (*arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), None, *score),
+        "score_gradient": (*arrays(False), None, None, new(grad=False), *score),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),
@@ -223,6 +241,7 @@ def test_opcheck(device, name):
         "lindley": (new(3, 6), new(3, 6), 2),
         "lindley_tangent": (new(3, 6, grad=False), new(3, 6), new(3, 6), 1),
         "lindley_adjoint": (new(3, 6, grad=False), new(3, 6), 1),
+        "advise": (new(2, 5, 3, grad=False), "omitted", "observations"),
         "require": (new(3, grad=False) < 2, "never"),
         "median_bandwidth": (new(2, 5, 3, grad=False), None, 1),
     }[name]

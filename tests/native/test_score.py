@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import kose_ext as kose
 import twins
 from kose_ext import reference
+from kose_ext._ops.cpu import score_call
 from kose_ext._ops.portable import Portable
 from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
 
@@ -37,6 +38,9 @@ def kernels(d):
         kose.Laplacian(1.3 * d),
         kose.Gaussian(),
         kose.Laplacian([0.5 * d, 2.0 * d]),
+        kose.InverseMultiquadric(d**0.5, 1, times=(0.3, 2)),
+        kose.InverseMultiquadric(0.8 * d**0.5),
+        kose.InverseMultiquadric(power=1.7, times=(0.5, 1, 2)),
     ]
 
 
@@ -87,9 +91,7 @@ def test_the_shapes_reach_their_algorithm(cpu_kernels):
     for k, algorithm in enumerate(ALGORITHMS):
         for shape in SHAPES[algorithm]:
             arrays = *points(*shape), None, None
-            assert cpu_kernels.score(score, [1.0], 1, arrays, (None, None), operation="score_work")[
-                k
-            ]
+            assert cpu_kernels.score_work(*score_call(score, [1.0], 1, arrays, (None, None)))[k]
 
 
 @pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
@@ -98,11 +100,11 @@ def test_every_kernel_and_estimator(each_algorithm, dtype):
     for shape in SHAPES[each_algorithm]:
         y, x = points(*shape, dtype)
         for k, kernel in enumerate(
-            kernels(shape[-1])[: 1 if each_algorithm == "crps lanes" else 6]
+            kernels(shape[-1])[: 1 if each_algorithm == "crps lanes" else None]
         ):
             unbiased, reduction = next(options)
             both = k % 3 == 1 and 1 < shape[2] < 200
-            if both or shape[2] > 1 or kernel != kose.Gaussian():
+            if both or shape[2] > 1 or getattr(kernel, "bandwidth", 0) != "median":
                 check(y, x, kernel, both=both, unbiased=unbiased, reduction=reduction)
 
 
@@ -132,6 +134,9 @@ def test_any_layout(each_algorithm, dtype):
     check(y[:, ::2], x[:, 1:2].expand(-1, 19, -1, -1))
 
 
+@pytest.mark.filterwarnings(
+    "ignore:observation_weights has no effect", "ignore:nan_policy=.omit. left out"
+)
 def test_weights_and_missing_points(each_algorithm):
     for case in cases(each_algorithm):
         y, x = case["y"], case["x"]
@@ -262,4 +267,4 @@ def test_arrays_that_do_not_fit_never_reach_the_native_code(cpu_kernels, spoil):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), None
     with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|storage|size"):
-        cpu_kernels.score(score, [1.0], 1, arrays, (None, None))
+        cpu_kernels.score(*score_call(score, [1.0], 1, arrays, (None, None)))

@@ -1,4 +1,4 @@
-"""The checks of types and shapes that the fast losses and their plain-torch twins share."""
+"""The checks of options and types that the fast losses and their plain-torch twins share."""
 
 import numbers
 from typing import Any, NamedTuple
@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import whole_number
 from .._ops.problems import DTYPES, SERVER_LIMIT, Score
 from .._ops.tiled import accumulator
-from ..kernels import Gaussian, Kernel, Laplacian, Riesz
+from ..kernels import Kernel, Riesz
+from .shapes import Axes, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
 NAMES = {
@@ -18,15 +20,32 @@ NAMES = {
 }
 _LONG_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)  # beyond float32's digits
 
+# What a user passed, unchecked: y, x, y's weights, x's, the cases' and the coordinates'.
+Given = tuple[Any, Any, Any, Any, Any, Any]
+
+
+class Options(NamedTuple):
+    """The rest of what a user passed, unchecked."""
+
+    loss: str  # a key of NAMES
+    kernel: Any
+    unbiased: Any
+    nan_policy: Any
+    reduction: Any
+    dim: Any = None
+    over: Any = None
+    slices: Any = None
+
 
 class Inputs(NamedTuple):
-    """A loss's tensors, each in a float dtype of its own, with the batch axes broadcast."""
+    """A loss's tensors, each in a float dtype of its own, with the points' batch axes broadcast."""
 
     y: Tensor  # (..., n, d)
     x: Tensor  # (..., m, d)
-    u: Tensor | None  # y's weights, which broadcast to (..., n)
-    v: Tensor | None
-    bandwidths: Tensor | None  # (count,), in place of the score's parameters
+    u: Tensor | None = None  # y's weights, which broadcast to (..., n)
+    v: Tensor | None = None
+    w: Tensor | None = None  # the case weights, which broadcast to (...)
+    bandwidths: Tensor | None = None  # (count,), in place of the score's parameters
 
 
 class Call(NamedTuple):
@@ -36,20 +55,28 @@ class Call(NamedTuple):
 
 
 def check_kernel(kernel: Any) -> None:
-    if not isinstance(kernel, (Riesz, Gaussian, Laplacian)):
-        raise TypeError(f"kernel must be kose.Riesz(), Gaussian() or Laplacian(), not {kernel!r}.")
+    if not isinstance(kernel, Kernel.__args__):
+        raise TypeError(
+            "kernel must be kose.Riesz(), Gaussian(), Laplacian() or InverseMultiquadric(), not "
+            f"{kernel!r}."
+        )
 
 
-def check_options(kernel: Any, unbiased: Any, nan_policy: Any, reduction: Any) -> float:
-    """Returns the U-statistic's share of the estimator."""
+def check_options(options: Options) -> None:
+    _, kernel, unbiased, nan_policy, reduction, dim, over, slices = options
     check_kernel(kernel)
-    if nan_policy not in ("propagate", "omit", "raise"):
-        raise ValueError(f'nan_policy must be "propagate", "omit" or "raise", not {nan_policy!r}.')
+    if nan_policy not in ("propagate", "omit", "mask", "raise"):
+        raise ValueError(
+            f'nan_policy must be "propagate", "omit", "mask" or "raise", not {nan_policy!r}.'
+        )
     if reduction not in ("mean", "sum", "none"):
         raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}.')
     if not isinstance(unbiased, (int, float, numbers.Real)) or not 0 <= float(unbiased) <= 1:
         raise ValueError(f"unbiased must be True, False or a fraction in [0, 1], not {unbiased!r}.")
-    return float(unbiased)
+    if over is not None and dim is None:
+        raise ValueError("over needs dim, the axis that the members lie along. Pass both.")
+    if slices is not None and whole_number("slices", slices) and not isinstance(kernel, Riesz):
+        raise ValueError(f"slices needs the Riesz kernel, not {kernel}. Pass kose.Riesz().")
 
 
 def check_tensor(name: str, value: Any) -> Tensor:
@@ -102,15 +129,6 @@ def working_dtype(first: Tensor, second: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (first.dtype, second.dtype) else torch.float32
 
 
-def broadcast(first: Any, second: Any) -> list[int] | None:
-    """The shape that two broadcast to, or None. torch.broadcast_shapes is slow to first use."""
-    length = max(len(first), len(second))
-    first, second = ([1] * (length - len(each)) + list(each) for each in (first, second))
-    if any(a != b and a != 1 and b != 1 for a, b in zip(first, second, strict=True)):
-        return None
-    return [b if a == 1 else a for a, b in zip(first, second, strict=True)]
-
-
 def _expanded(points: Tensor, batch: list[int]) -> Tensor:
     if list(points.shape[:-2]) == batch:
         return points
@@ -118,104 +136,70 @@ def _expanded(points: Tensor, batch: list[int]) -> Tensor:
     return points.to(working_dtype(points, points)).expand(*batch, -1, -1)
 
 
-def _shaped(names: tuple[str, ...], y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    given = first, second = y.shape, x.shape
-    if len(first) == 1 and len(second) == 1:
-        y, x = y.unsqueeze(-1), x.unsqueeze(-1)
-        first, second = y.shape, x.shape
-    if len(first) != len(second) or len(first) < 2 or first[-1] != second[-1]:
-        problem = (
-            "They must be (..., n, d) and (..., m, d), with equally many axes, or both 1-D. Use "
-            "unsqueeze(-2) for one observation per batch entry, unsqueeze(0) to share points "
-            "across the batch, or unsqueeze(-1) for d = 1."
-        )
-    elif first[-2] == 0 or second[-2] == 0 or first[-1] == 0:
-        problem = "Each needs at least one point, with at least one coordinate."
-    elif first[:-2] == second[:-2]:
-        return y, x
-    elif (batch := broadcast(first[:-2], second[:-2])) is None:
-        problem = "Their batch axes, all but the last two, must be equal or of length 1."
-    else:
-        return _expanded(y, batch), _expanded(x, batch)
-    raise ValueError(
-        f"{names[0]} has shape {tuple(given[0])} and {names[1]} {tuple(given[1])}. {problem}"
-    )
-
-
-def _shaped_weights(name: str, weights: Any, points: Tensor) -> Tensor | None:
+def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
     if weights is None:
         return None
-    weights = check_tensor(name, weights)
-    shape = points.shape[:-1]
-    if (
-        weights.dim() not in (1, len(shape))
-        or weights.shape[-1] != shape[-1]
-        or broadcast(weights.shape, shape) != list(shape)
-    ):
-        raise ValueError(
-            f"{name} has shape {tuple(weights.shape)}, but needs one weight for each point: "
-            f"({shape[-1]},) or {tuple(shape)}."
-        )
-    if weights.device != points.device:
-        return weights.to(points.device, accumulator(points))
+    if check_tensor(name, weights).device != like.device:
+        return weights.to(like.device, accumulator(like))
     return _as_float(weights)
 
 
-def _parameters(kernel: Kernel, like: Tensor) -> tuple[list[float], Tensor | None]:
-    """β or the bandwidths, as numbers or as a tensor. Neither stands for the median."""
+def _score(options: Options, like: Tensor) -> tuple[Score, Tensor | None]:
+    """Also the bandwidths, if they are a tensor."""
+    kernel, parameters, times, bandwidths = options.kernel, [], [], None
     if isinstance(kernel, Riesz):
-        return [float(kernel.beta)], None
-    given = kernel.bandwidth
-    if isinstance(given, Tensor):
-        return [], given.to(like.device, accumulator(like)).reshape(-1)
-    if isinstance(given, str):
-        return [], None
-    return [given] if isinstance(given, (int, float)) else list(given), None
+        parameters = [float(kernel.beta)]
+    elif isinstance(kernel.bandwidth, str):
+        times = list(kernel.times or ())
+    elif isinstance(kernel.bandwidth, Tensor):
+        bandwidths = kernel.bandwidth.to(like.device, accumulator(like)).reshape(-1)
+        if kernel.times:
+            bandwidths = torch.cat([bandwidths * each for each in kernel.times])
+    else:
+        given = kernel.bandwidth if isinstance(kernel.bandwidth, tuple) else [kernel.bandwidth]
+        parameters = [h * each for h in given for each in kernel.times or [1]]
+    estimator = float(options.unbiased), options.nan_policy, options.reduction
+    power = getattr(kernel, "power", 0.0)
+    return Score(options.loss, kernel._family, parameters, *estimator, power, times), bandwidths
 
 
-def check_call(
-    loss: str, arrays: tuple[Any, ...], kernel: Kernel, unbiased: Any, nan_policy: Any, how: Any
-) -> Call:
-    """For a loss in NAMES, and its arrays (y, x, y's weights, x's)."""
-    fair, names = check_options(kernel, unbiased, nan_policy, how), NAMES[loss]
-    y, x, dtype = _as_floats(names, arrays[0], arrays[1])
-    y, x = _shaped(names, y, x)
-    parameters, bandwidths = _parameters(kernel, y)
-    score = Score(loss, kernel._family, parameters, fair, nan_policy, how)
-    if fair and (y.shape[-2] < 2 or (score.both and x.shape[-2] < 2)):
+def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
+    if loss != "crps" or not isinstance(x, (int, float)):
+        return _as_floats(NAMES[loss], y, x)
+    # The number keeps all its digits, but as elsewhere in torch it does not widen the result.
+    dtype = _result_dtype(check_tensor("ensemble", y), y.dtype, torch.result_type(y, x))
+    return *_as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
+
+
+def check_call(given: Given, options: Options) -> tuple[Call, Tensor | None]:
+    """Also the coordinate weights, of shape (d,)."""
+    check_options(options)
+    names = NAMES[options.loss]
+    y, x, dtype = _points(options.loss, given[0], given[1])
+    all_names = *names[2:], "case_weights", "coordinate_weights"
+    u, v, w, c = (_weights(name, each, y) for name, each in zip(all_names, given[2:], strict=True))
+    vector = [y.shape[-1] if y.dim() > 1 else 1]
+    if options.dim is not None:
+        axes = Axes(names, y.shape, options.dim, options.over)
+        y, x, vector = axes.arranged(y), axes.observed(x), axes.vector
+        u, v = axes.for_members(names[2], u), axes.for_members(names[3], v)
+        w, c = axes.for_cases(w), axes.for_coordinates(c)
+    y, x, batch = point_sets(names, y, x)
+    y, x = _expanded(y, batch), _expanded(x, batch)
+    score, bandwidths = _score(options, y)
+    if score.fair and (y.shape[-2] < 2 or (score.both and x.shape[-2] < 2)):
         raise ValueError(
             f"The unbiased estimator needs at least two points in "
             f"{names[0] if y.shape[-2] < 2 else names[1]}. As (..., points, d), {names[0]} has "
             f"shape {tuple(y.shape)} and {names[1]} {tuple(x.shape)}. Add points, or pass "
             "unbiased=False."
         )
-    u, v = _shaped_weights(names[2], arrays[2], y), _shaped_weights(names[3], arrays[3], x)
-    return Call(Inputs(y, x, u, v, bandwidths), score, dtype)
-
-
-def check_crps(ensemble: Any, observation: Any, weights: Any, dim: int, *options: Any) -> Call:
-    """As `check_call`, whose last arguments `options` are, with each ensemble as a point set."""
-    check_tensor("ensemble", ensemble)
-    dtype = None
-    if isinstance(observation, (int, float)):
-        # The number keeps all its digits, but as elsewhere in torch it does not widen the result.
-        dtype = _result_dtype(ensemble, ensemble.dtype, torch.result_type(ensemble, observation))
-        observation = ensemble.new_full((), float(observation), dtype=accumulator(ensemble))
-    check_tensor("observation", observation)
-    if not -ensemble.dim() <= dim < ensemble.dim():
-        raise ValueError(f"dim={dim} is no axis of an ensemble of shape {tuple(ensemble.shape)}.")
-    members = ensemble if dim == -1 else ensemble.movedim(dim, -1)
-    if observation.shape != members.shape[:-1]:
-        raise ValueError(
-            f"ensemble has shape {tuple(ensemble.shape)} with its members along dim={dim}, so "
-            f"observation must have shape {tuple(members.shape[:-1])}, not "
-            f"{tuple(observation.shape)}. Expand or reshape it, or name the members' axis with dim."
-        )
-    if weights is not None and check_tensor("weights", weights).dim() == ensemble.dim():
-        weights = weights.movedim(dim, -1)
-    arrays = members.unsqueeze(-1), observation[..., None, None], weights, None
-    call = check_call("crps", arrays, *options)
-    return call if dtype is None else Call(call.inputs, call.score, dtype)
+    u, v = for_points(names[2], u, y), for_points(names[3], v, x)
+    if w is not None:
+        w = fitted("case_weights", w, batch, "the batch")
+    if c is not None:
+        c = fitted("coordinate_weights", c, vector, "one vector").expand(vector).reshape(-1)
+    return Call(Inputs(y, x, u, v, w, bandwidths), score, dtype), c
 
 
 def check_queue(
@@ -225,9 +209,7 @@ def check_queue(
     service, gaps, dtype = _as_floats(("service", "interarrival"), service, interarrival)
     working = working_dtype(service, gaps)
     service, gaps = service.to(working), gaps.to(working)
-    if isinstance(servers, bool) or not isinstance(servers, (int, numbers.Integral)):
-        raise TypeError(f"servers must be a whole number, not {servers!r}.")
-    if not 1 <= int(servers) < SERVER_LIMIT:
+    if whole_number("servers", servers) >= SERVER_LIMIT:
         raise ValueError(f"servers must be from 1 to {SERVER_LIMIT - 1}, not {servers}.")
     shape = broadcast(service.shape, gaps.shape)
     if not shape or service.shape[-1:] != gaps.shape[-1:]:

@@ -1,27 +1,44 @@
 """Assembles a kernel score or a squared MMD from pairwise sums, for any device and derivative."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._ops.operation import hidden_derivatives
+from .._ops.operation import Maybe, hidden_derivatives, placed
 from .._ops.pairs import Terms, pair_sums
 from .._ops.problems import RIESZ, Score
 from .arguments import Call
 from .sides import Side, prepare
 
-# (y, x, family, β or bandwidth, fair, both) -> the loss of each batch entry
-Formula = Callable[[Side, Side, int, float | Tensor, float, bool], Tensor]
+# (y, x, the score, β or one bandwidth) -> the loss of each batch entry
+Formula = Callable[[Side, Side, Score, float | Tensor], Tensor]
 
 
 def loss(formula: Formula, call: Call) -> Tensor:
     score = call.score
     y, x, parameters = prepare(call.inputs, score)
-    each = [formula(y, x, score.family, value, score.fair, score.both) for value in parameters]
+    each = [formula(y, x, score, value) for value in parameters]
     values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
-    return _reduce(_floored(values, y, score), y, x, score).to(call.dtype)
+    return _reduce(_floored(values, y, score), y, x, call.inputs.w, score).to(call.dtype)
+
+
+def gradients(
+    function: Callable[..., Tensor],
+    tensors: Sequence[Maybe],
+    upstream: Tensor,
+    needed: Sequence[bool],
+) -> list[Maybe]:
+    """In a backward that may itself be differentiated, those of a loss that is computed again."""
+    recording = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views keep each gradient apart, where one input was made from another.
+        views: list[Any] = [None if each is None else each.view_as(each) for each in tensors]
+        leaves = [view for view, need in zip(views, needed, strict=True) if need]
+        found = torch.autograd.grad(function(*views), leaves, upstream, create_graph=recording)
+    return placed(found, needed)
 
 
 def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
@@ -42,29 +59,30 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     return values - excess
 
 
-def _reduce(values: Tensor, y: Side, x: Side, score: Score) -> Tensor:
-    """Reduces over the batch. Under "omit", entries left without observations drop out, and those
-    left with too few points for the estimator are NaN."""
-    how = score.reduction
-    if score.nan_policy != "omit":
-        if how == "none" or values.dim() == 0:
-            return values
-        return values.mean() if how == "mean" else values.sum()
-    assert y.present is not None
-    assert x.present is not None
-    kept = (x.present > 0) & (y.present > 0) if score.both else x.present > 0
-    fewest = torch.minimum(y.present, x.present) if score.both else y.present
-    values = values.where(kept & (fewest >= (2 if score.fair else 1)), math.nan)
+def _reduce(values: Tensor, y: Side, x: Side, weights: Maybe, score: Score) -> Tensor:
+    """Reduces over the batch. Where points are left out, entries left without observations drop
+    out, and those left with too few points for the estimator are NaN."""
+    how, kept = score.reduction, None
+    if score.drops_entries:
+        assert x.present is not None
+        of_y = torch.full_like(x.present, y.points.shape[-2]) if y.present is None else y.present
+        kept = (x.present > 0) & (of_y > 0) if score.both else x.present > 0
+        fewest = torch.minimum(of_y, x.present) if score.both else of_y
+        values = values.where(kept & (fewest >= (2 if score.fair else 1)), math.nan).where(kept, 0)
+        weights = kept if weights is None else weights * kept
+    if weights is not None:
+        values = values * weights
     if how == "none":
-        return values
-    total = values.where(kept, 0).sum()
-    return total if how == "sum" else total / kept.sum()
+        return values if kept is None else values.where(kept, math.nan)
+    if how == "sum" or weights is None:
+        return values.sum() if how == "sum" else values.mean()
+    total = weights.expand_as(values).sum()  # with none, the mean is NaN and has no gradient
+    return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan)
 
 
-def from_pair_sums(
-    y: Side, x: Side, family: int, parameter: float | Tensor, fair: float, both: bool
-) -> Tensor:
+def from_pair_sums(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
     """The formula on the native kernels."""
+    family, fair, both, power = score.family, score.fair, score.both, score.power
     bandwidths = None
     if isinstance(parameter, Tensor):
         if parameter.requires_grad or hidden_derivatives():
@@ -73,14 +91,16 @@ def from_pair_sums(
     at_zero = 0.0 if family == RIESZ else 1.0
 
     if y.weights is None and x.weights is None:
-        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair)
+        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair, power)
         value = pair_sums(y.points, x.points, None, None, bandwidths, terms)
         if at_zero and fair < 1:  # the V-statistic's self-pairs
             value = value + (1 - fair) * (1 / y.points.shape[-2] + both / x.points.shape[-2])
         return value
 
     def within(side: Side) -> Tensor:
-        terms = Terms(family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0)
+        terms = Terms(
+            family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0, power
+        )
         if side.weights is None:
             value = pair_sums(side.points, None, None, None, bandwidths, terms)
             return value + (1 - fair) * at_zero / side.points.shape[-2]
@@ -90,7 +110,7 @@ def from_pair_sums(
         value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
-    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0)
+    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power)
     value = within(y) + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
     return (value + within(x) if both else value).to(y.points.dtype)
 

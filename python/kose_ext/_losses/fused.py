@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._ops import dispatch
+from .._ops.cpu import score_call
 from .._ops.inspections import MEDIAN_SUBSAMPLE
 from .._ops.operation import (
     Maybe,
@@ -21,22 +22,28 @@ from .._ops.operation import (
     scale_saved,
 )
 from .._ops.problems import RIESZ, Score
-from . import composed
-from .arguments import Call, Inputs, working_dtype
+from . import advice, composed
+from .arguments import NAMES, Call, Inputs, working_dtype
 from .sides import prepare
 
-_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? bandwidths"
-_SCORE = "str loss, int family, float[] parameters, float fair, str nan_policy, str reduction"
+_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? bandwidths"
+_SCORE = (
+    "str loss, int family, float[] parameters, float fair, str nan_policy, str reduction, "
+    "float power, float[] times"
+)
 _WANTED = "bool to_y, bool to_x"
+_TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
 
 # Up to this many points, a pass costs little more than moving its numbers through memory.
 _FEW_POINTS = 64
+# Entries are read in place along runs of one stride, so a run should hold a few blocks of them.
+_SHORTEST_RUN = 1 << 15
 _FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
 def loss(call: Call) -> Tensor:
     inputs, score, dtype = call
-    if not _serves(inputs, score):
+    if not serves(inputs, score):
         return composed.loss(composed.from_pair_sums, call)
     keeps = torch.is_grad_enabled() and _keeps_gradients(inputs, score)
     wanted = keeps and inputs.y.requires_grad, keeps and inputs.x.requires_grad
@@ -44,11 +51,11 @@ def loss(call: Call) -> Tensor:
     return value if value.dtype == dtype else value.to(dtype)
 
 
-def _serves(inputs: Inputs, score: Score) -> bool:
+def serves(inputs: Inputs, score: Score) -> bool:
     if not inputs.y.is_cpu or dispatch.cpu_kernels() is None or hidden_derivatives():
         return False
     if torch.is_grad_enabled():
-        for each in inputs.u, inputs.v, inputs.bandwidths:
+        for each in inputs[2:]:
             if each is not None and each.requires_grad:
                 return False
     if score.parameters or inputs.bandwidths is not None:
@@ -88,43 +95,88 @@ def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list
     ]
 
 
+def scalar(total: float, dtype: torch.dtype) -> Tensor:
+    if abs(total) > _FLOAT32_MAX and dtype == torch.float32:  # which torch would refuse
+        total *= math.inf
+    return torch.scalar_tensor(total, dtype=dtype, device="cpu")
+
+
+def _case_weights(inputs: Inputs, score: Score, upstream: Maybe = None) -> tuple[Maybe, float]:
+    """What multiplies each entry, and the sum of the case weights, which a mean divides by."""
+    batch, weights = inputs.y.shape[:-2], inputs.w
+    entries = math.prod(batch)
+    if weights is None or not entries:
+        return upstream, entries
+    if score.reduction == "mean" and (largest := float(weights.amax())):
+        weights = weights / largest  # into the range of float32
+    total = float(weights.sum()) * entries / weights.numel()
+    weights = weights.to(working_dtype(inputs.y, inputs.x))
+    if upstream is not None:
+        weights = weights * upstream
+    # A weight for each latitude, say, is written out along the longitudes.
+    first = len(batch)
+    while first and math.prod(batch[first:]) < _SHORTEST_RUN:
+        first -= 1
+    shape = [1] * (len(batch) - weights.dim()) + list(weights.shape)
+    return weights.expand([*shape[:first], *batch[first:]]).contiguous(), total
+
+
 def _run(
     inputs: Inputs,
     score: Score,
     gradients: Sequence[Maybe],
-    upstream: Maybe = None,
+    weights: Maybe,
+    divisor: float,
     values: Maybe = None,
-    entries: int | None = None,
-) -> tuple[float, int]:
-    """The loss and how many entries are kept. A mean is over `entries`, by default all of them."""
+) -> tuple[float, float]:
+    """The loss, and the weight of the entries that are kept. Only a mean uses `divisor`."""
     kernels, total = dispatch.cpu_kernels(), None
-    entries = math.prod(inputs.y.shape[:-2]) if entries is None else entries
-    factor = 1 / entries if score.reduction == "mean" and entries else 1.0
+    factor = 1 / divisor if score.reduction == "mean" and divisor else 1.0
     assert kernels is not None
     given = score.parameters if inputs.bandwidths is None else inputs.bandwidths.tolist()
     if inputs.bandwidths is None or all(0 < each < math.inf for each in given):
-        total = kernels.score(score, given, factor, inputs[:4], gradients, upstream, values)
-    raises = score.nan_policy == "raise" and upstream is None
-    if total is None or (raises and math.isnan(total[0])):
-        with torch.no_grad():
-            prepare(inputs, score)  # which says what is wrong
+        total = kernels.score(
+            *score_call(score, given, factor, inputs[:4], gradients, weights, values)
+        )
     if total is None:
+        _explain(inputs, score)
         raise RuntimeError("The native kernels refused input that the checks allow.")
     return total
+
+
+@torch.no_grad()
+def _explain(inputs: Inputs, score: Score) -> None:
+    """Raises the error that the composed form has for these values, if it has one."""
+    prepare(inputs, score)
+
+
+def _advise(inputs: Inputs, score: Score, dropped: bool) -> None:
+    names = NAMES[score.loss]
+    for name, weights in zip(names[2:], inputs[2:4], strict=True):
+        if weights is not None and weights.dim() > 1:
+            advice.on_weights(name, weights)
+    if dropped and score.nan_policy == "omit" and inputs.y.shape[-1] > 1:
+        advice.on_omitted(names[1], inputs.x)
+        if score.both:
+            advice.on_omitted(names[0], inputs.y)
 
 
 def _counts_ahead(inputs: Inputs, score: Score, kept: Sequence[bool]) -> bool:
     """Whether forward first counts the entries that a mean keeps, so that its gradients need no
     scaling. The CRPS's observations are cheap to read twice."""
-    omits = score.nan_policy == "omit" and score.reduction == "mean"
-    return omits and any(kept) and _is_crps(inputs, score)
+    drops = score.drops_entries and score.reduction == "mean"
+    return drops and any(kept) and _is_crps(inputs, score)
 
 
 def _corrects(score: Score, wanted: Sequence[bool]) -> bool:
     """Whether backward must allow for entries that dropped out. A pass of its own sees them."""
-    if score.nan_policy != "omit" or score.reduction == "sum":
+    if not score.drops_entries or score.reduction == "sum":
         return False
     return score.reduction == "mean" or any(wanted)
+
+
+def _parts(arguments: Sequence[Any]) -> tuple[Inputs, Score, Sequence[bool]]:
+    return Inputs(*arguments[:_TENSORS]), Score(*arguments[-2 - _FIELDS : -2]), arguments[-2:]
 
 
 class _Score(Operation):
@@ -134,30 +186,32 @@ class _Score(Operation):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        inputs, score, wanted = Inputs(*arguments[:5]), Score(*arguments[5:11]), arguments[11:]
+        inputs, score, wanted = _parts(arguments)
         y, dtype = inputs.y, working_dtype(inputs.y, inputs.x)
         gradients = _empty_gradients(inputs, wanted, kept=True)
-        results = [each for each in gradients if each is not None]
-        if score.reduction == "none":
-            values = y.new_empty(y.shape[:-2], dtype=dtype)
-            _run(inputs, score, gradients, values=values)
-            return [values, *results, *([~values.isnan()] if _corrects(score, wanted) else [])]
-        batch = entries = math.prod(y.shape[:-2])
+        values = y.new_empty(y.shape[:-2], dtype=dtype) if score.reduction == "none" else None
+        weights, whole = _case_weights(inputs, score)
+        divisor = whole
         if _counts_ahead(inputs, score, wanted):  # by scoring each observation against itself
-            alone = Inputs(inputs.x, inputs.x, None, None, None)
-            entries = _run(alone, score._replace(fair=0.0), (None, None))[1]
-        total, kept = _run(inputs, score, gradients, entries=entries)
+            alone = Inputs(inputs.x, inputs.x)
+            divisor = _run(alone, score._replace(fair=0.0), (None, None), weights, 1)[1]
+        total, kept = _run(inputs, score, gradients, weights, divisor, values)
+        if score.nan_policy == "raise" and math.isnan(total):
+            _explain(inputs, score)
+        _advise(inputs, score, dropped=kept != whole)
         if score.reduction == "mean":
-            total = total * entries / kept if kept else math.nan
-            if _corrects(score, wanted):
-                results.append(y.new_full((), batch / kept if kept else 0.0, dtype=dtype))
-        if abs(total) > _FLOAT32_MAX and dtype == torch.float32:  # which torch would refuse
-            total *= math.inf
-        return [torch.scalar_tensor(total, dtype=dtype, device=y.device), *results]
+            total = total * divisor / kept if kept else math.nan
+        results = [scalar(total, dtype) if values is None else values]
+        results += [each for each in gradients if each is not None]
+        if _corrects(score, wanted):
+            results.append(
+                scalar(kept and whole / kept, dtype) if values is None else ~values.isnan()
+            )
+        return results
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
-        inputs, score, wanted = Inputs(*arguments[:5]), Score(*arguments[5:11]), arguments[11:]
+        inputs, score, wanted = _parts(arguments)
         y, dtype, each = inputs.y, working_dtype(inputs.y, inputs.x), score.reduction == "none"
         value = y.new_empty(y.shape[:-2] if each else (), dtype=dtype)
         results = [
@@ -180,7 +234,7 @@ class _Score(Operation):
     def backward(
         saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
     ) -> Sequence[Maybe]:
-        inputs, score, kept = Inputs(*saved[:5]), Score(*constants[:6]), constants[6:]
+        inputs, score, kept = _parts((*saved[:_TENSORS], *constants))
         upstream, wanted = grads[0], needed[:2]
         if upstream is None:
             return ()
@@ -190,32 +244,26 @@ class _Score(Operation):
             or torch._C._functorch.is_legacy_batchedtensor(upstream)
             or any(needed[2:])
         ):
-            return _composed_gradients(inputs, score, upstream, needed)
+
+            def again(*views: Any) -> Tensor:
+                return composed.loss(
+                    composed.from_pair_sums, Call(Inputs(*views), score, upstream.dtype)
+                )
+
+            return composed.gradients(again, inputs, upstream, needed)
         given = upstream
         if _corrects(score, kept):
             mean = score.reduction == "mean"
             upstream = upstream * saved[-1] if mean else upstream.where(saved[-1], 0)
         scale = given if _counts_ahead(inputs, score, kept) else upstream  # for what was kept
-        gradients = placed(saved[5:], kept)
+        gradients = placed(saved[_TENSORS:], kept)
         if kept == wanted and all(each is None or each.element_size() > 2 for each in gradients):
             return [None if each is None else scale_saved(each, scale) for each in gradients]
         if kept == wanted and may_reuse_saved(upstream, *saved):
             if scale.dim() or scale.item() != 1:
-                _run(inputs, score, gradients, upstream)
+                _run(inputs, score, gradients, *_case_weights(inputs, score, upstream))
             return gradients
         return placed(_ScoreGradient.apply(*inputs, upstream, *score, *wanted), wanted)
-
-
-def _composed_gradients(
-    inputs: Inputs, score: Score, upstream: Tensor, needed: Sequence[bool]
-) -> list[Maybe]:
-    recording = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Fresh views keep each gradient apart, where one input was made from another.
-        views: list[Any] = [None if each is None else each.view_as(each) for each in inputs]
-        value = composed.loss(composed.from_pair_sums, Call(Inputs(*views), score, upstream.dtype))
-        leaves = [view for view, need in zip(views, needed, strict=True) if need]
-        return placed(torch.autograd.grad(value, leaves, upstream, create_graph=recording), needed)
 
 
 class _ScoreGradient(Operation):
@@ -225,15 +273,15 @@ class _ScoreGradient(Operation):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        inputs, score = Inputs(*arguments[:5]), Score(*arguments[6:12])
-        gradients = _empty_gradients(inputs, arguments[12:], kept=False)
-        _run(inputs, score, gradients, upstream=arguments[5])
+        inputs, score, wanted = _parts(arguments)
+        gradients = _empty_gradients(inputs, wanted, kept=False)
+        _run(inputs, score, gradients, *_case_weights(inputs, score, arguments[_TENSORS]))
         return [each for each in gradients if each is not None]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
-        gradients = _empty_gradients(Inputs(*arguments[:5]), arguments[12:], kept=False)
-        return [each for each in gradients if each is not None]
+        inputs, _, wanted = _parts(arguments)
+        return [each for each in _empty_gradients(inputs, wanted, kept=False) if each is not None]
 
     @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:

@@ -10,7 +10,12 @@ from torch import Tensor
 from .._ops.inspections import median_bandwidth, require
 from .._ops.problems import Score
 from .._ops.tiled import accumulator
+from .advice import advised
 from .arguments import NAMES, Inputs, working_dtype
+from .shapes import CASE_WEIGHTS_HINT
+
+# An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
+_ROUNDING = 1e-6
 
 
 class Side(NamedTuple):
@@ -19,6 +24,18 @@ class Side(NamedTuple):
     points: Tensor  # (..., size, d), in the dtype to compute in
     weights: Tensor | None = None  # (..., size), summing to one, in the widest float
     present: Tensor | None = None  # (...), how many points have weight
+
+
+def checked_scales(name: str, weights: Tensor) -> Tensor:
+    """Case or coordinate weights, in the widest float."""
+    weights = weights.to(accumulator(weights))
+    if not weights.numel():
+        return weights
+    given = weights.detach()
+    usable = (given >= -_ROUNDING * given.amax()) & (given < math.inf)
+    return (weights - given.clamp(max=0)) * require(
+        usable, f"{name} must be finite and not negative."
+    )
 
 
 def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
@@ -30,19 +47,26 @@ def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) ->
     )
     if fair:
         message += " With only one, pass unbiased=False."
+    if weights.dim() > 1:
+        message += CASE_WEIGHTS_HINT
+        usable = usable & advised("weights", name, weights)
     return (weights * require(usable, message).unsqueeze(-1)).expand(points.shape[:-1])
 
 
-def _side(
-    name: str, points: Tensor, weight_name: str, weights: Tensor | None, fair: float, policy: str
-) -> Side:
+def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
+    """Set 0 is y, and set 1 is x."""
+    name, weight_name = NAMES[score.loss][which::2]
+    observed, fair = which or score.both, score.fair * (score.both or not which)
+    policy = "propagate" if score.nan_policy == "mask" and not which else score.nan_policy
     if policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
         points = points * require(points.isfinite().all(-1, keepdim=True), message)
     if weights is not None:
         weights = _checked_weights(weight_name, weights, points, fair)
-    if policy == "omit":
+    if policy in ("omit", "mask"):
         present = ~points.isnan().any(-1)
+        if policy == "omit" and observed and points.shape[-1] > 1:
+            present = present & advised("omitted", name, points).unsqueeze(-1)
         points = points.where(present.unsqueeze(-1), 0)
         weights = present.to(accumulator(points)) if weights is None else weights * present
     if weights is None:
@@ -71,11 +95,16 @@ def _median(y: Side, x: Side, score: Score) -> Tensor:
 def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[float | Tensor]]:
     """The two sets, and the β or bandwidth of each kernel to average: a number, or a tensor that
     fits the batch. Every error that depends on the tensors' values is raised here."""
-    names, dtype, policy = NAMES[score.loss], working_dtype(inputs.y, inputs.x), score.nan_policy
-    y = _side(names[0], inputs.y.to(dtype), names[2], inputs.u, score.fair, policy)
-    x = _side(names[1], inputs.x.to(dtype), names[3], inputs.v, score.fair * score.both, policy)
+    dtype = working_dtype(inputs.y, inputs.x)
+    y = _side(0, inputs.y.to(dtype), inputs.u, score)
+    x = _side(1, inputs.x.to(dtype), inputs.v, score)
+    if score.nan_policy == "mask":  # an entry that drops out may have anything in its samples
+        y = Side(y.points.where(_counted(x).any(-1)[..., None, None], 0), y.weights, y.present)
+    if score.parameters:
+        return y, x, list(score.parameters)
     if inputs.bandwidths is None:
-        return y, x, list(score.parameters) or [_median(y, x, score)]
+        median = _median(y, x, score)
+        return y, x, [median * each for each in score.times] or [median]
     given = inputs.bandwidths.to(dtype)
     usable = require((given > 0) & (given < math.inf), "bandwidth must be positive and finite.")
     return y, x, list((given * usable).unbind())

@@ -34,7 +34,9 @@ def median_bandwidth(points: Tensor, counted: Maybe, family: int) -> Tensor:
     return _Median.apply(points.detach(), counted, family)[0]
 
 
-class _Inspection:
+class Inspection:
+    """For an operation that has no derivative."""
+
     @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:
         return 0
@@ -46,7 +48,7 @@ class _Inspection:
         return ()
 
 
-class _Require(_Inspection, Operation):
+class _Require(Inspection, Operation):
     schema = "require(Tensor condition, str message)"
 
     @staticmethod
@@ -83,7 +85,7 @@ def _median_distance(points: Tensor, family: int) -> float:
     return median
 
 
-class _Median(_Inspection, Operation):
+class _Median(Inspection, Operation):
     schema = "median_bandwidth(Tensor points, Tensor? counted, int family)"
 
     @staticmethod

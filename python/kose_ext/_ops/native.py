@@ -9,7 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .problems import SERVER_LIMIT, TABLE_SEGMENTS, TABULATED, Arrays, Input, Pairs, Paths, Wanted
+from .problems import (
+    FAMILIES,
+    SERVER_LIMIT,
+    TABLE_SEGMENTS,
+    TABULATED,
+    Arrays,
+    Input,
+    Pairs,
+    Paths,
+    Wanted,
+)
 
 INDEX_LIMIT = 2**31
 
@@ -26,6 +36,16 @@ def whole(tensor: Tensor) -> Tensor:
     if reach and tensor.untyped_storage().nbytes() < end:
         raise ValueError("A tensor's storage has been freed or shrunk; pass one that is whole.")
     return tensor
+
+
+def check_sizes(family: int, n: int, m: int, d: int) -> None:
+    if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
+        raise ValueError(
+            f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
+            f"{n} and {m} points of {d}. Split larger sets."
+        )
+    if family not in FAMILIES:
+        raise ValueError(f"There is no kernel family {family}.")
 
 
 class _Call:
@@ -67,18 +87,12 @@ class _PairCall(_Call):
         super().__init__(y)
         *batch, n, d = y.shape
         m = 0 if x is None else x.shape[-2]
-        if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
-            raise ValueError(
-                f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
-                f"{n} and {m} points of {d}. Split larger sets."
-            )
-        if pairs.family not in range(3):
-            raise ValueError(f"There is no kernel family {pairs.family}.")
+        check_sizes(pairs.family, n, m, d)
         self.batch = tuple(batch)
         self.shapes = (*batch, n, d), (*batch, m, d), (*batch, n), (*batch, m)
         each = None if pairs.bandwidths is None else pairs.bandwidths.double()
         bandwidths = self.read(each, self.batch, torch.float64)
-        self.pairs = (math.prod(batch), n, m, d, *pairs[:2], bandwidths, *pairs[2:5])
+        self.pairs = (math.prod(batch), n, m, d, *pairs[:2], bandwidths, *pairs[2:5], pairs.power)
         self.arrays = self.read_all(arrays)
         self._given = [each is not None for each in arrays]
 

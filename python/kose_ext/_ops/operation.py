@@ -25,7 +25,7 @@ def hidden_derivatives() -> bool:
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
-def _are_plain(tensors: Sequence[Maybe]) -> bool:
+def are_plain(tensors: Sequence[Maybe]) -> bool:
     """Whether they hold their own data and nothing is tracing. Such calls skip the dispatcher,
     which is slower than a small kernel."""
     for each in tensors:
@@ -53,7 +53,7 @@ def may_reuse_saved(*tensors: Maybe) -> bool:
         or torch._C._autograd._get_current_graph_task_keep_graph()
         or torch.is_grad_enabled()
         or hidden_derivatives()
-    ) and _are_plain(tensors)
+    ) and are_plain(tensors)
 
 
 def scale_saved(gradient: Tensor, upstream: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class Operation:
         if (
             forward_ad._current_level >= 0
             or torch._C._get_tracing_state()
-            or not _are_plain(tensors)
+            or not are_plain(tensors)
         ):
             return cls._eager.apply(*arguments)
         if torch.is_grad_enabled():
@@ -133,7 +133,7 @@ class Operation:
 
     @classmethod
     def _run(cls, *arguments: Any) -> tuple[Tensor, ...]:
-        if _are_plain(arguments[: cls._tensors]):
+        if are_plain(arguments[: cls._tensors]):
             return tuple(cls.compute(*arguments))
         with torch._C._AutoDispatchBelowAutograd():
             results = getattr(torch.ops.kose_ext, cls.name)(*arguments)

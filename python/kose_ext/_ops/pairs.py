@@ -17,7 +17,9 @@ from .problems import Arrays, Pairs, Wanted
 
 _ARRAYS = "Tensor y, Tensor? x, Tensor? u, Tensor? v, Tensor? bandwidths"
 _DERIVATIVES = "Tensor? dy, Tensor? dx, Tensor? du, Tensor? dv"
-_TERMS = "int family, float parameter, float yy, float yx, float xx, float fair, int wanted"
+_TERMS = (
+    "int family, float parameter, float yy, float yx, float xx, float fair, float power, int wanted"
+)
 _THIRD_ORDER = (
     "Third derivatives of the kose_ext losses are not implemented. "
     "Use the plain-torch losses in kose_ext.reference for them."
@@ -38,16 +40,17 @@ class Terms(NamedTuple):
     yx: float
     xx: float
     fair: float
+    power: float
 
 
 def to_pairs(arrays: Arrays, bandwidths: Maybe, terms: Sequence[Any]) -> Pairs:
-    family, parameter, yy, yx, xx, fair = terms
+    family, parameter, yy, yx, xx, fair, power = terms
     y, x, u, v = arrays
     n, m = (1 if points is None else max(1, points.shape[-2]) for points in (y, x))
     each_y, each_x = 1 / n if u is None else 1, 1 / m if v is None else 1
     yy *= 2 * each_y**2 * (1 + fair / max(1, n - 1))
     xx *= 2 * each_x**2 * (1 + fair / max(1, m - 1))
-    return Pairs(family, parameter, yy, yx * each_y * each_x, xx, bandwidths)
+    return Pairs(family, parameter, yy, yx * each_y * each_x, xx, bandwidths, power)
 
 
 def _mask(flags: Sequence[bool]) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-RIESZ, GAUSSIAN, LAPLACIAN = range(3)
+RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT = 4096
@@ -30,6 +30,7 @@ class Pairs(NamedTuple):
     yx: float
     xx: float
     bandwidths: Tensor | None = None  # one for each batch entry, in place of `parameter`
+    power: float = 0.0  # the inverse multiquadric's
 
     def is_absolute(self, d: int) -> bool:
         return self.family == RIESZ and self.parameter == 1 and d == 1
@@ -42,13 +43,20 @@ class Score(NamedTuple):
     family: int
     parameters: list[float]  # β, or the bandwidths to average over, or none for the median
     fair: float  # the U-statistic's share of the estimator
-    nan_policy: str
+    nan_policy: str  # "mask" here leaves out only the observations with a NaN
     reduction: str
+    power: float = 0.0  # the inverse multiquadric's
+    times: Sequence[float] = ()  # the multiples of the median to average over, if any
 
     @property
     def both(self) -> bool:
         """Whether x is also paired with itself."""
         return self.loss == "mmd2"
+
+    @property
+    def drops_entries(self) -> bool:
+        """Whether an entry that has lost all its observations is left out of the reduction."""
+        return self.nan_policy in ("omit", "mask")
 
 
 class Input(NamedTuple):

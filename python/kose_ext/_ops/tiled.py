@@ -3,12 +3,13 @@ csrc/common/kernels.h and curvature.h."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .problems import GAUSSIAN, RIESZ, Arrays, Pairs, Wanted
+from .problems import GAUSSIAN, INVERSE_MULTIQUADRIC, RIESZ, Arrays, Pairs, Wanted
 
 _TILE_ELEMENTS = 2**21
 
@@ -16,6 +17,11 @@ _TILE_ELEMENTS = 2**21
 def accumulator(like: Tensor) -> torch.dtype:
     """The widest float that the tensor's device has."""
     return torch.float32 if like.device.type == "mps" else torch.float64
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Keeps autocast from narrowing a matrix product."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def blocks(pairs: Pairs, arrays: Arrays) -> Iterator[tuple[int, int, float]]:
@@ -67,6 +73,11 @@ def _terms(pairs: Pairs, delta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor,
     if pairs.family == GAUSSIAN:
         value = torch.exp(-scaled.square().sum(-1) / 2)
         return value, -value / h, value / h / h, -value / h / h, scaled
+    if pairs.family == INVERSE_MULTIQUADRIC:
+        length = scaled.square().sum(-1)
+        value = torch.exp(-pairs.power * length.log1p())
+        slope = -2 * pairs.power * value / (1 + length) / h
+        return value, slope, -2 * (pairs.power + 1) * slope / (1 + length) / h, slope / h, scaled
     value = torch.exp(-scaled.abs().sum(-1))
     return value, -value / h, value / h / h, torch.zeros_like(value), delta.sign()
 

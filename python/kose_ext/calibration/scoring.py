@@ -1,6 +1,7 @@
 """The kernel sums that a calibration needs, straight from the backend and without autograd."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,11 +24,14 @@ def resolved(kernel: Kernel, data: Floats) -> Kernel:
     """The kernel with plain numbers for its bandwidths."""
     if isinstance(kernel, Riesz):
         return kernel
-    if isinstance(kernel.bandwidth, Tensor):
-        return type(kernel)(kernel.bandwidth.tolist())
-    if isinstance(kernel.bandwidth, str):
-        return type(kernel)(float(median_bandwidth(torch.from_numpy(data), None, kernel._family)))
-    return kernel
+    given = kernel.bandwidth
+    if isinstance(given, Tensor):
+        given = given.tolist()
+    elif isinstance(given, str):
+        given = float(median_bandwidth(torch.from_numpy(data), None, kernel._family))
+    if kernel.times:
+        given = np.outer(given, kernel.times).ravel().tolist()
+    return replace(kernel, bandwidth=given, times=None)
 
 
 # Observations (m, d), alone or with weights (m,) that sum to one.
@@ -42,6 +46,7 @@ class Scorer:
         self.kernel = kernel
         given = kernel.beta if isinstance(kernel, Riesz) else kernel.bandwidth
         self._parameters: list[float] = np.atleast_1d(np.asarray(given, dtype=float)).tolist()
+        self._power: float = getattr(kernel, "power", 0.0)
         self.at_zero = 0.0 if kernel._family == RIESZ else 1.0
 
     def _mean(self, run: Callable[[float], Sequence[Tensor]]) -> Sequence[Tensor]:
@@ -56,7 +61,9 @@ class Scorer:
         arrays = y, None if x is None else _beside(x, y), u, v
         backend, family = backend_for(y.device), self.kernel._family
         return self._mean(
-            lambda h: backend.pair_sums(to_pairs(arrays, None, (family, h, *terms)), arrays, wanted)
+            lambda h: backend.pair_sums(
+                to_pairs(arrays, None, (family, h, *terms, self._power)), arrays, wanted
+            )
         )
 
     def score(self, y: Tensor, x: Data, gradient: bool = False) -> Sequence[Tensor]:
@@ -79,8 +86,9 @@ class Scorer:
     def influence(self, y: Tensor, jacobian: Tensor, x: Tensor) -> Floats:
         """The gradient of −2 · potentials in the parameters, (..., m, p), from (..., p, n, d)."""
         backend, family, times = backend_for(y.device), self.kernel._family, -2 / y.shape[-2]
+        arrays = y, _beside(x, y), jacobian
         (found,) = self._mean(
-            lambda h: backend.contraction(Pairs(family, h, 0, times, 0), y, _beside(x, y), jacobian)
+            lambda h: backend.contraction(Pairs(family, h, 0, times, 0, power=self._power), *arrays)
         )
         return to_numpy(found).swapaxes(-1, -2)
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .. import kernels
 from .._checks import Floats
-from ..kernels import Gaussian, Laplacian, Riesz
 from .chart import Chart
 from .diagnostics import CalibrationWarning
 from .exactness import Inexactness
@@ -20,7 +20,7 @@ from .minimum import Minimum
 from .record import Record
 
 FORMAT = 1
-_KERNELS: dict[str, Any] = {kind.__name__: kind for kind in (Riesz, Gaussian, Laplacian)}
+_KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
 _PLAIN_FIELDS = {
     "converged": bool,
@@ -61,7 +61,7 @@ def to_json(record: Record, inexactness: Inexactness) -> str:
         ),
         **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
         "warnings": [{"code": each.code, "message": each.message} for each in record.warnings],
-        "kernel": {"name": type(record.kernel).__name__, **dataclasses.asdict(record.kernel)},
+        "kernel": {"name": type(record.kernel).__name__, **kernels.arguments_of(record.kernel)},
         "inexactness": inexactness._asdict(),
     }
     members = (

@@ -55,7 +55,7 @@ def _value(node: ast.expr, makers: _Makers) -> Any:
             None if ast.unparse(e) == "None" else _number(e) for e in node.elts[1:]
         )
         return models.Parameter(start, lower=lower, upper=upper)
-    if isinstance(node, ast.List):
+    if isinstance(node, ast.List | ast.Tuple):
         return [_number(each) for each in node.elts]
     if isinstance(node, ast.Name):
         return node.id

@@ -52,7 +52,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--output", choices=["mean", "waits"], help="what a row holds of them; default mean")
 
     add = parser.add_argument_group("fit").add_argument
-    add("--kernel", default="riesz", help='riesz, gaussian or laplacian, or as "gaussian(0.5)"')
+    add(
+        "--kernel",
+        default="riesz",
+        help="riesz, gaussian, laplacian or inverse_multiquadric, with any arguments as in "
+        '"gaussian(0.5)" or "gaussian(median, times=[0.5, 1, 2])"',
+    )
     add("--group", metavar="COLUMN", help="rows with one label may depend on each other")
     add("--lags", type=int, help="or rows up to this far apart may")
     add("--seed", type=int, default=0, help="default 0")

@@ -31,7 +31,9 @@ FLOAT, DOUBLE = twins.DTYPES
 def variants():
     """Every kernel with every dtype, in turn."""
     return itertools.cycle(
-        itertools.product(["riesz", "gaussian", "laplacian", "riesz-1.5"], twins.DTYPES)
+        itertools.product(
+            ["riesz", "gaussian", "multiquadric", "laplacian", "riesz-1.5"], twins.DTYPES
+        )
     )
 
 

@@ -1,0 +1,63 @@
+"""Warnings for calls that are valid, but unlikely to be what was meant."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._ops.inspections import Inspection
+from .._ops.operation import Operation
+from .shapes import CASE_WEIGHTS_HINT
+
+
+def on_weights(name: str, weights: Tensor) -> None:
+    """Points' weights (..., n) that differ only from entry to entry are normalised away."""
+    first = weights[..., :1]
+    if weights.dim() < 2 or not weights.numel():
+        return
+    if torch.equal(weights, first.expand_as(weights)) and first.amin() < first.amax():
+        warnings.warn(
+            f"{name} has no effect: it is the same for all of an entry's points, and is normalised "
+            f"within each entry.{CASE_WEIGHTS_HINT}",
+            stacklevel=2,
+        )
+
+
+def on_omitted(name: str, points: Tensor) -> None:
+    """Entries (..., size, d) that "omit" empties, where the NaNs look like a mask: they take most
+    of the batch, or lie in two or more coordinates that several entries share."""
+    emptied = points.amax(-1).isnan().all(-1)
+    fewest = emptied.numel() // 2 + 1
+    if emptied.count_nonzero() < min(2, fewest):
+        return
+    missing = points[emptied].isnan()
+    partial = missing[~missing.flatten(1).all(1)]
+    if len(partial) >= fewest or (len(partial) > 1 and partial.flatten(0, 1).all(0).sum() > 1):
+        warnings.warn(
+            f'nan_policy="omit" left out whole entries, because each point of their {name} has a '
+            "NaN in some of its coordinates. To leave out only those coordinates, pass "
+            'nan_policy="mask".',
+            stacklevel=2,
+        )
+
+
+def advised(topic: str, name: str, tensor: Tensor) -> Tensor:
+    """Gives the advice on "weights" or "omitted" under any transform. It returns True for each
+    entry, and a compiler drops the advice unless that is used."""
+    return _Advise.apply(tensor.detach(), topic, name)[0]
+
+
+class _Advise(Inspection, Operation):
+    schema = "advise(Tensor given, str topic, str name)"
+
+    @staticmethod
+    def compute(*arguments: Any) -> list[Tensor]:
+        given, topic, name = arguments
+        (on_weights if topic == "weights" else on_omitted)(name, given)
+        return [_Advise.fake(*arguments)[0].fill_(True)]
+
+    @staticmethod
+    def fake(*arguments: Any) -> list[Tensor]:
+        given, topic, _ = arguments
+        return [given.new_empty(given.shape[: -1 if topic == "weights" else -2], dtype=torch.bool)]

@@ -1,0 +1,100 @@
+"""Sums of one kernel matrix under many labellings. Each tile above the diagonal is made once, and
+goes through one matrix product with them all."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score
+from .._ops.tiled import accumulator
+from .permutations import Labels, Sums
+
+_ROWS, _COLUMNS = 256, 1024  # a tile that stays in a CPU's cache
+_GPU_TIMES = 8  # each way, so that a launch has enough to do
+_WIDEST_BY_DIFFERENCES = 4  # with no more coordinates, a product saves nothing
+# Products lose more than 8 bits of a squared distance below this share of |a|² + |b|².
+_CLOSE = 2.0**-8
+_MOST_REDONE = 1 << 22  # coordinates of close pairs that are gathered at once
+_CENTRE_SAMPLE = 15
+
+
+class _Distances:
+    """Squared Euclidean distances, or L₁ ones, among points in random order."""
+
+    def __init__(self, points: Tensor, taxicab: bool) -> None:
+        # A power of two keeps the squares in range, and rounds nothing.
+        exponent = math.frexp(max(float(points.amax()), -float(points.amin())))[1]
+        self.unit = 2.0 ** max(-120, min(120, exponent)) if abs(exponent) > 16 else 1.0
+        self._points, self._taxicab = points if self.unit == 1 else points / self.unit, taxicab
+        self._centred = self._points - self._points[:_CENTRE_SAMPLE].median(0).values
+        self._norms = self._centred.square().sum(1)
+
+    def __call__(self, rows: slice, columns: slice) -> Tensor:
+        a, b = self._points[rows], self._points[columns]
+        if self._taxicab:
+            return torch.cdist(a, b, 1)
+        if a.shape[1] <= _WIDEST_BY_DIFFERENCES:
+            found = a.new_zeros(len(a), len(b))
+            for own, theirs in zip(a.T, b.T.contiguous(), strict=True):
+                delta = own[:, None] - theirs
+                found.addcmul_(delta, delta)
+            return found
+        own, theirs = self._norms[rows, None], self._norms[columns]
+        found = (own + theirs).addmm_(self._centred[rows], self._centred[columns].T, alpha=-2)
+        if rows.start == columns.start:
+            found.diagonal().fill_(torch.finfo(a.dtype).max)  # no self-pair is used
+        if found.amin() > _CLOSE * (own.amax() + theirs.amax()):
+            return found
+        i, j = (found <= _CLOSE * own + _CLOSE * theirs).nonzero().T
+        if len(i) * a.shape[1] > _MOST_REDONE:
+            return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        found[i, j] = (a[i] - b[j]).square_().sum(1)
+        return found
+
+
+def _kernel(distances: Tensor, score: Score, parameters: Sequence[float], unit: float) -> Tensor:
+    """Up to a constant factor. The last kernel overwrites the distances."""
+    if score.family == RIESZ:
+        return distances.pow_(parameters[0] / 2)
+    total = None
+    for k, h in enumerate(parameters):
+        rate = unit / h if score.family == LAPLACIAN else unit / h * unit / h
+        rate = min(rate, torch.finfo(distances.dtype).max)
+        each = distances if k == len(parameters) - 1 else distances.clone()
+        if score.family in (GAUSSIAN, LAPLACIAN):
+            each.mul_(-rate / 2 if score.family == GAUSSIAN else -rate).exp_()
+        else:
+            each.mul_(rate).add_(1).pow_(-score.power)
+        total = each if total is None else total.add_(each)
+    assert total is not None
+    return total
+
+
+def labelled_sums(
+    points: Tensor, score: Score, parameters: Sequence[float], labels: Labels
+) -> Sums:
+    size, wide = len(points), accumulator(points)
+    height, width = (each * (1 if points.is_cpu else _GPU_TIMES) for each in (_ROWS, _COLUMNS))
+    distances = _Distances(points, score.family == LAPLACIAN)
+    quadratic, linear = points.new_zeros((2, len(labels.in_first)), dtype=wide)
+    total = points.new_zeros((), dtype=wide)
+    for left in range(0, size, width):
+        right = min(size, left + width)
+        of_columns = labels.contrasts(slice(left, right), points)
+        column_sums = points.new_zeros(right - left, dtype=wide)
+        for top in range(0, right, height):
+            rows, first = slice(top, min(right, top + height)), max(left, top)
+            tile = _kernel(distances(rows, slice(first, right)), score, parameters, distances.unit)
+            if first == top:
+                tile.triu_(1)
+            of_rows, row_sums = labels.contrasts(rows, points), tile.sum(1)
+            column_sums[first - left :] += tile.sum(0)
+            quadratic += (of_columns[:, first - left :] @ tile.T).mul_(of_rows).sum(1)
+            linear += of_rows @ row_sums
+        linear += of_columns @ column_sums.to(points.dtype)
+        total += column_sums.sum()
+    riesz = score.family == RIESZ
+    factor = -(distances.unit ** parameters[0]) / 2 if riesz else 1 / len(parameters)
+    return Sums(2 * factor * quadratic, factor * linear, 2 * factor * total)

@@ -1,0 +1,100 @@
+"""The permutation test: its labellings, their statistics, and the p-value."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import whole_number
+from .._ops.problems import Score
+from .._ops.tiled import accumulator, full_precision
+from .arguments import Options, check_call
+from .sides import prepare
+
+# Statistics this many roundings apart count as tied. Their own error is about six.
+_TIE_ROUNDINGS = 100
+# Where the statistics spread over fewer tolerances than this, they are found again in float64.
+_LEAST_SPREAD = 1000
+
+
+class MMDTestResult(NamedTuple):
+    statistic: float
+    p_value: float
+
+
+class Labels(NamedTuple):
+    """Ways to split the pooled points into two samples. The first is the one observed."""
+
+    in_first: Tensor  # (labellings, points), of bools
+    n: int  # how many points the first sample has
+
+    def contrasts(self, points: slice, like: Tensor) -> Tensor:
+        """Whole numbers that tell the samples apart, and sum to zero over all the points."""
+        part = self.in_first[:, points].view(torch.uint8).to(like.device, like.dtype)
+        return part.mul_(self.in_first.shape[1]).sub_(self.n)
+
+
+class Sums(NamedTuple):
+    """Over i ≠ j, for each labelling's contrasts b."""
+
+    quadratic: Tensor  # Σ bᵢ bⱼ k(i, j)
+    linear: Tensor  # Σ bᵢ k(i, j)
+    total: Tensor  # Σ k(i, j)
+
+
+# (the pooled points, the score, β or the bandwidths, the labels)
+Method = Callable[[Tensor, Score, Sequence[float], Labels], Sums]
+
+
+def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, float]:
+    """Each labelling's unbiased squared MMD, and how far apart two may be and still tie."""
+    size, within_x, within_y, between = n + m, 1 / (n * (n - 1)), 1 / (m * (m - 1)), 1 / (n * m)
+    # The three sums' weights follow from writing the first sample's indicator as (b + n) / size.
+    quadratic = (within_x + within_y + 2 * between) / size**2
+    linear = 2 * (within_x - within_y) / size**2
+    constant = (1 / (n - 1) + 1 / (m - 1)) / size**2
+    found = quadratic * sums.quadratic + linear * sums.linear + constant * sums.total
+    typical = quadratic * n * m * abs(float(sums.total)) / size  # Σ b² times the mean kernel value
+    return found, _TIE_ROUNDINGS * roundoff * typical
+
+
+@torch.no_grad()
+def permutation_test(
+    method: Method, x: Any, y: Any, kernel: Any, permutations: Any, seed: Any
+) -> MMDTestResult:
+    count = whole_number("permutations", permutations)
+    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    generator = np.random.default_rng(whole_number("seed", seed, least=0))
+    options = Options("mmd2", kernel, False, "propagate", "mean")
+    (inputs, score, _), _ = check_call((x, y, None, None, None, None), options)
+    n, m = inputs.y.shape[-2], inputs.x.shape[-2]
+    if inputs.y.dim() > 2 or min(n, m) < 2:
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}, but mmd_test takes one pair of "
+            "samples, (n, d) and (m, d), of at least two points each. Use flatten(1) if a point "
+            "has several axes, or a loop for a batch."
+        )
+    for name, points in ("x", inputs.y), ("y", inputs.x):
+        if not points.isfinite().all():
+            raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
+    if all(torch.equal(points, inputs.y[:1].expand_as(points)) for points in inputs[:2]):
+        return MMDTestResult(0.0, 1.0)
+    first, second, parameters = prepare(inputs, score)
+
+    # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
+    order = generator.permutation(n + m)
+    pooled = torch.cat([first.points, second.points])[torch.from_numpy(order)]
+    in_first = np.tile(order < n, (count + 1, 1))
+    generator.permuted(in_first[1:], axis=1, out=in_first[1:])
+    labels = Labels(torch.from_numpy(in_first), n)
+    for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
+        with full_precision(pooled.device):
+            sums = method(pooled.to(dtype), score, [float(each) for each in parameters], labels)
+        found, tolerance = _statistics(sums, n, m, torch.finfo(dtype).eps)
+        if found[1:].std(correction=0) > _LEAST_SPREAD * tolerance:
+            break
+    if not found.isfinite().all():
+        raise ValueError("The kernel's values overflow on these points. Scale them down.")
+    return MMDTestResult(float(found[0]), int((found >= found[0] - tolerance).sum()) / (count + 1))

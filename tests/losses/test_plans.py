@@ -1,0 +1,72 @@
+"""A call that is repeated from its plan does what the first did, and no plan outlives its facts."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import kose_ext as kose
+from kose_ext import reference
+from kose_ext._losses import plans
+
+LAYOUTS = [
+    lambda z: z,
+    lambda z: z.transpose(0, 1),
+    lambda z: z.permute(2, 0, 1),
+    lambda z: z.repeat(2, 1, 1)[::2],
+    lambda z: z[:1].expand(4, 4, 4),
+    lambda z: z.double(),
+    lambda z: torch._neg_view(z),
+]
+
+
+@pytest.mark.parametrize("how", ["mean", "none"])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda k, y, x, **o: k.energy_score(y, x, **o),
+        lambda k, y, x, **o: k.energy_score(y, x[:1], **o),
+        lambda k, y, x, **o: k.energy_score(y, x[0], dim=1, over=0, **o),
+        lambda k, y, x, **o: k.energy_score(y, x[0], dim=1, over=(0, 2), **o),
+        lambda k, y, x, **o: k.crps(y, x[0], dim=1, **o),
+        lambda k, y, x, **o: k.mmd2(y, x, **o),
+    ],
+)
+def test_tensors_of_one_shape_may_differ_in_all_else(loss, how):
+    for layout in LAYOUTS * 2:
+        for wanted in (True, False), (True, True), (False, True):
+            y, x = (layout(torch.randn(4, 4, 4)).requires_grad_(each) for each in wanted)
+            got, expected = (loss(k, y, x, reduction=how) for k in (kose, reference))
+            assert_close(got, expected)
+            leaves, upstream = [a for a in (y, x) if a.requires_grad], torch.rand_like(got)
+            right = torch.autograd.grad(expected, leaves, upstream)
+            for keep in True, False:
+                assert_close(torch.autograd.grad(got, leaves, upstream, retain_graph=keep), right)
+
+
+def test_a_repeated_call_is_not_checked_again(monkeypatch):
+    y, x = torch.randn(2, 5, 3)
+    first = kose.energy_score(y, x)
+    monkeypatch.setattr(plans, "check_call", None)
+    monkeypatch.setattr(plans, "coordinates", None)
+    assert kose.energy_score(y.clone(), x.clone()) == first
+
+
+def test_values_are_checked_each_time():
+    y, x = torch.randn(2, 5, 3).clone().unbind()
+    kose.mmd2(y, x, nan_policy="raise")
+    with pytest.raises(ValueError, match="NaN"):
+        kose.mmd2(y, x * math.nan, nan_policy="raise")
+    with pytest.raises(ValueError, match="two different points"):
+        kose.mmd2(y * 0, x * 0, nan_policy="raise")
+    x.untyped_storage().resize_(8)
+    with pytest.raises(ValueError, match="storage"):
+        kose.mmd2(y, x, nan_policy="raise")
+
+
+def test_plans_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(plans, "_MOST_PLANS", 5)
+    for n in range(2, 20):
+        kose.energy_score(torch.randn(n), torch.randn(977))
+    assert len(plans._plans) <= 5
