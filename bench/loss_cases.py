@@ -30,6 +30,7 @@ class Case(NamedTuple):
     same_value: bool = True  # whether the peers compute what we do
     lean: bool = False  # whether memory is held to the gradients plus a tenth of the inputs
     operations: float = 0  # on single numbers, where arithmetic is what bounds us
+    traffic: float = 0  # bytes that must be read and written, where memory is
 
 
 def _normal(
@@ -133,6 +134,7 @@ def samples() -> Iterator[Case]:
         kose.lindley,
         _eager(cumsum_and_cummin=peers.lindley_by_scans, Python_loop=peers.lindley_by_loop)
         | _compiled("cumsum and cummin", peers.lindley_by_scans),
+        traffic=7 * 4 * 25_000 * 60,  # three arrays forward, and four backward
     )
     yield _score("Riesz, d = 1, n = m = 32", 1, 32, 32, 1)
     yield _score("Riesz, d = 3, n = m = 32", 1, 32, 32, 3)
@@ -169,6 +171,19 @@ def _against_the_plain_call(n: int, dim: int, dtype: torch.dtype) -> Iterator[Ca
         yield Case(name, 0.67, inputs, partial(plain, **options), peer, False, True)
 
 
+def _two_passes(n: int, dtype: torch.dtype) -> Iterator[Case]:
+    """Where backward cannot hand over the gradients as forward made them."""
+    peer, ours = peers.written_out_crps(0), partial(kose.crps, dim=0)
+    yield Case(
+        f"CRPS, {n} members, {_name(dtype)}, loss scaled",
+        1,
+        _field(n, 0, dtype),
+        lambda y, x: 3 * ours(y, x),
+        _compiled("pairs", lambda y, x: 3 * peer(y, x)),
+        lean=True,
+    )
+
+
 def fields() -> Iterator[Case]:
     """The CRPS of 10⁶ points."""
     for dtype in torch.float32, torch.bfloat16:
@@ -180,6 +195,36 @@ def fields() -> Iterator[Case]:
             yield case._replace(name=f"{name}, against eager", target=3, peers=_eager(pairs=peer))
         yield from _against_the_plain_call(2, 0, dtype)
         yield from _against_the_plain_call(8, 1, dtype)
+        yield from _two_passes(2, dtype)
+        yield from _two_passes(8, dtype)
+
+
+def _globe(n: int, missing: float = 0.0) -> partial:
+    return partial(_normal, (2, n, 8, 181, 360), (2, 8, 181, 360), missing=missing)
+
+
+def options() -> Iterator[Case]:
+    """Area weights, masks, and the inverse multiquadric."""
+    area = torch.linspace(-90, 90, 181).deg2rad().cos().unsqueeze(1)
+    axes = {"dim": 1, "over": (3, 4)}
+    ours = partial(kose.energy_score, **axes, coordinate_weights=area, nan_policy="mask")
+    pairs, gram = (peers.weighted_energy(area, gram) for gram in (False, True))
+    name = "Energy score, area-weighted and masked"
+    yield Case(name, 2, _globe(4, 0.3), ours, _eager(pairs=pairs, one_Gram_matrix=gram))
+    yield Case(f"{name}, against compiled", 1, _globe(4, 0.3), ours, _compiled("pairs", pairs))
+    plain = partial(kose.crps, dim=1)
+    for n in 2, 4, 8:
+        ours, peer = partial(plain, case_weights=area), _eager(our_plain_call=plain)
+        yield Case(f"CRPS, {n} members, area weights", 0.84, _globe(n), ours, peer, False, True)
+    for n, d in (100, 8), (512, 64):
+        bandwidths = [math.sqrt(2 * d * each) for each in (0.1, 0.2, 0.5, 1, 2, 5, 10)]
+        yield Case(
+            f"MMD², inverse multiquadric, seven bandwidths, {n} × {d}",
+            1,
+            _points((), n, n, d),
+            partial(kose.mmd2, kernel=kose.InverseMultiquadric(bandwidths, 1)),
+            _eager(one_Gram_matrix=peers.gram_mmd(bandwidths, multiquadric=True)),
+        )
 
 
 def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Case:
@@ -231,4 +276,4 @@ def sweep(seed: int, count: int) -> Iterator[Case]:
         yield _energy(str(shape), 1, *shape)
 
 
-GROUPS = {"samples": samples, "fields": fields, "vectors": vectors}
+GROUPS = {"samples": samples, "fields": fields, "vectors": vectors, "options": options}

@@ -45,7 +45,7 @@ class Result(NamedTuple):
     peer: str
     theirs: float
     megabytes: list[float]  # ours, the peer's, and our allowance
-    least: float  # seconds for the case's operations at the rate of torch's matrix product
+    least: float  # seconds for its operations or traffic, at the rate of torch's product or sum
 
     @property
     def ratio(self) -> float:
@@ -111,8 +111,13 @@ def _measure(case: Case, options: argparse.Namespace, seconds: float) -> Result:
     if case.operations:
         square = torch.randn(_SQUARE, _SQUARE, device=options.device)
         finalists["matrix product"] = lambda: square @ square
+    if case.traffic:
+        arrays = torch.zeros(6, int(case.traffic / 24), device=options.device)
+        finalists["traffic"] = lambda: [
+            torch.add(a, b, out=c) for a, b, c in (arrays[:3], arrays[3:])
+        ]
     times = timing.race({"ours": runners["ours"], **finalists}, 9, seconds)
-    least = times.pop("matrix product", 0) * case.operations / _SQUARE**3
+    least = times.pop("matrix product", 0) * case.operations / _SQUARE**3 + times.pop("traffic", 0)
     ours, peer = times.pop("ours"), min(times, key=times.__getitem__)
     memory = [timing.peak_megabytes(runners[name], options.device) for name in ("ours", peer)]
     allowed = sum((0.1 + each.requires_grad) * each.nbytes for each in inputs) / 1e6

@@ -2,6 +2,7 @@
 and gives the same U-statistic as kose.kernel_score."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -111,8 +112,50 @@ def written_out_crps(dim: int) -> Loss:
     return loss
 
 
-def gram_mmd(bandwidths: Sequence[float] | None) -> Loss:
-    """Gaussian kernels on one Gram matrix, or without bandwidths one kernel at its median."""
+def weighted_energy(area: Tensor, gram: bool) -> Loss:
+    """Members on axis 1, vectors on the last two axes, and NaN in the truth for a mask."""
+
+    def by_pairs(ensemble: Tensor, truth: Tensor) -> Tensor:
+        weights, truth = area * ~truth.isnan(), truth.nan_to_num()
+        return _written_out(
+            ensemble.unbind(1),
+            [truth],
+            lambda delta: (weights * delta * delta).sum((-2, -1)).sqrt(),
+        )
+
+    def by_gram(ensemble: Tensor, truth: Tensor) -> Tensor:
+        scales = area.clamp(min=0).sqrt() * ~truth.isnan()
+        errors = ((ensemble - truth.nan_to_num()[:, None]) * scales[:, None]).flatten(-2)
+        errors = errors.transpose(1, 2)
+        products, n = errors @ errors.mT, ensemble.shape[1]
+        own = products.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        within = _root(own + own.mT - 2 * products).sum((-2, -1))
+        return _score(within, own.sqrt().sum((-2, -1)), n, 1, None)
+
+    return by_gram if gram else by_pairs
+
+
+def stored_matrix_test(x: Tensor, y: Tensor, h: float | None, permutations: int) -> float:
+    """A permutation test's p-value from one Gaussian kernel matrix and one matrix product."""
+    n, size, squared = len(x), len(x) + len(y), _squared_distances(torch.cat([x, y]))
+    if h is None:
+        rows, columns = torch.triu_indices(size, size, 1, device=x.device)
+        h = math.sqrt(squared[rows, columns].median() / 2)
+    k = squared.mul_(-0.5 / h**2).exp_().fill_diagonal_(0)
+    orders = [torch.arange(size), *(torch.randperm(size) for _ in range(permutations))]
+    first = (torch.stack(orders) < n).to(k)
+    own, rows = (first @ k * first).sum(1), first @ k.sum(1)
+    m = size - n
+    found = own / (n * (n - 1)) + (k.sum() - 2 * rows + own) / (m * (m - 1))
+    found -= 2 * (rows - own) / (n * m)
+    return float((found >= found[0]).float().mean())
+
+
+def gram_mmd(bandwidths: Sequence[float] | None, multiquadric: bool = False) -> Loss:
+    """Kernels on one Gram matrix, or without bandwidths one Gaussian at its median."""
+
+    def kernel(squared: Tensor, h: float) -> Tensor:
+        return h**2 / (h**2 + squared) if multiquadric else (squared * (-0.5 / h**2)).exp()
 
     def loss(y: Tensor, x: Tensor) -> Tensor:
         n, m, squared = len(y), len(x), _squared_distances(torch.cat([y, x]))
@@ -120,7 +163,7 @@ def gram_mmd(bandwidths: Sequence[float] | None) -> Loss:
             rows, columns = torch.triu_indices(n + m, n + m, 1, device=y.device)
             k = (squared / -squared.detach()[rows, columns].median()).exp()
         else:
-            k = reduce(operator.add, [(squared * (-0.5 / h**2)).exp() for h in bandwidths])
+            k = reduce(operator.add, [kernel(squared, h) for h in bandwidths])
             k = k / len(bandwidths)
         own = (k[:n, :n].sum() - n) / (n * (n - 1)) + (k[n:, n:].sum() - m) / (m * (m - 1))
         return own - 2 * k[:n, n:].mean()
