@@ -49,7 +49,7 @@ struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
 template <>
 struct type_caster<Score>
     : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int, std::vector<double>,
-                  std::vector<double>, double, double, bool, bool, bool, double> {};
+                  std::vector<double>, double, double, bool, int, Address, double> {};
 template <>
 struct type_caster<Total> {
   static constexpr auto name = const_name("tuple");

@@ -26,6 +26,10 @@ enum Role : int { kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, 
 using Layouts = std::array<Layout, kRoles>;
 using Addresses = std::array<Address, kRoles>;  // null for an array that is absent
 
+// What a NaN leaves out: nothing, its point, or if it is in an observation its coordinate of all
+// the entry's points. With `both`, every point is an observation.
+enum Missing : int { kPropagate = 0, kOmit = 1, kMask = 2 };
+
 // The kernel score of y against x, or with `both` their squared MMD.
 struct Score {
   std::vector<Index> batch;
@@ -36,8 +40,9 @@ struct Score {
   double power;                    // the inverse multiquadric's
   double fair;                     // the U-statistic's share of the estimator
   bool both;
-  bool omit_y, omit_x;  // whether points with a NaN are left out
-  double factor;        // multiplies every result
+  int missing;     // a Missing
+  Address scales;  // (d,) doubles that multiply the coordinates, if any
+  double factor;   // multiplies every result
 };
 
 // Sums over the entries, less those that are left without observations.

@@ -42,7 +42,7 @@ struct Coefficients {
 
 struct Estimator {
   double fair;
-  bool both, omit_y, omit_x;
+  bool both, omit, mask;
   double at_zero;  // k(y, y)
   // The loss cannot be negative: for any weights, or where those of y are all equal or zero.
   bool never_negative, never_negative_if_even;

@@ -159,7 +159,7 @@ class CrpsWorker {
     constexpr Index kAhead = 512 / sizeof(Stored);
     const Index n = Members ? Members : n_;
     const Plane<const T> x = planes_.in[kX];
-    const Mask<T> always(!estimator_.omit_x);
+    const Mask<T> always(!estimator_.omit && !estimator_.mask);
     V registers[Members ? Members : 1];
     V* const members = Members ? registers : scratch(kMembers);
     for (Index entry = 0; entry < count; entry += kWidth) {
@@ -215,7 +215,7 @@ class CrpsWorker {
     V *const weights = scratch(kWeights), *const present = scratch(kPresent);
     LaneTotals<T> totals(block, irregular);
     const auto body = [&](Index entry, Index n, const V* y, V x, Mask<T> kept) {
-      const Formula formula = weigh(entry, estimator_.omit_y, weights);
+      const Formula formula = weigh(entry, estimator_.omit, weights);
       const Mask<T> defined = kept && formula.defined;
       V poison = poisoned(V(0), x);
       for (Index i = 0; i < n; ++i) poison = poisoned(poison, y[i]);

@@ -3,6 +3,7 @@
 
 #include "cpu/entry.h"
 #include "cpu/lanes.h"
+#include "cpu/stretch.h"
 
 namespace kose {
 namespace {
@@ -34,7 +35,10 @@ class PairWorker {
         present_(size_),
         potentials_(size_),
         slopes_(size_),
-        values_(size_) {
+        values_(size_),
+        scales_(pairs_.d),
+        given_scales_(pairs_.d, 1) {
+    if (problem.scales) read(problem.scales, 1, pairs_.d, given_scales_.data());
     std::fill_n(weights_.data(), size_, V(1));
     std::fill_n(present_.data(), size_, V(1));
   }
@@ -45,6 +49,7 @@ class PairWorker {
     LaneTotals<T> totals(block, irregular);
     for (Index entry = 0; entry < block.count; entry += kWidth) {
       V largest = load_points(entry);
+      if (problem_.stretches()) largest = stretch();
       const Weights& weights = weigh(entry, largest);
       const Coefficients<V>& by = weights.by;
       const Frames frames = enter_frames(block.first + entry, block.count - entry, largest);
@@ -83,6 +88,39 @@ class PairWorker {
     return largest.lanes();
   }
 
+  V largest_coordinate() const {
+    Magnitude<T> largest;
+    for (Index k = 0; k < size_ * pairs_.d; ++k) largest.add(points_[k]);
+    return largest.lanes();
+  }
+
+  // As `Stretched` does. Where every coordinate is masked, each observation gets a NaN.
+  V stretch() {
+    const Estimator& estimator = *problem_.estimator;
+    const Index d = pairs_.d, first_masking = !estimator.mask  ? size_
+                                              : estimator.both ? 0
+                                                               : pairs_.n;
+    Mask<T> any_left(false);
+    for (Index c = 0; c < d; ++c) {
+      V* const column = &points_[c];
+      V low = V(T(INFINITY)), high = -low;
+      for (Index k = 0; problem_.scales && k < size_; ++k) {
+        low = O::select(column[k * d] < low, column[k * d], low);
+        high = O::select(column[k * d] > high, column[k * d], high);
+      }
+      Mask<T> there(true);
+      for (Index k = first_masking; k < size_; ++k) there = there && column[k * d] == column[k * d];
+      const V offset = shared_offset(low, high),
+              scale = scales_[c] = O::keep(there, V(given_scales_[c]));
+      for (Index k = 0; k < size_; ++k)
+        column[k * d] = O::keep(there, (column[k * d] - offset) * scale);
+      any_left = any_left || there;
+    }
+    for (Index k = pairs_.n; k < size_; ++k)
+      points_[k * d] = O::select(any_left, points_[k * d], V(T(NAN)));
+    return largest_coordinate();
+  }
+
   const Weights& weigh(Index entry, V& largest) {
     const Index n = pairs_.n, m = pairs_.m, d = pairs_.d;
     if (!problem_.estimator) {
@@ -95,19 +133,15 @@ class PairWorker {
                       !all};
     }
     const Estimator& estimator = *problem_.estimator;
-    const bool omit = estimator.omit_x && xsimd::any(largest != largest);
+    const bool omit = (estimator.omit || estimator.mask) && xsimd::any(largest != largest);
     if (last_is_usual_ && !omit) return last_;
     last_is_usual_ = !omit && problem_[kU].is_shared() && problem_[kV].is_shared();
     const int least = estimator.fair ? 2 : 1;
-    const Weighing<T> y(planes_.in[kU], entry, n, d, least, omit && estimator.omit_y, &points_[0],
+    const Weighing<T> y(planes_.in[kU], entry, n, d, least, omit && estimator.omit, &points_[0],
                         &weights_[0], &present_[0]);
     const Weighing<T> x(planes_.in[kV], entry, m, d, estimator.both ? least : 1, omit,
                         &points_[n * d], &weights_[n], &present_[n]);
-    if (omit) {
-      Magnitude<T> left;
-      for (Index k = 0; k < size_ * d; ++k) left.add(points_[k]);
-      largest = left.lanes();
-    }
+    if (omit) largest = largest_coordinate();
     return last_ = {estimator(y.tally, x.tally), y.irregular || x.irregular};
   }
 
@@ -215,11 +249,13 @@ class PairWorker {
 
   // A factor of zero gives zero, even where the sums are NaN.
   void store_gradients(Index entry, V for_points, V for_weights) const {
+    const bool stretched = problem_.stretches();
     const Index d = pairs_.d;
     for_each_point([&](Role set, Index i, Index k) {
       if (const Plane<T> to = planes_.out[kGradY + set]) {
         const Mask<T> counts = present_[k] > V(0) && for_points != V(0);
-        const V* const from = &gradients_[k * d];
+        V* const from = &gradients_[k * d];
+        for (Index c = 0; stretched && c < d; ++c) from[c] *= scales_[c];
         for (Index c = 0; c < d; ++c)
           store(to.at(entry, i, c), O::keep(counts, from[c] * for_points));
       }
@@ -234,7 +270,8 @@ class PairWorker {
   const KernelTerms<T> terms_;
   const Index size_;
   BlockPlanes<T> planes_;
-  const Buffer<V> points_, gradients_, weights_, present_, potentials_, slopes_, values_;
+  const Buffer<V> points_, gradients_, weights_, present_, potentials_, slopes_, values_, scales_;
+  std::vector<T> given_scales_;
   Weights last_;
   bool last_is_usual_ = false;  // whether it is that of any entry with all its points
 };

@@ -30,7 +30,8 @@ Problem::Problem(const Score& score, const Layouts& layouts, const Addresses& ad
     : pairs{1,          score.n, score.m, score.d, score.family,
             kMedian,    0,       1,       1,       double(score.both),
             score.power},
-      factor(score.factor) {
+      factor(score.factor),
+      scales{score.scales, kFloat64} {
   const int degree = score.family == kLaplacian ? 1 : 2;  // of a length in ρ
   if (!score.parameters.empty()) pairs.parameter = score.parameters[0];
   if (score.parameters.size() > 1) {
@@ -44,8 +45,8 @@ Problem::Problem(const Score& score, const Layouts& layouts, const Addresses& ad
   const bool riesz = score.family == kRiesz;
   estimator = Estimator{score.fair,
                         score.both,
-                        score.omit_y,
-                        score.omit_x,
+                        score.missing == kOmit,
+                        score.missing == kMask,
                         riesz ? 0.0 : 1.0,
                         score.fair == 0 && (riesz || score.both),
                         riesz && !score.both && pairs.parameter <= 1};
@@ -100,7 +101,8 @@ Origins Problem::locate(Index entry) const {
 }
 
 bool Problem::is_crps() const {
-  return estimator && !estimator->both && is_absolute(pairs) && pairs.m == 1 && !arrays[kV];
+  return estimator && !estimator->both && is_absolute(pairs) && pairs.m == 1 && !arrays[kV] &&
+         !scales;
 }
 
 }  // namespace kose

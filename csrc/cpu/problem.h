@@ -28,6 +28,7 @@ struct Problem {
   // Without one, `pairs` has the coefficients, and the weights are contiguous and used as they are.
   std::optional<Estimator> estimator;
   double factor = 1;
+  Elements scales;          // of the coordinates
   std::vector<Index> axes;  // the batch's, in the order of y's memory, and merged where they can be
   std::array<Array, kRoles> arrays;
 
@@ -39,6 +40,7 @@ struct Problem {
   bool differentiates() const { return arrays[kGradY] || arrays[kGradX]; }
   // What multiplies S, so that a mixture's kernels are averaged.
   double sum_factor() const { return factor / greater(1, mixture.size()); }
+  bool stretches() const { return scales || (estimator && estimator->mask); }
   bool is_crps() const;
 };
 

@@ -4,13 +4,17 @@
 
 #include "common/frame.h"
 #include "cpu/choice.h"
-#include "cpu/task.h"
+#include "cpu/stretch.h"
 
 namespace kose {
 namespace {
 
-Points points_of(const Problem& problem, const Origins& origins, Role role, Index size) {
-  return {origins[role], size, problem[role].point, problem[role].step};
+// The points, or from kGradY their gradients.
+PointSets sets_of(const Problem& problem, const Origins& origins, Role y) {
+  const auto points = [&](Role role, Index size) {
+    return Points{origins[role], size, problem[role].point, problem[role].step};
+  };
+  return {points(y, problem.pairs.n), points(Role(y + kX), problem.pairs.m)};
 }
 
 // One point set, less what is omitted, with its weights scaled so that the largest is 1.
@@ -20,9 +24,11 @@ class Side {
   std::vector<double> weights;  // empty if none are given
   Tally<double> tally;
 
-  Side(const Problem& problem, const Origins& origins, Role set, Index size, bool paired)
-      : points(points_of(problem, origins, set, size)),
-        gradient(points_of(problem, origins, Role(kGradY + set), size)) {
+  Side(const Problem& problem, const Origins& origins, Role set, const Points& in,
+       const Points& out)
+      : points(in), gradient(out) {
+    const Index size = in.size;
+    const bool paired = set == kY || problem.estimator->both;
     const Estimator& estimator = *problem.estimator;
     if (const Elements given = origins[kU + set]) {
       weights.resize(size);
@@ -34,7 +40,7 @@ class Side {
       }
       if (positive < (paired && estimator.fair ? 2 : 1)) throw Refusal();
     }
-    if (set == kY ? estimator.omit_y : estimator.omit_x) omit_missing(problem.pairs.d);
+    if (estimator.omit) omit_missing(problem.pairs.d);
     if (weights.empty()) {
       tally = Tally<double>::of_ones(points.size);
       return;
@@ -95,13 +101,10 @@ double sums_or_nan(const Task<T>& task, int threads) {
 // S with the coefficients and weights as they are given.
 template <class T>
 double plain_sums(const Problem& problem, const Origins& at, Pairs pairs, int threads) {
-  const auto sets = [&](Role y) {
-    return PointSets{points_of(problem, at, y, pairs.n),
-                     points_of(problem, at, Role(y + kX), pairs.m)};
-  };
-  return sums_or_nan<T>({pairs, &problem.mixture, sets(kY), sets(kGradY), at[kU].as<T>(),
-                         at[kV].as<T>(), at[kGradU].as<T>(), at[kGradV].as<T>()},
-                        threads);
+  return sums_or_nan<T>(
+      {pairs, &problem.mixture, sets_of(problem, at, kY), sets_of(problem, at, kGradY),
+       at[kU].as<T>(), at[kV].as<T>(), at[kGradU].as<T>(), at[kGradV].as<T>()},
+      threads);
 }
 
 template <class T>
@@ -148,12 +151,18 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   }
 
   const Estimator& estimator = *problem.estimator;
-  const Side y(problem, origins, kY, pairs.n, true),
-      x(problem, origins, kX, pairs.m, estimator.both);
-  const Coefficients<double> by = estimator(y.tally, x.tally);
+  const PointSets given = sets_of(problem, origins, kY), out = sets_of(problem, origins, kGradY);
+  std::optional<Stretched<T>> stretched;
+  if (problem.stretches()) stretched.emplace(problem, given, out, threads);
+  const PointSets &points = stretched ? stretched->points : given,
+                  &gradient = stretched ? stretched->gradient : out;
+  const Side y(problem, origins, kY, points.y, gradient.y),
+      x(problem, origins, kX, points.x, gradient.x);
+  const bool emptied = stretched && stretched->all_masked();
+  const Coefficients<double> by = estimator(y.tally, emptied ? Tally<double>() : x.tally);
   if (!by.defined) {
-    y.gradient.fill(pairs.d, 0);
-    x.gradient.fill(pairs.d, 0);
+    out.y.fill(pairs.d, 0);
+    out.x.fill(pairs.d, 0);
     return result(NAN, by.kept);
   }
   const double factor = weight * problem.sum_factor();
@@ -168,6 +177,7 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   const bool needs_range = lopsided(y) || (estimator.both && lopsided(x));
   const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, threads)
                                  : weighted_sums<T>(problem, y, x, pairs, threads);
+  if (stretched) stretched->write_gradient();
   return result(greater(sum + weight * problem.factor * by.self_pairs, by.floor), true);
 }
 

@@ -49,7 +49,7 @@ def test_a_repeated_call_is_not_checked_again(monkeypatch):
     y, x = torch.randn(2, 5, 3)
     first = kose.energy_score(y, x)
     monkeypatch.setattr(plans, "check_call", None)
-    monkeypatch.setattr(plans, "coordinates", None)
+    monkeypatch.setattr(plans, "slices", None)
     assert kose.energy_score(y.clone(), x.clone()) == first
 
 

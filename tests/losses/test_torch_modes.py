@@ -232,8 +232,15 @@ def test_opcheck(device, name):
     terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, 15
     score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0.0, [], True, True
     arguments = {
-        "score": (*arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), None, *score),
-        "score_gradient": (*arrays(False), None, None, new(grad=False), *score),
+        "score": (
+            *arrays(True)[:2],
+            *arrays(False)[2:],
+            new(2, grad=False),
+            new(3, grad=False),
+            None,
+            *score,
+        ),
+        "score_gradient": (*arrays(False), None, None, None, new(grad=False), *score),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),

@@ -66,7 +66,7 @@ def check(y, x, kernel=ENERGY, weights=(None, None), both=False, **options):
     expected = results(getattr(reference, name), y.double(), x.double(), *rest)
     tolerance = twins.TOLERANCE[got[0].dtype]
     largest = max(each.nan_to_num(0, 0, 0).abs().max().item() for each in expected[1:])
-    size = y.detach().double().nan_to_num(0, 0, 0).std() * y.shape[-1] ** 0.5
+    size = y.detach()[y.isfinite()].double().std().nan_to_num(0) * y.shape[-1] ** 0.5
     size = size.item() ** kernel.beta if isinstance(kernel, kose.Riesz) else 1
     assert_close(
         got[0].double(), expected[0], rtol=tolerance, atol=tolerance * size, equal_nan=True
@@ -153,6 +153,28 @@ def test_weights_and_missing_points(each_algorithm):
             check(**case, weights=(u[0], None), nan_policy="omit", reduction="sum")
         if 1 < x.shape[1] < 200:
             check(**case, weights=(u, v), nan_policy="omit", both=True)
+
+
+@pytest.mark.filterwarnings("ignore:nan_policy=.omit. left out")
+def test_coordinate_weights_and_masks(each_algorithm):
+    for case in cases(each_algorithm):
+        y, x = case["y"] + 1000, case["x"] + 1000
+        case |= {"y": y, "x": x}
+        weights = torch.rand(y.shape[-1]).double() + 0.1
+        weights[1::3] = 0
+        check(**case, coordinate_weights=weights)
+        check(
+            **case | {"y": (y - 1000).half(), "x": (x - 1000).bfloat16()},
+            coordinate_weights=weights,
+            reduction="sum",
+        )
+        x[:, -1, 2::5] = y[:, 0, 2::10] = x[1::4] = math.nan
+        check(**case, nan_policy="mask", reduction="mean", unbiased=0.5)
+        check(**case | {"y": y.mT.contiguous().mT}, coordinate_weights=weights, nan_policy="mask")
+        check(**case, coordinate_weights=weights, nan_policy="omit", unbiased=False)
+        if 1 < x.shape[1] < 200:
+            y[:, 1, 1::7] = math.nan
+            check(**case, coordinate_weights=weights, nan_policy="mask", both=True)
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])

@@ -45,6 +45,7 @@ class Inputs(NamedTuple):
     u: Tensor | None = None  # y's weights, which broadcast to (..., n)
     v: Tensor | None = None
     w: Tensor | None = None  # the case weights, which broadcast to (...)
+    c: Tensor | None = None  # the coordinate weights, (d,)
     bandwidths: Tensor | None = None  # (count,), in place of the score's parameters
 
 
@@ -171,8 +172,7 @@ def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
     return *_as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
 
 
-def check_call(given: Given, options: Options) -> tuple[Call, Tensor | None]:
-    """Also the coordinate weights, of shape (d,)."""
+def check_call(given: Given, options: Options) -> Call:
     check_options(options)
     names = NAMES[options.loss]
     y, x, dtype = _points(options.loss, given[0], given[1])
@@ -199,7 +199,7 @@ def check_call(given: Given, options: Options) -> tuple[Call, Tensor | None]:
         w = fitted("case_weights", w, batch, "the batch")
     if c is not None:
         c = fitted("coordinate_weights", c, vector, "one vector").expand(vector).reshape(-1)
-    return Call(Inputs(y, x, u, v, w, bandwidths), score, dtype), c
+    return Call(Inputs(y, x, u, v, w, c, bandwidths), score, dtype)
 
 
 def check_queue(

@@ -11,6 +11,7 @@ from .._ops.operation import Maybe, hidden_derivatives, placed
 from .._ops.pairs import Terms, pair_sums
 from .._ops.problems import RIESZ, Score
 from .arguments import Call
+from .coordinates import checked_weights
 from .sides import Side, prepare
 
 # (y, x, the score, β or one bandwidth) -> the loss of each batch entry
@@ -22,7 +23,8 @@ def loss(formula: Formula, call: Call) -> Tensor:
     y, x, parameters = prepare(call.inputs, score)
     each = [formula(y, x, score, value) for value in parameters]
     values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
-    return _reduce(_floored(values, y, score), y, x, call.inputs.w, score).to(call.dtype)
+    weights = None if call.inputs.w is None else checked_weights("case_weights", call.inputs.w)
+    return _reduce(_floored(values, y, score), y, x, weights, score).to(call.dtype)
 
 
 def gradients(

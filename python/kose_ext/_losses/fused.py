@@ -22,11 +22,11 @@ from .._ops.operation import (
     scale_saved,
 )
 from .._ops.problems import RIESZ, Score
-from . import advice, composed
+from . import advice, composed, coordinates
 from .arguments import NAMES, Call, Inputs, working_dtype
 from .sides import prepare
 
-_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? bandwidths"
+_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
 _SCORE = (
     "str loss, int family, float[] parameters, float fair, str nan_policy, str reduction, "
     "float power, float[] times"
@@ -38,6 +38,7 @@ _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
 _FEW_POINTS = 64
 # Entries are read in place along runs of one stride, so a run should hold a few blocks of them.
 _SHORTEST_RUN = 1 << 15
+_MODERATE = 2.0**20  # case weights of this size leave float32 room for a mean and its gradient
 _FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
@@ -78,7 +79,12 @@ def _keeps_gradients(inputs: Inputs, score: Score) -> bool:
 
 
 def _is_crps(inputs: Inputs, score: Score) -> bool:
-    return inputs.x.shape[-2:] == (1, 1) and score.family == RIESZ and not score.both
+    return (
+        inputs.x.shape[-2:] == (1, 1)
+        and score.family == RIESZ
+        and not score.both
+        and inputs.c is None
+    )
 
 
 def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list[Maybe]:
@@ -101,15 +107,24 @@ def scalar(total: float, dtype: torch.dtype) -> Tensor:
     return torch.scalar_tensor(total, dtype=dtype, device="cpu")
 
 
+def _checked(name: str, weights: Tensor) -> tuple[Tensor, float]:
+    """As `coordinates.checked_weights` in fewer steps, and the largest."""
+    least, largest = map(float, weights.aminmax())
+    if not (least >= -coordinates.ROUNDING * largest and largest < math.inf):
+        return coordinates.checked_weights(name, weights), largest  # which says what is wrong
+    return weights.clamp(min=0) if least < 0 else weights, largest
+
+
 def _case_weights(inputs: Inputs, score: Score, upstream: Maybe = None) -> tuple[Maybe, float]:
     """What multiplies each entry, and the sum of the case weights, which a mean divides by."""
     batch, weights = inputs.y.shape[:-2], inputs.w
     entries = math.prod(batch)
     if weights is None or not entries:
         return upstream, entries
-    if score.reduction == "mean" and (largest := float(weights.amax())):
-        weights = weights / largest  # into the range of float32
-    total = float(weights.sum()) * entries / weights.numel()
+    weights, largest = _checked("case_weights", weights)
+    if score.reduction == "mean" and largest and not 1 / _MODERATE < largest < _MODERATE:
+        weights = weights.double() / largest
+    total = float(weights.sum(dtype=torch.float64)) * entries / weights.numel()
     weights = weights.to(working_dtype(inputs.y, inputs.x))
     if upstream is not None:
         weights = weights * upstream
@@ -134,9 +149,12 @@ def _run(
     factor = 1 / divisor if score.reduction == "mean" and divisor else 1.0
     assert kernels is not None
     given = score.parameters if inputs.bandwidths is None else inputs.bandwidths.tolist()
+    scales = inputs.c
+    if scales is not None:
+        scales = coordinates.scales_of(_checked("coordinate_weights", scales)[0].double(), score)
     if inputs.bandwidths is None or all(0 < each < math.inf for each in given):
         total = kernels.score(
-            *score_call(score, given, factor, inputs[:4], gradients, weights, values)
+            *score_call(score, given, factor, inputs[:4], gradients, weights, values, scales)
         )
     if total is None:
         _explain(inputs, score)

@@ -14,7 +14,7 @@ from .._ops import dispatch
 from .._ops.cpu import ScoreCall, score_call
 from .._ops.native import whole
 from .._ops.operation import Maybe, are_plain, hidden_derivatives, scale_saved
-from . import composed, coordinates, fused
+from . import composed, fused, slices
 from .arguments import Given, Options, check_call
 
 # With more numbers than this, Python's share of a call is small.
@@ -38,7 +38,7 @@ def loss(given: Given, options: Options) -> Tensor:
     if not torch.compiler.is_compiling() and (plan := _plan_for(given, options)):
         y, x = given[:2]
         return _apply(y, x, plan) if any(plan.wanted) else _run(y, x, plan)[0]
-    return coordinates.loss(fused.loss, given, options)
+    return slices.loss(fused.loss, given, options)
 
 
 def _plan_for(given: Given, options: Options) -> _Plan | None:
@@ -80,7 +80,7 @@ def _is_dense(tensor: Tensor) -> bool:
 @torch.no_grad()
 def _make(y: Tensor, x: Tensor, options: Options, wanted: tuple[bool, bool]) -> _Plan | None:
     """None unless the call is one native call on the tensors as they lie."""
-    (inputs, score, dtype), _ = check_call((y, x, *_NO_WEIGHTS), options)
+    inputs, score, dtype = check_call((y, x, *_NO_WEIGHTS), options)
     if (
         not y.dtype == x.dtype == dtype
         or not y.numel() > 0
@@ -111,7 +111,7 @@ def _run(y: Tensor, x: Tensor, plan: _Plan) -> tuple[Tensor, Maybe, Maybe]:
     kernels: Any = dispatch.cpu_kernels()
     total = kernels.score(plan.call, (y, x, None, None, of_y, of_x, None, None, None, values))
     if total is None or (math.isnan(total[0]) and plan.options.nan_policy == "raise"):
-        coordinates.loss(fused.loss, (y, x, *_NO_WEIGHTS), plan.options)  # which words the error
+        slices.loss(fused.loss, (y, x, *_NO_WEIGHTS), plan.options)  # which words the error
     return fused.scalar(total[0], y.dtype) if values is None else values, of_y, of_x
 
 
@@ -129,7 +129,7 @@ class _Planned(torch.autograd.Function):
         if torch.is_grad_enabled() or hidden_derivatives():
 
             def again(y: Tensor, x: Tensor) -> Tensor:
-                call, _ = check_call((y, x, *_NO_WEIGHTS), plan.options)
+                call = check_call((y, x, *_NO_WEIGHTS), plan.options)
                 return composed.loss(composed.from_pair_sums, call)
 
             return *composed.gradients(again, (y, x), upstream, plan.wanted), None

@@ -12,10 +12,8 @@ from .._ops.problems import Score
 from .._ops.tiled import accumulator
 from .advice import advised
 from .arguments import NAMES, Inputs, working_dtype
+from .coordinates import stretched
 from .shapes import CASE_WEIGHTS_HINT
-
-# An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
-_ROUNDING = 1e-6
 
 
 class Side(NamedTuple):
@@ -24,18 +22,6 @@ class Side(NamedTuple):
     points: Tensor  # (..., size, d), in the dtype to compute in
     weights: Tensor | None = None  # (..., size), summing to one, in the widest float
     present: Tensor | None = None  # (...), how many points have weight
-
-
-def checked_scales(name: str, weights: Tensor) -> Tensor:
-    """Case or coordinate weights, in the widest float."""
-    weights = weights.to(accumulator(weights))
-    if not weights.numel():
-        return weights
-    given = weights.detach()
-    usable = (given >= -_ROUNDING * given.amax()) & (given < math.inf)
-    return (weights - given.clamp(max=0)) * require(
-        usable, f"{name} must be finite and not negative."
-    )
 
 
 def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
@@ -63,7 +49,7 @@ def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> S
         points = points * require(points.isfinite().all(-1, keepdim=True), message)
     if weights is not None:
         weights = _checked_weights(weight_name, weights, points, fair)
-    if policy in ("omit", "mask"):
+    if policy in ("omit", "mask"):  # a mask has left a NaN only in entries that it emptied
         present = ~points.isnan().any(-1)
         if policy == "omit" and observed and points.shape[-1] > 1:
             present = present & advised("omitted", name, points).unsqueeze(-1)
@@ -95,11 +81,9 @@ def _median(y: Side, x: Side, score: Score) -> Tensor:
 def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[float | Tensor]]:
     """The two sets, and the β or bandwidth of each kernel to average: a number, or a tensor that
     fits the batch. Every error that depends on the tensors' values is raised here."""
-    dtype = working_dtype(inputs.y, inputs.x)
-    y = _side(0, inputs.y.to(dtype), inputs.u, score)
-    x = _side(1, inputs.x.to(dtype), inputs.v, score)
-    if score.nan_policy == "mask":  # an entry that drops out may have anything in its samples
-        y = Side(y.points.where(_counted(x).any(-1)[..., None, None], 0), y.weights, y.present)
+    points = stretched(inputs, score)
+    dtype = working_dtype(*points)
+    y, x = (_side(k, points[k].to(dtype), inputs[2 + k], score) for k in (0, 1))
     if score.parameters:
         return y, x, list(score.parameters)
     if inputs.bandwidths is None:

@@ -10,6 +10,7 @@ from .native import Native, _Call, check_sizes, whole
 from .problems import DTYPES, Arrays, Score
 
 _ABSENT = 0, ()
+_MISSING = {"omit": 1, "mask": 2}
 
 
 def _layout(tensor: Tensor | None, shape: Sequence[int]) -> tuple[Any, ...]:
@@ -29,6 +30,7 @@ class ScoreCall(NamedTuple):
     is_double: bool
     problem: tuple[Any, ...]
     layouts: list[tuple[Any, ...]]
+    kept: _Call | None  # which keeps the scales alive
 
 
 def score_call(
@@ -39,9 +41,11 @@ def score_call(
     gradients: Arrays,
     case_weights: Tensor | None = None,
     values: Tensor | None = None,
+    scales: Tensor | None = None,
 ) -> tuple[ScoreCall, Arrays]:
     """The arguments of `Cpu.score`. `gradients` (y's and x's) and `values` are to be filled, and
-    `factor` multiplies every result."""
+    `factor` multiplies every result. `scales` multiplies the coordinates, and the call is then
+    for that tensor alone."""
     y, x, u, v = arrays
     if y is None or x is None or y.dim() < 2 or x.dim() < 2 or x.shape[-2] == 0:
         raise ValueError("A score needs two point sets of the shape (..., points, d).")
@@ -55,11 +59,13 @@ def score_call(
     )
     tensors = whole(y), whole(x), u, v, *gradients, None, None, case_weights, values
     shapes = *(of_y, of_x, of_u, of_v) * 2, batch, batch
+    kept = None if scales is None else _Call(scales)
+    address = 0 if kept is None else kept.read(scales, (d,), torch.float64)
     kernel = score.family, parameters, score.times, score.power
-    estimator = score.fair, score.both, score.nan_policy == "omit", score.drops_entries, factor
-    problem = batch, n, m, d, *kernel, *estimator
+    estimator = score.fair, score.both, _MISSING.get(score.nan_policy, 0)
+    problem = batch, n, m, d, *kernel, *estimator, address, factor
     is_double = torch.float64 in (y.dtype, x.dtype)
-    return ScoreCall(is_double, problem, list(map(_layout, tensors, shapes))), tensors
+    return ScoreCall(is_double, problem, list(map(_layout, tensors, shapes)), kept), tensors
 
 
 def _arguments(call: ScoreCall, tensors: Arrays) -> tuple[Any, ...]:

@@ -43,7 +43,7 @@ class Score(NamedTuple):
     family: int
     parameters: list[float]  # β, or the bandwidths to average over, or none for the median
     fair: float  # the U-statistic's share of the estimator
-    nan_policy: str  # "mask" here leaves out only the observations with a NaN
+    nan_policy: str
     reduction: str
     power: float = 0.0  # the inverse multiquadric's
     times: Sequence[float] = ()  # the multiples of the median to average over, if any
@@ -55,7 +55,7 @@ class Score(NamedTuple):
 
     @property
     def drops_entries(self) -> bool:
-        """Whether an entry that has lost all its observations is left out of the reduction."""
+        """Whether an entry with nothing left of its observations is left out of the reduction."""
         return self.nan_policy in ("omit", "mask")
 
 

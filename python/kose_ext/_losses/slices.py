@@ -1,0 +1,54 @@
+"""The Riesz kernel's losses from projections on random directions, which can be sorted."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._ops.tiled import accumulator, full_precision
+from . import coordinates
+from .arguments import Call, Given, Inputs, Options, check_call, working_dtype
+
+Method = Callable[[Call], Tensor]
+
+
+def loss(method: Method, given: Given, options: Options) -> Tensor:
+    """Checks a call, and computes it by `method`, in slices if it asks for them."""
+    call = check_call(given, options)
+    if options.slices is None or call.inputs.y.shape[-1] == 1:
+        return method(call)
+    return _sliced(method, call, int(options.slices))
+
+
+def _directions(count: int, d: int, like: Tensor) -> Tensor:
+    """(count, d): uniform on the sphere up to their signs, and orthogonal in blocks of d."""
+    width = min(count, d)
+    shape = (count + width - 1) // width, d, width
+    normal = torch.randn(shape, dtype=torch.float32, device=like.device)  # one draw for any dtype
+    return torch.linalg.qr(normal.to(accumulator(like))).Q.mT.reshape(-1, d)[:count].to(like.dtype)
+
+
+def _sliced(method: Method, call: Call, count: int) -> Tensor:
+    """‖δ‖^β is a multiple of the mean of |θ · δ|^β over directions θ, so each is a batch entry."""
+    inputs, score, dtype = call
+    (y, x), (u, v, w) = coordinates.stretched(inputs, score), inputs[2:5]
+    d, beta = y.shape[-1], score.parameters[0]
+    y, x = coordinates.centred(y, x, working_dtype(y, x))
+    directions = _directions(count, d, y)
+
+    def projected(points: Tensor) -> Tensor:
+        with full_precision(points.device):
+            found = directions @ points.mT
+        if score.nan_policy == "omit":  # infinities can cancel to a NaN, which would be left out
+            infinite = points.isinf().any(-1) & ~points.isnan().any(-1)
+            found = found.masked_fill(infinite.unsqueeze(-2), math.inf)
+        return found.unsqueeze(-1)
+
+    u, v = (each if each is None or each.dim() == 1 else each.unsqueeze(-2) for each in (u, v))
+    inputs = Inputs(projected(y), projected(x), u, v, None if w is None else w.unsqueeze(-1))
+    value = method(Call(inputs, score, y.dtype))
+    if score.reduction != "mean":
+        value = value / count if score.reduction == "sum" else value.mean(-1)
+    gammas = math.lgamma((d + beta) / 2) - math.lgamma(d / 2) - math.lgamma((beta + 1) / 2)
+    return (value * (math.sqrt(math.pi) * math.exp(gammas))).to(dtype)
