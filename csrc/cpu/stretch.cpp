@@ -53,25 +53,32 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
   const Index size = given.size(), vectors = ceil_div(count, kLanes<T>);
   const Index first_masking = !estimator.mask ? size : estimator.both ? 0 : given.y.size;
   // The last vector is padded with missing coordinates.
-  alignas(V) T row[kPiece];
+  T row[kPiece];
   std::fill(row + count, row + vectors * kLanes<T>, T(NAN));
-  V *const lanes = reinterpret_cast<V*>(row), low[kPiece / kLanes<T>], high[kPiece / kLanes<T>];
+  V low[kPiece / kLanes<T>], high[kPiece / kLanes<T>];
   V scales[kPiece / kLanes<T>];  // NaN for a coordinate that is missing
   std::fill_n(low, vectors, V(T(INFINITY)));
   std::fill_n(high, vectors, V(-T(INFINITY)));
-  problem.scales ? read(problem.scales + first, 1, count, row)
-                 : void(std::fill_n(row, count, T(1)));
-  std::copy_n(lanes, vectors, scales);
+  if (problem.scales) {
+    read(problem.scales + first, 1, count, row);
+  } else {
+    std::fill_n(row, count, T(1));
+  }
+  for (Index v = 0; v < vectors; ++v) scales[v] = load(row + v * kLanes<T>);
 
-  const auto fetch = [&](Index i) {
-    read(given[i] + first * given.step(i), given.step(i), count, row);
+  const auto fetch = [&](Index i) -> const T* {
+    const Elements from = given[i] + first * given.step(i);
+    if (from.as<T>() && given.step(i) == 1 && count % kLanes<T> == 0) return from.as<T>();
+    read(from, given.step(i), count, row);
+    return row;
   };
   for (Index i = problem.scales ? 0 : first_masking; i < size; ++i) {
-    fetch(i);
+    const T* const point = fetch(i);
     for (Index v = 0; v < vectors; ++v) {
-      low[v] = O::select(lanes[v] < low[v], lanes[v], low[v]);
-      high[v] = O::select(lanes[v] > high[v], lanes[v], high[v]);
-      if (i >= first_masking) scales[v] = O::select(lanes[v] == lanes[v], scales[v], lanes[v]);
+      const V value = load(point + v * kLanes<T>);
+      low[v] = O::select(value < low[v], value, low[v]);
+      high[v] = O::select(value > high[v], value, high[v]);
+      if (i >= first_masking) scales[v] = O::select(value == value, scales[v], value);
     }
   }
   for (Index v = 0; v < vectors; ++v)
@@ -83,9 +90,10 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
       std::copy_n(to_lanes<T>(vector(whole)).data(), count % kLanes<T>, to + whole * kLanes<T>);
   };
   for (Index i = 0; i < size; ++i) {
-    fetch(i);
-    put(&points_[i * d_ + first],
-        [&](Index v) { return O::keep(scales[v] == scales[v], (lanes[v] - low[v]) * scales[v]); });
+    const T* const point = fetch(i);
+    put(&points_[i * d_ + first], [&](Index v) {
+      return O::keep(scales[v] == scales[v], (load(point + v * kLanes<T>) - low[v]) * scales[v]);
+    });
   }
   put(&scales_[first], [&](Index v) { return O::keep(scales[v] == scales[v], scales[v]); });
   return std::any_of(scales, scales + vectors, [](V each) { return xsimd::any(each == each); });
@@ -98,11 +106,10 @@ void Stretched<T>::write_gradient() const {
     for (const auto& [from, to] : {std::pair(gradient.y, out_.y), std::pair(gradient.x, out_.x)}) {
       for (Index i = 0; to && i < to.size; ++i) {
         T* const row = from[i].template as<T>() + first * from.step;
-        if (from.step == 1) {
-          for (Index c = 0; c < count; ++c) row[c] *= scales[c];
-        } else {
-          for (Index c = 0; c < count; ++c) row[c * from.step] *= scales[c];
-        }
+        Index c = 0;
+        for (; from.step == 1 && c + kLanes<T> <= count; c += kLanes<T>)
+          store(row + c, load(row + c) * load(scales + c));
+        for (; c < count; ++c) row[c * from.step] *= scales[c];
         if (rows_to_stage<T>(to)) write(row, count, to[i] + first * to.step, to.step);
       }
     }

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch import Tensor
 from torch.testing import assert_close
 
 import kose_ext as kose
@@ -43,6 +44,20 @@ def test_tensors_of_one_shape_may_differ_in_all_else(loss, how):
             right = torch.autograd.grad(expected, leaves, upstream)
             for keep in True, False:
                 assert_close(torch.autograd.grad(got, leaves, upstream, retain_graph=keep), right)
+
+
+@pytest.mark.parametrize("factor", [1.0, -3.0, 0.0, math.nan])
+@pytest.mark.parametrize("way", ["plain", "retained", "packed"])
+def test_halves_are_scaled_before_they_are_rounded(factor, way):
+    y, x = torch.randn(3, 40, 4).bfloat16().transpose(0, 1).requires_grad_(), torch.randn(40, 4)
+    pack = Tensor.contiguous if way == "packed" else Tensor.detach
+    for loss in "crps", "energy_score":
+        with torch.autograd.graph.saved_tensors_hooks(lambda a: pack(a.detach()), lambda a: a):
+            got = factor * getattr(kose, loss)(y, x, dim=1)
+        wide = y.detach().double().requires_grad_()
+        (expected,) = torch.autograd.grad(factor * getattr(reference, loss)(wide, x, dim=1), wide)
+        (found,) = torch.autograd.grad(got, y, retain_graph=way == "retained")
+        assert_close(found.double(), expected, rtol=2**-8, atol=1e-8, equal_nan=True)
 
 
 def test_a_repeated_call_is_not_checked_again(monkeypatch):

@@ -46,7 +46,7 @@ def loss(call: Call) -> Tensor:
     inputs, score, dtype = call
     if not serves(inputs, score):
         return composed.loss(composed.from_pair_sums, call)
-    keeps = torch.is_grad_enabled() and _keeps_gradients(inputs, score)
+    keeps = torch.is_grad_enabled() and keeps_gradients(inputs, score)
     wanted = keeps and inputs.y.requires_grad, keeps and inputs.x.requires_grad
     value = _Score.apply(*inputs, *score, *wanted)[0]
     return value if value.dtype == dtype else value.to(dtype)
@@ -64,10 +64,14 @@ def serves(inputs: Inputs, score: Score) -> bool:
     return inputs.x.shape[-2] + score.both * inputs.y.shape[-2] <= MEDIAN_SUBSAMPLE
 
 
-def _keeps_gradients(inputs: Inputs, score: Score) -> bool:
+def has_few_points(inputs: Inputs) -> bool:
+    return inputs.y.shape[-2] + inputs.x.shape[-2] <= _FEW_POINTS
+
+
+def keeps_gradients(inputs: Inputs, score: Score) -> bool:
     """Whether forward computes the gradients. Otherwise backward makes a pass of its own."""
-    y, x = inputs.y, inputs.x
-    if y.shape[-2] + x.shape[-2] > _FEW_POINTS:
+    y = inputs.y
+    if not has_few_points(inputs):
         return True
     # Scaling the CRPS's gradients takes as long as computing them, and halves cannot be scaled at
     # all without rounding twice. So they are kept only if they are likely to need no scaling. A
@@ -91,7 +95,7 @@ def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list
     """In their inputs' layout and dtype, but for halves that are kept and would be slow to redo."""
     y, x = inputs[:2]
     halves = kept and (y.element_size() == 2 or x.element_size() == 2)
-    if halves and y.shape[-2] + x.shape[-2] > _FEW_POINTS:
+    if halves and not has_few_points(inputs):
         dtypes = working_dtype(y, y), working_dtype(x, x)
     else:
         dtypes = y.dtype, x.dtype

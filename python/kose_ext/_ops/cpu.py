@@ -32,6 +32,10 @@ class ScoreCall(NamedTuple):
     layouts: list[tuple[Any, ...]]
     kept: _Call | None  # which keeps the scales alive
 
+    def times(self, factor: float) -> "ScoreCall":
+        """The call with every result multiplied."""
+        return self._replace(problem=(*self.problem[:-1], self.problem[-1] * factor))
+
 
 def score_call(
     score: Score,
