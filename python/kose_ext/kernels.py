@@ -39,6 +39,9 @@ class _Scaled:
     def __post_init__(self) -> None:
         object.__setattr__(self, "bandwidth", _checked_bandwidth(self.bandwidth))
         object.__setattr__(self, "times", _checked_times(self.times))
+        if self.times and not isinstance(self.bandwidth, (str, Tensor)):
+            for each in multiplied(self):
+                _positive(each, "bandwidth · times")
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in arguments_of(self).items())
@@ -101,6 +104,12 @@ def arguments_of(kernel: Riesz | _Scaled) -> dict[str, Any]:
     """The keywords that would make it again."""
     given = {each.name: getattr(kernel, each.name) for each in fields(kernel)}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def multiplied(kernel: _Scaled) -> list[float]:
+    """Its bandwidths, which must be plain numbers, at each of its `times`."""
+    given: Any = kernel.bandwidth if isinstance(kernel.bandwidth, tuple) else [kernel.bandwidth]
+    return [h * each for h in given for each in kernel.times or [1]]
 
 
 def _positive(value: Any, name: str = "bandwidth", forms: str = _BANDWIDTH_FORMS) -> float:

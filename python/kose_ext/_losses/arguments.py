@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import whole_number
 from .._ops.problems import DTYPES, SERVER_LIMIT, Score
 from .._ops.tiled import accumulator
-from ..kernels import Kernel, Riesz
+from ..kernels import Kernel, Riesz, multiplied
 from .shapes import Axes, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
@@ -74,7 +74,7 @@ def check_options(options: Options) -> None:
         raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}.')
     if not isinstance(unbiased, (int, float, numbers.Real)) or not 0 <= float(unbiased) <= 1:
         raise ValueError(f"unbiased must be True, False or a fraction in [0, 1], not {unbiased!r}.")
-    if over is not None and dim is None:
+    if over is not None and dim is None and options.loss != "crps":
         raise ValueError("over needs dim, the axis that the members lie along. Pass both.")
     if slices is not None and whole_number("slices", slices) and not isinstance(kernel, Riesz):
         raise ValueError(f"slices needs the Riesz kernel, not {kernel}. Pass kose.Riesz().")
@@ -157,8 +157,7 @@ def _score(options: Options, like: Tensor) -> tuple[Score, Tensor | None]:
         if kernel.times:
             bandwidths = torch.cat([bandwidths * each for each in kernel.times])
     else:
-        given = kernel.bandwidth if isinstance(kernel.bandwidth, tuple) else [kernel.bandwidth]
-        parameters = [h * each for h in given for each in kernel.times or [1]]
+        parameters = multiplied(kernel)
     estimator = float(options.unbiased), options.nan_policy, options.reduction
     power = getattr(kernel, "power", 0.0)
     return Score(options.loss, kernel._family, parameters, *estimator, power, times), bandwidths
@@ -179,7 +178,7 @@ def check_call(given: Given, options: Options) -> Call:
     all_names = *names[2:], "case_weights", "coordinate_weights"
     u, v, w, c = (_weights(name, each, y) for name, each in zip(all_names, given[2:], strict=True))
     vector = [y.shape[-1] if y.dim() > 1 else 1]
-    if options.dim is not None:
+    if options.dim is not None or options.loss == "crps":
         axes = Axes(names, y.shape, options.dim, options.over)
         y, x, vector = axes.arranged(y), axes.observed(x), axes.vector
         u, v = axes.for_members(names[2], u), axes.for_members(names[3], v)

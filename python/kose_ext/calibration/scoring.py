@@ -13,7 +13,7 @@ from .._ops.dispatch import backend_for
 from .._ops.inspections import median_bandwidth
 from .._ops.pairs import to_pairs
 from .._ops.problems import RIESZ, Arrays, Pairs
-from ..kernels import Kernel, Riesz
+from ..kernels import InverseMultiquadric, Kernel, Riesz, multiplied
 from ..models.base import to_numpy
 from .observations import thin, without_outliers
 
@@ -24,14 +24,12 @@ def resolved(kernel: Kernel, data: Floats) -> Kernel:
     """The kernel with plain numbers for its bandwidths."""
     if isinstance(kernel, Riesz):
         return kernel
-    given = kernel.bandwidth
-    if isinstance(given, Tensor):
-        given = given.tolist()
-    elif isinstance(given, str):
-        given = float(median_bandwidth(torch.from_numpy(data), None, kernel._family))
-    if kernel.times:
-        given = np.outer(given, kernel.times).ravel().tolist()
-    return replace(kernel, bandwidth=given, times=None)
+    if isinstance(kernel.bandwidth, Tensor):
+        kernel = replace(kernel, bandwidth=kernel.bandwidth.tolist())
+    elif isinstance(kernel.bandwidth, str):
+        median = median_bandwidth(torch.from_numpy(data), None, kernel._family)
+        kernel = replace(kernel, bandwidth=float(median))
+    return replace(kernel, bandwidth=multiplied(kernel), times=None) if kernel.times else kernel
 
 
 # Observations (m, d), alone or with weights (m,) that sum to one.
@@ -111,7 +109,7 @@ class Target:
         self.m, self.d = data.shape
         self.full = self._tensor(self.m)
         # Where sorting cannot be used the cost is quadratic, and all sizes are kept smaller.
-        self.sortable = self.d == 1
+        self.sortable = self.d == 1 and not isinstance(scorer.kernel, InverseMultiquadric)
         self.coarse = self._tensor(16_384 if self.sortable else 2048)  # for Hessians
         self.small = self._tensor(1024 if self.sortable else 512)  # for the search
         self.probes = self._tensor(128)  # for the noise in functions of an observation
