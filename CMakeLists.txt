@@ -35,6 +35,8 @@ file(GLOB cpu_sources CONFIGURE_DEPENDS csrc/cpu/*.cpp)
 function(add_cpu_backend name)
   add_backend(${name} ${cpu_sources})
   target_link_libraries(${name} PRIVATE vector_headers ${CMAKE_DL_LIBS})
+  # Parsing xsimd would otherwise take most of the time of each small file.
+  target_precompile_headers(${name} PRIVATE <xsimd/xsimd.hpp> <functional> <optional> <vector>)
   # Vectors are read as arrays of their lanes, hence no strict aliasing. GCC's own AVX-512 headers
   # trip its warnings about uninitialised values.
   target_compile_options(${name} PRIVATE ${ARGN} -fno-strict-aliasing -fno-math-errno

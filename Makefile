@@ -36,6 +36,7 @@ sanitize: .venv/built .venv/dev
 bench: .venv/built .venv/dev
 	$(BIN)/pip install -q pykeops==2.3
 	$(BIN)/python -m bench.losses $(ARGS)
+	$(BIN)/python -m bench.two_sample
 	$(BIN)/python -m bench.fit $(ARGS)
 
 packaging: .venv/dev

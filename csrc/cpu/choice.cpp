@@ -75,15 +75,14 @@ std::optional<Work> piece_work(Algorithm algorithm, const Shape& shape) {
   const double rows = n * (1 + (m > 0)) + (pairs.xx ? m : 0);
 
   if (algorithm == kLine) {
-    if (pairs.d != 1 ||
-        !(pairs.family == kLaplacian || is_absolute(pairs) || prefers_sorting(pairs))) {
-      return std::nullopt;
-    }
+    if (!prefers_sorting(pairs)) return std::nullopt;
     const bool scans = !is_absolute(pairs) || shape.weighted;
     return Work{1, size, scans * size * shape.kernels};
   }
   if (algorithm == kNarrow) {
-    if (pairs.d > kWidestNarrow || prefers_sorting(pairs)) return std::nullopt;
+    // The costs of the sort and its scans are known, but not those of the expansions.
+    if (pairs.d > kWidestNarrow || (prefers_sorting(pairs) && !is_scanned(pairs)))
+      return std::nullopt;
     const double padded = padded_coordinates(pairs.d), all = tiled(2);
     return Work{
         1,           (size + n) * d, rows * (1 + d),

@@ -41,11 +41,16 @@ inline double pair_count(const Pairs& pairs) {
   return (pairs.yy ? n * n / 2 : 0) + (pairs.yx ? n * m : 0) + (pairs.xx ? m * m / 2 : 0);
 }
 
+// Whether the sums over sorted points are exact scans.
+inline bool is_scanned(const Pairs& pairs) {
+  return pairs.d == 1 && (pairs.family == kLaplacian || is_absolute(pairs));
+}
+
 // Whether sorting pays. Per point, the fast Gauss transform costs about as much as 100 pairs, and
 // the multipole method 200.
 inline bool prefers_sorting(const Pairs& pairs) {
   if (pairs.d != 1 || pairs.family == kInverseMultiquadric) return false;
-  if (pairs.family == kLaplacian || is_absolute(pairs)) return true;
+  if (is_scanned(pairs)) return true;
   return pair_count(pairs) > (pairs.family == kGaussian ? 100.0 : 200.0) * (pairs.n + pairs.m);
 }
 

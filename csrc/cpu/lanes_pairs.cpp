@@ -96,10 +96,7 @@ class PairWorker {
 
   // As `Stretched` does. Where every coordinate is masked, each observation gets a NaN.
   V stretch() {
-    const Estimator& estimator = *problem_.estimator;
-    const Index d = pairs_.d, first_masking = !estimator.mask  ? size_
-                                              : estimator.both ? 0
-                                                               : pairs_.n;
+    const Index d = pairs_.d, first_masking = problem_.first_masking();
     Mask<T> any_left(false);
     for (Index c = 0; c < d; ++c) {
       V* const column = &points_[c];

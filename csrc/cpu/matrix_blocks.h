@@ -8,9 +8,7 @@ namespace kose {
 // A block has at least 12 sums where it can, since 8 only just hide the latency of a product.
 constexpr int kBlockVectors = kManyRegisters ? 4 : 2;
 template <int Vectors>
-constexpr int kBlockRows = Vectors < kBlockVectors ? 8
-                           : kManyRegisters        ? 4
-                                                   : 6;
+constexpr int kBlockRows = Vectors < kBlockVectors ? 8 : (kManyRegisters ? 4 : 6);
 
 // So many rows make whole blocks of any width, and whole vectors.
 inline Index padded_rows(Index rows) {

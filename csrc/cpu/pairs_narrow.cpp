@@ -105,6 +105,9 @@ struct Sweeps {
     using V = Vec<T>;
     Sweeps found;
     const auto take = [&](auto tag) { found = of(tag); };
+    if constexpr (D == 1) {
+      if (is_absolute(pairs)) return of(Tag<Absolute<V>>());
+    }
     mixture.size() ? with_mixed_kernel<V>(pairs, take) : with_spatial_kernel<V>(pairs, take);
     return found;
   }

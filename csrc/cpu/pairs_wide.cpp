@@ -47,8 +47,8 @@ class WideWorker {
         columns_(capacity(kTileColumns), step_),
         centre_(vectors_),
         panel_(kBlockVectors * kDepth),
-        matrix_((capacity(kTileRows) + 1) * kMatrixStep) {
-  }  // a last block of columns reads past its row
+        // A last block of columns reads past the end of its row.
+        matrix_((capacity(kTileRows) + 1) * kMatrixStep) {}
 
   void operator()(const Tile& tile) {
     close_.clear();

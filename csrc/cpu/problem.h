@@ -41,6 +41,11 @@ struct Problem {
   // What multiplies S, so that a mixture's kernels are averaged.
   double sum_factor() const { return factor / greater(1, mixture.size()); }
   bool stretches() const { return scales || (estimator && estimator->mask); }
+  // With y's points first, those from here on mask a coordinate if they have a NaN in it.
+  Index first_masking() const {
+    if (!estimator->mask) return pairs.n + pairs.m;
+    return estimator->both ? 0 : pairs.n;
+  }
   bool is_crps() const;
 };
 

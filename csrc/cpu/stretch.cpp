@@ -49,9 +49,8 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
                            Index count) const {
   using V = Vec<T>;
   using O = Ops<V>;
-  const Estimator& estimator = *problem.estimator;
   const Index size = given.size(), vectors = ceil_div(count, kLanes<T>);
-  const Index first_masking = !estimator.mask ? size : estimator.both ? 0 : given.y.size;
+  const Index first_masking = problem.first_masking();
   // The last vector is padded with missing coordinates.
   T row[kPiece];
   std::fill(row + count, row + vectors * kLanes<T>, T(NAN));

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._losses import composed, slices
+from ._losses import composed, pipeline
 from ._losses.arguments import Given, Options, check_queue
 from ._losses.permutations import Labels, MMDTestResult, Sums, permutation_test
 from ._losses.sides import Side
@@ -62,7 +62,7 @@ def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
 
 
 def _loss(given: Given, options: Options) -> Tensor:
-    return slices.loss(functools.partial(composed.loss, _dense), given, options)
+    return pipeline.loss(functools.partial(composed.loss, _dense), given, options)
 
 
 def kernel_score(

@@ -144,7 +144,9 @@ def test_weak_identification_is_named():
 
 
 @pytest.mark.parametrize(
-    "kernel", [kose.Riesz(), kose.Riesz(1.5), kose.Gaussian(), kose.Laplacian()], ids=repr
+    "kernel",
+    [kose.Riesz(), kose.Riesz(1.5), kose.Gaussian(), kose.Laplacian(), kose.InverseMultiquadric()],
+    ids=repr,
 )
 @pytest.mark.parametrize(("location", "scale"), [(1e6, 1), (1e-6, 1e-7), (-3e4, 1e3)])
 def test_parameters_of_any_size(kernel, location, scale):

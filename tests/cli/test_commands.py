@@ -68,6 +68,12 @@ def test_model_text(kose, text, expected):
     saved = json.loads(kose(f'fit w.csv --model "{text}" --kernel "gaussian([1, 2])" --json')[1])
     assert expected in saved["model"]
     assert saved["kernel"] == {"name": "Gaussian", "bandwidth": [1, 2]}
+    kernel = "inverse_multiquadric(2, power=1, times=(0.5, 2))"
+    saved = json.loads(
+        kose(f'fit w.csv --model "{text}" --kernel "{kernel}" --json --out f.json')[1]
+    )
+    assert saved["kernel"] == {"name": "InverseMultiquadric", "bandwidth": [1, 4], "power": 1}
+    assert "InverseMultiquadric(bandwidth=(1.0, 4.0), power=1.0)" in kose("show f.json")[1]
 
 
 def test_a_users_file_and_a_fit_that_does_not_converge(kose, tmp_path):

@@ -153,6 +153,13 @@ def test_a_fill_value_of_weight_zero_and_an_outlier_round_nothing_off(each_backe
     assert_close(got, kose.mmd2(y[:, :2], x[:, :2], kose.Gaussian(0.5)), rtol=0, atol=1e-6)
 
 
+def test_an_omitted_point_does_not_hide_a_shared_offset(each_backend):
+    y, x = 1e6 + torch.randn(2, 30, 3, device=each_backend)
+    x[0] = NAN
+    got = kose.energy_score(y, x, coordinate_weights=torch.full((3,), 0.09), nan_policy="omit")
+    assert_close(got, 0.3 * kose.energy_score(y, x[1:]), rtol=0, atol=1e-6)
+
+
 def test_a_mask_leaves_out_what_any_observation_lacks(each_backend):
     y, x = torch.randn(2, 8, 5, device=each_backend)
     x[1, 0] = x[4, 3] = y[2, 3] = NAN

@@ -250,3 +250,32 @@ def test_a_nan_spoils_all_later_waits(each_backend, servers):
     for lindley in kose.lindley, kose.reference.lindley:
         waits = lindley(service, torch.full_like(service, 9), servers=servers)
         assert waits.isnan().tolist() == [False, True, True, True]
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 3])
+def test_the_inverse_multiquadric(points, power):
+    def mean(*distances):
+        return sum((1 + (r / 2) ** 2) ** -power for r in distances) / len(distances)
+
+    value = kose.kernel_score(points(0, 2, 6), points(1), kose.InverseMultiquadric(2, power))
+    assert value.item() == pytest.approx(mean(2, 6, 4) - 2 * mean(1, 1, 5), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "median"),
+    [(kose.Gaussian, 4 / 2**0.5), (kose.Laplacian, 4), (kose.InverseMultiquadric, 4)],
+)
+def test_times_multiplies_any_bandwidth(points, kind, median):
+    y, x = points(1, 5), points(0, 2, 6)
+    for times in (0.5, 3), (2,):
+        expected = sum(kose.kernel_score(y, x, kind(median * each)) for each in times) / len(times)
+        for bandwidth in "median", median, [median, median], torch.tensor(float(median)):
+            assert_close(kose.kernel_score(y, x, kind(bandwidth, times=times)), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"times": []}, {"times": [1, 0]}, {"times": [1e300]}, {"power": 0}, {"power": 1e3}]
+)
+def test_kernels_refuse_bad_times_and_powers(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        kose.InverseMultiquadric(1e10, **options)

@@ -64,7 +64,7 @@ def test_a_repeated_call_is_not_checked_again(monkeypatch):
     y, x = torch.randn(2, 5, 3)
     first = kose.energy_score(y, x)
     monkeypatch.setattr(plans, "check_call", None)
-    monkeypatch.setattr(plans, "slices", None)
+    monkeypatch.setattr(plans, "pipeline", None)
     assert kose.energy_score(y.clone(), x.clone()) == first
 
 
@@ -78,6 +78,41 @@ def test_values_are_checked_each_time():
     x.untyped_storage().resize_(8)
     with pytest.raises(ValueError, match="storage"):
         kose.mmd2(y, x, nan_policy="raise")
+
+
+@pytest.mark.parametrize("name", ["sample_weights", "case_weights", "coordinate_weights"])
+def test_weights_that_change_unseen_are_followed(name):
+    y, x, weights = torch.randn(4, 4, 4, requires_grad=True), torch.randn(4, 1, 4), torch.rand(4)
+    losses = []
+    for _ in range(3):
+        losses.append(
+            [
+                k.energy_score(y, x, **{name: weights.clone() if k is reference else weights})
+                for k in (kose, reference)
+            ]
+        )
+        weights.numpy()[1] += 1
+    for got, expected in losses:
+        assert_close(got, expected)
+        assert_close(*(torch.autograd.grad(each, y, create_graph=True) for each in (got, expected)))
+    weights.numpy()[1] = -1
+    with pytest.raises(ValueError, match="not negative"):
+        kose.energy_score(y, x, **{name: weights})
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("name", ["crps", "energy_score"])
+def test_the_entries_that_drop_out_may_differ_each_time(dtype, name):
+    y, weights = torch.randn(8, 3, 8).to(dtype).requires_grad_(), torch.rand(8)
+    for dropped, factor in (0, 1), (3, 1), (5, 3), (8, 1):
+        x, wide = torch.randn(8, 8), y.detach().double().requires_grad_()
+        x[:dropped] = math.nan
+        options = {"dim": 1, "nan_policy": "mask", "case_weights": weights}
+        got = factor * getattr(kose, name)(y, x, **options)
+        expected = factor * getattr(reference, name)(wide, x, **options)
+        assert_close(got, expected.float(), equal_nan=True)
+        (found,), (right,) = torch.autograd.grad(got, y), torch.autograd.grad(expected, wide)
+        assert_close(found.double(), right, rtol=max(1e-5, torch.finfo(dtype).eps / 2), atol=1e-7)
 
 
 def test_plans_do_not_pile_up(monkeypatch):

@@ -72,10 +72,18 @@ def test_every_option_is_kept(each_backend, how, policy):
         assert_close(*(torch.autograd.grad(each.nansum(), y) for each in (got, expected)))
 
 
-def test_an_infinite_point_is_not_omitted():
+@pytest.mark.parametrize("policy", ["omit", "mask"])
+def test_an_infinite_point_is_not_left_out(policy):
+    y, x = torch.randn(2, 3, 9, 40)
+    x[0, 0] = math.inf
+    assert kose.energy_score(y, x, slices=1, nan_policy=policy).isnan()
+
+
+def test_a_mask_taken_for_missing_points_is_pointed_out():
     y, x = torch.randn(2, 9, 4)
-    y[0] = math.inf
-    assert kose.energy_score(y, x, slices=1, nan_policy="omit").isnan()
+    x[:, 0] = math.nan
+    with pytest.warns(UserWarning, match='"mask"'):
+        kose.energy_score(y, x, slices=2, nan_policy="omit")
 
 
 def test_transforms():

@@ -10,7 +10,9 @@ from torch.testing import assert_close
 
 import kose_ext as kose
 from kose_ext import reference
+from kose_ext._ops import dispatch
 from kose_ext._ops.operation import OPERATIONS
+from kose_ext._ops.portable import Portable
 
 # Each takes the module to use and one (2, 5, 2) tensor, from which it makes all its inputs.
 LOSSES = {
@@ -204,6 +206,18 @@ def test_inductor_with_members_on_a_middle_axis(dtype, reduction):
 
     compiled = torch.compile(f, fullgraph=True)
     assert_close(value_and_gradient(compiled, z), value_and_gradient(f, z), rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_inductor_on_the_torch_sort_path(monkeypatch):
+    monkeypatch.setattr(dispatch, "_cpu", Portable())
+    torch.compiler.reset()
+    z, x, weights = torch.randn(2000, 16), torch.randn(16), torch.rand(2000, 16)
+
+    def f(t):
+        return kose.crps(t, x, dim=0, weights=weights)
+
+    assert_close(value_and_gradient(torch.compile(f, fullgraph=True), z), value_and_gradient(f, z))
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")

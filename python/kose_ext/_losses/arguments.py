@@ -1,6 +1,7 @@
 """The checks of options and types that the fast losses and their plain-torch twins share."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -53,6 +54,9 @@ class Call(NamedTuple):
     inputs: Inputs
     score: Score
     dtype: torch.dtype  # the result's
+
+
+Method = Callable[[Call], Tensor]  # a way to compute a loss
 
 
 def check_kernel(kernel: Any) -> None:

@@ -47,11 +47,14 @@ def _masked(y: Tensor, x: Tensor, both: bool) -> tuple[Tensor, Tensor]:
     return torch.where(missing, 0, y), torch.where(missing, fill, x)
 
 
-def centred(y: Tensor, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def centred(y: Tensor, x: Tensor, dtype: torch.dtype, score: Score) -> tuple[Tensor, Tensor]:
     """Less any offset that an entry's points share, so that a product rounds off none of their
     differences. No coordinate moves away from zero."""
-    low = torch.minimum(y.detach().amin(-2, keepdim=True), x.detach().amin(-2, keepdim=True))
-    high = torch.maximum(y.detach().amax(-2, keepdim=True), x.detach().amax(-2, keepdim=True))
+    lows = highs = [y.detach(), x.detach()]
+    if score.nan_policy == "omit":
+        lows, highs = ([each.nan_to_num(end) for each in lows] for end in (math.inf, -math.inf))
+    low = torch.minimum(*(each.amin(-2, keepdim=True) for each in lows))
+    high = torch.maximum(*(each.amax(-2, keepdim=True) for each in highs))
     offset = (low.clamp(min=0) + high.clamp(max=0)).nan_to_num(0, 0, 0).to(dtype)
     return y - offset, x - offset
 
@@ -59,7 +62,7 @@ def centred(y: Tensor, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 def _weighted(y: Tensor, x: Tensor, weights: Tensor, score: Score) -> tuple[Tensor, Tensor]:
     if not (hidden_derivatives() or (weights.requires_grad and torch.is_grad_enabled())):
         scales = scales_of(weights, score).to(working_dtype(y, x))
-        y, x = centred(y, x, scales.dtype)
+        y, x = centred(y, x, scales.dtype, score)
         return y.mul_(scales), x.mul_(scales)
     # A weight of zero would flatten its coordinate, and with it the weight's derivative. This much
     # more changes no distance, and the widest float can still square it.
@@ -71,5 +74,5 @@ def _weighted(y: Tensor, x: Tensor, weights: Tensor, score: Score) -> tuple[Tens
         there = ~points.isnan()  # the others must not reach the weights' derivatives
         return (points.where(there, 0) * scales).where(there, math.nan)
 
-    y, x = centred(y, x, scales.dtype)
+    y, x = centred(y, x, scales.dtype, score)
     return scaled(y), scaled(x)

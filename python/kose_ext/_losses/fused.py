@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._ops import dispatch
-from .._ops.cpu import score_call
 from .._ops.inspections import MEDIAN_SUBSAMPLE
+from .._ops.native import whole
 from .._ops.operation import (
     Maybe,
     Operation,
@@ -21,10 +21,10 @@ from .._ops.operation import (
     placed,
     scale_saved,
 )
-from .._ops.problems import RIESZ, Score
-from . import advice, composed, coordinates
-from .arguments import NAMES, Call, Inputs, working_dtype
-from .sides import prepare
+from .._ops.problems import Score
+from . import composed, native_call
+from .arguments import Call, Inputs, working_dtype
+from .native_call import NativeCall
 
 _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
 _SCORE = (
@@ -36,10 +36,6 @@ _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
 
 # Up to this many points, a pass costs little more than moving its numbers through memory.
 _FEW_POINTS = 64
-# Entries are read in place along runs of one stride, so a run should hold a few blocks of them.
-_SHORTEST_RUN = 1 << 15
-_MODERATE = 2.0**20  # case weights of this size leave float32 room for a mean and its gradient
-_FLOAT32_MAX = torch.finfo(torch.float32).max
 
 
 def loss(call: Call) -> Tensor:
@@ -76,19 +72,10 @@ def keeps_gradients(inputs: Inputs, score: Score) -> bool:
     # Scaling the CRPS's gradients takes as long as computing them, and halves cannot be scaled at
     # all without rounding twice. So they are kept only if they are likely to need no scaling. A
     # float16 loss is nearly always scaled, against underflow.
-    if not _is_crps(inputs, score) and y.element_size() > 2:
+    if not native_call.is_crps(inputs, score) and y.element_size() > 2:
         return True
     unscaled = score.reduction != "none" and y.dtype != torch.float16
     return unscaled and not torch.compiler.is_compiling()
-
-
-def _is_crps(inputs: Inputs, score: Score) -> bool:
-    return (
-        inputs.x.shape[-2:] == (1, 1)
-        and score.family == RIESZ
-        and not score.both
-        and inputs.c is None
-    )
 
 
 def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list[Maybe]:
@@ -105,91 +92,6 @@ def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list
     ]
 
 
-def scalar(total: float, dtype: torch.dtype) -> Tensor:
-    if abs(total) > _FLOAT32_MAX and dtype == torch.float32:  # which torch would refuse
-        total *= math.inf
-    return torch.scalar_tensor(total, dtype=dtype, device="cpu")
-
-
-def _checked(name: str, weights: Tensor) -> tuple[Tensor, float]:
-    """As `coordinates.checked_weights` in fewer steps, and the largest."""
-    least, largest = map(float, weights.aminmax())
-    if not (least >= -coordinates.ROUNDING * largest and largest < math.inf):
-        return coordinates.checked_weights(name, weights), largest  # which says what is wrong
-    return weights.clamp(min=0) if least < 0 else weights, largest
-
-
-def _case_weights(inputs: Inputs, score: Score, upstream: Maybe = None) -> tuple[Maybe, float]:
-    """What multiplies each entry, and the sum of the case weights, which a mean divides by."""
-    batch, weights = inputs.y.shape[:-2], inputs.w
-    entries = math.prod(batch)
-    if weights is None or not entries:
-        return upstream, entries
-    weights, largest = _checked("case_weights", weights)
-    if score.reduction == "mean" and largest and not 1 / _MODERATE < largest < _MODERATE:
-        weights = weights.double() / largest
-    total = float(weights.sum(dtype=torch.float64)) * entries / weights.numel()
-    weights = weights.to(working_dtype(inputs.y, inputs.x))
-    if upstream is not None:
-        weights = weights * upstream
-    # A weight for each latitude, say, is written out along the longitudes.
-    first = len(batch)
-    while first and math.prod(batch[first:]) < _SHORTEST_RUN:
-        first -= 1
-    shape = [1] * (len(batch) - weights.dim()) + list(weights.shape)
-    return weights.expand([*shape[:first], *batch[first:]]).contiguous(), total
-
-
-def _run(
-    inputs: Inputs,
-    score: Score,
-    gradients: Sequence[Maybe],
-    weights: Maybe,
-    divisor: float,
-    values: Maybe = None,
-) -> tuple[float, float]:
-    """The loss, and the weight of the entries that are kept. Only a mean uses `divisor`."""
-    kernels, total = dispatch.cpu_kernels(), None
-    factor = 1 / divisor if score.reduction == "mean" and divisor else 1.0
-    assert kernels is not None
-    given = score.parameters if inputs.bandwidths is None else inputs.bandwidths.tolist()
-    scales = inputs.c
-    if scales is not None:
-        scales = coordinates.scales_of(_checked("coordinate_weights", scales)[0].double(), score)
-    if inputs.bandwidths is None or all(0 < each < math.inf for each in given):
-        total = kernels.score(
-            *score_call(score, given, factor, inputs[:4], gradients, weights, values, scales)
-        )
-    if total is None:
-        _explain(inputs, score)
-        raise RuntimeError("The native kernels refused input that the checks allow.")
-    return total
-
-
-@torch.no_grad()
-def _explain(inputs: Inputs, score: Score) -> None:
-    """Raises the error that the composed form has for these values, if it has one."""
-    prepare(inputs, score)
-
-
-def _advise(inputs: Inputs, score: Score, dropped: bool) -> None:
-    names = NAMES[score.loss]
-    for name, weights in zip(names[2:], inputs[2:4], strict=True):
-        if weights is not None and weights.dim() > 1:
-            advice.on_weights(name, weights)
-    if dropped and score.nan_policy == "omit" and inputs.y.shape[-1] > 1:
-        advice.on_omitted(names[1], inputs.x)
-        if score.both:
-            advice.on_omitted(names[0], inputs.y)
-
-
-def _counts_ahead(inputs: Inputs, score: Score, kept: Sequence[bool]) -> bool:
-    """Whether forward first counts the entries that a mean keeps, so that its gradients need no
-    scaling. The CRPS's observations are cheap to read twice."""
-    drops = score.drops_entries and score.reduction == "mean"
-    return drops and any(kept) and _is_crps(inputs, score)
-
-
 def _corrects(score: Score, wanted: Sequence[bool]) -> bool:
     """Whether backward must allow for entries that dropped out. A pass of its own sees them."""
     if not score.drops_entries or score.reduction == "sum":
@@ -199,6 +101,15 @@ def _corrects(score: Score, wanted: Sequence[bool]) -> bool:
 
 def _parts(arguments: Sequence[Any]) -> tuple[Inputs, Score, Sequence[bool]]:
     return Inputs(*arguments[:_TENSORS]), Score(*arguments[-2 - _FIELDS : -2]), arguments[-2:]
+
+
+def _whole(inputs: Inputs) -> Inputs:
+    return Inputs(whole(inputs.y), whole(inputs.x), *inputs[2:])
+
+
+def _fill(gradients: Sequence[Maybe], inputs: Inputs, score: Score, upstream: Tensor) -> None:
+    inputs = _whole(inputs)
+    NativeCall(inputs, score, gradients, upstream=upstream).run(inputs.y, inputs.x, gradients)
 
 
 class _Score(Operation):
@@ -212,23 +123,19 @@ class _Score(Operation):
         y, dtype = inputs.y, working_dtype(inputs.y, inputs.x)
         gradients = _empty_gradients(inputs, wanted, kept=True)
         values = y.new_empty(y.shape[:-2], dtype=dtype) if score.reduction == "none" else None
-        weights, whole = _case_weights(inputs, score)
-        divisor = whole
-        if _counts_ahead(inputs, score, wanted):  # by scoring each observation against itself
-            alone = Inputs(inputs.x, inputs.x)
-            divisor = _run(alone, score._replace(fair=0.0), (None, None), weights, 1)[1]
-        total, kept = _run(inputs, score, gradients, weights, divisor, values)
-        if score.nan_policy == "raise" and math.isnan(total):
-            _explain(inputs, score)
-        _advise(inputs, score, dropped=kept != whole)
-        if score.reduction == "mean":
-            total = total * divisor / kept if kept else math.nan
-        results = [scalar(total, dtype) if values is None else values]
+        inputs = _whole(inputs)
+        found = NativeCall(inputs, score, gradients, values).forward(*inputs[:2], gradients, values)
+        if found is None or (score.nan_policy == "raise" and math.isnan(found.total)):
+            native_call.explain(inputs, score)
+        if found is None:
+            raise RuntimeError("The native kernels refused input that the checks allow.")
+        native_call.advise(inputs, score, dropped=found.kept != 1)
+        results = [native_call.scalar(found.total, dtype) if values is None else values]
         results += [each for each in gradients if each is not None]
-        if _corrects(score, wanted):
-            results.append(
-                scalar(kept and whole / kept, dtype) if values is None else ~values.isnan()
-            )
+        if _corrects(score, wanted) and values is None:
+            results.append(native_call.scalar(found.kept and 1 / found.kept, dtype))
+        elif _corrects(score, wanted):
+            results.append(~results[0].isnan())
         return results
 
     @staticmethod
@@ -277,13 +184,15 @@ class _Score(Operation):
         if _corrects(score, kept):
             mean = score.reduction == "mean"
             upstream = upstream * saved[-1] if mean else upstream.where(saved[-1], 0)
-        scale = given if _counts_ahead(inputs, score, kept) else upstream  # for what was kept
+        scale = (
+            given if native_call.counts_ahead(inputs, score, kept) else upstream
+        )  # for what was kept
         gradients = placed(saved[_TENSORS:], kept)
         if kept == wanted and all(each is None or each.element_size() > 2 for each in gradients):
             return [None if each is None else scale_saved(each, scale) for each in gradients]
         if kept == wanted and may_reuse_saved(upstream, *saved):
             if scale.dim() or scale.item() != 1:
-                _run(inputs, score, gradients, *_case_weights(inputs, score, upstream))
+                _fill(gradients, inputs, score, upstream)
             return gradients
         return placed(_ScoreGradient.apply(*inputs, upstream, *score, *wanted), wanted)
 
@@ -297,7 +206,7 @@ class _ScoreGradient(Operation):
     def compute(*arguments: Any) -> list[Tensor]:
         inputs, score, wanted = _parts(arguments)
         gradients = _empty_gradients(inputs, wanted, kept=False)
-        _run(inputs, score, gradients, *_case_weights(inputs, score, arguments[_TENSORS]))
+        _fill(gradients, inputs, score, arguments[_TENSORS])
         return [each for each in gradients if each is not None]
 
     @staticmethod

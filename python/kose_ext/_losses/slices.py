@@ -1,24 +1,14 @@
 """The Riesz kernel's losses from projections on random directions, which can be sorted."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._ops.tiled import accumulator, full_precision
 from . import coordinates
-from .arguments import Call, Given, Inputs, Options, check_call, working_dtype
-
-Method = Callable[[Call], Tensor]
-
-
-def loss(method: Method, given: Given, options: Options) -> Tensor:
-    """Checks a call, and computes it by `method`, in slices if it asks for them."""
-    call = check_call(given, options)
-    if options.slices is None or call.inputs.y.shape[-1] == 1:
-        return method(call)
-    return _sliced(method, call, int(options.slices))
+from .advice import advised
+from .arguments import NAMES, Call, Inputs, Method, working_dtype
 
 
 def _directions(count: int, d: int, like: Tensor) -> Tensor:
@@ -29,24 +19,28 @@ def _directions(count: int, d: int, like: Tensor) -> Tensor:
     return torch.linalg.qr(normal.to(accumulator(like))).Q.mT.reshape(-1, d)[:count].to(like.dtype)
 
 
-def _sliced(method: Method, call: Call, count: int) -> Tensor:
+def sliced(method: Method, call: Call, count: int) -> Tensor:
     """‖δ‖^β is a multiple of the mean of |θ · δ|^β over directions θ, so each is a batch entry."""
     inputs, score, dtype = call
     (y, x), (u, v, w) = coordinates.stretched(inputs, score), inputs[2:5]
     d, beta = y.shape[-1], score.parameters[0]
-    y, x = coordinates.centred(y, x, working_dtype(y, x))
+    y, x = coordinates.centred(y, x, working_dtype(y, x), score)
     directions = _directions(count, d, y)
 
-    def projected(points: Tensor) -> Tensor:
+    def projected(which: int, points: Tensor) -> Tensor:
         with full_precision(points.device):
             found = directions @ points.mT
-        if score.nan_policy == "omit":  # infinities can cancel to a NaN, which would be left out
+        if score.drops_entries:  # infinities can cancel to a NaN, which would be left out
             infinite = points.isinf().any(-1) & ~points.isnan().any(-1)
+            if score.nan_policy == "omit" and (which or score.both):
+                infinite = (
+                    infinite & advised("omitted", NAMES[score.loss][which], points)[..., None]
+                )
             found = found.masked_fill(infinite.unsqueeze(-2), math.inf)
         return found.unsqueeze(-1)
 
     u, v = (each if each is None or each.dim() == 1 else each.unsqueeze(-2) for each in (u, v))
-    inputs = Inputs(projected(y), projected(x), u, v, None if w is None else w.unsqueeze(-1))
+    inputs = Inputs(projected(0, y), projected(1, x), u, v, None if w is None else w.unsqueeze(-1))
     value = method(Call(inputs, score, y.dtype))
     if score.reduction != "mean":
         value = value / count if score.reduction == "sum" else value.mean(-1)

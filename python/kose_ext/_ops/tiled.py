@@ -32,14 +32,14 @@ def blocks(pairs: Pairs, arrays: Arrays) -> Iterator[tuple[int, int, float]]:
 
 
 def spoil(results: list[Tensor], arrays: Arrays) -> list[Tensor]:
-    """The results in the points' dtype, and NaN for entries with a coordinate that is not
-    finite."""
+    """The results, contiguous and in the points' dtype, and NaN for entries with a coordinate
+    that is not finite."""
     points = [each for each in arrays[:2] if each is not None]
     finite = torch.stack([each.isfinite().flatten(-2).all(-1) for each in points]).all(0)
     return [
-        each.to(points[0].dtype).where(
-            finite[(...,) + (None,) * (each.dim() - finite.dim())], math.nan
-        )
+        each.to(points[0].dtype)
+        .where(finite[(...,) + (None,) * (each.dim() - finite.dim())], math.nan)
+        .contiguous()
         for each in results
     ]
 
