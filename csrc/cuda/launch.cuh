@@ -30,8 +30,10 @@ void launch(void (*kernel)(Parameters...), const Context& context, Index blocks,
   check(cudaGetDevice(&device));
   check(cudaDeviceGetAttribute(&most, cudaDevAttrMaxGridDimX, device));
   void* pointers[] = {&arguments...};
-  check(cudaLaunchKernel(kernel, dim3(unsigned(lesser<Index>(blocks, most))), dim3(kThreads),
-                         pointers, 0, reinterpret_cast<cudaStream_t>(context.stream)));
+  // Older toolkits take `const T*`, from which the type of a function cannot be deduced.
+  check(cudaLaunchKernel<void(Parameters...)>(kernel, dim3(unsigned(lesser<Index>(blocks, most))),
+                                              dim3(kThreads), pointers, 0,
+                                              reinterpret_cast<cudaStream_t>(context.stream)));
 }
 
 inline Index blocks_for_threads(Index threads) { return ceil_div(threads, kThreads); }

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from unittest import mock
 
 import pytest
 import torch
@@ -55,6 +56,16 @@ def test_a_cpu_only_build_warns_once_and_uses_torch(monkeypatch):
         backends = [dispatch.backend_for(device) for _ in range(2)]
     assert len(caught) == 1
     assert all(isinstance(each, Portable) for each in backends)
+
+
+def test_running_out_of_memory_does_not_turn_the_kernels_off(monkeypatch):
+    checks = mock.Mock(side_effect=[torch.OutOfMemoryError("CUDA out of memory."), None])
+    monkeypatch.setattr(cuda, "module", object)
+    monkeypatch.setattr(cuda, "self_check", checks)
+    device = torch.device("cuda", 62)
+    with pytest.raises(torch.OutOfMemoryError):
+        dispatch.backend_for(device)
+    assert isinstance(dispatch.backend_for(device), cuda.Cuda)
 
 
 def test_the_self_check_rejects_a_wrong_kernel():

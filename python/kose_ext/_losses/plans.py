@@ -29,7 +29,7 @@ _MOST_WEIGHTS, _MOST_PLANS, _MOST_WEIGHTED_PLANS = 1 << 18, 1024, 8
 class _Plan(NamedTuple):
     call: NativeCall
     options: Options
-    weights: tuple[Maybe, Maybe, Maybe, Maybe]  # copies of the four that were given
+    weights: tuple[Any, Any, Any, Any]  # copies of the four that were given
     wanted: tuple[bool, bool]
     strides: tuple[tuple[int, ...], ...]  # y's and x's
     dtype: torch.dtype  # the result's

@@ -13,7 +13,19 @@ from .. import _lib
 from . import sorted_line
 from .native import Native, _Call
 from .portable import Portable
-from .problems import EXPONENTIAL, UNIFORM, Arrays, Input, Pairs, Paths, Wanted
+from .problems import (
+    EXPONENTIAL,
+    GAUSSIAN,
+    INVERSE_MULTIQUADRIC,
+    LAPLACIAN,
+    RIESZ,
+    UNIFORM,
+    Arrays,
+    Input,
+    Pairs,
+    Paths,
+    Wanted,
+)
 
 # Sorting takes some twenty launches, which at 10 µs each buy about this many pairs.
 _SORT_ABOVE_PAIRS = 2**25
@@ -60,16 +72,24 @@ def _trials(device: torch.device) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """A small call of each kind of kernel."""
     generator = torch.Generator().manual_seed(0)
 
-    def draw(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
+    def draw(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
-    for family, (batch, n, d) in enumerate([(1, 140, 3), (1, 70, 19), (5, 9, 2)]):
-        pairs = Pairs(family, 1.0, 1 / n**2, -1 / n**2, 1 / n**2)
-        arrays = draw(batch, n, d), draw(batch, n, d), draw(batch, n), draw(batch, n)
+    for family, (batch, n, d), dtype in [
+        (RIESZ, (1, 140, 3), torch.float32),
+        (RIESZ, (1, 140, 1), torch.float64),
+        (RIESZ, (7, 12, 1), torch.float32),
+        (GAUSSIAN, (1, 70, 19), torch.float32),
+        (INVERSE_MULTIQUADRIC, (1, 70, 19), torch.float64),
+        (LAPLACIAN, (5, 9, 2), torch.float32),
+    ]:
+        pairs = Pairs(family, 1.0, 1 / n**2, -1 / n**2, 1 / n**2, power=0.5)
+        arrays = [draw(*shape, dtype=dtype) for shape in [(batch, n, d)] * 2 + [(batch, n)] * 2]
         yield "pair_sums", (pairs, arrays, [True] * 4)
     yield "curvature", (pairs, arrays, [draw(*each.shape) for each in arrays], [True] * 4)
     yield "contraction", (pairs, *arrays[:2], draw(batch, 2, n, d))
     yield "lindley", (draw(3, 40), draw(3, 40), 1)
+    yield "lindley_tangent", (draw(3, 40) - 0.3, draw(3, 40), draw(3, 40), 1)
     yield "lindley_adjoint", (draw(3, 40) - 0.3, draw(3, 40), 1)
     inputs = Input(EXPONENTIAL, draw(2, 5)), Input(UNIFORM, draw(2, 5))
     yield "simulate_queue", (Paths(5, 2, 5, 2, False, 1), *inputs)
@@ -93,6 +113,8 @@ def checked_backend(device: torch.device) -> Native | None:
         backend = Cuda(native)
         self_check(backend, device)
     except (RuntimeError, ImportError) as error:
+        if "out of memory" in str(error):  # which may pass, so the next call checks again
+            raise
         warnings.warn(
             f"The CUDA kernels cannot be used on {device} ({error}), so a slower torch path runs "
             "instead. To get them, reinstall kose-ext on this machine with KOSE_CUDA=ON and an "

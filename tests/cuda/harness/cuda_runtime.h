@@ -59,6 +59,11 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<K
   kernel(*static_cast<Parameters*>(arguments[K])...);
 }
 
+template <class... Parameters>
+void call(void (*kernel)(Parameters...), void** arguments) {
+  call(kernel, arguments, std::index_sequence_for<Parameters...>());
+}
+
 }  // namespace harness
 
 inline void __syncthreads() { harness::block->all.wait(); }
@@ -80,9 +85,10 @@ inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) {
   return *value = harness::kLargestGrid, cudaSuccess;
 }
 
-template <class... Parameters>
-cudaError_t cudaLaunchKernel(void (*kernel)(Parameters...), dim3 grid, dim3 threads,
-                             void** arguments, std::size_t, cudaStream_t stream) {
+// As CUDA 12.0 declares it, which accepts less than later versions do.
+template <class T>
+cudaError_t cudaLaunchKernel(const T* kernel, dim3 grid, dim3 threads, void** arguments,
+                             std::size_t, cudaStream_t stream) {
   using namespace harness;
   if (grid.x < 1 || grid.x > kLargestGrid || threads.x % kWarp || threads.x > kWarp * kMostWarps ||
       reinterpret_cast<std::uintptr_t>(stream) != kStream) {
@@ -96,7 +102,7 @@ cudaError_t cudaLaunchKernel(void (*kernel)(Parameters...), dim3 grid, dim3 thre
       threadIdx.x = thread;
       gridDim.x = grid.x;
       for (blockIdx.x = grid.x; blockIdx.x-- > 0;) {
-        call(kernel, arguments, std::index_sequence_for<Parameters...>());
+        call(kernel, arguments);
         __syncthreads();  // the next block reuses the shared memory
       }
     });
