@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 _Context: TypeAlias = tuple[bool, int, int, int]
-_Pairs: TypeAlias = tuple[int, int, int, int, int, float, int, float, float, float]
+_Pairs: TypeAlias = tuple[int, int, int, int, int, float, int, float, float, float, float]
 _Arrays: TypeAlias = Sequence[int]
 _Rows: TypeAlias = tuple[int, int, int]
 _Input: TypeAlias = tuple[int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int]
-_View: TypeAlias = tuple[int, int, Sequence[int]]
+_Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]]]
+_Floats: TypeAlias = Sequence[float]
 _Score: TypeAlias = tuple[
-    Sequence[int], int, int, int, int, Sequence[float], float, bool, bool, float
+    Sequence[int], int, int, int, int, _Floats, _Floats, float, float, bool, int, int, float
 ]
 
 def pair_sums(
@@ -47,10 +48,10 @@ def queue_scratch(queue: _Queue, tangents: int, /) -> int: ...
 
 # Only in the CPU modules: csrc/common/score.h.
 def score(
-    context: _Context, score: _Score, views: Sequence[_View], /
-) -> tuple[float, int] | None: ...
+    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, /
+) -> tuple[float, float] | None: ...
 def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
 def force_algorithm(algorithm: int, /) -> None: ...
 def score_work(
-    context: _Context, score: _Score, views: Sequence[_View], /
+    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, /
 ) -> list[list[float]]: ...
