@@ -19,6 +19,7 @@ include(cmake/xsimd.cmake)
 
 add_library(bindings OBJECT csrc/bindings.cpp)
 target_include_directories(bindings PUBLIC csrc)
+target_compile_options(bindings PRIVATE -Os)  # as pybind11 advises, and quicker to compile
 target_link_libraries(bindings PRIVATE pybind11::headers Python::Module)
 
 function(add_backend name)
@@ -36,7 +37,7 @@ function(add_cpu_backend name)
   add_backend(${name} ${cpu_sources})
   target_link_libraries(${name} PRIVATE vector_headers ${CMAKE_DL_LIBS})
   # Parsing xsimd would otherwise take most of the time of each small file.
-  target_precompile_headers(${name} PRIVATE <xsimd/xsimd.hpp> <functional> <optional> <vector>)
+  target_precompile_headers(${name} PRIVATE <functional> <optional> <vector> csrc/cpu/simd.h)
   # Vectors are read as arrays of their lanes, hence no strict aliasing. GCC's own AVX-512 headers
   # trip its warnings about uninitialised values.
   target_compile_options(${name} PRIVATE ${ARGN} -fno-strict-aliasing -fno-math-errno
@@ -52,16 +53,9 @@ function(add_cpu_backend name)
   endif()
 endfunction()
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_cpu_backend(sse2)
-  add_cpu_backend(avx2 -mavx2 -mfma -mf16c)
-  # GCC 12's if-conversion can turn `scalar ? vector : vector` into a mask of one lane.
-  add_cpu_backend(avx512 -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mfma -mf16c
-    $<$<CXX_COMPILER_ID:GNU>:-fno-tree-loop-if-convert>)
-elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
-  add_cpu_backend(neon)
-else()
-  message(FATAL_ERROR "kose-ext builds on x86-64 and 64-bit ARM, not ${CMAKE_SYSTEM_PROCESSOR}.")
-endif()
+include(cmake/vector_sets.cmake)
+foreach(name IN LISTS vector_sets)
+  add_cpu_backend(${name} ${flags_${name}})
+endforeach()
 
 include(cmake/cuda.cmake)

@@ -5,12 +5,12 @@ export PATH := $(BIN):$(PATH)
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/* csrc/*.cpp csrc/*/*)
 CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
 
-.PHONY: demo test lint format sanitize bench packaging clean
+.PHONY: demo test lint format sanitize clang neon bench packaging clean
 
 demo: .venv/built
 	@$(BIN)/kose demo
 
-test: .venv/built .venv/dev
+test: .venv/built-all .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/dev
@@ -24,13 +24,23 @@ format: .venv/dev
 	$(BIN)/clang-format -i $(CXX_FILES)
 
 # The CPU kernels' tests under AddressSanitizer and UBSan. It needs Linux and GCC.
-sanitize: .venv/built .venv/dev
-	KOSE_CUDA=OFF $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
+sanitize: .venv/built-all .venv/dev
+	KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
 	  -Cbuild-dir=build/sanitize -Ccmake.define.KOSE_SANITIZE=ON -Cinstall.strip=false \
 	  --target build/sanitized .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s --native-from build/sanitized -m "not slow" \
 	  -k "not portable and not two_to_the_31" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
+
+# The kernels' and losses' tests of a build by clang.
+clang: .venv/built-all .venv/dev
+	CXX=clang++ KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps \
+	  --upgrade -Cbuild-dir=build/clang --target build/by-clang .
+	$(BIN)/pytest -q -n 2 --native-from build/by-clang -m "not slow" -k "not portable" \
+	  tests/native tests/losses $(ARGS)
+
+neon: .venv/built .venv/dev
+	bash tests/platforms/neon.sh $(ARGS)
 
 # Add ARGS="--device cuda" on a GPU.
 bench: .venv/built .venv/dev
@@ -41,7 +51,7 @@ bench: .venv/built .venv/dev
 
 packaging: .venv/dev
 	$(BIN)/pip install -q build
-	bash tests/packaging.sh
+	bash tests/platforms/packaging.sh
 
 clean:
 	rm -rf .venv build dist
@@ -56,7 +66,15 @@ clean:
 	$(BIN)/pip install -q -r requirements-dev.txt
 	@touch $@
 
-.venv/built: $(NATIVE) .venv/base
+define build
 	@echo "Compiling the kernels. The first time takes a few minutes."
-	$(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
-	@touch $@
+	$(1) $(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
+	@touch .venv/built $@
+endef
+
+.venv/built: $(NATIVE) .venv/base
+	$(call build,KOSE_CPU_SETS=local)
+
+# The tests need every vector set.
+.venv/built-all: $(NATIVE) .venv/base
+	$(call build,KOSE_CPU_SETS=all)

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 from . import timing
 
-_SOURCES = Path(__file__).parents[1] / "csrc"
+SOURCES = Path(__file__).parents[1] / "csrc"
 _THREADS, _REGISTERS = 128, 65_536  # of a block, and of a multiprocessor
 # For each architecture: a multiprocessor's warps, blocks and shared bytes, and a block's reserve.
 _LIMITS = {75: (32, 16, 65_536, 0), 80: (64, 32, 167_936, 1024), 90: (64, 32, 233_472, 1024)}
-_PAIRWISE = "narrow", "wide", "ensemble", "curvature", "contraction"
+_PAIRWISE = "narrow", "ensemble", "tile", "quad", "terms", "curvature", "contraction"
 _REPORT = re.compile(
     r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
     r".*?Used (\d+) registers([^\n]*)",
@@ -44,17 +44,22 @@ class Usage(NamedTuple):
         return min(blocks, by_registers, by_memory, warps * 32 // _THREADS) * _THREADS / 32 / warps
 
 
+def demangled(symbol: str) -> tuple[str, str]:
+    """A kernel's name and template arguments."""
+    name = subprocess.check_output(["c++filt", symbol], text=True)
+    return re.findall(r"(\w+)_kernel<(.*?)>\(", name)[0]
+
+
 def parse(report: str) -> list[Usage]:
     found = []
     for symbol, stores, loads, registers, rest in _REPORT.findall(report):
-        name = subprocess.check_output(["c++filt", symbol], text=True)
-        kernel, arguments = re.findall(r"(\w+)_kernel<(.*?)>\(", name)[0]
-        if kernel == "narrow":
+        kernel, arguments = demangled(symbol)
+        if kernel in ("narrow", "ensemble"):
             kernel += f", d ≤ {arguments.rsplit(' ', 1)[1]}"
         elif kernel in ("scan", "queue"):
             kernel += ", one server" if "OneServer" in arguments else ", several servers"
         shared = re.search(r"(\d+) bytes smem", rest)
-        dtype = "float64" if arguments.startswith("double") else "float32"
+        dtype = "float64" if "double" in arguments else "float32"
         found.append(
             Usage(
                 kernel,
@@ -67,17 +72,22 @@ def parse(report: str) -> list[Usage]:
     return found
 
 
-def compile_all(architecture: int) -> list[Usage]:
+def compile_all(architecture: int, folder: Path | None = None) -> list[Usage]:
+    """The compiled code is kept if there is a folder for it."""
+
     def report(source: Path) -> str:
-        flags = ["-std=c++17", "-O3", f"-arch=sm_{architecture}", "-Xptxas", "-v", f"-I{_SOURCES}"]
-        command = ["nvcc", *flags, "-cubin", str(source), "-o", os.devnull]
+        flags = ["-std=c++17", "-O3", f"-arch=sm_{architecture}", "-Xptxas", "-v", f"-I{SOURCES}"]
+        kept = (
+            ["-lineinfo", "-o", f"{folder / source.stem}.cubin"] if folder else ["-o", os.devnull]
+        )
+        command = ["nvcc", *flags, "-cubin", str(source), *kept]
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(result.stderr)
         return result.stderr
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return parse("".join(pool.map(report, sorted(_SOURCES.glob("cuda/*.cu")))))
+        return parse("".join(pool.map(report, sorted(SOURCES.glob("cuda/*.cu")))))
 
 
 def spilling(usages: list[Usage]) -> list[Usage]:

@@ -31,6 +31,7 @@ class Case(NamedTuple):
     lean: bool = False  # whether memory is held to the gradients plus a tenth of the inputs
     operations: float = 0  # on single numbers, where arithmetic is what bounds us
     traffic: float = 0  # bytes that must be read and written, where memory is
+    shape: tuple[int, ...] = ()  # a loss's (batch, n, m, d)
 
 
 def _normal(
@@ -69,7 +70,7 @@ def _score(
 ) -> Case:
     h = math.sqrt(d) if gaussian else None
     ours = partial(kose.kernel_score, kernel=kose.Gaussian(h) if h else kose.Riesz())
-    case = Case(name, target, _points(batch, n, m, d), ours, {})
+    case = Case(name, target, _points(batch, n, m, d), ours, {}, shape=(math.prod(batch), n, m, d))
     pairs, found = math.prod(batch) * n * (n + m), case.peers
     if pairs * d <= _LARGEST_TEMPORARY:
         found |= _eager(broadcast=peers.broadcast(h))
@@ -119,6 +120,7 @@ def samples() -> Iterator[Case]:
         _eager(broadcast=power)
         | _compiled("broadcast", power)
         | {"KeOps": lambda: peers.keops_power(1.5)},
+        shape=(1, 5000, 5000, 1),
     )
     yield _pairwise("Riesz, d = 3, n = m = 4,096", 25, 4096, 3)
     yield _pairwise("Gaussian, d = 3, n = m = 4,096", 40, 4096, 3, gaussian=True)
@@ -145,6 +147,7 @@ def samples() -> Iterator[Case]:
         _points((), 32, 32, 3),
         partial(kose.mmd2, kernel=kose.Gaussian(3**0.5)),
         _eager(broadcast=peers.broadcast_mmd(3**0.5)),
+        shape=(1, 32, 32, 3),
     )
     yield _members_last("CRPS, 32 ensembles of 32", 1, 32, 32)
 
@@ -168,7 +171,9 @@ def _against_the_plain_call(n: int, dim: int, dtype: torch.dtype) -> Iterator[Ca
     ]:
         name, inputs = f"CRPS, {n} members, {_name(dtype)}, {words}", _field(n, dim, dtype, missing)
         peer = _eager(our_plain_call=lambda y, x: plain(y, complete(x)))
-        yield Case(name, 0.67, inputs, partial(plain, **options), peer, False, True)
+        yield Case(
+            name, 0.67, inputs, partial(plain, **options), peer, False, True, shape=(10**6, n, 1, 1)
+        )
 
 
 def _two_passes(n: int, dtype: torch.dtype) -> Iterator[Case]:
@@ -181,6 +186,7 @@ def _two_passes(n: int, dtype: torch.dtype) -> Iterator[Case]:
         lambda y, x: 3 * ours(y, x),
         _compiled("pairs", lambda y, x: 3 * peer(y, x)),
         lean=True,
+        shape=(10**6, n, 1, 1),
     )
 
 
@@ -190,7 +196,15 @@ def fields() -> Iterator[Case]:
         for n, dim in (2, 0), (2, 1), (4, 0), (4, 1), (8, 0), (8, 1):
             name = f"CRPS, {n} members on axis {dim}, {_name(dtype)}"
             peer, ours = peers.written_out_crps(dim), partial(kose.crps, dim=dim)
-            case = Case(name, 1, _field(n, dim, dtype), ours, _compiled("pairs", peer), lean=True)
+            case = Case(
+                name,
+                1,
+                _field(n, dim, dtype),
+                ours,
+                _compiled("pairs", peer),
+                lean=True,
+                shape=(10**6, n, 1, 1),
+            )
             yield case
             yield case._replace(name=f"{name}, against eager", target=3, peers=_eager(pairs=peer))
         yield from _against_the_plain_call(2, 0, dtype)
@@ -210,12 +224,15 @@ def options() -> Iterator[Case]:
     ours = partial(kose.energy_score, **axes, coordinate_weights=area, nan_policy="mask")
     pairs, gram = (peers.weighted_energy(area, gram) for gram in (False, True))
     name = "Energy score, area-weighted and masked"
-    yield Case(name, 2, _globe(4, 0.3), ours, _eager(pairs=pairs, one_Gram_matrix=gram))
-    yield Case(f"{name}, against compiled", 1, _globe(4, 0.3), ours, _compiled("pairs", pairs))
+    eager = _eager(pairs=pairs, one_Gram_matrix=gram)
+    case = Case(name, 2, _globe(4, 0.3), ours, eager, shape=(16, 4, 1, 181 * 360))
+    yield case
+    yield case._replace(name=f"{name}, against compiled", target=1, peers=_compiled("pairs", pairs))
     plain = partial(kose.crps, dim=1)
     for n in 2, 4, 8:
         ours, peer = partial(plain, case_weights=area), _eager(our_plain_call=plain)
-        yield Case(f"CRPS, {n} members, area weights", 0.84, _globe(n), ours, peer, False, True)
+        name, shape = f"CRPS, {n} members, area weights", (16 * 181 * 360, n, 1, 1)
+        yield Case(name, 0.84, _globe(n), ours, peer, False, True, shape=shape)
     for n, d in (100, 8), (512, 64):
         bandwidths = [math.sqrt(2 * d * each) for each in (0.1, 0.2, 0.5, 1, 2, 5, 10)]
         yield Case(
@@ -224,6 +241,7 @@ def options() -> Iterator[Case]:
             _points((), n, n, d),
             partial(kose.mmd2, kernel=kose.InverseMultiquadric(bandwidths, 1)),
             _eager(one_Gram_matrix=peers.gram_mmd(bandwidths, multiquadric=True)),
+            shape=(1, n, n, d),
         )
 
 
@@ -235,7 +253,9 @@ def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Cas
         found |= _eager(norms_of_differences=peers.written_out_norms)
     if batch * n * (n + m) * d <= _LARGEST_TEMPORARY / 10:
         found |= _eager(broadcast=peers.broadcast(None))
-    return Case(name, target, _points((batch,), n, m, d), kose.energy_score, found)
+    return Case(
+        name, target, _points((batch,), n, m, d), kose.energy_score, found, shape=(batch, n, m, d)
+    )
 
 
 def vectors() -> Iterator[Case]:
@@ -255,6 +275,7 @@ def vectors() -> Iterator[Case]:
                 _points((), n, n, d, both=True),
                 partial(kose.mmd2, kernel=kose.Gaussian(bandwidths or "median")),
                 _eager(one_Gram_matrix=peers.gram_mmd(bandwidths)),
+                shape=(1, n, n, d),
             )
 
 

@@ -30,13 +30,25 @@ if(NOT CMAKE_CUDA_COMPILER)
   return()
 endif()
 
-if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-  set(choose_architectures TRUE)
+# The cache cannot tell, since enabling the language puts a default there.
+if(NOT DEFINED KOSE_CHOOSES_GPUS)
+  set(KOSE_CHOOSES_GPUS TRUE)
+  if(DEFINED CMAKE_CUDA_ARCHITECTURES OR DEFINED ENV{CUDAARCHS})
+    set(KOSE_CHOOSES_GPUS FALSE)
+  endif()
+  set(KOSE_CHOOSES_GPUS ${KOSE_CHOOSES_GPUS} CACHE INTERNAL "")
 endif()
 enable_language(CUDA)
 
-if(choose_architectures)
-  # The local GPUs that this nvcc knows. Otherwise one of each family, and PTX for later ones.
+file(GLOB cuda_sources CONFIGURE_DEPENDS csrc/cuda/*.cu)
+add_backend(cuda ${cuda_sources})
+# The static runtime loads the driver only when called, so the module imports without one.
+set_target_properties(cuda PROPERTIES CUDA_STANDARD 17 CUDA_STANDARD_REQUIRED ON
+  CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
+
+set(architectures ${CMAKE_CUDA_ARCHITECTURES})
+if(KOSE_CHOOSES_GPUS)
+  # The local GPUs that this nvcc knows. Otherwise one of each family.
   execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known)
   execute_process(COMMAND nvidia-smi --query-gpu=compute_cap --format=csv,noheader
     OUTPUT_VARIABLE found ERROR_QUIET)
@@ -51,20 +63,19 @@ if(choose_architectures)
     endif()
   endforeach()
   if(NOT architectures)
-    foreach(architecture 75 80 90)
+    foreach(architecture 75 80 90 100 120)
       if(sm_${architecture} IN_LIST known)
-        list(APPEND architectures ${architecture}-real)
-        set(newest ${architecture})
+        list(APPEND architectures ${architecture})
       endif()
     endforeach()
-    list(APPEND architectures ${newest}-virtual)
   endif()
-  set(CMAKE_CUDA_ARCHITECTURES "${architectures}" CACHE STRING "" FORCE)
+  # No kernel needs a later GPU's features, so all are assembled from one PTX, which is made once
+  # and is also kept for GPUs to come.
+  list(SORT architectures COMPARE NATURAL)
+  list(GET architectures 0 oldest)
+  list(JOIN architectures ",sm_" code)
+  set_target_properties(cuda PROPERTIES CUDA_ARCHITECTURES OFF)
+  target_compile_options(cuda PRIVATE
+    "--generate-code=arch=compute_${oldest},code=[compute_${oldest},sm_${code}]")
 endif()
-message(STATUS "Building the kose-ext CUDA kernels for ${CMAKE_CUDA_ARCHITECTURES}")
-
-file(GLOB cuda_sources CONFIGURE_DEPENDS csrc/cuda/*.cu)
-add_backend(cuda ${cuda_sources})
-# The static runtime loads the driver only when called, so the module imports without one.
-set_target_properties(cuda PROPERTIES CUDA_STANDARD 17 CUDA_STANDARD_REQUIRED ON
-  CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
+message(STATUS "Building the kose-ext CUDA kernels for ${architectures}")

@@ -1,4 +1,4 @@
-// The Python face of common/backend.h and score.h. This one object file is linked with each
+// The Python face of common/backend.h, score.h and gpu.h. This one object file is linked with each
 // backend. kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -6,6 +6,8 @@
 #include <tuple>
 
 #include "common/backend.h"
+#include "common/gpu.h"
+#include "common/launch_plan.h"
 #include "common/score.h"
 
 namespace py = pybind11;
@@ -26,6 +28,17 @@ struct TupleCaster {
     return true;
   }
 };
+
+// The operation, returning its plan.
+template <class... Arguments>
+auto planned(void (*operation)(const Context&, Arguments...)) {
+  return [operation](Context context, Arguments... arguments) {
+    LaunchPlan plan;
+    context.plan = &plan;
+    operation(context, arguments...);
+    return std::pair(plan.scratch, std::move(plan.launches));
+  };
+}
 
 }  // namespace
 
@@ -61,17 +74,18 @@ struct type_caster<Total> {
 
 PYBIND11_MODULE(_native, module) {
   const py::call_guard<py::gil_scoped_release> without_gil;
-  module.def("pair_sums", pair_sums, without_gil);
-  module.def("curvature", curvature, without_gil);
-  module.def("contraction", contraction, without_gil);
-  module.def("lindley", lindley, without_gil);
-  module.def("lindley_tangent", lindley_tangent, without_gil);
-  module.def("lindley_adjoint", lindley_adjoint, without_gil);
-  module.def("simulate_queue", simulate_queue, without_gil);
-  module.def("pair_scratch", pair_scratch);
-  module.def("lindley_scratch", lindley_scratch);
-  module.def("queue_scratch", queue_scratch);
-  if (!score) return;
+  module.def("pair_sums", planned(pair_sums), without_gil);
+  module.def("curvature", planned(curvature), without_gil);
+  module.def("contraction", planned(contraction), without_gil);
+  module.def("lindley", planned(lindley), without_gil);
+  module.def("lindley_tangent", planned(lindley_tangent), without_gil);
+  module.def("lindley_adjoint", planned(lindley_adjoint), without_gil);
+  module.def("simulate_queue", planned(simulate_queue), without_gil);
+  if (!score) {
+    module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
+    module.def("distances", planned(distances), without_gil);
+    return;
+  }
   module.def("score", score, without_gil);
   module.def("median_distance", median_distance, without_gil);
   module.def("force_algorithm", force_algorithm);

@@ -31,8 +31,13 @@ def test_the_stub_matches_the_native_module():
     declared = {
         f.name: len(f.args.posonlyargs) for f in stub.body if isinstance(f, ast.FunctionDef)
     }
-    members = vars(_lib.load(kose.build_info()["cpu"])).items()
-    assert declared == {name: f.__doc__.count("arg") for name, f in members if name[0] != "_"}
+    modules = [
+        _lib.load(each) for each in (kose.build_info()["cpu"], "cuda") if _lib.is_built(each)
+    ]
+    members = [each for module in modules for each in vars(module).items() if each[0][0] != "_"]
+    if not _lib.is_built("cuda"):
+        del declared["mixed_pair_sums"], declared["distances"]
+    assert declared == {name: f.__doc__.count("arg") for name, f in members}
 
 
 def test_help_does_not_import_torch():

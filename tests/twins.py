@@ -38,7 +38,8 @@ def _terms(pairs, y, x, u, v):
     parameter = pairs.parameter if pairs.bandwidths is None else pairs.bandwidths.cpu().double()
 
     def weighted(a, b, first, second):
-        gram = reference._gram(a, b, pairs, parameter)
+        multiples = pairs.times or [1]
+        gram = sum(reference._gram(a, b, pairs, parameter * t) for t in multiples) / len(multiples)
         return first[..., None] * gram * second[..., None, :]
 
     return [
@@ -108,9 +109,26 @@ def check_contraction(backend, pairs, arrays, count):
     assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])
 
 
-def steady_problem(kernel, d, device="cpu"):
+def check_medians(backend, family, n, d, dtype, device="cpu"):
+    z = torch.randn(n, d, dtype=dtype)
+    far = torch.cat([1e20 * z[:1], z[1:]])
+    points = torch.stack(
+        [z, z.round(), z.clamp(min=2), 1e-30 * z, z + 1e4, z + 1e3 * z[:, :1].sign(), far]
+    )
+    for counts in None, torch.arange(len(points)) * n // len(points) + 1:
+        moved = None if counts is None else counts.to(device)
+        for k, got in enumerate(
+            backend.median_distances(points.to(device), moved, family).tolist()
+        ):
+            entry = points[k, : n if counts is None else counts[k]].double()
+            distances = torch.pdist(entry, 1 if family == LAPLACIAN else 2)
+            expected = distances[distances > 0].quantile(0.5) if distances.any() else 0
+            assert abs(got - expected) <= TOLERANCE[dtype] * expected
+
+
+def steady_problem(kernel, d, device="cpu", n=3):
     """Each coordinate adds the same to a sum, so that rounding errors pile up and do not cancel."""
-    pairs, (y, x, u, v) = problem(kernel, 1, 3, 1, d, torch.float32, device)
+    pairs, (y, x, u, v) = problem(kernel, 1, n, 1, d, torch.float32, device)
     return pairs, (y[..., :1].expand_as(y).clone(), x[..., :1].expand_as(x).clone(), u, v)
 
 

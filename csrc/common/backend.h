@@ -6,7 +6,11 @@
 
 #if defined(__CUDACC__)
 #define KOSE_INLINE __host__ __device__ __forceinline__
+// Left alone, nvcc unrolls loops of any length, which gains little and is slow to compile.
+#define KOSE_PRAGMA(text) _Pragma(#text)
+#define KOSE_CUDA_UNROLL(times) KOSE_PRAGMA(unroll times)
 #else
+#define KOSE_CUDA_UNROLL(times)
 #define KOSE_INLINE inline __attribute__((always_inline))
 #endif
 
@@ -33,11 +37,14 @@ KOSE_INLINE T greater(T a, T b) {
 KOSE_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 KOSE_INLINE Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 
+struct LaunchPlan;
+
 struct Context {
   bool is_double;
   int threads;      // CPU only
   Address stream;   // CUDA only
-  Address scratch;  // CUDA only: as many bytes as the operation's *_scratch function asks for
+  Address scratch;  // CUDA only: as many bytes as the plan asks for, and at least one
+  LaunchPlan* plan = nullptr;
 };
 
 // Two weighted point sets, or derivatives of the same shapes. Absent weights are all one; absent
@@ -74,9 +81,6 @@ void curvature(const Context&, const Pairs&, const Arrays& in, const Arrays& tan
 void contraction(const Context&, const Pairs&, const Arrays& in, Address jacobian, Index count,
                  Address out);
 
-// Serves the three operations above; `count` is zero except for the contraction.
-Index pair_scratch(bool is_double, const Pairs&, Index count);
-
 struct Rows {
   Index rows, length;
   int servers;
@@ -90,7 +94,6 @@ void lindley_tangent(const Context&, const Rows&, Address route, Address d_servi
                      Address d_waits);
 void lindley_adjoint(const Context&, const Rows&, Address route, Address g_waits, Address g_service,
                      Address g_gaps);
-Index lindley_scratch(bool is_double, const Rows&);
 
 // One of a queue's two inputs: scale * standard + shift, where `standard` follows `law`.
 struct Input {
@@ -115,6 +118,5 @@ struct Queue {
 // the arrival's tangents first.
 void simulate_queue(const Context&, const Queue&, const Input& arrival, const Input& service,
                     Address values, Address jacobian);
-Index queue_scratch(const Queue&, int tangents);
 
 }  // namespace kose

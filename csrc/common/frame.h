@@ -30,7 +30,13 @@ KOSE_INLINE double unit_scale(double length) {
   return ::ldexp(1.0, -greater(-kLimit, lesser(kLimit, ::ilogb(length))));
 }
 
-// `largest` is the entry's largest absolute coordinate, or NaN.
+// What a coordinate counts for in `largest`, below.
+template <class T>
+KOSE_INLINE T magnitude(T coordinate) {
+  return coordinate == coordinate ? Ops<T>::abs(coordinate) : T(INFINITY);
+}
+
+// `largest` is the entry's largest absolute coordinate, or is not finite.
 template <class T>
 KOSE_INLINE Frame make_frame(const Pairs& pairs, Index entry, double largest) {
   if (!(largest <= DBL_MAX)) return {1, -1, NAN, NAN};

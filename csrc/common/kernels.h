@@ -26,6 +26,9 @@ struct Euclidean {
   }
 };
 
+// Products of centred points lose the distance of a pair with ρ ≤ kClose (|a|² + |b|²).
+constexpr double kClose = 0.25;
+
 template <class V>
 struct Taxicab {
   static constexpr bool kEuclidean = false;
@@ -136,6 +139,16 @@ template <class V, class Run>
 void with_kernel(const Pairs& pairs, Run run) {
   if (is_absolute(pairs)) return run(Tag<Absolute<V>>{});
   with_spatial_kernel<V>(pairs, run);
+}
+
+inline bool is_euclidean(const Pairs& pairs) {
+  return pairs.family != kLaplacian && !is_absolute(pairs);
+}
+
+// Calls run(Tag<Metric>).
+template <class V, class Run>
+void with_metric(const Pairs& pairs, Run run) {
+  is_euclidean(pairs) ? run(Tag<Euclidean<V>>{}) : run(Tag<Taxicab<V>>{});
 }
 
 template <class Run>

@@ -49,6 +49,7 @@ KOSE_INLINE Route<V> advance(State work, Count servers, V service, V gap) {
   // The difference comes first: a short wait would be lost in a sum with a long service.
   V used = work[0] + (service - gap);
   Route<V> route{V(0), V(0)};
+  KOSE_CUDA_UNROLL(1)
   for (int k = 0; k < servers; ++k) {
     V earliest = used;
     if (k + 1 < servers) {
@@ -69,6 +70,7 @@ KOSE_INLINE void advance_tangent(State tangent, Count servers, Route<V> route, V
                                  V d_gap) {
   using O = Ops<V>;
   const V used = tangent[0] + d_service;
+  KOSE_CUDA_UNROLL(1)
   for (int k = 0; k < servers; ++k) {
     V source = k == 0 ? used : O::select(route.rank == V(k), used, tangent[k]);
     if (k + 1 < servers) source = O::select(route.rank > V(k), tangent[k + 1], source);
@@ -84,6 +86,7 @@ KOSE_INLINE void retreat_adjoint(State adjoint, Count servers, Route<V> route, V
   V previous = O::select(route.idle > V(0), V(0), adjoint[0] + g_wait);
   V total = previous;
   g_service = previous;
+  KOSE_CUDA_UNROLL(1)
   for (int k = 1; k < servers; ++k) {
     const V own = O::select(route.idle > V(k), V(0), adjoint[k]);
     total = total + own;

@@ -61,7 +61,9 @@ KOSE_INLINE void sum_coordinates(Index d, V (&sums)[Count], Add add) {
   V totals[Count];
   for (int k = 0; k < Count; ++k) totals[k] = sums[k] = V(0);
   for (Index c = 0;;) {
-    for (const Index end = lesser(d, c + kTermsPerCarry); c < end; ++c) add(c);
+    const Index end = lesser(d, c + kTermsPerCarry);
+    KOSE_CUDA_UNROLL(2)
+    for (; c < end; ++c) add(c);
     if (c == d) break;
     for (int k = 0; k < Count; ++k) carry(totals[k], sums[k]);
   }

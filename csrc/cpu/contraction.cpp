@@ -61,17 +61,17 @@ void contraction(const Context& context, const Pairs& pairs, const Arrays& in, A
     const bool sorted = prefers_sorting(pairs);
     const double cycles = sorted ? (30.0 + 10 * count) * (pairs.n + pairs.m)
                                  : pair_count(pairs) * (8 + pairs.d * (2 + count)) / kLanes<T>;
+    decltype(&contract_rows<T, Distance<Vec<T>>>) contract = nullptr;
+    with_spatial_kernel<Vec<T>>(
+        pairs, [&](auto tag) { contract = contract_rows<T, typename decltype(tag)::type>; });
     for_each_entry(pairs.batch, context.threads, 1000 + cycles, [&](Index index, int threads) {
       const Entry<T> entry(pairs, in, index);
       const T* tangents = at<const T>(jacobian, index * count * pairs.n * pairs.d);
       T* result = at<T>(out, index * count * pairs.m);
       if (!entry.frame.finite()) return void(std::fill_n(result, count * pairs.m, T(NAN)));
       if (sorted) return line_contraction(entry, tangents, count, result, threads);
-      with_spatial_kernel<Vec<T>>(pairs, [&](auto tag) {
-        for_row_vectors<T>(0, pairs.m, threads, [&](Index first, Index rows) {
-          contract_rows<T, typename decltype(tag)::type>(entry, tangents, count, result, first,
-                                                         rows);
-        });
+      for_row_vectors<T>(0, pairs.m, threads, [&](Index first, Index rows) {
+        contract(entry, tangents, count, result, first, rows);
       });
     });
   });

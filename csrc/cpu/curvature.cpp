@@ -71,17 +71,16 @@ void curvature(const Context& context, const Pairs& pairs, const Arrays& in, con
   with_dtype(context, [&](auto zero) {
     using T = decltype(zero);
     const double cycles = 1000 + pair_count(pairs) * (30 + 10 * pairs.d) / kLanes<T>;
-    with_kernel<Vec<T>>(pairs, [&](auto tag) {
-      for_each_entry(pairs.batch, context.threads, cycles, [&](Index index, int threads) {
-        const Entry<T> entry(pairs, in, index);
-        const Cloud<const T> moves(pairs, tangent, index);
-        const Cloud<T> result(pairs, out, index);
-        const auto run = [&](Index first, Index rows) {
-          curve_rows<T, typename decltype(tag)::type>(entry, moves, result, first, rows);
-        };
-        if (result.has(0)) for_row_vectors<T>(0, pairs.n, threads, run);
-        if (result.has(pairs.n)) for_row_vectors<T>(pairs.n, result.size(), threads, run);
-      });
+    decltype(&curve_rows<T, Absolute<Vec<T>>>) curve = nullptr;
+    with_kernel<Vec<T>>(pairs,
+                        [&](auto tag) { curve = curve_rows<T, typename decltype(tag)::type>; });
+    for_each_entry(pairs.batch, context.threads, cycles, [&](Index index, int threads) {
+      const Entry<T> entry(pairs, in, index);
+      const Cloud<const T> moves(pairs, tangent, index);
+      const Cloud<T> result(pairs, out, index);
+      const auto run = [&](Index first, Index rows) { curve(entry, moves, result, first, rows); };
+      if (result.has(0)) for_row_vectors<T>(0, pairs.n, threads, run);
+      if (result.has(pairs.n)) for_row_vectors<T>(pairs.n, result.size(), threads, run);
     });
   });
 }

@@ -69,9 +69,6 @@ constexpr Index kWidestNarrow = 8;
 // The narrow tiles are compiled for only these numbers of coordinates.
 constexpr int padded_coordinates(Index d) { return d <= 3 ? d : d <= 5 ? 5 : kWidestNarrow; }
 
-// Products of centred points lose the distance of a pair with ρ ≤ kClose (|a|² + |b|²).
-constexpr double kClose = 0.25;
-
 template <class T>
 void line_contraction(const Entry<T>&, const T* jacobian, Index count, T* out, int threads);
 

@@ -73,15 +73,6 @@ void with_mixed_kernel(const Pairs& pairs, Run run) {
                         [&](auto tag) { run(Tag<Mixed<V, typename decltype(tag)::type>>{}); });
 }
 
-inline bool is_euclidean(const Pairs& pairs) {
-  return pairs.family != kLaplacian && !is_absolute(pairs);
-}
-
-template <class V, class Run>
-void with_metric(const Pairs& pairs, Run run) {
-  is_euclidean(pairs) ? run(Tag<Euclidean<V>>{}) : run(Tag<Taxicab<V>>{});
-}
-
 template <class T>
 class KernelTerms {
  public:

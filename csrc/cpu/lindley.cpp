@@ -84,6 +84,4 @@ void lindley_adjoint(const Context& context, const Rows& rows, Address route, Ad
   scan(context, rows, true, {route, g_waits}, {g_service, g_gaps}, AdjointStep{});
 }
 
-Index lindley_scratch(bool, const Rows&) { return 0; }
-
 }  // namespace kose

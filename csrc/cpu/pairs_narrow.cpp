@@ -245,10 +245,9 @@ template <class T, int D>
 double padded_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
   const Index size = out.size();
   std::vector<double> gradient(out.y || out.x ? D * size : 0);
-  const Tournament tournament(kTileRows, tile_columns(D, sizeof(T)), 1 << 17);
-  const double sum = sum_tiles(entry, out, tournament, threads, [&](Totals& totals) {
-    return NarrowWorker<T, D>(entry, totals, gradient.empty() ? nullptr : gradient.data());
-  });
+  const TileShape shape{kTileRows, tile_columns(D, sizeof(T)), 1 << 17};
+  const double sum = sum_tiles<NarrowWorker<T, D>>(entry, out, shape, threads,
+                                                   gradient.empty() ? nullptr : gradient.data());
   for (Index i = out.y ? 0 : out.n; i < (out.x ? size : out.n); ++i) {
     T* const point = out.point(i);
     for (Index c = 0; c < out.d; ++c) point[c] = T(gradient[c * size + i] * entry.frame.gradient);

@@ -35,7 +35,7 @@ class WideWorker {
   };
 
  public:
-  WideWorker(const Entry<T>& entry, const Cloud<T>& out, Totals& totals)
+  WideWorker(const Entry<T>& entry, Totals& totals, const Cloud<T>& out)
       : in_(entry.in),
         out_(out),
         frame_(entry.frame),
@@ -312,12 +312,10 @@ template <class T>
 double wide_sums(const Entry<T>& entry, const Cloud<T>& out, int threads) {
   if (out.y) std::fill_n(out.y, out.n * out.d, T(0));
   if (out.x) std::fill_n(out.x, out.m * out.d, T(0));
-  const Tournament tournament(kTileRows, kTileColumns, 1 << 16);
   double sum = 0;
   with_metric<Vec<T>>(entry.pairs, [&](auto tag) {
-    using Worker = WideWorker<T, typename decltype(tag)::type>;
-    sum = sum_tiles(entry, out, tournament, threads,
-                    [&](Totals& totals) { return Worker(entry, out, totals); });
+    sum = sum_tiles<WideWorker<T, typename decltype(tag)::type>>(
+        entry, out, {kTileRows, kTileColumns, 1 << 16}, threads, out);
   });
   return sum;
 }

@@ -9,18 +9,14 @@
 
 namespace kose {
 
-void run_on_threads(int threads, const std::function<void()>& work) {
-  // GCC's entry point for `#pragma omp parallel`, which LLVM's and Intel's runtimes also export.
-  using Parallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
-  static const auto parallel = reinterpret_cast<Parallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-  if (threads <= 1 || !parallel) return work();
+namespace {
 
-  struct Team {
-    const std::function<void()>& work;
-    std::mutex mutex;
-    std::exception_ptr error;
-  } team{work, {}, {}};
-  const auto member = [](void* shared) {
+struct Team {
+  const std::function<void()>& work;
+  std::mutex mutex;
+  std::exception_ptr error;
+
+  static void join(void* shared) {
     Team& team = *static_cast<Team*>(shared);
     try {
       team.work();
@@ -28,8 +24,47 @@ void run_on_threads(int threads, const std::function<void()>& work) {
       const std::lock_guard<std::mutex> lock(team.mutex);
       team.error = std::current_exception();
     }
+  }
+};
+
+template <class Function>
+Function* find(const char* name) {
+  return reinterpret_cast<Function*>(dlsym(RTLD_DEFAULT, name));
+}
+
+// What GCC makes of `#pragma omp parallel`. On Linux, LLVM's and Intel's runtimes have it too.
+bool fork_as_gcc(int threads, Team& team) {
+  static const auto parallel =
+      find<void(void (*)(void*), void*, unsigned threads, unsigned flags)>("GOMP_parallel");
+  if (parallel) parallel(Team::join, &team, threads, 0);
+  return parallel;
+}
+
+// What clang makes of it, which is all that LLVM's runtime has on macOS. The types are kmp.h's.
+bool fork_as_clang(int threads, Team& team) {
+  struct Location {
+    std::int32_t reserved, flags, reserved_too[2];
+    const char* source;
   };
-  parallel(member, &team, threads, 0);
+  using Task = void(std::int32_t* thread, std::int32_t* bound, void* shared);
+  constexpr std::int32_t kFromCompiledC = 2;  // KMP_IDENT_KMPC
+  static Location location{0, kFromCompiledC, {0, 0}, ";unknown;unknown;0;0;;"};
+  static const auto own_thread = find<std::int32_t(Location*)>("__kmpc_global_thread_num");
+  static const auto ask_for =
+      find<void(Location*, std::int32_t thread, std::int32_t count)>("__kmpc_push_num_threads");
+  static const auto fork =
+      find<void(Location*, std::int32_t arguments, Task*, ...)>("__kmpc_fork_call");
+  if (!own_thread || !ask_for || !fork) return false;
+  ask_for(&location, own_thread(&location), threads);
+  fork(&location, 1, [](std::int32_t*, std::int32_t*, void* shared) { Team::join(shared); }, &team);
+  return true;
+}
+
+}  // namespace
+
+void run_on_threads(int threads, const std::function<void()>& work) {
+  Team team{work, {}, {}};
+  if (threads <= 1 || !(fork_as_gcc(threads, team) || fork_as_clang(threads, team))) return work();
   if (team.error) std::rethrow_exception(team.error);
 }
 

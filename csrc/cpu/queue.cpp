@@ -185,6 +185,4 @@ void simulate_queue(const Context& context, const Queue& queue, const Input& arr
   });
 }
 
-Index queue_scratch(const Queue&, int) { return 0; }
-
 }  // namespace kose

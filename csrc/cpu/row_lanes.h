@@ -16,13 +16,14 @@ class LaneSums {
  public:
   static constexpr Index kTermsPerSpill = 256;
 
-  explicit LaneSums(Index count) : count_(count), recent_(count), totals_(count * kLanes<T>) {
+  __attribute__((noinline)) explicit LaneSums(Index count)
+      : count_(count), recent_(count), totals_(count * kLanes<T>) {
     std::fill_n(recent_.data(), count, Vec<T>(0));
   }
 
   Vec<T>* recent() const { return recent_.data(); }
 
-  void spill(double times) {
+  __attribute__((noinline)) void spill(double times) {
     const T* lanes = reinterpret_cast<const T*>(recent_.data());
     for (Index k = 0; k < count_ * kLanes<T>; ++k) totals_[k] += times * lanes[k];
     std::fill_n(recent_.data(), count_, Vec<T>(0));
@@ -38,7 +39,7 @@ class LaneSums {
 
 // `rows` points from `points` (zeros if null), transposed and multiplied by `scale`.
 template <class T>
-Buffer<Vec<T>> load_rows(const T* points, Index rows, Index d, T scale) {
+__attribute__((noinline)) Buffer<Vec<T>> load_rows(const T* points, Index rows, Index d, T scale) {
   Buffer<Vec<T>> lanes(d);
   std::fill_n(lanes.data(), d, Vec<T>(0));
   if (points) load_columns(points, d, rows, d, lanes.data());

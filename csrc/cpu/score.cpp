@@ -68,6 +68,4 @@ std::vector<std::vector<double>> score_work(const Context& context, const Score&
 }
 
 // The CPU operations allocate what they need.
-Index pair_scratch(bool, const Pairs&, Index) { return 0; }
-
 }  // namespace kose

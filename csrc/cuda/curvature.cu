@@ -1,34 +1,33 @@
 // The Hessian of S times a tangent, with a thread for each row and split.
 #include "common/curvature.h"
 
-#include "cuda/pairs.cuh"
+#include "cuda/burst.cuh"
 
 namespace kose {
 namespace {
 
-template <class T, class Kernel>
+template <class T, class Metric>
 __global__ void __launch_bounds__(kThreads, kPairBlocks)
-    curvature_kernel(Pairs pairs, Arrays arrays, Arrays tangents, Arrays out, Plan plan,
-                     const Frame* frames, T* partials) {
-  const Runs bursts{pairs.n, pairs.m, kBurst};
-  const Index all_rows = pairs.batch * plan.rows, d = pairs.d;
-  for (Index task = first_thread(); task < all_rows * plan.splits; task += all_threads()) {
-    const Index split = task / all_rows, entry = task % all_rows / plan.rows, i = task % plan.rows;
-    if (!Cloud<T>(pairs, out, entry).has(i)) continue;
-    const Cloud<const T> in(pairs, arrays, entry), moves(pairs, tangents, entry);
-    const Frame frame = frames[entry];
-    const Kernel kernel(T(frame.rate), pairs.power);
+    curvature_kernel(Job job, Arrays tangents, Strip strip, Runs bursts, Partials<T> partials) {
+  const Pairs& pairs = job.pairs;
+  const Index d = pairs.d;
+  for (Index task = first_thread(); task < partials.rows * partials.splits; task += all_threads()) {
+    const Index split = task / partials.rows, row = task % partials.rows;
+    const Index entry = strip[row].entry, i = strip[row].begin;
+    const Cloud<const T> in(pairs, job.in, entry), moves(pairs, tangents, entry);
+    const Frame frame = job.frames[entry];
+    const AnyKernel<T, Metric> kernel(T(frame.rate), pairs);
     const T scale = T(frame.scale);
     const T* const own_move = moves.point(i);
-    const Spread<T> sums = plan.row(partials, split, entry, i);
+    const Spread<T> sums = partials.row(split, row);
+#pragma unroll 1
     for (Index c = 0; c < d; ++c) sums[c] = 0;
     T value = 0, drift = 0;
 
-    for (Index run = split; run < bursts.count(); run += plan.splits) {
+    for (Index run = split; run < bursts.count; run += partials.splits) {
       const Run columns = bursts[run];
       const T times = T(coefficient(pairs, i, columns.begin));
-      if (times == 0) continue;
-      const Burst<T, Kernel> burst{in.point(i), in.point(columns.begin), d, columns.size, scale};
+      const Burst<T, Metric> burst{in.point(i), in.point(columns.begin), d, columns.size, scale};
       const T* const their_moves = moves.point(columns.begin);
       const auto velocity = [&](int k, Index c) {
         return scale * ((own_move ? own_move[c] : 0) -
@@ -52,6 +51,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
         by_direction[k] = change.by_direction;
         by_velocity[k] = change.by_velocity;
       }
+#pragma unroll 1
       for (Index c = 0; c < d; ++c) {
         T sum = 0;
 #pragma unroll
@@ -65,21 +65,29 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
   }
 }
 
+void curvature_pass(Launcher launch, const Job& job, const Arrays& tangent, const Pass& pass) {
+  const Strip strip(job.pairs, pass, 1);
+  const Index splits = splits_for(strip.rows(), kBusyThreads, pass.columns / kFewestPerSplit);
+  launch.with_dtype([&](auto zero) {
+    using T = decltype(zero);
+    const Partials<T> partials(launch, splits, strip.rows(), job.pairs.d + 1);
+    with_metric<T>(job.pairs, [&](auto metric) {
+      launch("curvature", curvature_kernel<T, typename decltype(metric)::type>,
+             blocks_for_threads(strip.rows() * splits), job, tangent, strip,
+             Runs(job.pairs, pass, kBurst), partials);
+    });
+    gather_rows(launch, job, strip, partials, 0);
+  });
+}
+
 }  // namespace
 
 void curvature(const Context& context, const Pairs& pairs, const Arrays& in, const Arrays& tangent,
                const Arrays& out) {
-  const Plan plan(pairs, 0);
-  find_frames(context, pairs, in, plan);
-  with_dtype(context, [&](auto zero) {
-    using T = decltype(zero);
-    with_kernel<T>(pairs, [&](auto tag) {
-      launch(curvature_kernel<T, typename decltype(tag)::type>, context,
-             blocks_for_threads(pairs.batch * plan.rows * plan.splits), pairs, in, tangent, out,
-             plan, plan.frames(context), plan.partials<T>(context));
-    });
-  });
-  gather_rows(context, pairs, out, plan);
+  Launcher launch(context);
+  const Job job{pairs, in, out, find_frames(launch, pairs, in), nullptr};
+  if (out.y || out.u) curvature_pass(launch, job, tangent, y_pass(pairs));
+  if (out.x || out.v) curvature_pass(launch, job, tangent, x_pass(pairs, out));
 }
 
 }  // namespace kose

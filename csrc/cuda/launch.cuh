@@ -8,11 +8,21 @@
 
 #include "common/backend.h"
 #include "common/kernels.h"
+#include "common/launch_plan.h"
+
+// The test harness plans for a GPU this many times smaller, so that small inputs reach every plan.
+#ifndef KOSE_SMALLER
+#define KOSE_SMALLER 1
+#endif
 
 namespace kose {
 
 constexpr int kThreads = 128, kWarp = 32;
 constexpr unsigned kAllLanes = 0xffffffffu;
+// Work is split until it would fill the largest GPUs a few times over.
+constexpr Index kBusyBlocks = 1024 / KOSE_SMALLER, kBusyThreads = kBusyBlocks * kThreads;
+// Two for each of an A100's multiprocessors. Below this, a less efficient shape of task wins.
+constexpr Index kFewestBlocks = 216 / KOSE_SMALLER;
 
 inline void check(cudaError_t status) {
   if (status == cudaSuccess) return;
@@ -21,23 +31,53 @@ inline void check(cudaError_t status) {
                            cudaGetErrorString(status));
 }
 
-// Every kernel loops over its work in steps of the grid, so `blocks` may be any number.
-template <class... Parameters>
-void launch(void (*kernel)(Parameters...), const Context& context, Index blocks,
-            typename Tag<Parameters>::type... arguments) {
-  if (blocks <= 0) return;
-  int device = 0, most = 0;
-  check(cudaGetDevice(&device));
-  check(cudaDeviceGetAttribute(&most, cudaDevAttrMaxGridDimX, device));
-  void* pointers[] = {&arguments...};
-  // Older toolkits take `const T*`, from which the type of a function cannot be deduced.
-  check(cudaLaunchKernel<void(Parameters...)>(kernel, dim3(unsigned(lesser<Index>(blocks, most))),
-                                              dim3(kThreads), pointers, 0,
-                                              reinterpret_cast<cudaStream_t>(context.stream)));
-}
+// Hands out scratch memory and launches kernels, or without scratch memory only notes both in the
+// plan. What a copy takes is free again once the copy is gone, since the stream keeps order.
+class Launcher {
+ public:
+  explicit Launcher(const Context& context) : context_(context) {}
+
+  template <class T>
+  T* take(Index count) {
+    const Address first = context_.scratch + taken_;
+    taken_ += round_up(count * sizeof(T), kAlignment);
+    context_.plan->scratch = greater(context_.plan->scratch, taken_);
+    return reinterpret_cast<T*>(first);
+  }
+
+  // Every kernel loops over its work in steps of the grid, so `blocks` may be any number.
+  template <class... Parameters>
+  void operator()(const char* name, void (*kernel)(Parameters...), Index blocks,
+                  typename Tag<Parameters>::type... arguments) const {
+    if (blocks <= 0) return;
+    if (!context_.scratch) return context_.plan->launches.push_back({name, blocks});
+    int device = 0, most = 0;
+    check(cudaGetDevice(&device));
+    check(cudaDeviceGetAttribute(&most, cudaDevAttrMaxGridDimX, device));
+    void* pointers[] = {&arguments...};
+    // Older toolkits take `const T*`, from which the type of a function cannot be deduced.
+    check(cudaLaunchKernel<void(Parameters...)>(kernel, dim3(unsigned(lesser<Index>(blocks, most))),
+                                                dim3(kThreads), pointers, 0,
+                                                reinterpret_cast<cudaStream_t>(context_.stream)));
+  }
+
+  template <class Run>
+  void with_dtype(Run run) const {
+    kose::with_dtype(context_, run);
+  }
+
+ private:
+  static constexpr Index kAlignment = 16;  // of the widest load
+  const Context& context_;
+  Index taken_ = 0;
+};
 
 inline Index blocks_for_threads(Index threads) { return ceil_div(threads, kThreads); }
-inline Index blocks_for_warps(Index warps) { return ceil_div(warps, kThreads / kWarp); }
+
+// Into how many parts to cut each of `tasks`, if `busy` are wanted and `most` parts are possible.
+inline Index splits_for(Index tasks, Index busy, Index most) {
+  return greater<Index>(1, lesser(most, ceil_div(busy, tasks)));
+}
 
 __device__ __forceinline__ Index first_thread() {
   return Index(blockIdx.x) * kThreads + threadIdx.x;
@@ -45,18 +85,33 @@ __device__ __forceinline__ Index first_thread() {
 __device__ __forceinline__ Index all_threads() { return Index(gridDim.x) * kThreads; }
 __device__ __forceinline__ int lane() { return threadIdx.x % kWarp; }
 
-// Combines a value over each group of `Width` lanes, in a fixed order. All 32 lanes must call it.
-template <int Width = kWarp, class T, class Combine>
-__device__ __forceinline__ T across_lanes(T value, Combine combine) {
-  for (int distance = Width / 2; distance > 0; distance /= 2) {
-    value = combine(value, __shfl_xor_sync(kAllLanes, value, distance));
+// Gives each task a team of `lanes` neighbouring threads, a power of two within a warp. It calls
+// body(task, the thread's place in its team, whether the thread is to store the result). Spare
+// teams repeat the last task, so that whole warps reach any shuffle.
+template <class Body>
+__device__ __forceinline__ void in_teams(Index tasks, int lanes, Body body) {
+  const int teams = kWarp / lanes, team = lane() / lanes, member = lane() % lanes;
+  for (Index first = first_thread() / kWarp * teams; first < tasks;
+       first += all_threads() / kWarp * teams) {
+    body(lesser(first + team, tasks - 1), member, member == 0 && first + team < tasks);
   }
-  return value;
 }
 
-struct Sum {
+// Combines each of the values over a team, in a fixed order.
+template <class Operation, class T, int Count>
+__device__ __forceinline__ void across_team(T (&values)[Count], int lanes) {
+#pragma unroll 1
+  for (int distance = lanes / 2; distance > 0; distance /= 2) {
+#pragma unroll
+    for (T& each : values)
+      each = Operation::combine(each, __shfl_xor_sync(kAllLanes, each, distance));
+  }
+}
+
+struct Summation {
+  using Total = double;
   template <class T>
-  KOSE_INLINE T operator()(T a, T b) const {
+  static KOSE_INLINE T combine(T a, T b) {
     return a + b;
   }
 };

@@ -63,12 +63,13 @@ __global__ void __launch_bounds__(kThreads)
 template <class Step, int Inputs, int Outputs>
 void scan(const Context& context, const Rows& rows, bool reverse,
           Streams<Inputs, Outputs> streams) {
+  Launcher launch(context);
   with_dtype(context, [&](auto zero) {
     using T = decltype(zero);
+    T* const states = launch.take<T>(rows.servers == 1 ? 0 : rows.rows * rows.servers);
     with_servers(rows.servers, [&](auto servers) {
-      launch(scan_kernel<T, decltype(servers), Step, Inputs, Outputs>, context,
-             blocks_for_threads(rows.rows), rows, servers, reverse, streams,
-             at<T>(context.scratch));
+      launch("scan", scan_kernel<T, decltype(servers), Step, Inputs, Outputs>,
+             blocks_for_threads(rows.rows), rows, servers, reverse, streams, states);
     });
   });
 }
@@ -88,10 +89,6 @@ void lindley_tangent(const Context& context, const Rows& rows, Address route, Ad
 void lindley_adjoint(const Context& context, const Rows& rows, Address route, Address g_waits,
                      Address g_service, Address g_gaps) {
   scan<AdjointStep>(context, rows, true, Streams<2, 2>{{route, g_waits}, {g_service, g_gaps}});
-}
-
-Index lindley_scratch(bool is_double, const Rows& rows) {
-  return rows.servers == 1 ? 0 : rows.rows * rows.servers * (is_double ? 8 : 4);
 }
 
 }  // namespace kose

@@ -1,122 +1,141 @@
-// Plans a pairwise operation, and runs the small kernels before and after the main one.
+// Chooses a pairwise sum's algorithm, and does the reductions before and after it.
 #include "cuda/pairs.cuh"
+#include "cuda/reduce.cuh"
 
 namespace kose {
 namespace {
 
 template <class T>
-__global__ void __launch_bounds__(kThreads)
-    magnitudes_kernel(Pairs pairs, Arrays in, Index slices, double* magnitudes) {
-  for (Index task = first_thread() / kWarp; task < pairs.batch * slices;
-       task += all_threads() / kWarp) {
-    const Cloud<const T> points(pairs, in, task / slices);
-    const T largest = slice_magnitude(points, task % slices, slices);
-    if (lane() == 0) magnitudes[task] = largest;
-  }
-}
+struct Frames {
+  using Total = T;
+  static constexpr bool kContiguous = true;
 
-template <class T>
-__global__ void __launch_bounds__(kThreads)
-    frames_kernel(Pairs pairs, Index slices, const double* magnitudes, Frame* frames) {
-  for (Index entry = first_thread(); entry < pairs.batch; entry += all_threads()) {
-    double largest = 0;
-    for (Index k = 0; k < slices; ++k) largest = Larger{}(largest, magnitudes[entry * slices + k]);
+  struct Magnitudes {
+    const T *y, *x;
+    Index of_y;
+    KOSE_INLINE T operator[](Index k) const { return magnitude(k < of_y ? y[k] : x[k - of_y]); }
+  };
+
+  Pairs pairs;
+  Arrays in;
+  Frame* frames;
+
+  static KOSE_INLINE T combine(T a, T b) { return greater(a, b); }
+  KOSE_INLINE Magnitudes terms(Index entry) const {
+    const Cloud<const T> points(pairs, in, entry);
+    return {points.y, points.x, pairs.n * pairs.d};
+  }
+  KOSE_INLINE void store(Index entry, T largest) const {
     frames[entry] = make_frame<T>(pairs, entry, largest);
   }
-}
+};
 
 template <class T>
-__global__ void __launch_bounds__(kThreads)
-    gather_kernel(Pairs pairs, Arrays out, Plan plan, const Frame* frames, const T* partials) {
-  const Index all_rows = pairs.batch * plan.rows;
-  for (Index task = first_thread(); task < all_rows * (pairs.d + 1); task += all_threads()) {
-    const Index c = task / all_rows, entry = task % all_rows / plan.rows, i = task % plan.rows;
-    const Cloud<T> result(pairs, out, entry);
-    if (c < pairs.d && result.point(i)) {
-      result.point(i)[c] = T(frames[entry].gradient * plan.total(partials, entry, i, c));
-    } else if (c == pairs.d && result.slot(i)) {
-      *result.slot(i) = T(frames[entry].value * plan.total(partials, entry, i, c));
-    }
-  }
-}
+struct RowSums : Summation {
+  static constexpr bool kContiguous = false;
 
-// A block for each entry adds up its rows' shares.
+  Job job;
+  Strip strip;
+  Partials<T> partials;
+  Index first_sum;
+
+  KOSE_INLINE Spread<const T> terms(Index e) const { return partials.splits_of(e); }
+  KOSE_INLINE void store(Index e, double total) const {
+    const bool by_rows = partials.order == partials.kRowsAdjacent;
+    const Index inner = by_rows ? partials.rows : partials.width, d = job.pairs.d;
+    const Index row = by_rows ? e % inner : e / inner;
+    const Index k = first_sum + (by_rows ? e / inner : e % inner);
+    const Strip::Group group = strip[row / strip.height];
+    const Index i = group.begin + row % strip.height, valued = valued_rows(job.pairs);
+    if (i >= group.begin + group.size) return;
+    const Cloud<T> out(job.pairs, job.out, group.entry);
+    const Frame& frame = job.frames[group.entry];
+    if (k < d && out.point(i)) out.point(i)[k] = T(frame.gradient * total);
+    if (k == d && out.slot(i)) *out.slot(i) = T(frame.value * total);
+    if (k > d && i < valued) job.shares[group.entry * valued + i] = total;
+  }
+};
+
 template <class T>
-__global__ void __launch_bounds__(kThreads)
-    value_kernel(Plan plan, Index rows, const Frame* frames, const T* partials, T* value) {
-  __shared__ double warp_sums[kThreads / kWarp];
-  for (Index entry = blockIdx.x; entry < plan.batch; entry += gridDim.x) {
-    double sum = 0;
-    for (Index i = threadIdx.x; i < rows; i += kThreads) {
-      sum += plan.total(partials, entry, i, plan.width - 1);
-    }
-    sum = across_lanes(sum, Sum{});
-    if (lane() == 0) warp_sums[threadIdx.x / kWarp] = sum;
-    __syncthreads();
-    if (threadIdx.x == 0) {
-      for (int warp = 1; warp < kThreads / kWarp; ++warp) sum += warp_sums[warp];
-      value[entry] = T(frames[entry].value * sum);
-    }
-    __syncthreads();
-  }
-}
+struct Values : Summation {
+  static constexpr bool kContiguous = true;
 
-// A warp can finish such an entry in less time than the tiled path's four other launches take.
-bool prefers_warps(const Pairs& pairs) {
+  Job job;
+  T* values;
+
+  KOSE_INLINE const double* terms(Index entry) const {
+    return job.shares + entry * valued_rows(job.pairs);
+  }
+  KOSE_INLINE void store(Index entry, double total) const {
+    values[entry] = T(job.frames[entry].value * total);
+  }
+};
+
+// The kernels with a row in each thread leave the spare threads idle. They need a quarter in use.
+constexpr Index kMostIdle = 4;
+
+bool suits_ensembles(const Pairs& pairs, const Arrays& out) {
   const Index points = pairs.n + pairs.m;
-  return points <= 64 && points * pairs.d <= 2048;
+  return pairs.d <= kWidestNarrow && points <= kLargestEnsemble &&
+         kMostIdle * used_rows(pairs, out) >= points;
+}
+
+void sum_pass(const Launcher& launch, const Job& job, const Mixture& mixture, const Pass& pass) {
+  const bool narrow = job.pairs.d <= kWidestNarrow && kMostIdle * pass.rows >= kThreads;
+  (narrow ? narrow_pass : matrix_pass)(launch, job, mixture, pass);
 }
 
 }  // namespace
 
-// A row has d sums for its point, one for its weight and one for its share of S, or `count` sums
-// in a contraction.
-Plan::Plan(const Pairs& pairs, Index count)
-    : batch(pairs.batch),
-      rows(count ? pairs.m : pairs.n + pairs.m),
-      width(count ? count : pairs.d + 2),
-      slices(lesser(kMostSlices, ceil_div((pairs.n + pairs.m) * pairs.d, kSliceLength))) {
-  const Index columns = count ? pairs.n : rows;
-  const Index threads_per_row = !count && pairs.d > kWidestNarrow ? 4 : 1;
-  splits = lesser(ceil_div(columns, 64),
-                  ceil_div(kBusyThreads, greater<Index>(1, batch * rows * threads_per_row)));
-}
-
-Index pair_scratch(bool is_double, const Pairs& pairs, Index count) {
-  return Plan(pairs, count).bytes(is_double ? sizeof(double) : sizeof(float));
-}
-
-void find_frames(const Context& context, const Pairs& pairs, const Arrays& in, const Plan& plan) {
-  with_dtype(context, [&](auto zero) {
-    using T = decltype(zero);
-    launch(magnitudes_kernel<T>, context, blocks_for_warps(pairs.batch * plan.slices), pairs, in,
-           plan.slices, plan.magnitudes(context));
-    launch(frames_kernel<T>, context, blocks_for_threads(pairs.batch), pairs, plan.slices,
-           plan.magnitudes(context), plan.frames(context));
+const Frame* find_frames(Launcher& launch, const Pairs& pairs, const Arrays& in) {
+  Frame* const frames = launch.take<Frame>(pairs.batch);
+  launch.with_dtype([&](auto zero) {
+    reduce(launch, "frames", pairs.batch, (pairs.n + pairs.m) * pairs.d,
+           Frames<decltype(zero)>{pairs, in, frames});
   });
+  return frames;
 }
 
-void gather_rows(const Context& context, const Pairs& pairs, const Arrays& out, const Plan& plan) {
-  if (!(out.y || out.x || out.u || out.v)) return;
-  with_dtype(context, [&](auto zero) {
+template <class T>
+void gather_rows(const Launcher& launch, const Job& job, const Strip& strip,
+                 const Partials<T>& partials, Index first_sum) {
+  reduce(launch, "gather", partials.rows * partials.width, partials.splits,
+         RowSums<T>{{}, job, strip, partials, first_sum});
+}
+
+template void gather_rows(const Launcher&, const Job&, const Strip&, const Partials<float>&, Index);
+template void gather_rows(const Launcher&, const Job&, const Strip&, const Partials<double>&,
+                          Index);
+
+void mixed_pair_sums(const Context& context, const Pairs& each, const Arrays& in,
+                     const Arrays& gradient, Address value, const std::vector<double>& times) {
+  if (times.empty() || times.size() > kMostMixed) {
+    throw std::invalid_argument("The CUDA kernels mix from 1 to 16 bandwidths.");
+  }
+  Mixture mixture{int(times.size()), {}, {}};
+  for (int k = 0; k < mixture.size; ++k) {
+    mixture.wide[k] = 1 / (each.family == kLaplacian ? times[k] : times[k] * times[k]);
+    mixture.narrow[k] = float(mixture.wide[k]);
+  }
+  Pairs pairs = each;
+  for (double* term : {&pairs.yy, &pairs.yx, &pairs.xx}) *term /= mixture.size;
+
+  Launcher launch(context);
+  if (suits_ensembles(pairs, gradient))
+    return ensemble_sums(launch, pairs, mixture, in, gradient, value);
+  const Job job{pairs, in, gradient, find_frames(launch, pairs, in),
+                launch.take<double>(pairs.batch * valued_rows(pairs))};
+  sum_pass(launch, job, mixture, y_pass(pairs));
+  if (used_rows(pairs, gradient) > pairs.n) sum_pass(launch, job, mixture, x_pass(pairs, gradient));
+  launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
-    launch(gather_kernel<T>, context, blocks_for_threads(pairs.batch * plan.rows * (pairs.d + 1)),
-           pairs, out, plan, plan.frames(context), plan.partials<T>(context));
+    reduce(launch, "value", pairs.batch, valued_rows(pairs), Values<T>{{}, job, at<T>(value)});
   });
 }
 
 void pair_sums(const Context& context, const Pairs& pairs, const Arrays& in, const Arrays& gradient,
                Address value) {
-  if (prefers_warps(pairs)) return ensemble_sums(context, pairs, in, gradient, value);
-  const Plan plan(pairs, 0);
-  find_frames(context, pairs, in, plan);
-  (pairs.d <= kWidestNarrow ? narrow_partials : wide_partials)(context, pairs, in, gradient, plan);
-  gather_rows(context, pairs, gradient, plan);
-  with_dtype(context, [&](auto zero) {
-    using T = decltype(zero);
-    launch(value_kernel<T>, context, pairs.batch, plan, pairs.n + x_rows(pairs, gradient),
-           plan.frames(context), plan.partials<T>(context), at<T>(value));
-  });
+  mixed_pair_sums(context, pairs, in, gradient, value, {1});
 }
 
 }  // namespace kose

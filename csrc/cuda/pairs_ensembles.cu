@@ -1,65 +1,89 @@
-// Small entries: one launch, in which a warp does a whole entry with a row in each lane.
-#include "cuda/pairs.cuh"
+// Small entries, in one launch: a block holds several whole entries, with a point in each thread.
+#include "cuda/row.cuh"
 
 namespace kose {
 namespace {
 
-template <class T, class Kernel>
+// Out of line, since it is long and seldom needed.
+template <class T>
+__device__ __noinline__ Frame unusual_frame(Pairs pairs, Index entry, T largest) {
+  return make_frame<T>(pairs, entry, largest);
+}
+
+// `usual` is the frame of an entry of ordinary size, where the bandwidth is not the entry's own.
+template <class T, class Metric, int D>
 __global__ void __launch_bounds__(kThreads, kPairBlocks)
-    ensemble_kernel(Pairs pairs, Arrays arrays, Arrays gradient, T* values) {
-  const Runs bursts{pairs.n, pairs.m, kBurst};
-  for (Index entry = first_thread() / kWarp; entry < pairs.batch; entry += all_threads() / kWarp) {
-    const Cloud<const T> in(pairs, arrays, entry);
-    const Cloud<T> out(pairs, gradient, entry);
-    const Frame frame = make_frame<T>(pairs, entry, slice_magnitude(in, 0, 1));
-    const Kernel kernel(T(frame.rate), pairs.power);
-    T value = 0;
-    for (Index i = lane(); i < pairs.n + x_rows(pairs, gradient); i += kWarp) {
-      T* const field = out.point(i);
-      for (Index c = 0; field && c < in.d; ++c) field[c] = 0;
-      T potential = 0;
-      for (Index run = 0; run < bursts.count(); ++run) {
-        const Run columns = bursts[run];
-        const T times = T(coefficient(pairs, i, columns.begin));
-        if (times == 0) continue;
-        const Burst<T, Kernel> burst{in.point(i), in.point(columns.begin), in.d, columns.size,
-                                     T(frame.scale)};
-        T slopes[kBurst], sum = 0;
-        burst.distances(slopes);
+    ensemble_kernel(Pairs pairs, Mixture mixture, Arrays arrays, Arrays gradient, int entries,
+                    Frame usual, T* values) {
+  __shared__ Point<T, D> tile[kThreads];
+  __shared__ T magnitudes[kThreads], shares[kThreads];
+  const int n = int(pairs.n), size = int(pairs.n + pairs.m), rows = int(used_rows(pairs, gradient));
+  const int thread = threadIdx.x, i = thread % size, first = thread - i;
+  for (Index task = blockIdx.x; task * entries < pairs.batch; task += gridDim.x) {
+    const Index entry = task * entries + thread / size;
+    const bool live = thread / size < entries && entry < pairs.batch;
+    Point<T, D> own{};
+    if (live) own = Point<T, D>::read(Cloud<const T>(pairs, arrays, entry), i);
+    T largest = 0;
 #pragma unroll
-        for (int k = 0; k < kBurst; ++k) {
-          const Index j = columns.begin + k;
-          const T weight = k < columns.size && j != i ? in.weight(j) : 0;
-          const Terms<T> terms = kernel(slopes[k]);
-          sum += weight * terms.value;
-          slopes[k] = weight * terms.slope;
-        }
-        potential += times * sum;
-        value += T(share(pairs, i, columns.begin)) * in.weight(i) * sum;
-        for (Index c = 0; field && c < in.d; ++c) {
-          T pull = 0;
-#pragma unroll
-          for (int k = 0; k < kBurst; ++k) pull += slopes[k] * burst.direction(k, c);
-          field[c] += times * pull;
-        }
+    for (int c = 0; c < D; ++c) largest = greater(largest, magnitude(own.at[c]));
+    magnitudes[thread] = largest;
+    __syncthreads();  // the magnitudes are ready, and the last task is over
+
+    Frame frame = usual;
+    if (live) {
+#pragma unroll 2
+      for (int j = 0; j < size; ++j) largest = ::fmax(largest, magnitudes[first + j]);
+      if (pairs.bandwidths || (largest > 0 && largest < T(kShortest)) || largest > T(kLongest)) {
+        frame = unusual_frame(pairs, entry, largest);
       }
-      for (Index c = 0; field && c < in.d; ++c) field[c] *= in.weight(i) * T(frame.gradient);
-      if (T* slot = out.slot(i)) *slot = T(frame.value * potential);
     }
-    value = across_lanes(value, Sum{});
-    if (lane() == 0) values[entry] = T(frame.value * value);
+    tile[thread] = own = own.scaled(T(frame.scale));
+    __syncthreads();  // the tile is full
+
+    if (live && i < rows) {
+      const AnyKernel<T, Metric> kernel(T(frame.rate), pairs);
+      RowTotals<T, D> totals;
+#pragma unroll 1
+      for (int begin = 0, end = n; begin < size; begin = end, end = size) {
+        const T times = T(coefficient(pairs, i, begin));
+        if (times == 0) continue;
+        totals.add(kernel, mixture, own, tile + first + begin, end - begin, i - begin, times,
+                   T(share(pairs, i, begin)));
+      }
+      const Cloud<T> out(pairs, gradient, entry);
+      T* const field = out.point(i);
+#pragma unroll
+      for (int c = 0; c < D; ++c) {
+        if (field && c < pairs.d) field[c] = own.weight * totals.at[c] * T(frame.gradient);
+      }
+      if (T* slot = out.slot(i)) *slot = T(frame.value * totals.at[D]);
+      shares[thread] = own.weight * totals.at[D + 1];
+    }
+    __syncthreads();  // the shares are ready
+
+    if (live && i == 0) {
+      T value = 0;
+#pragma unroll 2
+      for (int j = 0; j < rows; ++j) value += shares[first + j];
+      values[entry] = T(frame.value * value);
+    }
   }
 }
 
 }  // namespace
 
-void ensemble_sums(const Context& context, const Pairs& pairs, const Arrays& in, const Arrays& out,
-                   Address value) {
-  with_dtype(context, [&](auto zero) {
+void ensemble_sums(const Launcher& launch, const Pairs& pairs, const Mixture& mixture,
+                   const Arrays& in, const Arrays& out, Address value) {
+  const Index entries =
+      lesser(kThreads / (pairs.n + pairs.m), greater<Index>(1, pairs.batch / kFewestBlocks));
+  launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
-    with_kernel<T>(pairs, [&](auto tag) {
-      launch(ensemble_kernel<T, typename decltype(tag)::type>, context,
-             blocks_for_warps(pairs.batch), pairs, in, out, at<T>(value));
+    const Frame usual = pairs.bandwidths ? Frame{} : make_frame<T>(pairs, 0, 1);
+    with_row_kernel<T>(pairs, [&](auto metric, auto d) {
+      launch("ensemble", ensemble_kernel<T, typename decltype(metric)::type, decltype(d)::value>,
+             ceil_div(pairs.batch, entries), pairs, mixture, in, out, int(entries), usual,
+             at<T>(value));
     });
   });
 }

@@ -1,104 +1,75 @@
-// Small d: each thread keeps one row in registers while tiles of columns pass through shared
-// memory.
-#include "cuda/pairs.cuh"
+// Many points of small d: tiles of columns pass through shared memory.
+#include "cuda/row.cuh"
 
 namespace kose {
 namespace {
 
-constexpr int kTileColumns = 64;
+constexpr int kTileColumns = 64, kFewestTileColumns = 16;
 
-// Points are padded with zeros to D coordinates.
-template <class T, class Kernel, int D>
+// A block takes a group of rows against one split of their columns.
+template <class T, class Metric, int D>
 __global__ void __launch_bounds__(kThreads, kPairBlocks)
-    narrow_kernel(Pairs pairs, Arrays arrays, Runs row_runs, Plan plan, const Frame* frames,
-                  T* partials) {
-  __shared__ T tile[kTileColumns][D + 1];  // coordinates, then the weight
-  const Runs column_runs{pairs.n, pairs.m, kTileColumns};
+    narrow_kernel(Job job, Mixture mixture, Strip strip, Runs runs, Partials<T> partials) {
+  __shared__ Point<T, D> tile[kTileColumns];
+  const Pairs& pairs = job.pairs;
   const int thread = threadIdx.x;
-  for (Index index = blockIdx.x; index < RowTask::count(plan, row_runs); index += gridDim.x) {
-    const RowTask task(plan, row_runs, index);
-    const Run rows = task.rows;
-    const Cloud<const T> in(pairs, arrays, task.entry);
-    const T scale = T(frames[task.entry].scale);
-    const Kernel kernel(T(frames[task.entry].rate), pairs.power);
+  for (Index task = blockIdx.x; task < strip.groups * partials.splits; task += gridDim.x) {
+    const Index split = task % partials.splits;
+    const Strip::Group rows = strip[task / partials.splits];
+    const Cloud<const T> in(pairs, job.in, rows.entry);
+    const T scale = T(job.frames[rows.entry].scale);
+    const AnyKernel<T, Metric> kernel(T(job.frames[rows.entry].rate), pairs);
     const Index i = rows.begin + lesser(thread, rows.size - 1);
-    // The field, the potential and the value, and what their last additions rounded off.
-    T point[D], totals[D + 2] = {}, recent[D + 2] = {};
-#pragma unroll
-    for (int c = 0; c < D; ++c) point[c] = c < in.d ? scale * in.point(i)[c] : 0;
+    const auto own = Point<T, D>::read(in, i).scaled(scale);
+    RowTotals<T, D> totals, recent;
 
-    for (Index run = task.split; run < column_runs.count(); run += plan.splits) {
-      const Run columns = column_runs[run];
-      const T times = T(coefficient(pairs, rows.begin, columns.begin));
-      if (times == 0) continue;
-      for (int k = thread; k < columns.size * (D + 1); k += kThreads) {
-        const int j = k / (D + 1), c = k % (D + 1);
-        tile[j][c] = c == D ? in.weight(columns.begin + j)
-                            : (c < in.d ? scale * in.point(columns.begin + j)[c] : 0);
+#pragma unroll 1
+    for (Index run = split; run < runs.count; run += partials.splits) {
+      const Run columns = runs[run];
+      if (thread < columns.size) {
+        tile[thread] = Point<T, D>::read(in, columns.begin + thread).scaled(scale);
       }
       __syncthreads();  // the tile is full
-
-      // The tile is summed on its own first, which keeps rounding error small for large n.
       const int self = int(greater<Index>(-1, lesser<Index>(kTileColumns, i - columns.begin)));
-      T tile_field[D] = {}, tile_potential = 0;
-#pragma unroll 4
-      for (int j = 0; j < columns.size; ++j) {
-        T delta[D], rho = 0;
+      recent.add(kernel, mixture, own, tile, columns.size, self,
+                 T(coefficient(pairs, rows.begin, columns.begin)),
+                 T(share(pairs, rows.begin, columns.begin)));
 #pragma unroll
-        for (int c = 0; c < D; ++c) {
-          delta[c] = point[c] - tile[j][c];
-          rho = Kernel::add(rho, delta[c]);
-        }
-        const Terms<T> terms = kernel(rho);
-        const T weight = j == self ? 0 : tile[j][D];
-        tile_potential += weight * terms.value;
-#pragma unroll
-        for (int c = 0; c < D; ++c) {
-          tile_field[c] += weight * terms.slope * Kernel::direction(delta[c]);
-        }
-      }
-      recent[D] += times * tile_potential;
-      recent[D + 1] += T(share(pairs, rows.begin, columns.begin)) * tile_potential;
-#pragma unroll
-      for (int c = 0; c < D; ++c) recent[c] += times * tile_field[c];
-#pragma unroll
-      for (int k = 0; k < D + 2; ++k) carry(totals[k], recent[k]);
+      for (int k = 0; k < D + 2; ++k) carry(totals.at[k], recent.at[k]);
       __syncthreads();  // the tile is free
     }
 
     if (thread < rows.size) {
-      const Spread<T> sums = plan.row(partials, task.split, task.entry, i);
+      const Spread<T> sums =
+          partials.row(split, rows.entry * strip.pass.rows + i - strip.pass.first_row);
 #pragma unroll
       for (int c = 0; c < D; ++c) {
-        if (c < in.d) sums[c] = in.weight(i) * totals[c];
+        if (c < in.d) sums[c] = own.weight * totals.at[c];
       }
-      sums[in.d] = totals[D];
-      sums[in.d + 1] = in.weight(i) * totals[D + 1];
+      sums[in.d] = totals.at[D];
+      sums[in.d + 1] = own.weight * totals.at[D + 1];
     }
   }
 }
 
-template <class T, class Kernel>
-auto narrow_kernel_for(Index d) {
-  if (d == 1) return narrow_kernel<T, Kernel, 1>;
-  if (d <= 3) return narrow_kernel<T, Kernel, 3>;
-  return narrow_kernel<T, Kernel, kWidestNarrow>;
-}
-
 }  // namespace
 
-void narrow_partials(const Context& context, const Pairs& pairs, const Arrays& in,
-                     const Arrays& out, const Plan& plan) {
-  const Runs rows{pairs.n, x_rows(pairs, out), kThreads};
-  with_dtype(context, [&](auto zero) {
+void narrow_pass(Launcher launch, const Job& job, const Mixture& mixture, const Pass& pass) {
+  const Pairs& pairs = job.pairs;
+  const Strip groups(pairs, pass, kThreads), rows(pairs, pass, 1);
+  Runs runs(pairs, pass, kTileColumns);
+  while (runs.length > kFewestTileColumns && groups.groups * runs.count < kFewestBlocks) {
+    runs = Runs(pairs, pass, runs.length / 2);
+  }
+  launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
-    const auto run = [&](auto kernel) {
-      launch(kernel, context, RowTask::count(plan, rows), pairs, in, rows, plan,
-             plan.frames(context), plan.partials<T>(context));
-    };
-    if (is_absolute(pairs)) return run(narrow_kernel<T, Absolute<T>, 1>);
-    with_spatial_kernel<T>(
-        pairs, [&](auto tag) { run(narrow_kernel_for<T, typename decltype(tag)::type>(pairs.d)); });
+    const Index splits = splits_for(groups.groups, kBusyBlocks, runs.count);
+    const Partials<T> partials(launch, splits, rows.rows(), pairs.d + 2);
+    with_row_kernel<T>(pairs, [&](auto metric, auto d) {
+      launch("narrow", narrow_kernel<T, typename decltype(metric)::type, decltype(d)::value>,
+             groups.groups * splits, job, mixture, groups, runs, partials);
+    });
+    gather_rows(launch, job, rows, partials, 0);
   });
 }
 

@@ -34,6 +34,7 @@ __global__ void __launch_bounds__(kThreads)
     };
 #pragma unroll
     for (int channel = 0; channel < kChannels; ++channel) {
+#pragma unroll 1
       for (int k = 0; channel <= tangents && k < servers; ++k) state(channel)[k] = 0;
     }
 
@@ -80,19 +81,18 @@ __global__ void __launch_bounds__(kThreads)
 
 void simulate_queue(const Context& context, const Queue& queue, const Input& arrival,
                     const Input& service, Address values, Address jacobian) {
-  if (arrival.tangents + service.tangents >= kChannels) {
+  const int channels = 1 + arrival.tangents + service.tangents;
+  if (channels > kChannels) {
     throw std::invalid_argument("The CUDA queue carries at most four tangents.");
   }
+  Launcher launch(context);
+  const Index runs = queue.points * queue.paths;
+  float* const states =
+      launch.take<float>(queue.servers == 1 ? 0 : runs * channels * queue.servers);
   with_servers(queue.servers, [&](auto servers) {
-    launch(queue_kernel<decltype(servers)>, context, blocks_for_threads(queue.points * queue.paths),
-           queue, arrival, service, servers, at<float>(values), at<float>(jacobian),
-           at<float>(context.scratch));
+    launch("queue", queue_kernel<decltype(servers)>, blocks_for_threads(runs), queue, arrival,
+           service, servers, at<float>(values), at<float>(jacobian), states);
   });
-}
-
-Index queue_scratch(const Queue& queue, int tangents) {
-  if (queue.servers == 1) return 0;
-  return queue.points * queue.paths * (1 + tangents) * queue.servers * sizeof(float);
 }
 
 }  // namespace kose

@@ -13,7 +13,7 @@ from ._losses import composed, pipeline
 from ._losses.arguments import Given, Options, check_queue
 from ._losses.permutations import Labels, MMDTestResult, Sums, permutation_test
 from ._losses.sides import Side
-from ._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score
+from ._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score, Setting
 from ._ops.tiled import accumulator
 from .kernels import Gaussian, Kernel, Riesz
 
@@ -61,8 +61,13 @@ def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
     )
 
 
+def _averaged(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
+    each = [_dense(y, x, score, setting.value * times) for times in setting.times or [1.0]]
+    return torch.stack(each).mean(0)
+
+
 def _loss(given: Given, options: Options) -> Tensor:
-    return pipeline.loss(functools.partial(composed.loss, _dense), given, options)
+    return pipeline.loss(functools.partial(composed.loss, _averaged), given, options)
 
 
 def kernel_score(

@@ -46,7 +46,7 @@ def test_the_build_found_nvcc():
 )
 def test_without_a_driver_a_launch_is_an_error():
     with pytest.raises(RuntimeError, match="CUDA refused"):
-        cuda.module().lindley((False, 0, 0, 0), (1, 1, 1), 0, 0, 0, 0)
+        cuda.module().lindley((False, 0, 0, 16), (1, 1, 1), 0, 0, 0, 0)
 
 
 def test_a_cpu_only_build_warns_once_and_uses_torch(monkeypatch):

@@ -103,7 +103,7 @@ def test_a_removed_barrier_is_caught(tmp_path):
 
 
 def test_an_off_by_one_is_caught(tmp_path):
-    change = "pairs_narrow.cu", "k < columns.size * (D + 1)", "k <= columns.size * (D + 1)"
+    change = "pairs_narrow.cu", "thread < columns.size", "thread <= columns.size"
     result = run_checks(tmp_path, "address", "narrow", change=change)
     assert result.returncode != 0
     assert "buffer-overflow" in result.stderr

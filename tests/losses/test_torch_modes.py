@@ -243,7 +243,7 @@ def test_opcheck(device, name):
     def arrays(grad):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
-    terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, 15
+    terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, [1.0, 2.0], 15
     score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0.0, [], True, True
     arguments = {
         "score": (

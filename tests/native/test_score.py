@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import kose_ext as kose
 import twins
 from kose_ext import reference
+from kose_ext._ops import dispatch
 from kose_ext._ops.cpu import score_call
-from kose_ext._ops.portable import Portable
 from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
 
 # (batch, n, m, d) that each algorithm can take, around the edges of its vectors, blocks and pieces.
@@ -264,13 +264,10 @@ def test_every_half_is_read_and_rounded_as_torch_does(cpu_kernels, dtype, step):
 
 @pytest.mark.parametrize("family", [GAUSSIAN, LAPLACIAN])
 @pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
-def test_the_median_distance(cpu_kernels, family, dtype):
+def test_the_median_distance(each_backend, family, dtype):
+    backend = dispatch.backend_for(each_backend)
     for n, d in (1, 3), (2, 1), (3, 2), (45, 5), (46, 600), (300, 1), (1024, 70):
-        z = torch.randn(n, d, dtype=dtype)
-        for each in z, z.round(), z.clamp(min=2), 1e-30 * z, z + 1e4, z + 1e3 * z[:, :1].sign():
-            expected = Portable().median_distance(each, family)
-            got = cpu_kernels.median_distance(each, family)
-            assert got == pytest.approx(expected, rel=twins.TOLERANCE[dtype], abs=0)
+        twins.check_medians(backend, family, n, d, dtype, each_backend)
 
 
 @pytest.mark.parametrize(

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from .._ops.operation import Maybe, hidden_derivatives, placed
 from .._ops.pairs import Terms, pair_sums
-from .._ops.problems import RIESZ, Score
+from .._ops.problems import RIESZ, Score, Setting
 from .arguments import Call
 from .coordinates import checked_weights
 from .sides import Side, prepare
 
-# (y, x, the score, β or one bandwidth) -> the loss of each batch entry
-Formula = Callable[[Side, Side, Score, float | Tensor], Tensor]
+# (y, x, the score, β or a bandwidth) -> the loss of each batch entry
+Formula = Callable[[Side, Side, Score, Setting], Tensor]
 
 
 def loss(formula: Formula, call: Call) -> Tensor:
     score = call.score
-    y, x, parameters = prepare(call.inputs, score)
-    each = [formula(y, x, score, value) for value in parameters]
+    y, x, settings = prepare(call.inputs, score)
+    each = [formula(y, x, score, setting) for setting in settings]
     values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
     weights = None if call.inputs.w is None else checked_weights("case_weights", call.inputs.w)
     return _reduce(_floored(values, y, score), y, x, weights, score).to(call.dtype)
@@ -82,10 +82,10 @@ def _reduce(values: Tensor, y: Side, x: Side, weights: Maybe, score: Score) -> T
     return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan)
 
 
-def from_pair_sums(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
+def from_pair_sums(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
     """The formula on the native kernels."""
     family, fair, both, power = score.family, score.fair, score.both, score.power
-    bandwidths = None
+    (parameter, times), bandwidths = setting, None
     if isinstance(parameter, Tensor):
         if parameter.requires_grad or hidden_derivatives():
             y, x = _follow_bandwidth(y, x, parameter)
@@ -93,7 +93,7 @@ def from_pair_sums(y: Side, x: Side, score: Score, parameter: float | Tensor) ->
     at_zero = 0.0 if family == RIESZ else 1.0
 
     if y.weights is None and x.weights is None:
-        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair, power)
+        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair, power, times)
         value = pair_sums(y.points, x.points, None, None, bandwidths, terms)
         if at_zero and fair < 1:  # the V-statistic's self-pairs
             value = value + (1 - fair) * (1 / y.points.shape[-2] + both / x.points.shape[-2])
@@ -101,7 +101,7 @@ def from_pair_sums(y: Side, x: Side, score: Score, parameter: float | Tensor) ->
 
     def within(side: Side) -> Tensor:
         terms = Terms(
-            family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0, power
+            family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0, power, times
         )
         if side.weights is None:
             value = pair_sums(side.points, None, None, None, bandwidths, terms)
@@ -112,7 +112,7 @@ def from_pair_sums(y: Side, x: Side, score: Score, parameter: float | Tensor) ->
         value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
-    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power)
+    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power, times)
     value = within(y) + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
     return (value + within(x) if both else value).to(y.points.dtype)
 

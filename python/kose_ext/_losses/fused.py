@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._ops import dispatch
-from .._ops.inspections import MEDIAN_SUBSAMPLE
+from .._ops.medians import MEDIAN_SUBSAMPLE
 from .._ops.native import whole
 from .._ops.operation import (
     Maybe,

@@ -81,7 +81,8 @@ def permutation_test(
             raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
     if all(torch.equal(points, inputs.y[:1].expand_as(points)) for points in inputs[:2]):
         return MMDTestResult(0.0, 1.0)
-    first, second, parameters = prepare(inputs, score)
+    first, second, settings = prepare(inputs, score)
+    parameters = [float(value) * each for value, times in settings for each in times or [1]]
 
     # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
     order = generator.permutation(n + m)
@@ -91,7 +92,7 @@ def permutation_test(
     labels = Labels(torch.from_numpy(in_first), n)
     for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
         with full_precision(pooled.device):
-            sums = method(pooled.to(dtype), score, [float(each) for each in parameters], labels)
+            sums = method(pooled.to(dtype), score, parameters, labels)
         found, tolerance = _statistics(sums, n, m, torch.finfo(dtype).eps)
         if found[1:].std(correction=0) > _LEAST_SPREAD * tolerance:
             break

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.inspections import median_bandwidth, require
-from .._ops.problems import Score
+from .._ops.inspections import require
+from .._ops.medians import median_bandwidth
+from .._ops.problems import Score, Setting
 from .._ops.tiled import accumulator
 from .advice import advised
 from .arguments import NAMES, Inputs, working_dtype
@@ -78,17 +79,16 @@ def _median(y: Side, x: Side, score: Score) -> Tensor:
     return median_bandwidth(points, counted, score.family)
 
 
-def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[float | Tensor]]:
-    """The two sets, and the β or bandwidth of each kernel to average: a number, or a tensor that
-    fits the batch. Every error that depends on the tensors' values is raised here."""
+def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[Setting]]:
+    """The two sets, and the parameters to average over. Every error that depends on the tensors'
+    values is raised here."""
     points = stretched(inputs, score)
     dtype = working_dtype(*points)
     y, x = (_side(k, points[k].to(dtype), inputs[2 + k], score) for k in (0, 1))
     if score.parameters:
-        return y, x, list(score.parameters)
+        return y, x, [Setting.of(score.parameters)]
     if inputs.bandwidths is None:
-        median = _median(y, x, score)
-        return y, x, [median * each for each in score.times] or [median]
+        return y, x, [Setting(_median(y, x, score), list(score.times))]
     given = inputs.bandwidths.to(dtype)
     usable = require((given > 0) & (given < math.inf), "bandwidth must be positive and finite.")
-    return y, x, list((given * usable).unbind())
+    return y, x, [Setting(each, []) for each in (given * usable).unbind()]

@@ -87,8 +87,13 @@ class Cpu(Native):
         """Each algorithm's counts of work, which are empty where it cannot be used."""
         return self.module.score_work(*_arguments(call, tensors))
 
-    def median_distance(self, points: Tensor, family: int) -> float:
-        """The median non-zero distance among (n, d) points, or zero if there is none."""
-        call, (n, d) = _Call(points), points.shape
+    def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
+        call, (batch, n, d) = _Call(points), points.shape
         context = call.is_double, torch.get_num_threads(), 0, 0
-        return self.module.median_distance(context, family, call.read(points, (n, d)), n, d)
+        first, step = call.read(points, points.shape), n * d * points.element_size()
+        sizes = [n] * batch if counts is None else counts.clamp(0, n).tolist()
+        found = [
+            self.module.median_distance(context, family, first + k * step, size, d) if size else 0
+            for k, size in zip(range(batch), sizes, strict=True)
+        ]
+        return points.new_tensor(found, dtype=torch.float64)

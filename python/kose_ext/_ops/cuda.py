@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -10,45 +9,53 @@ import torch
 from torch import Tensor
 
 from .. import _lib
-from . import sorted_line
-from .native import Native, _Call
-from .portable import Portable
-from .problems import (
-    EXPONENTIAL,
-    GAUSSIAN,
-    INVERSE_MULTIQUADRIC,
-    LAPLACIAN,
-    RIESZ,
-    UNIFORM,
-    Arrays,
-    Input,
-    Pairs,
-    Paths,
-    Wanted,
-)
+from . import sorted_line, sorted_median
+from .native import Native, _Call, _PairCall
+from .problems import GAUSSIAN, LAPLACIAN, Arrays, Pairs, Wanted
+from .trials import TOLERANCE, small_trials
 
-# Sorting takes some twenty launches, which at 10 µs each buy about this many pairs.
-_SORT_ABOVE_PAIRS = 2**25
+# An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
+# takes 12 instructions a pair, or about a picosecond on an A100.
+_SORT_ABOVE_PAIRS, _SORT_ABOVE_PARTNERS = 2**29, 2048
+_FLOAT64_COST = 8  # between an A100's 2 and a consumer GPU's 64
+_MOST_MIXED = 16  # kMostMixed in csrc/common/gpu.h
+# Mixed bandwidths share the frame of the least, so their ratios squared must suit float32.
+_WIDEST_MIXTURE = 2.0**20
 
 
 class Cuda(Native):
-    def _run(self, name: str, call: _Call, scratch: tuple[Any, ...], *arguments: Any) -> None:
-        size = getattr(self.module, scratch[0])(*scratch[1:])
+    def _run(self, name: str, call: _Call, *arguments: Any) -> None:
+        operation = getattr(self.module, name)
+        size, _ = operation((call.is_double, 0, 0, 0), *arguments)  # which launches nothing
         with torch.cuda.device(call.device):
             # Torch's allocator reuses this only for later work on the same stream.
-            memory = torch.empty(size, dtype=torch.uint8, device=call.device)
+            memory = torch.empty(max(1, size), dtype=torch.uint8, device=call.device)
             stream = torch.cuda.current_stream(call.device).cuda_stream
-            getattr(self.module, name)((call.is_double, 0, stream, memory.data_ptr()), *arguments)
+            operation((call.is_double, 0, stream, memory.data_ptr()), *arguments)
 
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         if _prefers_sorting(pairs, arrays):
             return sorted_line.pair_sums(pairs, arrays, wanted)
-        return super().pair_sums(pairs, arrays, wanted)
+        times = pairs.times
+        if not 0 < len(times) <= _MOST_MIXED or max(times) > _WIDEST_MIXTURE * min(times):
+            return super().pair_sums(pairs, arrays, wanted)
+        call = _PairCall(pairs.stretched(min(times)), arrays)
+        value, ratios = call.write(call.batch), [each / min(times) for each in times]
+        return self._run_pairs("mixed_pair_sums", call, call.write_all(wanted), value, ratios)
 
     def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
         if _prefers_sorting(pairs, (y, x)):
             return sorted_line.contraction(pairs, y, x, jacobian)
         return super().contraction(pairs, y, x, jacobian)
+
+    def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
+        return sorted_median.median_distances(self._distances, points, counts, family)
+
+    def _distances(self, points: Tensor, taxicab: bool) -> Tensor:
+        pairs = Pairs(LAPLACIAN if taxicab else GAUSSIAN, 1.0, 1.0, 0.0, 0.0)  # which scale nothing
+        call = _PairCall(pairs, (points, None, None, None))
+        out = call.write((*points.shape[:-1], points.shape[-2]))
+        return self._run_pairs("distances", call, out)[0]
 
 
 def _prefers_sorting(pairs: Pairs, arrays: Arrays) -> bool:
@@ -57,7 +64,8 @@ def _prefers_sorting(pairs: Pairs, arrays: Arrays) -> bool:
         return False
     n, m = y.shape[-2], 0 if x is None else x.shape[-2]
     partners = (n if pairs.yy else 0) + m + (m * m / n if pairs.xx else 0)
-    return partners > 1024 and y.numel() * partners > _SORT_ABOVE_PAIRS
+    partners *= _FLOAT64_COST if y.dtype == torch.float64 else 1
+    return partners > _SORT_ABOVE_PARTNERS and y.numel() * partners > _SORT_ABOVE_PAIRS
 
 
 @functools.cache
@@ -68,40 +76,11 @@ def module() -> ModuleType | None:
         return None
 
 
-def _trials(device: torch.device) -> Iterator[tuple[str, tuple[Any, ...]]]:
-    """A small call of each kind of kernel."""
-    generator = torch.Generator().manual_seed(0)
-
-    def draw(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=dtype, device="cpu").to(device)
-
-    for family, (batch, n, d), dtype in [
-        (RIESZ, (1, 140, 3), torch.float32),
-        (RIESZ, (1, 140, 1), torch.float64),
-        (RIESZ, (7, 12, 1), torch.float32),
-        (GAUSSIAN, (1, 70, 19), torch.float32),
-        (INVERSE_MULTIQUADRIC, (1, 70, 19), torch.float64),
-        (LAPLACIAN, (5, 9, 2), torch.float32),
-    ]:
-        pairs = Pairs(family, 1.0, 1 / n**2, -1 / n**2, 1 / n**2, power=0.5)
-        arrays = [draw(*shape, dtype=dtype) for shape in [(batch, n, d)] * 2 + [(batch, n)] * 2]
-        yield "pair_sums", (pairs, arrays, [True] * 4)
-    yield "curvature", (pairs, arrays, [draw(*each.shape) for each in arrays], [True] * 4)
-    yield "contraction", (pairs, *arrays[:2], draw(batch, 2, n, d))
-    yield "lindley", (draw(3, 40), draw(3, 40), 1)
-    yield "lindley_tangent", (draw(3, 40) - 0.3, draw(3, 40), draw(3, 40), 1)
-    yield "lindley_adjoint", (draw(3, 40) - 0.3, draw(3, 40), 1)
-    inputs = Input(EXPONENTIAL, draw(2, 5)), Input(UNIFORM, draw(2, 5))
-    yield "simulate_queue", (Paths(5, 2, 5, 2, False, 1), *inputs)
-
-
 def self_check(backend: Native, device: torch.device) -> None:
     """Raises RuntimeError if a launch is refused or a kernel disagrees with its twin."""
-    for name, arguments in _trials(device):
-        results = (getattr(each, name)(*arguments) for each in (backend, Portable()))
-        for got, expected in zip(*results, strict=True):
-            if not (got - expected).abs().max() <= 1e-3 * expected.abs().max():
-                raise RuntimeError(f"{name} disagrees with its plain-torch twin")
+    for trial in small_trials(device, thorough=False):
+        if trial.error(trial.run(backend)) > TOLERANCE[trial.dtype]:
+            raise RuntimeError(f"{trial.name} disagrees with its plain-torch twin")
 
 
 def checked_backend(device: torch.device) -> Native | None:
@@ -118,7 +97,7 @@ def checked_backend(device: torch.device) -> Native | None:
         warnings.warn(
             f"The CUDA kernels cannot be used on {device} ({error}), so a slower torch path runs "
             "instead. To get them, reinstall kose-ext on this machine with KOSE_CUDA=ON and an "
-            "nvcc that suits its driver.",
+            "nvcc that suits its driver. `kose check` gives a report.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .mixtures import one_at_a_time
 from .problems import (
     FAMILIES,
     SERVER_LIMIT,
@@ -116,42 +117,44 @@ class Native:
     def __init__(self, module: ModuleType) -> None:
         self.module = module
 
-    def _run(self, name: str, call: _Call, scratch: tuple[Any, ...], *arguments: Any) -> None:
-        """`scratch` names the function that sizes the scratch memory, then gives its arguments."""
+    def _run(self, name: str, call: _Call, *arguments: Any) -> None:
         # Asking for the thread count is also what applies it to a new thread.
         getattr(self.module, name)((call.is_double, torch.get_num_threads(), 0, 0), *arguments)
 
-    def _run_pairs(self, name: str, call: _PairCall, count: int, *arguments: Any) -> list[Tensor]:
-        scratch = ("pair_scratch", call.is_double, call.pairs, count)
+    def _run_pairs(self, name: str, call: _PairCall, *arguments: Any) -> list[Tensor]:
         if call.pairs[0]:
-            self._run(name, call, scratch, call.pairs, call.arrays, *arguments)
+            self._run(name, call, call.pairs, call.arrays, *arguments)
         return call.outputs
 
+    @one_at_a_time
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         """S, then its wanted gradients."""
         call = _PairCall(pairs, arrays)
         value = call.write(call.batch)
-        return self._run_pairs("pair_sums", call, 0, call.write_all(wanted), value)
+        return self._run_pairs("pair_sums", call, call.write_all(wanted), value)
 
+    @one_at_a_time
     def curvature(
         self, pairs: Pairs, arrays: Arrays, tangents: Arrays, wanted: Wanted
     ) -> list[Tensor]:
         """The wanted parts of the Hessian of S times `tangents`."""
         call = _PairCall(pairs, arrays)
         moves = call.read_all(tangents)
-        return self._run_pairs("curvature", call, 0, moves, call.write_all(wanted))
+        return self._run_pairs("curvature", call, moves, call.write_all(wanted))
 
+    @one_at_a_time
     def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
         """yx Σ_j ∇_y k(y_j, x_i) · jacobian[..., q, j, :], of shape (..., p, m)."""
         call = _PairCall(pairs, (y, x, None, None))
         count = jacobian.shape[-3]
         tangents = call.read(jacobian, (*call.batch, count, *y.shape[-2:]))
         out = call.write((*call.batch, count, x.shape[-2]))
-        return (
-            self._run_pairs("contraction", call, count, tangents, count, out)
-            if out
-            else call.outputs
-        )
+        return self._run_pairs("contraction", call, tangents, count, out) if out else call.outputs
+
+    def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
+        """The median non-zero distance among the first `counts` points of each entry of
+        (batch, n, d), or zero if there is none."""
+        raise NotImplementedError
 
     def _scan(
         self, name: str, servers: int, inputs: Sequence[Tensor], written: Wanted
@@ -162,7 +165,7 @@ class Native:
         addresses = [call.read(each, shape) for each in inputs]
         addresses += [call.write(shape) if each else 0 for each in written]
         if inputs[0].numel():
-            self._run(name, call, ("lindley_scratch", call.is_double, rows), rows, *addresses)
+            self._run(name, call, rows, *addresses)
         return call.outputs
 
     def lindley(self, service: Tensor, gaps: Tensor, servers: int) -> list[Tensor]:
@@ -205,7 +208,5 @@ class Native:
         out = call.write((points, paths.runs, d)), call.write((points, tangents, paths.runs, d))
         queue = (points, *paths)
         if points:
-            self._run(
-                "simulate_queue", call, ("queue_scratch", queue, tangents), queue, *inputs, *out
-            )
+            self._run("simulate_queue", call, queue, *inputs, *out)
         return call.outputs

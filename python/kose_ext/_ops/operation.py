@@ -17,6 +17,8 @@ Maybe = Tensor | None
 _LIBRARY = torch.library.Library("kose_ext", "DEF")
 _RESULTS, _PADDING = 5, torch.uint8
 _PLAIN = (Tensor, torch.nn.Parameter)
+# Torch has this tag from 2.8.
+_UNSAFE_IN_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 OPERATIONS: dict[str, type["Operation"]] = {}
 
 
@@ -72,6 +74,7 @@ class Operation:
 
     name: ClassVar[str]
     schema: ClassVar[str]
+    synchronises: ClassVar[bool] = False  # and so must be left out of a CUDA graph
     _tensors: ClassVar[int]
     _apply_plain: ClassVar[Any]
     _eager: ClassVar[Any]
@@ -153,7 +156,10 @@ class Operation:
         # Function.apply only unwraps what torch.func has left behind, and then calls this.
         cls._apply_plain = super(torch.autograd.Function, plain).apply  # type: ignore[misc]
         OPERATIONS[cls.name] = cls
-        _LIBRARY.define(f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})")
+        _LIBRARY.define(
+            f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})",
+            tags=_UNSAFE_IN_GRAPHS if cls.synchronises else (),
+        )
         _LIBRARY.impl(cls.name, _fixed_length(cls.compute), "CompositeExplicitAutograd")
         _LIBRARY.impl(cls.name, _fixed_length(cls._apply_as_operator), "Autograd")
         torch.library.register_fake(f"kose_ext::{cls.name}", _fixed_length(cls.fake), lib=_LIBRARY)

@@ -18,7 +18,8 @@ from .problems import Arrays, Pairs, Wanted
 _ARRAYS = "Tensor y, Tensor? x, Tensor? u, Tensor? v, Tensor? bandwidths"
 _DERIVATIVES = "Tensor? dy, Tensor? dx, Tensor? du, Tensor? dv"
 _TERMS = (
-    "int family, float parameter, float yy, float yx, float xx, float fair, float power, int wanted"
+    "int family, float parameter, float yy, float yx, float xx, float fair, float power, "
+    "float[] times, int wanted"
 )
 _THIRD_ORDER = (
     "Third derivatives of the kose_ext losses are not implemented. "
@@ -41,16 +42,17 @@ class Terms(NamedTuple):
     xx: float
     fair: float
     power: float
+    times: Sequence[float]  # the multiples of the bandwidth to average over, if any
 
 
 def to_pairs(arrays: Arrays, bandwidths: Maybe, terms: Sequence[Any]) -> Pairs:
-    family, parameter, yy, yx, xx, fair, power = terms
+    family, parameter, yy, yx, xx, fair, power, times = terms
     y, x, u, v = arrays
     n, m = (1 if points is None else max(1, points.shape[-2]) for points in (y, x))
     each_y, each_x = 1 / n if u is None else 1, 1 / m if v is None else 1
     yy *= 2 * each_y**2 * (1 + fair / max(1, n - 1))
     xx *= 2 * each_x**2 * (1 + fair / max(1, m - 1))
-    return Pairs(family, parameter, yy, yx * each_y * each_x, xx, bandwidths, power)
+    return Pairs(family, parameter, yy, yx * each_y * each_x, xx, bandwidths, power, times)
 
 
 def _mask(flags: Sequence[bool]) -> int:

@@ -21,6 +21,17 @@ Arrays = Sequence[Tensor | None]
 Wanted = Sequence[bool]
 
 
+class Setting(NamedTuple):
+    """β or a bandwidth, and the multiples of it to average over, if any."""
+
+    value: float | Tensor  # a tensor fits the batch
+    times: list[float]
+
+    @staticmethod
+    def of(numbers: Sequence[float]) -> "Setting":
+        return Setting(numbers[0], []) if len(numbers) == 1 else Setting(1.0, list(numbers))
+
+
 class Pairs(NamedTuple):
     """S = yy Σ_{i<j} u u k(y, y) + yx Σ u v k(y, x) + xx Σ_{i<j} v v k(x, x)."""
 
@@ -31,6 +42,12 @@ class Pairs(NamedTuple):
     xx: float
     bandwidths: Tensor | None = None  # one for each batch entry, in place of `parameter`
     power: float = 0.0  # the inverse multiquadric's
+    times: Sequence[float] = ()  # the multiples of the bandwidth to average over, if any
+
+    def stretched(self, times: float) -> "Pairs":
+        """With this one multiple of the bandwidth."""
+        each = None if self.bandwidths is None else self.bandwidths * times
+        return self._replace(parameter=self.parameter * times, bandwidths=each, times=())
 
     def is_absolute(self, d: int) -> bool:
         return self.family == RIESZ and self.parameter == 1 and d == 1

@@ -2,9 +2,23 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .problems import Arrays, Pairs, Wanted
-from .tiled import accumulator, blocks, spoil
+from .tiled import accumulator, spoil
+
+# A GPU scans each row with one block, so rows longer than the square of this are folded.
+_FOLD = 256
+
+
+def _running_sums(rows: Tensor) -> Tensor:
+    """Element k is the sum of the first k. There may be more than are needed."""
+    size = rows.shape[-1]
+    if size < _FOLD**2:
+        return pad(rows, (1, 0)).cumsum(-1)
+    folded = pad(rows, (1, -(size + 1) % _FOLD)).unflatten(-1, (-1, _FOLD)).cumsum(-1)
+    folded[..., 1:, :] += folded[..., :-1, -1:].cumsum(-2)
+    return folded.flatten(-2)
 
 
 def _balance(sources: Tensor, charges: Tensor, targets: Tensor) -> Tensor:
@@ -13,7 +27,7 @@ def _balance(sources: Tensor, charges: Tensor, targets: Tensor) -> Tensor:
     charges = charges.gather(-1, order.unsqueeze(-2).expand_as(charges))
     # Charges below and above are summed apart, so that a dominant one cannot swamp the rest. Doing
     # both at once also keeps the result repeatable: a GPU scans a lone row in an order that varies.
-    running = torch.nn.functional.pad(torch.stack([charges, charges.flip(-1)]).cumsum(-1), (1, 0))
+    running = _running_sums(torch.stack([charges, charges.flip(-1)]))
     below = torch.searchsorted(ordered, targets)
     above = ordered.shape[-1] - torch.searchsorted(ordered, targets, right=True)
     counts = torch.stack([below, above]).unsqueeze(-2).expand(*running.shape[:-1], -1)
@@ -21,28 +35,34 @@ def _balance(sources: Tensor, charges: Tensor, targets: Tensor) -> Tensor:
 
 
 def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
-    y = arrays[0]
+    y, x = arrays[:2]
     assert y is not None
-    wide = accumulator(y)
-    centre = y[..., 0].to(wide).mean(-1, keepdim=True)
-    sets = {}
-    for side, points in enumerate(arrays[:2]):
-        if points is not None:
-            line, weights = points[..., 0].contiguous(), arrays[2 + side]
-            z = line.to(wide) - centre
-            sets[side] = line, z, torch.ones_like(z) if weights is None else weights.to(wide)
-    fields = {side: torch.zeros_like(z) for side, (_, z, _) in sets.items()}
-    potentials = {side: torch.zeros_like(z) for side, (_, z, _) in sets.items()}
-    for row, column, coefficient in blocks(pairs, arrays):
-        (targets, z, _), (sources, source_z, weights) = sets[row], sets[column]
-        charges = torch.stack([weights, weights * source_z], -2)
-        weight, moment = (-coefficient / 2 * _balance(sources, charges, targets)).unbind(-2)
-        fields[row] += weight
-        potentials[row] += z * weight - moment
-    value = torch.stack([(sets[side][2] * potentials[side]).sum(-1) / 2 for side in sets]).sum(0)
-    gradients = [(sets[side][2] * fields[side]).unsqueeze(-1) for side in sets if wanted[side]]
-    results = [value, *gradients, *(potentials[side] for side in sets if wanted[2 + side])]
-    return spoil(results, arrays)
+    n, wide = y.shape[-2], accumulator(y)
+    line = (y if x is None else torch.cat([y, x], -2))[..., 0].contiguous()
+    spans = [slice(0, n)] if x is None else [slice(0, n), slice(n, None)]
+    z = line - line[..., :n].mean(-1, keepdim=True, dtype=wide)
+    own = z.new_zeros(*z.shape[:-1], 2, z.shape[-1])  # each set's weights, and zero in the other
+    for side, span in enumerate(spans):
+        own[..., side, span] = 1 if (given := arrays[2 + side]) is None else given
+
+    # For each source set, the balances of the weights and of their moments.
+    balances = _balance(line, torch.cat([own, own * z.unsqueeze(-2)], -2), line)
+    of_y, of_x = balances.unflatten(-2, (2, 2)).unbind(-2)
+    sums = (0 * z).sum(-1)[..., None, None].expand_as(own).clone()  # NaN unless all are finite
+    coefficients = (pairs.yy, pairs.yx), (pairs.yx, pairs.xx)
+    for span, of_sources in zip(spans, coefficients, strict=False):
+        for source, coefficient in zip((of_y, of_x), of_sources, strict=True):
+            if coefficient:
+                sums[..., span].add_(source[..., span], alpha=-coefficient / 2)
+    field, moment = sums.unbind(-2)
+    weights, potential = own.sum(-2), z * field - moment
+
+    results = [(weights * potential).sum(-1) / 2]
+    for side, span in enumerate(spans):
+        if wanted[side]:
+            results.append((weights[..., span] * field[..., span]).unsqueeze(-1))
+    results += [potential[..., span] for side, span in enumerate(spans) if wanted[2 + side]]
+    return [each.to(y.dtype, memory_format=torch.contiguous_format, copy=True) for each in results]
 
 
 def contraction(pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:

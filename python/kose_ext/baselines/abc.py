@@ -33,7 +33,8 @@ def _scores(
     points: Floats,
     seed: int,
 ) -> Floats:
-    scorer, observations, scores = Scorer(kernel), torch.from_numpy(data).to(device), []
+    scorer, scores = Scorer(kernel, data, device), []
+    observations = torch.from_numpy(data).to(device)
     for first in range(0, len(points), _GROUP):
         draws = simulate(
             model, points[first : first + _GROUP], n, subseed(seed, "group", first), data, device

@@ -14,7 +14,7 @@ from ..calibration.diagnostics import COMPETING
 from ..calibration.objective import Ledger, Objective
 from ..calibration.quasi_newton import Descent, descend
 from ..calibration.run import quiet_fit
-from ..calibration.scoring import Scorer, Target
+from ..calibration.scoring import Target
 from ..kernels import Gaussian, Kernel
 from ..models.base import Simulator
 from .candidates import gather
@@ -61,9 +61,7 @@ class _Resampler:
         return min(found, key=lambda each: each[0])[1]
 
     def __call__(self, seeds: Sequence[int]) -> Floats:
-        objective = self.kind(
-            self.model, Target(self.data, Scorer(self.kernel), self.device), Ledger()
-        )
+        objective = self.kind(self.model, Target(self.data, self.kernel, self.device), Ledger())
         with np.errstate(all="ignore"):
             return np.array([self._minimise(objective, seed) for seed in seeds])
 

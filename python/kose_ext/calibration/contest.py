@@ -58,7 +58,9 @@ def _contenders(
         )
     )
     draws = objective.draw(np.array([each.theta for each in candidates]), n, seed)
-    losses = to_numpy(objective.scorer.score(draws.double(), objective.target.full)[0])
+    losses = to_numpy(
+        objective.scorer.score(draws.double(), objective.target.full, precise=True)[0]
+    )
     losses = objective.target.believable(losses, n)
     order = [k for k in np.argsort(losses) if math.isfinite(losses[k])] or [0]
     kept = order[:1]

@@ -26,7 +26,7 @@ from .observations import as_observations, check_model, check_width, quantiles
 from .optimizers import FixedSample, Optimizer
 from .pathwise import Pathwise
 from .record import Record
-from .scoring import Scorer, Target, resolved
+from .scoring import Target, resolved
 from .search import starting_points
 from .site import InvalidSimulation, Outcome
 
@@ -141,19 +141,23 @@ def quiet_fit(
     return Fit(record, Evidence(objective, dependence, outcomes))
 
 
-def make_target(
-    model: Simulator, data: Any, kernel: Kernel, device: torch.device | str | None
-) -> Target:
-    check_model(model)
-    check_kernel(kernel)
-    device = device or (data.device if isinstance(data, torch.Tensor) else "cpu")
+def _checked_device(device: torch.device | str) -> torch.device:
     kind = str(device).partition(":")[0]
     if kind != "cpu" and not (kind == "cuda" and torch.cuda.is_available()):
         raise ValueError(
             f'Cannot calibrate on {device} here. Use device="cpu", or a CUDA GPU that torch sees.'
         )
+    return torch.device(device)
+
+
+def make_target(
+    model: Simulator, data: Any, kernel: Kernel, device: torch.device | str | None
+) -> Target:
+    check_model(model)
+    check_kernel(kernel)
+    device = _checked_device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
     observations = as_observations(data, len(model._unknowns))
-    return Target(observations, Scorer(resolved(kernel, observations)), torch.device(device))
+    return Target(observations, resolved(kernel, observations), device)
 
 
 def make_objective(

@@ -1,6 +1,7 @@
 """The kernel sums that a calibration needs, straight from the backend and without autograd."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,14 +11,18 @@ from torch import Tensor
 
 from .._checks import Floats
 from .._ops.dispatch import backend_for
-from .._ops.inspections import median_bandwidth
+from .._ops.medians import median_bandwidth
 from .._ops.pairs import to_pairs
-from .._ops.problems import RIESZ, Arrays, Pairs
+from .._ops.problems import RIESZ, Arrays, Pairs, Setting
 from ..kernels import InverseMultiquadric, Kernel, Riesz, multiplied
 from ..models.base import to_numpy
 from .observations import thin, without_outliers
 
 _NONE = False, False, False, False
+# Spreads of data that leave float32 room for squares, and for draws far from the data.
+_FLOAT32_SPREADS = 1e-10, 1e10
+# In bandwidths, or typical distances from the centre. Float32 then resolves 1e-4 of one.
+_FLOAT32_REACH = 1000
 
 
 def resolved(kernel: Kernel, data: Floats) -> Kernel:
@@ -32,6 +37,15 @@ def resolved(kernel: Kernel, data: Floats) -> Kernel:
     return replace(kernel, bandwidth=multiplied(kernel), times=None) if kernel.times else kernel
 
 
+def _float32_centre(data: Floats, bandwidth: float) -> Floats | None:
+    """A point about which float32 resolves the data, if there is one."""
+    centre = np.median(data, 0)
+    distances = np.abs(data - centre).max(1)
+    typical, reach = np.median(distances[distances > 0]), distances.max()
+    usable = _FLOAT32_SPREADS[0] < typical < _FLOAT32_SPREADS[1]
+    return centre if usable and reach < _FLOAT32_REACH * min(typical, bandwidth) else None
+
+
 # Observations (m, d), alone or with weights (m,) that sum to one.
 Data = Tensor | tuple[Tensor, Tensor]
 
@@ -40,37 +54,44 @@ class Scorer:
     """Sums of a resolved kernel. Point sets are (..., size, d); the second broadcasts to the
     first."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, data: Floats, device: torch.device) -> None:
         self.kernel = kernel
         given = kernel.beta if isinstance(kernel, Riesz) else kernel.bandwidth
-        self._parameters: list[float] = np.atleast_1d(np.asarray(given, dtype=float)).tolist()
-        self._power: float = getattr(kernel, "power", 0.0)
+        value, times = Setting.of(np.atleast_1d(np.asarray(given, dtype=float)).tolist())
+        self._function = kernel._family, float(value)
+        self._options = getattr(kernel, "power", 0.0), times
         self.at_zero = 0.0 if kernel._family == RIESZ else 1.0
+        bandwidth = math.inf if isinstance(kernel, Riesz) else float(np.min(given))
+        centre = None if device.type == "cpu" else _float32_centre(data, bandwidth)
+        self._centre = None if centre is None else torch.from_numpy(centre).to(device)
 
-    def _mean(self, run: Callable[[float], Sequence[Tensor]]) -> Sequence[Tensor]:
-        each = [run(parameter) for parameter in self._parameters]
-        if len(each) == 1:
-            return each[0]
-        return [torch.stack(parts).mean(0) for parts in zip(*each, strict=True)]
+    def _quick(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The two sets in float32 where that will do, since most GPUs run float64 32 to 64 times
+        slower. Scores that are to be subtracted from each other cannot use it."""
+        if self._centre is None or y.dtype != torch.float64:
+            return y, x
+        return (y - self._centre).float(), (x - self._centre).float()
 
     def _sums(self, arrays: Arrays, wanted: Sequence[bool], *terms: float) -> Sequence[Tensor]:
         y, x, u, v = arrays
         assert y is not None
         arrays = y, None if x is None else _beside(x, y), u, v
-        backend, family = backend_for(y.device), self.kernel._family
-        return self._mean(
-            lambda h: backend.pair_sums(
-                to_pairs(arrays, None, (family, h, *terms, self._power)), arrays, wanted
-            )
-        )
+        pairs = to_pairs(arrays, None, (*self._function, *terms, *self._options))
+        return backend_for(y.device).pair_sums(pairs, arrays, wanted)
 
-    def score(self, y: Tensor, x: Data, gradient: bool = False) -> Sequence[Tensor]:
+    def score(
+        self, y: Tensor, x: Data, gradient: bool = False, precise: bool = False
+    ) -> Sequence[Tensor]:
         """The unbiased kernel score, then its gradient in y if asked."""
-        return self._sums(_against(y, x), (gradient, *_NONE[1:]), 1, -2, 0, 1)
+        points, weights = (x, None) if isinstance(x, Tensor) else x
+        arrays = _against(*((y, points) if precise else self._quick(y, points)), weights)
+        found = self._sums(arrays, (gradient, *_NONE[1:]), 1, -2, 0, 1)
+        return [each.to(y.dtype) for each in found]
 
     def between(self, y: Tensor, x: Data) -> Floats:
         """The mean of k(y, x)."""
-        return to_numpy(self._sums(_against(y, x), _NONE, 0, 1, 0, 0)[0])
+        points, weights = (x, None) if isinstance(x, Tensor) else x
+        return to_numpy(self._sums(_against(y, points, weights), _NONE, 0, 1, 0, 0)[0])
 
     def within(self, y: Tensor, weights: Tensor | None = None) -> Floats:
         """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""
@@ -83,11 +104,9 @@ class Scorer:
 
     def influence(self, y: Tensor, jacobian: Tensor, x: Tensor) -> Floats:
         """The gradient of −2 · potentials in the parameters, (..., m, p), from (..., p, n, d)."""
-        backend, family, times = backend_for(y.device), self.kernel._family, -2 / y.shape[-2]
-        arrays = y, _beside(x, y), jacobian
-        (found,) = self._mean(
-            lambda h: backend.contraction(Pairs(family, h, 0, times, 0, power=self._power), *arrays)
-        )
+        pairs = Pairs(*self._function, 0, -2 / y.shape[-2], 0, None, *self._options)
+        y, x = self._quick(y, x)
+        (found,) = backend_for(y.device).contraction(pairs, y, _beside(x, y), jacobian.to(y.dtype))
         return to_numpy(found).swapaxes(-1, -2)
 
 
@@ -95,21 +114,19 @@ def _beside(x: Tensor, y: Tensor) -> Tensor:
     return x.to(y.dtype).expand(*y.shape[:-2], -1, -1)
 
 
-def _against(y: Tensor, x: Data) -> Arrays:
-    if isinstance(x, Tensor):
-        return y, x, None, None
-    return y, x[0], None, x[1].to(y.dtype).expand(*y.shape[:-2], -1)
+def _against(y: Tensor, x: Tensor, weights: Tensor | None) -> Arrays:
+    return y, x, None, None if weights is None else weights.to(y.dtype).expand(*y.shape[:-2], -1)
 
 
 class Target:
     """The data at the sizes that the stages of a fit use, and their scale under the kernel."""
 
-    def __init__(self, data: Floats, scorer: Scorer, device: torch.device) -> None:
-        self.data, self.scorer, self.device = data, scorer, device
+    def __init__(self, data: Floats, kernel: Kernel, device: torch.device) -> None:
+        self.data, self.scorer, self.device = data, Scorer(kernel, data, device), device
         self.m, self.d = data.shape
         self.full = self._tensor(self.m)
         # Where sorting cannot be used the cost is quadratic, and all sizes are kept smaller.
-        self.sortable = self.d == 1 and not isinstance(scorer.kernel, InverseMultiquadric)
+        self.sortable = self.d == 1 and not isinstance(kernel, InverseMultiquadric)
         self.coarse = self._tensor(16_384 if self.sortable else 2048)  # for Hessians
         self.small = self._tensor(1024 if self.sortable else 512)  # for the search
         self.probes = self._tensor(128)  # for the noise in functions of an observation

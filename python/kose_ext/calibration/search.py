@@ -12,7 +12,7 @@ from .chart import Chart
 from .objective import Objective
 from .quasi_newton import Descent, descend
 from .scales import search_units
-from .scoring import Scorer, Target
+from .scoring import Target
 
 _SHARE_OF_BUDGET = 0.3
 
@@ -170,7 +170,7 @@ def search(objective: Objective, seed: int) -> list[Candidate]:
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     lost = not found or _distance(objective, found[0]) > 0.3
     if lost and not isinstance(objective.scorer.kernel, Riesz):
-        target = Target(objective.target.data, Scorer(Riesz()), objective.target.device)
+        target = Target(objective.target.data, Riesz(), objective.target.device)
         guides = search(type(objective)(objective.model, target, objective.ledger), seed)
         starts = [chart.clip(chart.coordinates(each.theta)) for each in guides]
         found = _descend_from(

@@ -14,9 +14,10 @@ from ..calibration.run import quiet_fit
 from ..calibration.summary import as_text
 from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
 from ..models.wrapper import SimulatorError, Wrapper
+from .check import check
 from .columns import read_measurements
 from .model_text import kernel_from, model_from
-from .parser import NOT_CONVERGED
+from .parser import CHECK_FAILED, NOT_CONVERGED
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 
@@ -112,6 +113,8 @@ def run(options: Namespace) -> int:
         )
         print(json.dumps(info) if options.json else "\n".join(lines))
         return 0
+    if options.command == "check":
+        return 0 if check(options.device, not options.no_timing) else CHECK_FAILED
     _check_outputs(options)
     if options.command == "show":
         return _report(load(options.file), options)

@@ -3,7 +3,7 @@
 import argparse
 from importlib import metadata
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+CHECK_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 MOST_BYTES, MOST_ROWS = 256 * 2**20, 5_000_000
 
 _EXAMPLES = """\
@@ -15,7 +15,7 @@ examples:
   kose show fit.json
   kose demo
 
-exit codes: 0 done, 2 bad input, 3 the fit did not converge"""
+exit codes: 0 done, 1 a check failed, 2 bad input, 3 the fit did not converge"""
 
 _MODELS = f"""\
 models:
@@ -104,6 +104,11 @@ def make_parser() -> argparse.ArgumentParser:
     _add_output(show, saves=False)
     info = command("info", "say what this installation can do", "example:\n  kose info --json")
     info.add_argument("--json", action="store_true", help="print it as JSON")
+    check = command(
+        "check", "test and time the kernels, for a bug report", "example:\n  kose check > report.md"
+    )
+    check.add_argument("--device", help="cpu, cuda or cuda:N; default the GPU if there is one")
+    check.add_argument("--no-timing", action="store_true", help="leave out the large calls")
     demo = command("demo", "calibrate a simulated queue", "example:\n  kose demo --plot demo.png")
     demo.add_argument("--seed", type=int, default=0, help="default 0")
     _add_output(demo, saves=True)

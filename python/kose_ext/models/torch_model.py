@@ -56,7 +56,8 @@ class Model(Wrapper):
     its gradients against differences, and uses differences where they are biased.
 
     Args:
-        parameters: A `Parameter` for each unknown. Other values are passed on as they are.
+        parameters: A `Parameter` for each unknown. Other values are passed on as they are, but
+            for tensors, which are moved to the device of the fit.
     """
 
     _cheap_jacobian = False
@@ -66,8 +67,12 @@ class Model(Wrapper):
         self._dtypes = [torch.float64, torch.get_default_dtype()]
 
     def _call(self, theta: Tensor, n: int, seed: int) -> Any:
+        fixed = {
+            name: value.to(theta.device) if isinstance(value, Tensor) else value
+            for name, value in self._fixed.items()
+        }
         with _seeded(seed, theta.device):
-            return self._simulate(n, **self._fixed, **self._by_name(theta))
+            return self._simulate(n, **fixed, **self._by_name(theta))
 
     def _run(
         self, request: Request, point: Floats, n: int, seed: int, graph: bool

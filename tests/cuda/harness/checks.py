@@ -20,8 +20,7 @@ import torch
 import kose_ext as kose
 import twins
 from kose_ext._ops import cuda, dispatch
-from kose_ext._ops.portable import Portable
-from kose_ext._ops.problems import RIESZ, Pairs, Paths
+from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
 
 STREAM = types.SimpleNamespace(cuda_stream=0x5EED)
@@ -52,55 +51,134 @@ def sweep(backend, shapes):
         assert result[1:].isfinite().all()
 
 
+def launched(backend):
+    """The names of the kernels since the last time."""
+    names = {name for name, _ in backend.module.launches}
+    backend.module.launches.clear()
+    return names - {"frames", "gather", "value", "terms"}
+
+
 def narrow(backend):
-    # Rows come 128 to a tile and columns 64. The large batch leaves fewer splits than tiles.
-    sizes = [(63, 2), (64, 1), (65, 63), (127, 64), (128, 65), (129, 127), (1, 128), (2, 129)]
+    # Rows come 128 to a tile and columns 64, or 16 in the fewest tiles.
+    sizes = [(63, 2), (64, 1), (65, 63), (127, 64), (128, 65), (129, 127), (32, 128), (2, 129)]
     for shift in 0, 1, 2:
         widths = np.roll([1, 1, 2, 3, 3, 4, 7, 8], 3 * shift).tolist()
         sweep(
             backend,
             [(1, *size, d) for size, d in zip(sizes, widths, strict=True)] + [(2, 70, 9, 2)],
         )
+    assert "narrow" in launched(backend)
 
 
 def shared_tile(backend):
     """So many rows that a block reuses its tile, with no other split to take the columns."""
-    pairs, arrays = twins.problem("gaussian", 1, 3000, 10, 2, FLOAT, weighted=False)
-    expected = Portable().pair_sums(
-        pairs, [a if a is None else a.double() for a in arrays], (1, 0, 0, 0)
-    )
-    for got, twin in zip(backend.pair_sums(pairs, arrays, (1, 0, 0, 0)), expected, strict=True):
-        twins.assert_sum(got, [twin], 1e-5)
+    pairs, arrays = twins.problem("gaussian", 1, 1200, 10, 2, FLOAT, weighted=False, xx=0.0)
+    twins.check_pair_sums(backend, pairs, arrays, (1, 0, 0, 0))
+    assert launched(backend) == {"narrow"}
 
 
-def wide(backend):
-    # Tiles are 32 rows by 64 columns, and slabs 32 coordinates.
+def tiles(backend):
+    # Tiles are 64 by 64, slabs 32 coordinates, and a strip 19 tiles.
     shapes = [
-        (31, 64, 9),
-        (32, 63, 31),
-        (33, 65, 32),
-        (63, 31, 33),
-        (64, 32, 16),
-        (65, 33, 17),
-        (1, 40, 65),
-        (70, 1, 64),
+        (1, 63, 64, 9),
+        (1, 64, 63, 31),
+        (1, 65, 66, 32),
+        (1, 127, 1, 33),
+        (1, 64, 40, 63),
+        (1, 50, 50, 65),
+        (2, 40, 1, 129),
+        (1, 40, 41, 700),
+        (5, 129, 60, 32),
+        (3, 40, 3, 64),
     ]
-    sweep(backend, [(1, *shape) for shape in shapes] + [(2, 40, 30, 10)])
+    sweep(backend, [*shapes, (2, 50, 50, 40)])
+    assert {"centres", "tile distances", "tile gradients", "whole distances"} <= launched(backend)
+
+
+def close_pairs(backend):
+    """Products would lose these distances, in all the coordinates or in one split of them."""
+    for kernel, far in itertools.product(["riesz", "riesz-0.5", "gaussian"], [40, 130]):
+        pairs, (y, x, u, v) = twins.problem(kernel, 1, 70, 60, 130, FLOAT)
+        for points in y[:, ::2], x[:, ::2]:
+            points[..., :far] += 1e4
+        twins.check_pair_sums(backend, pairs, (y, x, u, v))
+        pairs, (y, x, u, v) = twins.problem(kernel, 1, 70, 60, 130, FLOAT)
+        y[:, 66], x[:, 5] = y[:, 3] + 1e-4 * y[:, 4], y[:, 9]
+        twins.check_pair_sums(backend, pairs, (y + 1e3, x + 1e3, u, v))
+    assert "tile gradients" in launched(backend)
+
+
+def quads(backend):
+    # A team has up to 32 lanes with four coordinates each, and a chunk 1,024 coordinates.
+    shapes = [
+        (1, 2, 1, 2050),
+        (3, 3, 1, 127),
+        (2, 4, 4, 128),
+        (1, 5, 3, 129),
+        (7, 9, 2, 9),
+        (1, 1, 40, 17),
+        (1, 3, 90, 1),
+        (2, 7, 70, 3),
+        (1, 17, 1, 300),
+        (40, 2, 1, 16),
+    ]
+    sweep(backend, [*shapes, (2, 6, 5, 33)])
+    pairs, arrays = twins.problem("laplacian", 3, 5, 5000, 2, FLOAT, xx=0.0)  # several strips
+    twins.check_pair_sums(backend, pairs, arrays, (1, 0, 1, 0))
+    assert {"quad distances", "quad gradients", "whole distances"} <= launched(backend)
+
+
+def absent_terms(backend):
+    """Each algorithm leaves out the columns that count for nothing."""
+    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (1, 5, 6, 20), (2, 60, 50, 32):
+        pairs, arrays = twins.problem("gaussian", *shape, FLOAT)
+        for yy, yx, xx in itertools.product([0.0, 0.6], repeat=3):
+            each = pairs._replace(yy=yy, yx=yx, xx=xx)
+            twins.check_pair_sums(backend, each, arrays, (1, 1, 1, 1) if yy else (0, 0, 0, 1))
+            if shape[-1] == 20:
+                twins.check_pair_sums(backend, each, arrays, (0, 0, 0, 0))
+                twins.check_curvature(backend, each, arrays)
+        bandwidths = pairs.parameter * torch.logspace(0, 1, shape[0])
+        twins.check_pair_sums(backend, pairs._replace(bandwidths=bandwidths), arrays)
+
+
+def mixtures(backend):
+    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (2, 5, 6, 20), (2, 60, 50, 32):
+        for kernel, dtype in ("gaussian", FLOAT), ("laplacian", DOUBLE), ("multiquadric", FLOAT):
+            pairs, arrays = twins.problem(kernel, *shape, dtype)
+            twins.check_pair_sums(backend, pairs._replace(times=(2, 0.5, 0.7)), arrays)
+            assert sum(name == "frames" for name, _ in backend.module.launches) <= 2  # in one pass
+            launched(backend)
+    pairs, arrays = twins.problem("gaussian", 3, 5, 4, 2, FLOAT)
+    for times in [0.5, 2], [1e-15, 1, 1e15], np.linspace(1, 2, 17).tolist():
+        each = pairs._replace(times=times, bandwidths=torch.rand(3) + 1)
+        twins.check_pair_sums(backend, each, arrays)
+
+
+def medians(backend):
+    for family, dtype in (GAUSSIAN, FLOAT), (LAPLACIAN, FLOAT), (GAUSSIAN, DOUBLE):
+        for n, d in (1, 3), (2, 1), (9, 5), (6, 70), (65, 33):
+            twins.check_medians(backend, family, n, d, dtype)
+    assert {"quad distances", "tile distances"} <= launched(backend)
 
 
 def ensembles(backend):
-    # A warp has 32 lanes, a block four warps, and a burst eight columns.
+    # A block has 128 threads, each with a point.
     shapes = [
-        (1, 2, 1, 1),
-        (3, 7, 9, 1),
+        (130, 2, 1, 1),
+        (30, 7, 9, 1),
         (4, 8, 8, 2),
-        (5, 9, 7, 3),
-        (13, 16, 1, 1),
-        (2, 31, 1, 5),
-        (2, 32, 32, 4),
-        (2, 33, 31, 32),
+        (21, 9, 7, 3),
+        (23, 16, 1, 1),
+        (9, 31, 1, 5),
+        (7, 32, 32, 4),
+        (1, 33, 31, 8),
+        (9, 42, 1, 1),
+        (1, 1, 1, 1),
     ]
-    sweep(backend, [*shapes, (14, 5, 4, 2)])
+    sweep(backend, [*shapes, (40, 5, 4, 2)])
+    sweep(backend, [(40, 5, 4, 1)])
+    assert launched(backend) == {"ensemble"}
 
 
 def derivatives(backend):
@@ -123,6 +201,8 @@ def derivatives(backend):
 
 def long_sums(backend):
     twins.check_long_sums(backend, "riesz", 4000)
+    for kernel in "riesz", "laplacian":
+        twins.check_pair_sums(backend, *twins.steady_problem(kernel, 3000, n=40))
     y, x = torch.full((1, 1, 2), 0.1), torch.full((1, 70_000, 2), 0.7)
     twins.check_pair_sums(
         backend, Pairs(RIESZ, 1.0, 0.0, 1.0, 0.0), (y, x, None, None), (1, 0, 0, 0)
@@ -191,7 +271,12 @@ def first_use(backend):
 CHECKS = [
     narrow,
     shared_tile,
-    wide,
+    tiles,
+    close_pairs,
+    quads,
+    absent_terms,
+    mixtures,
+    medians,
     ensembles,
     derivatives,
     long_sums,
@@ -200,6 +285,21 @@ CHECKS = [
     through_the_public_functions,
     first_use,
 ]
+
+
+class Recorder:
+    """The module, noting what it is about to launch."""
+
+    def __init__(self, module):
+        self._module, self.launches = module, []
+
+    def __getattr__(self, name):
+        def operation(*arguments):
+            plan = getattr(self._module, name)(*arguments)
+            self.launches += plan[1]
+            return plan
+
+        return operation
 
 
 def main(path, *names):
@@ -223,7 +323,7 @@ def main(path, *names):
         for check in CHECKS:
             if check.__name__ in names or not names:
                 torch.manual_seed(0)
-                check(cuda.Cuda(module))
+                check(cuda.Cuda(Recorder(module)))
                 print("passed", check.__name__, flush=True)
 
 

@@ -11,9 +11,11 @@
 #include <utility>
 #include <vector>
 
+#define KOSE_SMALLER 108
 #define __global__
 #define __device__
 #define __forceinline__ inline
+#define __noinline__
 #define __launch_bounds__(...)
 #define __shared__ static
 
@@ -48,6 +50,7 @@ struct Barrier {
 struct Block {
   Barrier all, warps[kMostWarps];
   double lanes[2][kWarp * kMostWarps];
+  int votes[kWarp * kMostWarps] = {};
   explicit Block(unsigned threads) : all(threads) {}
 };
 
@@ -67,6 +70,15 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 }  // namespace harness
 
 inline void __syncthreads() { harness::block->all.wait(); }
+
+inline int __syncthreads_or(int vote) {
+  harness::block->votes[threadIdx.x] = vote;
+  __syncthreads();
+  int any = 0;
+  for (int each : harness::block->votes) any |= each;
+  __syncthreads();
+  return any;
+}
 
 // Shuffles take turns with two buffers, so that one barrier serves each.
 template <class T>

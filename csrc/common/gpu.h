@@ -1,0 +1,24 @@
+// What the CPU does within `score`, and a GPU's composed form needs by itself. Only the CUDA
+// backend has these operations: they are weak symbols, which are null in the CPU modules.
+#pragma once
+
+#include <vector>
+
+#include "common/backend.h"
+
+#define KOSE_CUDA_ONLY __attribute__((weak))
+
+namespace kose {
+
+constexpr int kMostMixed = 16;
+
+// The mean of pair_sums over up to kMostMixed multiples of the bandwidth.
+KOSE_CUDA_ONLY void mixed_pair_sums(const Context&, const Pairs&, const Arrays& in,
+                                    const Arrays& gradient, Address value,
+                                    const std::vector<double>& times);
+
+// ρ among the points of y, in the units of their frame, into `out` (batch, n, n). Equal points are
+// at exactly zero, but the diagonal means nothing.
+KOSE_CUDA_ONLY void distances(const Context&, const Pairs&, const Arrays& in, Address out);
+
+}  // namespace kose

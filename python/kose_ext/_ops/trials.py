@@ -1,0 +1,146 @@
+"""Calls that reach each CUDA kernel, and how far a backend's results are from the twin's."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .portable import Portable
+from .problems import (
+    EXPONENTIAL,
+    GAUSSIAN,
+    INVERSE_MULTIQUADRIC,
+    LAPLACIAN,
+    RIESZ,
+    UNIFORM,
+    Input,
+    Pairs,
+    Paths,
+)
+
+# Of a result's largest element. A wrong kernel is off by far more, and rounding by far less.
+TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10}
+# Family, parameter, and multiples of the bandwidth.
+Function = tuple[int, float, tuple[float, ...]]
+ENERGY: Function = RIESZ, 1.0, ()
+_FUNCTIONS: list[Function] = [
+    ENERGY,
+    (GAUSSIAN, 1.0, (0.5, 1.0, 3.0)),
+    (LAPLACIAN, 4.0, ()),
+    (RIESZ, 1.5, ()),
+    (INVERSE_MULTIQUADRIC, 1.0, ()),
+]
+# The least (batch, n, m, d) that take each algorithm.
+_SHAPES = {
+    "ensemble, d = 1": (7, 12, 3, 1),
+    "narrow, d = 3": (1, 140, 70, 3),
+    "quads": (2, 9, 5, 300),
+    "ensemble, d = 3": (300, 5, 4, 3),
+    "narrow, d = 1": (1, 140, 70, 1),
+    "tiles": (216, 40, 2, 32),
+    "ensemble, d = 8": (7, 9, 9, 8),
+    "narrow, d = 8": (2, 70, 33, 8),
+}
+
+
+class Trial(NamedTuple):
+    name: str
+    dtype: torch.dtype
+    operation: str
+    arguments: tuple[Any, ...]
+
+    def run(self, backend: Any) -> list[Tensor]:
+        results = getattr(backend, self.operation)(*self.arguments)
+        return [results] if isinstance(results, Tensor) else results
+
+    def error(self, results: list[Tensor]) -> float:
+        """Beside the twin in float64. A NaN gives infinity."""
+        twin = self._replace(arguments=_widened(self.arguments)).run(Portable())
+        errors = [
+            float((got - expected).abs().max() / expected.abs().max())
+            for got, expected in zip(results, twin, strict=True)
+        ]
+        return math.inf if any(map(math.isnan, errors)) else max(errors)
+
+
+def _widened(given: Any) -> Any:
+    if isinstance(given, Tensor):
+        return given.double() if given.is_floating_point() else given
+    if isinstance(given, Input):
+        return given._replace(affine=given.affine.double())
+    return type(given)(map(_widened, given)) if type(given) in (list, tuple) else given
+
+
+class Maker:
+    """Makes trials from fixed random numbers."""
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        self._device, self._dtype = device, dtype
+        self._generator = torch.Generator().manual_seed(0)
+
+    def _draw(self, *shape: int) -> Tensor:
+        drawn = torch.rand(shape, generator=self._generator, dtype=self._dtype, device="cpu")
+        return drawn.to(self._device)
+
+    def _problem(self, shape: tuple[int, ...], function: Function) -> tuple[Pairs, list[Tensor]]:
+        (batch, n, m, d), (family, parameter, times) = shape, function
+        parameter *= 1 if family == RIESZ else math.sqrt(d)
+        pairs = Pairs(family, parameter, 2 / n**2, 2 / n / m, 1 / m**2, None, 0.5, times)
+        points = [self._draw(batch, size, d) for size in (n, m)]
+        return pairs, [*points, self._draw(batch, n), self._draw(batch, m)]
+
+    def pair_sums(self, name: str, shape: tuple[int, ...], function: Function) -> Trial:
+        return Trial(name, self._dtype, "pair_sums", (*self._problem(shape, function), [True] * 4))
+
+    def score(self, name: str, shape: tuple[int, ...]) -> Trial:
+        """The sums of an energy score, with the gradient in the samples."""
+        pairs, (y, x, _, _) = self._problem(shape, ENERGY)
+        arguments = pairs._replace(xx=0.0), (y, x, None, None), [True, False, False, False]
+        return Trial(name, self._dtype, "pair_sums", arguments)
+
+    def derivatives(self, shape: tuple[int, ...], function: Function) -> Iterator[Trial]:
+        pairs, arrays = self._problem(shape, function)
+        tangents = [self._draw(*each.shape) for each in arrays]
+        yield Trial("curvature", self._dtype, "curvature", (pairs, arrays, tangents, [True] * 4))
+        jacobian = self._draw(shape[0], 2, shape[1], shape[3])
+        yield Trial("contraction", self._dtype, "contraction", (pairs, *arrays[:2], jacobian))
+
+    def median(self, shape: tuple[int, ...], family: int) -> Trial:
+        return Trial("median", self._dtype, "median_distances", (self._draw(*shape), None, family))
+
+    def scans(self, rows: int, length: int, servers: int) -> Iterator[Trial]:
+        # Multiples of 1/64 add exactly, so the twin takes the same branches.
+        a, b = ((self._draw(rows, length) * 64 * times).round() / 64 for times in (servers, 1))
+        route = Portable().lindley(a, b, servers)[-1]
+        yield Trial("lindley", self._dtype, "lindley", (a, b, servers))
+        yield Trial("lindley tangent", self._dtype, "lindley_tangent", (route, a, b, servers))
+        yield Trial("lindley adjoint", self._dtype, "lindley_adjoint", (route, a, servers))
+
+    def queue(self, runs: int, customers: int, servers: int) -> Trial:
+        # Service is slower than arrival. Idle spells would let rounding change a derivative.
+        inputs = Input(EXPONENTIAL, self._draw(2, 5)), Input(UNIFORM, self._draw(2, 5) + 20)
+        paths = Paths(runs, 2, customers, servers, False, 1)
+        return Trial("queue", self._dtype, "simulate_queue", (paths, *inputs))
+
+
+def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
+    """Each kernel in each dtype, with every kernel function if `thorough` and else with one."""
+    turns = itertools.cycle(_FUNCTIONS)
+
+    def functions() -> list[Function]:
+        return _FUNCTIONS if thorough else [next(turns)]
+
+    for dtype in TOLERANCE:
+        make = Maker(device, dtype)
+        for name, shape in _SHAPES.items():
+            yield from (make.pair_sums(name, shape, each) for each in functions())
+        for each in functions():
+            yield from make.derivatives((5, 9, 7, 2), each)
+        yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
+        for servers in 1, 2:
+            yield from make.scans(3, 40, servers)
+            if dtype == torch.float32:
+                yield make.queue(5, 5, servers)

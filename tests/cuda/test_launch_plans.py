@@ -1,0 +1,93 @@
+"""What the real CUDA module would launch, which it can say without a GPU."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+from bench import loss_cases
+from kose_ext._ops import cuda
+from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ
+from kose_ext._ops.trials import small_trials
+
+pytestmark = pytest.mark.skipif(cuda.module() is None, reason="the CUDA kernels were not built")
+
+FEWEST_BLOCKS, LARGE = 216, 10**7  # two for each of an A100's multiprocessors; pair-coordinates
+# The kernels whose work grows with the pairs times the coordinates.
+MAIN = {
+    "ensemble",
+    "narrow",
+    "quad distances",
+    "quad gradients",
+    "tile distances",
+    "tile gradients",
+}
+ONCE_IDLE = [(1, 512, 10**6, 3), (1, 256, 50_000, 64), (8, 16, 1, 12_288), (1, 50, 1, 10**6)]
+
+
+def plan(shape, gradients=(16, 0, 0, 0), xx=0.0, family=RIESZ):
+    pairs = (*shape, family, 1.0, 0, 1.0, 1.0, xx, 0.0)
+    return cuda.module().pair_sums((False, 0, 0, 0), pairs, (16, 16, 0, 0), gradients, 16)
+
+
+def benchmark_shapes():
+    for case in itertools.chain(*(group() for group in loss_cases.GROUPS.values())):
+        if case.shape:
+            yield case.shape
+    for seed in range(30):
+        yield from itertools.islice(loss_cases.random_shapes(seed), 60)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"gradients": (0,) * 4}, {"gradients": (16,) * 4, "xx": 1.0, "family": LAPLACIAN}],
+)
+def test_large_shapes_fill_the_gpu(options):
+    shapes = [*benchmark_shapes(), *ONCE_IDLE]
+    large = [(b, n, m, d) for b, n, m, d in shapes if b * n * (n + m) * d > LARGE]
+    assert len(large) > 500
+    for shape in large:
+        blocks = [count for name, count in plan(shape, **options)[1] if name in MAIN]
+        if options.get("xx"):  # x has a pass of its own, which may be small
+            blocks = blocks[:1]
+        assert min(blocks) >= FEWEST_BLOCKS, shape
+
+
+def test_every_benchmark_of_a_loss_gives_its_shape():
+    cases = itertools.chain(*(group() for group in loss_cases.GROUPS.values()))
+    assert [case.name for case in cases if not case.shape] == ["`lindley`, 25,000 × 60"]
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1, 10**6), (1, 50, 1, 10**6), (1, 512, 10**6, 3)])
+def test_the_pass_for_magnitudes_is_spread_out_too(shape):
+    name, blocks = plan(shape)[1][0]
+    assert name == "frames"
+    assert blocks >= FEWEST_BLOCKS
+
+
+@pytest.mark.parametrize("shape", [(8, 16, 1, 12_288), (1, 1024, 1024, 512)])
+def test_no_gradient_is_made_unless_one_is_wanted(shape):
+    assert any("gradients" in name for name, _ in plan(shape)[1])
+    assert not any("gradients" in name for name, _ in plan(shape, (0, 0, 16, 16))[1])
+
+
+def test_scratch_memory_is_linear():
+    for batch, n, m, d in [*benchmark_shapes(), *ONCE_IDLE, (1, 10**5, 10**5, 9)]:
+        scratch, _ = plan((batch, n, m, d), (16,) * 4, 1.0, GAUSSIAN)
+        assert scratch <= 80e6 + 10 * 4 * math.prod((batch, n + m, d)), (batch, n, m, d)
+
+
+def test_the_first_use_of_a_gpu_tries_every_kernel():
+    names = set()
+
+    class Planner(cuda.Cuda):
+        def _run(self, name, call, *arguments):
+            _, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)
+            names.update((kernel, call.is_double) for kernel, _ in launches)
+
+    for trial in small_trials(torch.device("cpu"), thorough=False):
+        trial.run(Planner(cuda.module()))
+    small = {"frames", "centres", "terms", "whole distances", "gather", "value"}
+    each_dtype = MAIN | small | {"curvature", "contraction", "scan"}
+    assert names == {*itertools.product(each_dtype, (False, True)), ("queue", False)}
