@@ -5,7 +5,7 @@ export PATH := $(BIN):$(PATH)
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/* csrc/*.cpp csrc/*/*)
 CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
 
-.PHONY: demo test lint format sanitize clang neon bench packaging clean
+.PHONY: demo test lint format sanitize clang neon toolkits bench packaging clean
 
 demo: .venv/built
 	@$(BIN)/kose demo
@@ -42,6 +42,9 @@ clang: .venv/built-all .venv/dev
 neon: .venv/built .venv/dev
 	bash tests/platforms/neon.sh $(ARGS)
 
+toolkits: .venv/base
+	bash tests/platforms/toolkits.sh
+
 # Add ARGS="--device cuda" on a GPU.
 bench: .venv/built .venv/dev
 	$(BIN)/pip install -q pykeops==2.3
@@ -50,7 +53,7 @@ bench: .venv/built .venv/dev
 	$(BIN)/python -m bench.fit $(ARGS)
 
 packaging: .venv/dev
-	$(BIN)/pip install -q build
+	$(BIN)/pip install -q build auditwheel patchelf
 	bash tests/platforms/packaging.sh
 
 clean:

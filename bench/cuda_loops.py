@@ -120,6 +120,8 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
         elif kernel.startswith("quad") and not any("SHFL" in each.opcode for each in loop):
             each_pair = 32 / 16 if kernel == "quad_distances" else 20 / 4
             yield Count(name, metric, unit, len(loop) / _bytes(loop, "LDG") * each_pair)
+        elif kernel == "crps" and sum(each.opcode == "FFMA" for each in loop) >= 4 and k:
+            yield Count(name, arguments.split("::")[-1].strip(), "pair", len(loop) / 4)
         elif kernel in ("curvature", "contraction"):  # a difference is one multiply-add
             pairs = sum(i.opcode == "FFMA" and i.places[0][0] == "burst.cuh" for i in loop)
             yield Count(name, f"{metric}, loop {k + 1}", unit, len(loop) / pairs)

@@ -21,7 +21,7 @@ SOURCES = Path(__file__).parents[1] / "csrc"
 _THREADS, _REGISTERS = 128, 65_536  # of a block, and of a multiprocessor
 # For each architecture: a multiprocessor's warps, blocks and shared bytes, and a block's reserve.
 _LIMITS = {75: (32, 16, 65_536, 0), 80: (64, 32, 167_936, 1024), 90: (64, 32, 233_472, 1024)}
-_PAIRWISE = "narrow", "ensemble", "tile", "quad", "terms", "curvature", "contraction"
+_PAIRWISE = "narrow", "ensemble", "tile", "quad", "terms", "crps", "curvature", "contraction"
 _REPORT = re.compile(
     r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
     r".*?Used (\d+) registers([^\n]*)",

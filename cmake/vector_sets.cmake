@@ -7,6 +7,7 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
 else()
   message(FATAL_ERROR "kose-ext builds on x86-64 and 64-bit ARM, not ${CMAKE_SYSTEM_PROCESSOR}.")
 endif()
+set(flags_neon -Wno-psabi)  # no vector crosses into code from another compiler
 set(flags_avx2 -mavx2 -mfma -mf16c)
 # GCC 12's if-conversion can turn `scalar ? vector : vector` into a mask of one lane.
 set(flags_avx512 -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mfma -mf16c

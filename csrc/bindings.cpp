@@ -64,6 +64,12 @@ struct type_caster<Score>
     : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int, std::vector<double>,
                   std::vector<double>, double, double, bool, int, Address, double> {};
 template <>
+struct type_caster<Ensembles> : TupleCaster<Ensembles, std::vector<Index>, std::vector<Index>,
+                                            std::vector<Index>, int, int, double, bool> {};
+template <>
+struct type_caster<CrpsArrays>
+    : TupleCaster<CrpsArrays, Address, Address, Address, Address, Address, Address, Address> {};
+template <>
 struct type_caster<Total> {
   static constexpr auto name = const_name("tuple");
   static handle cast(Total total, return_value_policy, handle) {
@@ -84,6 +90,7 @@ PYBIND11_MODULE(_native, module) {
   if (!score) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
+    module.def("crps", planned(crps), without_gil);
     return;
   }
   module.def("score", score, without_gil);

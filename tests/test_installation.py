@@ -36,7 +36,7 @@ def test_the_stub_matches_the_native_module():
     ]
     members = [each for module in modules for each in vars(module).items() if each[0][0] != "_"]
     if not _lib.is_built("cuda"):
-        del declared["mixed_pair_sums"], declared["distances"]
+        del declared["mixed_pair_sums"], declared["distances"], declared["crps"]
     assert declared == {name: f.__doc__.count("arg") for name, f in members}
 
 
@@ -80,6 +80,22 @@ def test_the_environment_picks_a_vector_set():
     ]
     with pytest.raises(AssertionError, match="KOSE_CPU=mmx is not"):
         python("import kose_ext; kose_ext.crps", KOSE_CPU="mmx")
+
+
+def test_a_build_for_another_processor_warns_and_still_works():
+    code = """
+import warnings, torch, kose_ext as kose
+from kose_ext import _lib
+_lib.is_built = lambda backend: False
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", RuntimeWarning)
+    value = kose.crps(torch.tensor([0.0, 2, 6]), torch.tensor(1.0))
+print(*("KOSE_CPU_SETS=all" in str(each.message) for each in caught))
+print(kose.build_info()["cpu"], round(value.item(), 4))
+model = kose.models.Queue(kose.models.Exponential(1), kose.models.Exponential(kose.Parameter()))
+print(kose.calibrate(model, model.sample(100, {"service.rate": 2}, seed=0), seed=0).converged)
+"""
+    assert python(code) == ["True", "torch", "0.3333", "True"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -37,6 +37,8 @@ KOSE_INLINE T greater(T a, T b) {
 KOSE_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 KOSE_INLINE Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 
+enum Dtype : int { kFloat32 = 0, kFloat64 = 1, kFloat16 = 2, kBFloat16 = 3 };
+
 struct LaunchPlan;
 
 struct Context {

@@ -5,6 +5,7 @@
 #include <math.h>
 
 #include <cfloat>
+#include <limits>
 
 #include "common/backend.h"
 
@@ -38,10 +39,10 @@ struct Ops {
 };
 
 template <class T>
-constexpr T kSmallestNormal = sizeof(T) == 4 ? T(FLT_MIN) : T(DBL_MIN);
+constexpr T kSmallestNormal = std::numeric_limits<T>::min();
 
 template <class T>
-constexpr T kLargestFinite = sizeof(T) == 4 ? T(FLT_MAX) : T(DBL_MAX);
+constexpr T kLargestFinite = std::numeric_limits<T>::max();
 
 // A running sum that keeps what each addition rounds off (Kahan's), so that its error does not grow
 // with the number of terms. Add a run of terms to `recent`, then carry them.

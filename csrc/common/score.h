@@ -12,8 +12,6 @@
 
 namespace kose {
 
-enum Dtype : int { kFloat32 = 0, kFloat64 = 1, kFloat16 = 2, kBFloat16 = 3 };
-
 // Strides count elements: one for each batch axis, then for points and coordinates where it has
 // them.
 struct Layout {

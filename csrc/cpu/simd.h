@@ -310,6 +310,9 @@ class FlushSubnormals {
 
  private:
   const unsigned saved_ = _mm_getcsr();
+#else
+ public:
+  FlushSubnormals() {}  // ARM takes them at full speed
 #endif
 };
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import kose_ext as kose
-from bench import cuda_resources
+from bench import cuda_loops, cuda_resources
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
 
@@ -19,19 +19,31 @@ needs_nvcc = pytest.mark.skipif(
 
 @needs_nvcc
 @pytest.mark.slow
-@pytest.mark.parametrize("architecture", [75, 80, 90])
+@pytest.mark.parametrize("architecture", [75, 90])
 def test_float32_pairwise_kernels_do_not_spill(architecture):
     usages = cuda_resources.compile_all(architecture)
-    assert {"wide", "ensemble", "curvature", "contraction"} <= {each.kernel for each in usages}
+    assert {"tile_gradients", "narrow, d ≤ 8", "curvature"} <= {each.kernel for each in usages}
     assert cuda_resources.spilling(usages) == []
 
 
+@needs_nvcc
+@pytest.mark.skipif(not cuda_loops.nvdisasm(), reason="no nvdisasm")
+@pytest.mark.slow
+def test_the_inner_loops_are_short(tmp_path):
+    assert cuda_resources.spilling(cuda_resources.compile_all(80, tmp_path)) == []
+    counts = {each[:2]: each.instructions for each in cuda_loops.count_all(tmp_path)}
+    for function in "Riesz, β = 1", "Gaussian", "Laplacian":
+        assert 5 < counts["ensemble, d ≤ 1", function] < 30
+    for step in "tile distances", "tile gradients":  # a matrix product cannot take less than 1
+        assert 1 < counts[step, "Euclidean, products"] < 1.3
+
+
 def test_a_spill_would_be_noticed():
-    report = """Compiling entry function '_Z11wide_kernelIfiEvv' for 'sm_80'
+    report = """Compiling entry function '_Z11tile_kernelIfiEvv' for 'sm_80'
         8 bytes stack frame, 4 bytes spill stores, 12 bytes spill loads
         Used 255 registers, used 1 barriers, 512 bytes smem"""
     assert cuda_resources.spilling(cuda_resources.parse(report)) == [
-        ("wide", "float32", 255, 512, 16)
+        ("tile", "float32", 255, 512, 16)
     ]
 
 

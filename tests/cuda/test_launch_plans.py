@@ -89,5 +89,5 @@ def test_the_first_use_of_a_gpu_tries_every_kernel():
     for trial in small_trials(torch.device("cpu"), thorough=False):
         trial.run(Planner(cuda.module()))
     small = {"frames", "centres", "terms", "whole distances", "gather", "value"}
-    each_dtype = MAIN | small | {"curvature", "contraction", "scan"}
+    each_dtype = MAIN | small | {"curvature", "contraction", "scan", "crps"}
     assert names == {*itertools.product(each_dtype, (False, True)), ("queue", False)}

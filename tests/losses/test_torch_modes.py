@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import kose_ext as kose
 from kose_ext import reference
+from kose_ext._losses import fused, in_place
 from kose_ext._ops import dispatch
 from kose_ext._ops.operation import OPERATIONS
 from kose_ext._ops.portable import Portable
@@ -233,6 +234,26 @@ def test_meta_tensors():
     assert kose.lindley(y, y).shape == y.shape
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", ["propagate", "omit"])
+def test_the_crps_in_place_compiles_and_has_second_derivatives(device, policy, monkeypatch):
+    def loss(y, x):
+        return kose.crps(y, x, dim=0, nan_policy=policy).square()
+
+    def results(function, **options):
+        return torch.autograd.grad(function(y, x), (y, x), **options)
+
+    y, x = (torch.randn(s, device=device, requires_grad=True) for s in [(3, 200, 150), (200, 150)])
+    expected = results(loss)
+    (curvature,) = torch.autograd.grad(results(loss, create_graph=True)[1].square().sum(), y)
+    if device.type == "cpu":
+        monkeypatch.setattr(fused, "loss", in_place.loss)
+        monkeypatch.setattr(dispatch, "_cpu", Portable())
+    assert_close(results(torch.compile(loss, fullgraph=True)), expected, atol=1e-10, rtol=1e-4)
+    (got,) = torch.autograd.grad(results(loss, create_graph=True)[1].square().sum(), y)
+    assert_close(got, curvature, atol=1e-15, rtol=1e-3)
+
+
 # In torch 2.14, opcheck itself looks at the .grad of the copies that it makes.
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("name", sorted(OPERATIONS))
@@ -255,6 +276,14 @@ def test_opcheck(device, name):
             *score,
         ),
         "score_gradient": (*arrays(False), None, None, None, new(grad=False), *score),
+        "crps": (new(4, 2, 5).transpose(0, 1), new(2, 4), new(5, grad=False), 1.0, True),
+        "crps_gradient": (
+            new(5, 2, grad=False).T,
+            new(2, grad=False),
+            None,
+            new(2, grad=False),
+            *(0.5, False, True, True),
+        ),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),

@@ -262,6 +262,10 @@ def test_every_half_is_read_and_rounded_as_torch_does(cpu_kernels, dtype, step):
     assert not gradient[-2:].isfinite().any()
 
 
+def test_the_crps_in_place(device):
+    twins.check_crps_in_place(dispatch.backend_for(device), device)
+
+
 @pytest.mark.parametrize("family", [GAUSSIAN, LAPLACIAN])
 @pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
 def test_the_median_distance(each_backend, family, dtype):

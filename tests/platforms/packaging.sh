@@ -3,7 +3,7 @@
 # runs the demo. Then it runs the loss tests with one wheel under each torch in TORCH_VERSIONS.
 # It builds what is committed. Run it through `make packaging`.
 set -euo pipefail
-root=$(cd "$(dirname "$0")/.." && pwd)
+root=$(cd "$(dirname "$0")/../.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
@@ -20,7 +20,15 @@ demo() {  # environment, whether it should have CUDA
 }
 
 has_nvcc=$(command -v nvcc >/dev/null && echo True || echo False)
-python -m build source --outdir dist >build.log  # the sdist, and then a wheel from it
+python -m build source --outdir built >build.log  # the sdist, and then a wheel from it
+auditwheel repair --wheel-dir dist built/*.whl 2>>build.log
+mv built/*.tar.gz dist
+ls dist
+python -m zipfile -l dist/*.whl >contents
+if grep '\.libs/' contents; then exit 1; fi  # no library, least of all OpenMP's, had to be bundled
+for each in $([ "$(uname -m)" = x86_64 ] && echo sse2 avx2 avx512 || echo neon); do
+  grep -q "_lib/$each/_native.*\.so" contents
+done
 environment wheel 2.13.0
 wheel/bin/pip install -q dist/*.whl
 demo wheel "$has_nvcc"
@@ -28,6 +36,7 @@ demo wheel "$has_nvcc"
 environment sdist 2.13.0
 CUDACXX=/nonexistent/nvcc sdist/bin/pip install -q dist/*.tar.gz
 demo sdist False
+[ "$(find sdist -name '_native*.so' -path '*kose_ext*' | wc -l)" = 1 ]  # only this machine's set
 
 environment git 2.13.0
 git/bin/pip install -q "git+file://$root"
@@ -36,6 +45,7 @@ demo git "$has_nvcc"
 for version in ${TORCH_VERSIONS:-2.6.0 2.14.1}; do
   environment torch "$version"
   torch/bin/pip install -q dist/*.whl pytest hypothesis
-  (cd source && ../torch/bin/pytest -q tests/losses --ignore tests/losses/test_other_libraries.py | tail -n 1)
+  (cd source && ../torch/bin/pytest -q tests/losses --ignore tests/losses/test_other_libraries.py | tail -n 9)
   rm -rf torch
 done
+echo "Packaging passed."

@@ -25,7 +25,8 @@ KERNELS = [kose.Riesz(), kose.Riesz(1.5), kose.Gaussian(times=(1, 2)), kose.Lapl
 def results():
     backend, random = dispatch.cpu_kernels(), np.random.default_rng(0)
     for trial in small_trials(torch.device("cpu"), thorough=True):
-        yield from ((trial.name, each.to(trial.dtype)) for each in trial.run(backend))
+        if "crps" not in trial.operation:  # which only a GPU has
+            yield from ((trial.name, each.to(trial.dtype)) for each in trial.run(backend))
     for algorithm, shape, kernel, dtype in itertools.product(
         ALGORITHMS, SHAPES, KERNELS, (torch.float32, torch.float64)
     ):

@@ -11,6 +11,7 @@ _Input: TypeAlias = tuple[int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int]
 _LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
 _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]]]
+_Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, int, float, bool]
 _Floats: TypeAlias = Sequence[float]
 _Score: TypeAlias = tuple[
     Sequence[int], int, int, int, int, _Floats, _Floats, float, float, bool, int, int, float
@@ -55,6 +56,7 @@ def mixed_pair_sums(
     /,
 ) -> _LaunchPlan: ...
 def distances(context: _Context, pairs: _Pairs, given: _Arrays, out: int, /) -> _LaunchPlan: ...
+def crps(context: _Context, ensembles: _Ensembles, arrays: _Arrays, /) -> _LaunchPlan: ...
 
 # Only in the CPU modules: csrc/common/score.h.
 def score(

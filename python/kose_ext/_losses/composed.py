@@ -23,8 +23,14 @@ def loss(formula: Formula, call: Call) -> Tensor:
     y, x, settings = prepare(call.inputs, score)
     each = [formula(y, x, score, setting) for setting in settings]
     values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
-    weights = None if call.inputs.w is None else checked_weights("case_weights", call.inputs.w)
-    return _reduce(_floored(values, y, score), y, x, weights, score).to(call.dtype)
+    values, kept = _dropped(_floored(values, y, score), y, x, score)
+    return reduced(values, kept, call.inputs.w, score.reduction).to(call.dtype)
+
+
+def is_differentiated(upstream: Tensor) -> bool:
+    """In backward, whether its results may need derivatives, or are batched."""
+    batched = torch._C._functorch.is_legacy_batchedtensor(upstream)
+    return torch.is_grad_enabled() or hidden_derivatives() or batched
 
 
 def gradients(
@@ -61,17 +67,23 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     return values - excess
 
 
-def _reduce(values: Tensor, y: Side, x: Side, weights: Maybe, score: Score) -> Tensor:
-    """Reduces over the batch. Where points are left out, entries left without observations drop
-    out, and those left with too few points for the estimator are NaN."""
-    how, kept = score.reduction, None
-    if score.drops_entries:
-        assert x.present is not None
-        of_y = torch.full_like(x.present, y.points.shape[-2]) if y.present is None else y.present
-        kept = (x.present > 0) & (of_y > 0) if score.both else x.present > 0
-        fewest = torch.minimum(of_y, x.present) if score.both else of_y
-        values = values.where(kept & (fewest >= (2 if score.fair else 1)), math.nan).where(kept, 0)
-        weights = kept if weights is None else weights * kept
+def _dropped(values: Tensor, y: Side, x: Side, score: Score) -> tuple[Tensor, Maybe]:
+    """Where points are left out, entries left with too few for the estimator are NaN, and only
+    those with observations are kept."""
+    if not score.drops_entries:
+        return values, None
+    assert x.present is not None
+    of_y = torch.full_like(x.present, y.points.shape[-2]) if y.present is None else y.present
+    kept = (x.present > 0) & (of_y > 0) if score.both else x.present > 0
+    fewest = torch.minimum(of_y, x.present) if score.both else of_y
+    return values.where(fewest >= (2 if score.fair else 1), math.nan), kept
+
+
+def reduced(values: Tensor, kept: Maybe, case_weights: Maybe, how: str) -> Tensor:
+    """Over the entries that are kept."""
+    weights = None if case_weights is None else checked_weights("case_weights", case_weights)
+    if kept is not None:
+        values, weights = values.where(kept, 0), kept if weights is None else weights * kept
     if weights is not None:
         values = values * weights
     if how == "none":

@@ -22,7 +22,7 @@ from .._ops.operation import (
     scale_saved,
 )
 from .._ops.problems import Score
-from . import composed, native_call
+from . import composed, in_place, native_call
 from .arguments import Call, Inputs, working_dtype
 from .native_call import NativeCall
 
@@ -41,6 +41,8 @@ _FEW_POINTS = 64
 def loss(call: Call) -> Tensor:
     inputs, score, dtype = call
     if not serves(inputs, score):
+        if not inputs.y.is_cpu and in_place.serves(inputs, score):
+            return in_place.loss(call)
         return composed.loss(composed.from_pair_sums, call)
     keeps = torch.is_grad_enabled() and keeps_gradients(inputs, score)
     wanted = keeps and inputs.y.requires_grad, keeps and inputs.x.requires_grad
@@ -167,12 +169,7 @@ class _Score(Operation):
         upstream, wanted = grads[0], needed[:2]
         if upstream is None:
             return ()
-        if (
-            torch.is_grad_enabled()
-            or hidden_derivatives()
-            or torch._C._functorch.is_legacy_batchedtensor(upstream)
-            or any(needed[2:])
-        ):
+        if composed.is_differentiated(upstream) or any(needed[2:]):
 
             def again(*views: Any) -> Tensor:
                 return composed.loss(
@@ -184,9 +181,7 @@ class _Score(Operation):
         if _corrects(score, kept):
             mean = score.reduction == "mean"
             upstream = upstream * saved[-1] if mean else upstream.where(saved[-1], 0)
-        scale = (
-            given if native_call.counts_ahead(inputs, score, kept) else upstream
-        )  # for what was kept
+        scale = given if native_call.counts_ahead(inputs, score, kept) else upstream
         gradients = placed(saved[_TENSORS:], kept)
         if kept == wanted and all(each is None or each.element_size() > 2 for each in gradients):
             return [None if each is None else scale_saved(each, scale) for each in gradients]

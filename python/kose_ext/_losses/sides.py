@@ -25,6 +25,12 @@ class Side(NamedTuple):
     present: Tensor | None = None  # (...), how many points have weight
 
 
+def normalised_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
+    """Checked, and of their own shape."""
+    weights = _checked_weights(name, weights, points, fair)
+    return weights / weights.sum(-1, keepdim=True)
+
+
 def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
     weights = weights.to(accumulator(points))
     least = 2 if fair else 1
@@ -37,7 +43,7 @@ def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) ->
     if weights.dim() > 1:
         message += CASE_WEIGHTS_HINT
         usable = usable & advised("weights", name, weights)
-    return (weights * require(usable, message).unsqueeze(-1)).expand(points.shape[:-1])
+    return weights * require(usable, message).unsqueeze(-1)
 
 
 def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
@@ -49,7 +55,7 @@ def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> S
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
         points = points * require(points.isfinite().all(-1, keepdim=True), message)
     if weights is not None:
-        weights = _checked_weights(weight_name, weights, points, fair)
+        weights = _checked_weights(weight_name, weights, points, fair).expand(points.shape[:-1])
     if policy in ("omit", "mask"):  # a mask has left a NaN only in entries that it emptied
         present = ~points.isnan().any(-1)
         if policy == "omit" and observed and points.shape[-1] > 1:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from . import memberwise
 from .native import Native, _Call, check_sizes, whole
 from .problems import DTYPES, Arrays, Score
 
@@ -78,6 +79,10 @@ def _arguments(call: ScoreCall, tensors: Arrays) -> tuple[Any, ...]:
 
 
 class Cpu(Native):
+    # `score` is what losses use. These serve only a direct call of the operators.
+    crps = staticmethod(memberwise.crps)
+    crps_gradient = staticmethod(memberwise.crps_gradient)
+
     def score(self, call: ScoreCall, tensors: Arrays) -> tuple[float, float] | None:
         """Over the entries that are kept, the sum of their weighted losses and that of their case
         weights. None if the points' weights or the median are unusable."""
@@ -88,6 +93,8 @@ class Cpu(Native):
         return self.module.score_work(*_arguments(call, tensors))
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
+        """The median non-zero distance among the first `counts` points of each entry of
+        (batch, n, d), or zero if there is none."""
         call, (batch, n, d) = _Call(points), points.shape
         context = call.is_double, torch.get_num_threads(), 0, 0
         first, step = call.read(points, points.shape), n * d * points.element_size()

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .. import _lib
 from . import sorted_line, sorted_median
-from .native import Native, _Call, _PairCall
-from .problems import GAUSSIAN, LAPLACIAN, Arrays, Pairs, Wanted
+from .native import Native, _Call, _PairCall, whole
+from .problems import DTYPES, GAUSSIAN, LAPLACIAN, Arrays, Estimator, Pairs, Wanted
 from .trials import TOLERANCE, small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
@@ -48,6 +48,50 @@ class Cuda(Native):
             return sorted_line.contraction(pairs, y, x, jacobian)
         return super().contraction(pairs, y, x, jacobian)
 
+    def crps(
+        self, estimator: Estimator, y: Tensor, x: Tensor, weights: Tensor | None
+    ) -> list[Tensor]:
+        """Of members (..., n) against observations (...), with weights (n,) that sum to one."""
+        return self._crps(estimator, y, x, weights, None, (False, False))
+
+    def crps_gradient(
+        self,
+        estimator: Estimator,
+        y: Tensor,
+        x: Tensor,
+        weights: Tensor | None,
+        upstream: Tensor,
+        wanted: Wanted,
+    ) -> list[Tensor]:
+        """The wanted gradients times `upstream`. That of y has its dtype and layout."""
+        return self._crps(estimator, y, x, weights, upstream, wanted)
+
+    def _crps(
+        self,
+        estimator: Estimator,
+        y: Tensor,
+        x: Tensor,
+        weights: Tensor | None,
+        upstream: Tensor | None,
+        wanted: Wanted,
+    ) -> list[Tensor]:
+        call, batch, n = _Call(x), y.shape[:-1], y.shape[-1]
+        fits = y.dtype in DTYPES and (y.dtype == torch.float64) == call.is_double
+        if not fits or y.device != call.device or not 0 < n < 2**31:
+            raise ValueError(
+                f"Members of {y.dtype} and shape {tuple(y.shape)} on {y.device} do not suit "
+                f"observations of {x.dtype} on {x.device}."
+            )
+        if wanted[0]:
+            call.outputs.append(torch.empty_like(y))
+        y, to_y = whole(y), call.outputs[0] if wanted[0] else None
+        arrays = [y.data_ptr(), call.read(x, batch), call.read(weights, (n,))]
+        arrays += [call.write(batch) if upstream is None else 0, call.read(upstream, batch)]
+        arrays += [0 if to_y is None else to_y.data_ptr(), call.write(batch) if wanted[1] else 0]
+        strides = y.stride(), (y if to_y is None else to_y).stride()
+        self._run("crps", call, (batch, *strides, n, DTYPES[y.dtype], *estimator), arrays)
+        return call.outputs
+
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         return sorted_median.median_distances(self._distances, points, counts, family)
 
@@ -83,7 +127,7 @@ def self_check(backend: Native, device: torch.device) -> None:
             raise RuntimeError(f"{trial.name} disagrees with its plain-torch twin")
 
 
-def checked_backend(device: torch.device) -> Native | None:
+def checked_backend(device: torch.device) -> Cuda | None:
     """The kernels for `device`, or None after a warning that says why not."""
     try:
         native = module()

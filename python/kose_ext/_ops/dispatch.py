@@ -12,10 +12,9 @@ import torch
 from .. import _lib
 from . import cuda
 from .cpu import Cpu
-from .native import Native
 from .portable import Portable
 
-Backend = Native | Portable
+Backend = Cpu | cuda.Cuda | Portable
 
 
 def _runnable_sets() -> list[str]:

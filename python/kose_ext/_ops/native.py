@@ -112,7 +112,7 @@ def _check_servers(servers: int) -> None:
 
 
 class Native:
-    """The operations on CPU tensors. Each returns a list of new tensors."""
+    """The operations that every native module has. Each returns a list of new tensors."""
 
     def __init__(self, module: ModuleType) -> None:
         self.module = module
@@ -150,11 +150,6 @@ class Native:
         tangents = call.read(jacobian, (*call.batch, count, *y.shape[-2:]))
         out = call.write((*call.batch, count, x.shape[-2]))
         return self._run_pairs("contraction", call, tangents, count, out) if out else call.outputs
-
-    def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
-        """The median non-zero distance among the first `counts` points of each entry of
-        (batch, n, d), or zero if there is none."""
-        raise NotImplementedError
 
     def _scan(
         self, name: str, servers: int, inputs: Sequence[Tensor], written: Wanted

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from . import sorted_line, sorted_median, stepwise, tiled
+from . import memberwise, sorted_line, sorted_median, stepwise, tiled
 from .mixtures import one_at_a_time
 from .problems import Arrays, Pairs, Wanted
 
@@ -38,6 +38,8 @@ class Portable:
         wide = points.to(tiled.accumulator(points))
         return sorted_median.median_distances(_distances, wide, counts, family)
 
+    crps = staticmethod(memberwise.crps)
+    crps_gradient = staticmethod(memberwise.crps_gradient)
     lindley = staticmethod(stepwise.lindley)
     lindley_tangent = staticmethod(stepwise.lindley_tangent)
     lindley_adjoint = staticmethod(stepwise.lindley_adjoint)

@@ -1,4 +1,4 @@
-"""The arguments that every backend takes. They mirror csrc/common/backend.h and score.h."""
+"""The arguments that every backend takes. They mirror csrc/common/backend.h, score.h and gpu.h."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +10,7 @@ RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT = 4096
+MOST_AXES = 6  # of the batch, in the CUDA CRPS
 # The CPU's, in the order of `Algorithm` in csrc/cpu/problem.h.
 ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
@@ -74,6 +75,13 @@ class Score(NamedTuple):
     def drops_entries(self) -> bool:
         """Whether an entry with nothing left of its observations is left out of the reduction."""
         return self.nan_policy in ("omit", "mask")
+
+
+class Estimator(NamedTuple):
+    """Of the CRPS that reads its members in place."""
+
+    fair: float  # the U-statistic's share
+    omits: bool  # a NaN member is left out, and a NaN observation gives no gradient
 
 
 class Input(NamedTuple):

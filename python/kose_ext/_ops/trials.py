@@ -16,13 +16,14 @@ from .problems import (
     LAPLACIAN,
     RIESZ,
     UNIFORM,
+    Estimator,
     Input,
     Pairs,
     Paths,
 )
 
 # Of a result's largest element. A wrong kernel is off by far more, and rounding by far less.
-TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10}
+TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10, torch.float16: 1e-3, torch.bfloat16: 8e-3}
 # Family, parameter, and multiples of the bandwidth.
 Function = tuple[int, float, tuple[float, ...]]
 ENERGY: Function = RIESZ, 1.0, ()
@@ -108,6 +109,12 @@ class Maker:
         jacobian = self._draw(shape[0], 2, shape[1], shape[3])
         yield Trial("contraction", self._dtype, "contraction", (pairs, *arrays[:2], jacobian))
 
+    def crps(self, entries: int, n: int, dtype: torch.dtype) -> Iterator[Trial]:
+        """Of members on the first axis, stored in `dtype`."""
+        given = Estimator(1.0, True), self._draw(n, entries).to(dtype).T, self._draw(entries), None
+        yield Trial("crps", dtype, "crps", given)
+        yield Trial("crps gradient", dtype, "crps_gradient", (*given, given[2], [True, True]))
+
     def median(self, shape: tuple[int, ...], family: int) -> Trial:
         return Trial("median", self._dtype, "median_distances", (self._draw(*shape), None, family))
 
@@ -134,6 +141,8 @@ def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
         return _FUNCTIONS if thorough else [next(turns)]
 
     for dtype in TOLERANCE:
+        yield from Maker(device, torch.promote_types(dtype, torch.float32)).crps(200, 6, dtype)
+    for dtype in torch.float32, torch.float64:
         make = Maker(device, dtype)
         for name, shape in _SHAPES.items():
             yield from (make.pair_sums(name, shape, each) for each in functions())

@@ -155,9 +155,13 @@ def mixtures(backend):
         twins.check_pair_sums(backend, each, arrays)
 
 
+def crps(backend):
+    twins.check_crps_in_place(backend)
+
+
 def medians(backend):
     for family, dtype in (GAUSSIAN, FLOAT), (LAPLACIAN, FLOAT), (GAUSSIAN, DOUBLE):
-        for n, d in (1, 3), (2, 1), (9, 5), (6, 70), (65, 33):
+        for n, d in (1, 3), (2, 1), (9, 5), (6, 70), (100, 33):
             twins.check_medians(backend, family, n, d, dtype)
     assert {"quad distances", "tile distances"} <= launched(backend)
 
@@ -276,6 +280,7 @@ CHECKS = [
     quads,
     absent_terms,
     mixtures,
+    crps,
     medians,
     ensembles,
     derivatives,
