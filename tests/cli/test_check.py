@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 
 from kose_ext._ops import dispatch
@@ -19,6 +21,8 @@ def quick(monkeypatch):
 
     monkeypatch.setattr(check, "small_trials", few)
     monkeypatch.setattr(check, "_TIMED", [("narrow", (1, 300, 200, 3))])
+    large = check._large_trials
+    monkeypatch.setattr(check, "_large_trials", lambda device: itertools.islice(large(device), 1))
     monkeypatch.setattr(check, "_ROUNDS", 1)
 
 

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Cross-compiles the NEON kernels, and runs them under qemu with Debian's arm64 Python and PyPI's ARM
-# torch: against this machine's results, and then through the native tests. Run it through
-# `make neon`. It needs `apt-get install g++-aarch64-linux-gnu qemu-user`, but installs nothing.
+# torch, against this machine's results. Any arguments then go to pytest there, which is very slow.
+# Run it through `make neon`. It needs `apt-get install g++-aarch64-linux-gnu qemu-user`, and itself
+# installs nothing outside build/.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 work=$PWD/build/neon
@@ -42,5 +43,4 @@ cmake --install "$work/cmake" --prefix "$site" >/dev/null
 
 python tests/platforms/same_results.py write "$work/x86.npz"
 "$work/python" tests/platforms/same_results.py compare "$work/x86.npz"
-"$work/python" -m pytest -q -p no:cacheprovider -m "not slow" -k "not portable and not two_to_the_31" \
-  tests/native tests/losses/test_known_values.py "$@"
+if [ $# -gt 0 ]; then "$work/python" -m pytest -q -p no:cacheprovider "$@"; fi

@@ -44,8 +44,8 @@ demo git "$has_nvcc"
 
 for version in ${TORCH_VERSIONS:-2.6.0 2.14.1}; do
   environment torch "$version"
-  torch/bin/pip install -q dist/*.whl pytest hypothesis
-  (cd source && ../torch/bin/pytest -q tests/losses --ignore tests/losses/test_other_libraries.py | tail -n 9)
+  torch/bin/pip install -q dist/*.whl pytest pytest-xdist hypothesis
+  (cd source && ../torch/bin/pytest -q -n 2 -rfE tests/losses --ignore tests/losses/test_other_libraries.py | tail -n 9)
   rm -rf torch
 done
 echo "Packaging passed."

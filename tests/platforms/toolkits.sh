@@ -34,4 +34,4 @@ nvcc=$(echo "$work"/newest/nvidia/*/bin/nvcc)
 for source in csrc/cuda/*.cu; do
   "$nvcc" -std=c++17 -O3 -arch=sm_120 -Werror all-warnings -Icsrc -c "$source" -o "$work/object.o"
 done
-echo "It compiles for sm_120 with nvcc $("$nvcc" --version | grep -o 'V[0-9.]*')."
+echo "It compiles for sm_120 with nvcc $("$nvcc" --version | grep -o 'V[0-9][0-9.]*')."
