@@ -46,7 +46,7 @@ toolkits: .venv/base
 	bash tests/platforms/toolkits.sh
 
 # Add ARGS="--device cuda" on a GPU.
-bench: .venv/built .venv/dev
+bench: .venv/built-all .venv/dev
 	$(BIN)/pip install -q pykeops==2.3
 	$(BIN)/python -m bench.losses $(ARGS)
 	$(BIN)/python -m bench.two_sample
@@ -78,6 +78,6 @@ endef
 .venv/built: $(NATIVE) .venv/base
 	$(call build,KOSE_CPU_SETS=local)
 
-# The tests need every vector set.
+# The tests and benchmarks need every vector set.
 .venv/built-all: $(NATIVE) .venv/base
 	$(call build,KOSE_CPU_SETS=all)

@@ -39,13 +39,13 @@ def serves(inputs: Inputs, score: Score) -> bool:
         and y.dim() - 2 <= MOST_AXES
         and x.numel() >= _FEWEST_ENTRIES
         and n <= (_MOST_ADJACENT if y.stride(-2) == 1 else _MOST_MEMBERS)
-        and (u is None or _are_simple(u))
+        and (u is None or (u.shape == (n,) and _are_simple(u)))
     )
 
 
 def _are_simple(weights: Tensor) -> bool:
-    """Whether the members' weights are constants that all entries share, of a modest range."""
-    if torch.compiler.is_compiling() or not are_plain([weights]) or weights.dim() > 1:
+    """Whether the members' weights are constants of a modest range."""
+    if torch.compiler.is_compiling() or not are_plain([weights]):
         return False
     if weights.requires_grad and torch.is_grad_enabled():
         return False
@@ -55,10 +55,10 @@ def _are_simple(weights: Tensor) -> bool:
 def loss(call: Call) -> Tensor:
     (y, x, u, _, case_weights, *_), score, dtype = call
     working = working_dtype(y, x)
-    x = x[..., 0, 0].to(working)
+    x = x.squeeze((-2, -1)).to(working)  # where indexing would copy the gradient
     if u is not None:
         u = normalised_weights(NAMES[score.loss][2], u, y, score.fair).to(working)
-    values = _Crps.apply(y[..., 0], x, u, score.fair, score.drops_entries)[0]
+    values = _Crps.apply(y.squeeze(-1), x, u, score.fair, score.drops_entries)[0]
     kept = ~x.isnan() if score.drops_entries else None
     return composed.reduced(values, kept, case_weights, score.reduction).to(dtype)
 
