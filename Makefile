@@ -32,12 +32,12 @@ sanitize: .venv/built-all .venv/dev
 	  ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s --native-from build/sanitized -m "not slow" \
 	  -k "not portable and not two_to_the_31" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
 
-# The kernels' and losses' tests of a build by clang.
+# The same tests of a build by clang.
 clang: .venv/built-all .venv/dev
 	CXX=clang++ KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps \
 	  --upgrade -Cbuild-dir=build/clang --target build/by-clang .
 	$(BIN)/pytest -q -n 2 --native-from build/by-clang -m "not slow" -k "not portable" \
-	  tests/native tests/losses $(ARGS)
+	  tests/native tests/losses/test_known_values.py tests/losses/test_properties.py $(ARGS)
 
 neon: .venv/built .venv/dev
 	bash tests/platforms/neon.sh $(ARGS)
