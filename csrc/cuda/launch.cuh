@@ -86,14 +86,14 @@ __device__ __forceinline__ Index all_threads() { return Index(gridDim.x) * kThre
 __device__ __forceinline__ int lane() { return threadIdx.x % kWarp; }
 
 // Gives each task a team of `lanes` neighbouring threads, a power of two within a warp. It calls
-// body(task, the thread's place in its team, whether the thread is to store the result). Spare
-// teams repeat the last task, so that whole warps reach any shuffle.
+// body(task, the thread's place in its team, whether the task is its own). Spare teams are given
+// the last task too, so that whole warps reach any shuffle.
 template <class Body>
 __device__ __forceinline__ void in_teams(Index tasks, int lanes, Body body) {
   const int teams = kWarp / lanes, team = lane() / lanes, member = lane() % lanes;
   for (Index first = first_thread() / kWarp * teams; first < tasks;
        first += all_threads() / kWarp * teams) {
-    body(lesser(first + team, tasks - 1), member, member == 0 && first + team < tasks);
+    body(lesser(first + team, tasks - 1), member, first + team < tasks);
   }
 }
 

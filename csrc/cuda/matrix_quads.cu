@@ -11,7 +11,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     quad_distances_kernel(Job job, Matrix<T> matrix, int lanes) {
   const Pass& pass = matrix.strip.pass;
   const Index pieces = matrix.pieces(), across = matrix.pieces_across();
-  in_teams(pieces * matrix.splits, lanes, [&](Index task, int member, bool stores) {
+  in_teams(pieces * matrix.splits, lanes, [&](Index task, int member, bool is_own) {
     const Index split = task / pieces, group = task % pieces / across;
     const Index left = task % pieces % across * kQuad, first = split * matrix.depth + member;
     const Strip::Group rows = matrix.strip[group];
@@ -36,7 +36,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
 #pragma unroll
     for (int k = 0; k < kQuad; ++k) {
       const T* const sums = rho + k * kQuad;
-      if (!stores || left + k >= pass.columns) continue;
+      if (!is_own || member || left + k >= pass.columns) continue;
       *matrix.quads(split, group, left + k) = {sums[0], sums[1], sums[2], sums[3]};
     }
   });

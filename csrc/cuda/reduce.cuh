@@ -23,7 +23,7 @@ template <class Reduction>
 __global__ void __launch_bounds__(kThreads)
     reduce_kernel(Reduction reduction, Round<typename Reduction::Total> round) {
   using Total = typename Reduction::Total;
-  in_teams(round.count * round.parts, round.lanes, [&](Index task, int member, bool stores) {
+  in_teams(round.count * round.parts, round.lanes, [&](Index task, int member, bool own) {
     const Index e = task / round.parts, first = (task - e * round.parts) * round.lanes + member;
     Total total[1] = {};
     const auto add = [&](const auto& terms) {
@@ -32,10 +32,11 @@ __global__ void __launch_bounds__(kThreads)
         total[0] = Reduction::combine(total[0], Total(terms[k]));
       }
     };
-    round.earlier ? add(round.earlier + e * round.length) : add(reduction.terms(e));
+    if (own) round.earlier ? add(round.earlier + e * round.length) : add(reduction.terms(e));
     across_team<Reduction>(total, round.lanes);
-    if (stores && round.parts > 1) round.partials[task] = total[0];
-    if (stores && round.parts == 1) reduction.store(e, total[0]);
+    if (!own || member) return;
+    if (round.parts > 1) round.partials[task] = total[0];
+    if (round.parts == 1) reduction.store(e, total[0]);
   });
 }
 
