@@ -27,8 +27,8 @@ void read(Elements from, Index step, Index count, T* __restrict to) {
     const auto* const source = at<const typename Format::Stored>(from.address);
     Index k = 0;
 #if defined(__F16C__)
-    if constexpr (std::is_same_v<Format, Half> && sizeof(T) == 4) {
-      for (; step == 1 && k + 8 <= count; k += 8) {
+    if constexpr (sizeof(T) == 4) {
+      for (; std::is_same_v<Format, Half> && step == 1 && k + 8 <= count; k += 8) {
         _mm256_storeu_ps(to + k, _mm256_cvtph_ps(_mm_loadu_si128((const __m128i*)(source + k))));
       }
     }
@@ -47,8 +47,8 @@ void write(const T* __restrict from, Index count, Elements to, Index step) {
     auto* const target = at<typename Format::Stored>(to.address);
     Index k = 0;
 #if defined(__F16C__)
-    if constexpr (std::is_same_v<Format, Half> && sizeof(T) == 4) {
-      for (; step == 1 && k + 8 <= count; k += 8) {
+    if constexpr (sizeof(T) == 4) {
+      for (; std::is_same_v<Format, Half> && step == 1 && k + 8 <= count; k += 8) {
         _mm_storeu_si128((__m128i*)(target + k),
                          _mm256_cvtps_ph(_mm256_loadu_ps(from + k), _MM_FROUND_TO_NEAREST_INT));
       }

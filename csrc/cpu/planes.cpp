@@ -18,7 +18,11 @@ KOSE_INLINE void move(T& in_entry, T& in_plane) {
 // With the number of rows known, the compiler does this with a few shuffles.
 template <bool Loads, int Rows, class T>
 void transpose_few(T* __restrict entries, Index count, T* __restrict planes, Index pitch) {
+#if defined(__clang__)
+#pragma clang loop vectorize(assume_safety)
+#else
 #pragma GCC ivdep
+#endif
   for (Index e = 0; e < count; ++e) {
     for (int r = 0; r < Rows; ++r) move<Loads>(entries[e * Rows + r], planes[r * pitch + e]);
   }
