@@ -1,4 +1,4 @@
-"""Counts the instructions in the inner loops of the compiled float32 CUDA kernels.
+"""Counts the instructions in the inner loops of the compiled float32 pairwise CUDA kernels.
 
     python -m bench.cuda_loops [--arch 80]
 
@@ -26,6 +26,7 @@ _FUNCTIONS = {
     "Power": "Riesz, other β",
     "InverseMultiquadric": "inverse multiquadric",
 }
+_FORMATS = {"Brain": "bfloat16", "Half": "float16", "Native": "float32"}
 _LINE = re.compile(
     r'File "[^"]*/([^/"]+)", line (\d+)|^(\.L_x_\d+):|/\*[0-9a-f]{4,}\*/\s+(?:@\S+ )?(\S+)([^;]*);',
     re.MULTILINE,
@@ -121,7 +122,8 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
             each_pair = 32 / 16 if kernel == "quad_distances" else 20 / 4
             yield Count(name, metric, unit, len(loop) / _bytes(loop, "LDG") * each_pair)
         elif kernel == "crps" and sum(each.opcode == "FFMA" for each in loop) >= 4 and k:
-            yield Count(name, arguments.split("::")[-1].strip(), "pair", len(loop) / 4)
+            stored = next(_FORMATS[each] for each in _FORMATS if each in arguments)
+            yield Count(name, stored, "pair", len(loop) / 4)  # a trip takes one member against four
         elif kernel in ("curvature", "contraction"):  # a difference is one multiply-add
             pairs = sum(i.opcode == "FFMA" and i.places[0][0] == "burst.cuh" for i in loop)
             yield Count(name, f"{metric}, loop {k + 1}", unit, len(loop) / pairs)
