@@ -14,6 +14,7 @@ from ..kernels import Kernel, Riesz, multiplied
 from .shapes import Axes, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
+_KERNELS = Kernel.__args__  # which the compiler of torch 2.6 cannot look up
 NAMES = {
     "kernel_score": ("samples", "observations", "sample_weights", "observation_weights"),
     "crps": ("ensemble", "observation", "weights", ""),
@@ -60,7 +61,7 @@ Method = Callable[[Call], Tensor]  # a way to compute a loss
 
 
 def check_kernel(kernel: Any) -> None:
-    if not isinstance(kernel, Kernel.__args__):
+    if not isinstance(kernel, _KERNELS):
         raise TypeError(
             "kernel must be kose.Riesz(), Gaussian(), Laplacian() or InverseMultiquadric(), not "
             f"{kernel!r}."
