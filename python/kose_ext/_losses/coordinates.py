@@ -32,7 +32,9 @@ def scales_of(weights: Tensor, score: Score) -> Tensor:
 
 
 def stretched(inputs: Inputs, score: Score) -> tuple[Tensor, Tensor]:
-    y, x = _masked(inputs.y, inputs.x, score.both) if score.nan_policy == "mask" else inputs[:2]
+    y, x = (
+        _masked(inputs.y, inputs.x, score.both) if score.nan_policy == "mask" else tuple(inputs)[:2]
+    )
     if inputs.c is None:
         return y, x
     return _weighted(y, x, checked_weights("coordinate_weights", inputs.c), score)

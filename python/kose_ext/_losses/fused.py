@@ -54,7 +54,7 @@ def serves(inputs: Inputs, score: Score) -> bool:
     if not inputs.y.is_cpu or dispatch.cpu_kernels() is None or hidden_derivatives():
         return False
     if torch.is_grad_enabled():
-        for each in inputs[2:]:
+        for each in tuple(inputs)[2:]:  # torch 2.6 cannot compile a named tuple's slice
             if each is not None and each.requires_grad:
                 return False
     if score.parameters or inputs.bandwidths is not None:

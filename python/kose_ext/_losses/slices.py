@@ -22,7 +22,7 @@ def _directions(count: int, d: int, like: Tensor) -> Tensor:
 def sliced(method: Method, call: Call, count: int) -> Tensor:
     """‖δ‖^β is a multiple of the mean of |θ · δ|^β over directions θ, so each is a batch entry."""
     inputs, score, dtype = call
-    (y, x), (u, v, w) = coordinates.stretched(inputs, score), inputs[2:5]
+    (y, x), (u, v, w) = coordinates.stretched(inputs, score), tuple(inputs)[2:5]
     d, beta = y.shape[-1], score.parameters[0]
     y, x = coordinates.centred(y, x, working_dtype(y, x), score)
     directions = _directions(count, d, y)
