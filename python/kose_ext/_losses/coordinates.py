@@ -33,7 +33,9 @@ def scales_of(weights: Tensor, score: Score) -> Tensor:
 
 def stretched(inputs: Inputs, score: Score) -> tuple[Tensor, Tensor]:
     y, x = (
-        _masked(inputs.y, inputs.x, score.both) if score.nan_policy == "mask" else tuple(inputs)[:2]
+        _masked(inputs.y, inputs.x, score.both)
+        if score.nan_policy == "mask"
+        else (inputs.y, inputs.x)
     )
     if inputs.c is None:
         return y, x

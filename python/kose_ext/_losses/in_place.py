@@ -28,7 +28,7 @@ _INPUTS, _ESTIMATOR = "Tensor y, Tensor x, Tensor? weights", "float fair, bool o
 
 
 def serves(inputs: Inputs, score: Score) -> bool:
-    y, x, u, v = tuple(inputs)[:4]
+    y, x, u, v = inputs.y, inputs.x, inputs.u, inputs.v
     if not native_call.is_crps(inputs, score) or score.parameters[0] != 1 or hidden_derivatives():
         return False
     n = y.shape[-2]
