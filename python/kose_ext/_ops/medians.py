@@ -73,7 +73,8 @@ class _Median(Inspection, Operation):
         chosen, counts = _subsample(points, counted)
         medians = backend_for(points.device).median_distances
         found = medians(chosen, counts, family).where(usable, 1)
-        for index in (found == 0).nonzero()[:, 0].tolist() if not found.all() else ():
+        all_equal = [] if found.all() else (found == 0).nonzero()[:, 0].tolist()  # the one flag
+        for index in all_equal:
             entry = points[index] if counted is None else points[index][counted[index]]
             found[index] = medians(_across_the_whole(entry, chosen[index, 0]), None, family)[0]
             if not found[index]:

@@ -57,7 +57,7 @@ class Model(Wrapper):
 
     Args:
         parameters: A `Parameter` for each unknown. Other values are passed on as they are, but
-            for tensors, which are moved to the device of the fit.
+            for CPU tensors, which are moved to the device of the fit.
     """
 
     _cheap_jacobian = False
@@ -68,7 +68,7 @@ class Model(Wrapper):
 
     def _call(self, theta: Tensor, n: int, seed: int) -> Any:
         fixed = {
-            name: value.to(theta.device) if isinstance(value, Tensor) else value
+            name: value.to(theta.device) if isinstance(value, Tensor) and value.is_cpu else value
             for name, value in self._fixed.items()
         }
         with _seeded(seed, theta.device):
