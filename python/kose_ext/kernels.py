@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -11,6 +11,8 @@ from torch import Tensor
 from ._ops.problems import GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RIESZ
 
 __all__ = ["Gaussian", "InverseMultiquadric", "Laplacian", "Riesz"]
+
+_Bandwidth = float | Sequence[float] | str | Tensor
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,12 @@ class Riesz:
             raise ValueError(f"beta must lie in (0, 2], not {self.beta}. The usual choice is 1.")
 
 
-@dataclass(frozen=True, repr=False)
 class _Scaled:
-    bandwidth: float | Sequence[float] | str | Tensor = "median"
-    times: Sequence[float] | None = field(default=None, kw_only=True)
+    """Each subclass lists its own fields, with `times` last: the compiler of torch 2.6 gives
+    positional arguments to the fields in order, keyword-only or not."""
+
+    bandwidth: _Bandwidth
+    times: Sequence[float] | None
     _family: ClassVar[int]
 
     def __post_init__(self) -> None:
@@ -48,6 +52,7 @@ class _Scaled:
         return f"{type(self).__name__}({', '.join(given)})"
 
 
+@dataclass(frozen=True, repr=False)
 class Gaussian(_Scaled):
     """k(x, y) = exp(−‖x − y‖₂² / (2h²)).
 
@@ -56,9 +61,12 @@ class Gaussian(_Scaled):
     `times` gives multiples of it, for the mean of those kernels.
     """
 
+    bandwidth: _Bandwidth = "median"
+    times: Sequence[float] | None = field(default=None, kw_only=True)
     _family = GAUSSIAN
 
 
+@dataclass(frozen=True, repr=False)
 class Laplacian(_Scaled):
     """k(x, y) = exp(−‖x − y‖₁ / h).
 
@@ -67,6 +75,8 @@ class Laplacian(_Scaled):
     `times` gives multiples of it, for the mean of those kernels.
     """
 
+    bandwidth: _Bandwidth = "median"
+    times: Sequence[float] | None = field(default=None, kw_only=True)
     _family = LAPLACIAN
 
 
@@ -79,7 +89,9 @@ class InverseMultiquadric(_Scaled):
     `times` gives multiples of it, for the mean of those kernels.
     """
 
+    bandwidth: _Bandwidth = "median"
     power: float = 0.5
+    times: Sequence[float] | None = field(default=None, kw_only=True)
     _family = INVERSE_MULTIQUADRIC
 
     def __post_init__(self) -> None:
@@ -102,8 +114,7 @@ _BANDWIDTH_FORMS = 'a positive number, a sequence or 1-D tensor of them, or "med
 
 def arguments_of(kernel: Riesz | _Scaled) -> dict[str, Any]:
     """The keywords that would make it again."""
-    given = {each.name: getattr(kernel, each.name) for each in fields(kernel)}
-    return {name: value for name, value in given.items() if value is not None}
+    return {name: value for name, value in vars(kernel).items() if value is not None}
 
 
 def multiplied(kernel: _Scaled) -> list[float]:

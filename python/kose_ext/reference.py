@@ -56,7 +56,7 @@ def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
 
     value = within(y) - 2 * torch.mul(*weighted(y, x)).sum((-2, -1))
     finite = torch.cat([y.points, x.points], -2).isfinite().flatten(-2).all(-1)
-    return (value + within(x) if score.both else value) * torch.where(finite, 1, math.nan).to(
+    return (value + within(x) if score.both() else value) * torch.where(finite, 1, math.nan).to(
         value.dtype
     )
 

@@ -191,7 +191,7 @@ def check_call(given: Given, options: Options) -> Call:
     y, x, batch = point_sets(names, y, x)
     y, x = _expanded(y, batch), _expanded(x, batch)
     score, bandwidths = _score(options, y)
-    if (y.shape[-2] < 2 or (score.both and x.shape[-2] < 2)) and score.fair:
+    if (y.shape[-2] < 2 or (score.both() and x.shape[-2] < 2)) and score.fair:
         raise ValueError(
             f"The unbiased estimator needs at least two points in "
             f"{names[0] if y.shape[-2] < 2 else names[1]}. As (..., points, d), {names[0]} has "

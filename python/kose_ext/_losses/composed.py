@@ -56,9 +56,9 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     equal weights, the fair energy score is a mean of triangle inequalities.
     """
     riesz = score.family == RIESZ
-    if score.fair == 0 and (riesz or score.both):
+    if score.fair == 0 and (riesz or score.both()):
         return values - values.detach().clamp(max=0)
-    if not riesz or score.both or score.parameters[0] > 1:
+    if not riesz or score.both() or score.parameters[0] > 1:
         return values
     excess = values.detach().clamp(max=0)
     if y.weights is not None:
@@ -70,12 +70,12 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
 def _dropped(values: Tensor, y: Side, x: Side, score: Score) -> tuple[Tensor, Maybe]:
     """Where points are left out, entries left with too few for the estimator are NaN, and only
     those with observations are kept."""
-    if not score.drops_entries:
+    if not score.drops_entries():
         return values, None
     assert x.present is not None
     of_y = torch.full_like(x.present, y.points.shape[-2]) if y.present is None else y.present
-    kept = (x.present > 0) & (of_y > 0) if score.both else x.present > 0
-    fewest = torch.minimum(of_y, x.present) if score.both else of_y
+    kept = (x.present > 0) & (of_y > 0) if score.both() else x.present > 0
+    fewest = torch.minimum(of_y, x.present) if score.both() else of_y
     return values.where(fewest >= (2 if score.fair else 1), math.nan), kept
 
 
@@ -96,7 +96,7 @@ def reduced(values: Tensor, kept: Maybe, case_weights: Maybe, how: str) -> Tenso
 
 def from_pair_sums(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
     """The formula on the native kernels."""
-    family, fair, both, power = score.family, score.fair, score.both, score.power
+    family, fair, both, power = score.family, score.fair, score.both(), score.power
     (parameter, times), bandwidths = setting, None
     if isinstance(parameter, Tensor):
         if parameter.requires_grad or hidden_derivatives():

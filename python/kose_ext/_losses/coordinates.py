@@ -33,7 +33,7 @@ def scales_of(weights: Tensor, score: Score) -> Tensor:
 
 def stretched(inputs: Inputs, score: Score) -> tuple[Tensor, Tensor]:
     y, x = (
-        _masked(inputs.y, inputs.x, score.both)
+        _masked(inputs.y, inputs.x, score.both())
         if score.nan_policy == "mask"
         else (inputs.y, inputs.x)
     )
@@ -73,7 +73,7 @@ def _weighted(y: Tensor, x: Tensor, weights: Tensor, score: Score) -> tuple[Tens
     scales = scales_of(weights + torch.finfo(weights.dtype).tiny ** 0.6, score)
 
     def scaled(points: Tensor) -> Tensor:
-        if not score.drops_entries:
+        if not score.drops_entries():
             return points * scales
         there = ~points.isnan()  # the others must not reach the weights' derivatives
         return (points.where(there, 0) * scales).where(there, math.nan)

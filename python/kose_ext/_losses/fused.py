@@ -59,7 +59,7 @@ def serves(inputs: Inputs, score: Score) -> bool:
                 return False
     if score.parameters or inputs.bandwidths is not None:
         return True
-    return inputs.x.shape[-2] + score.both * inputs.y.shape[-2] <= MEDIAN_SUBSAMPLE
+    return inputs.x.shape[-2] + int(score.both()) * inputs.y.shape[-2] <= MEDIAN_SUBSAMPLE
 
 
 def has_few_points(inputs: Inputs) -> bool:
@@ -96,7 +96,7 @@ def _empty_gradients(inputs: Inputs, wanted: Sequence[bool], kept: bool) -> list
 
 def _corrects(score: Score, wanted: Sequence[bool]) -> bool:
     """Whether backward must allow for entries that dropped out. A pass of its own sees them."""
-    if not score.drops_entries or score.reduction == "sum":
+    if not score.drops_entries() or score.reduction == "sum":
         return False
     return score.reduction == "mean" or any(wanted)
 

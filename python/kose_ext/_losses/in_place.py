@@ -58,8 +58,8 @@ def loss(call: Call) -> Tensor:
     x = x.squeeze((-2, -1)).to(working)  # where indexing would copy the gradient
     if u is not None:
         u = normalised_weights(NAMES[score.loss][2], u, y, score.fair).to(working)
-    values = _Crps.apply(y.squeeze(-1), x, u, score.fair, score.drops_entries)[0]
-    kept = ~x.isnan() if score.drops_entries else None
+    values = _Crps.apply(y.squeeze(-1), x, u, score.fair, score.drops_entries())[0]
+    kept = ~x.isnan() if score.drops_entries() else None
     return composed.reduced(values, kept, case_weights, score.reduction).to(dtype)
 
 

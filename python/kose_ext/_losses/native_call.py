@@ -58,13 +58,13 @@ def _case_weights(inputs: Inputs, score: Score, upstream: Maybe) -> tuple[Maybe,
 
 def is_crps(inputs: Inputs, score: Score) -> bool:
     one_number = inputs.x.shape[-2:] == (1, 1) and inputs.c is None
-    return one_number and score.family == RIESZ and not score.both
+    return one_number and score.family == RIESZ and not score.both()
 
 
 def counts_ahead(inputs: Inputs, score: Score, wanted: Sequence[bool]) -> bool:
     """Whether forward first counts the entries that a mean keeps, so that its gradients need no
     scaling. The CRPS's observations are cheap to read twice."""
-    drops = score.drops_entries and score.reduction == "mean"
+    drops = score.drops_entries() and score.reduction == "mean"
     return drops and any(wanted) and is_crps(inputs, score)
 
 
@@ -149,5 +149,5 @@ def advise(inputs: Inputs, score: Score, dropped: bool) -> None:
             advice.on_weights(name, weights)
     if dropped and score.nan_policy == "omit" and inputs.y.shape[-1] > 1:
         advice.on_omitted(names[1], inputs.x)
-        if score.both:
+        if score.both():
             advice.on_omitted(names[0], inputs.y)

@@ -106,7 +106,7 @@ def _repeats(call: Call, y: Tensor, x: Tensor, wanted: tuple[bool, bool]) -> boo
     """Whether it is a native call on the tensors as they lie, with nothing to warn of."""
     inputs, score, _ = call
     each = score.reduction == "none"
-    if not fused.serves(inputs, score) or (score.drops_entries and each):
+    if not fused.serves(inputs, score) or (score.drops_entries() and each):
         return False
     if score.nan_policy == "omit" and inputs.y.shape[-1] > 1:
         return False
@@ -148,7 +148,7 @@ def _make(given: Given, options: Options, wanted: tuple[bool, bool]) -> _Plan | 
         dtype,
         batch,
         [_batch_axes(y, inputs.y), _batch_axes(x, inputs.x)],
-        score.drops_entries and score.reduction == "mean",
+        score.drops_entries() and score.reduction == "mean",
         native_call.counts_ahead(inputs, score, wanted),
     )
 

@@ -49,7 +49,7 @@ def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) ->
 def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
     """Set 0 is y, and set 1 is x."""
     name, weight_name = NAMES[score.loss][which::2]
-    observed, fair = which or score.both, score.fair * (score.both or not which)
+    observed, fair = which or score.both(), score.fair * (score.both() or not which)
     policy = "propagate" if score.nan_policy == "mask" and not which else score.nan_policy
     if policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
@@ -75,13 +75,13 @@ def _counted(side: Side) -> Tensor:
 
 
 def _median(y: Side, x: Side, score: Score) -> Tensor:
-    sides = (y, x) if score.both else (x,)
+    sides = (y, x) if score.both() else (x,)
     counted = None
     if any(side.weights is not None for side in sides):
         counted = torch.cat([_counted(side) for side in sides], -1)
         for side in sides:  # an entry that drops out needs no bandwidth
             counted = counted & _counted(side).any(-1, keepdim=True)
-    points = torch.cat([y.points.detach(), x.points.detach()], -2) if score.both else x.points
+    points = torch.cat([y.points.detach(), x.points.detach()], -2) if score.both() else x.points
     return median_bandwidth(points, counted, score.family)
 
 

@@ -30,9 +30,9 @@ def sliced(method: Method, call: Call, count: int) -> Tensor:
     def projected(which: int, points: Tensor) -> Tensor:
         with full_precision(points.device):
             found = directions @ points.mT
-        if score.drops_entries:  # infinities can cancel to a NaN, which would be left out
+        if score.drops_entries():  # infinities can cancel to a NaN, which would be left out
             infinite = points.isinf().any(-1) & ~points.isnan().any(-1)
-            if score.nan_policy == "omit" and (which or score.both):
+            if score.nan_policy == "omit" and (which or score.both()):
                 infinite = (
                     infinite & advised("omitted", NAMES[score.loss][which], points)[..., None]
                 )

@@ -67,7 +67,7 @@ def score_call(
     kept = None if scales is None else _Call(scales)
     address = 0 if kept is None else kept.read(scales, (d,), torch.float64)
     kernel = score.family, parameters, score.times, score.power
-    estimator = score.fair, score.both, _MISSING.get(score.nan_policy, 0)
+    estimator = score.fair, score.both(), _MISSING.get(score.nan_policy, 0)
     problem = batch, n, m, d, *kernel, *estimator, address, factor
     is_double = torch.float64 in (y.dtype, x.dtype)
     return ScoreCall(is_double, problem, list(map(_layout, tensors, shapes)), kept), tensors

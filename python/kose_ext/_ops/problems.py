@@ -55,7 +55,7 @@ class Pairs(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A whole loss."""
+    """A whole loss. It has no properties, which the compiler of torch 2.6 cannot follow."""
 
     loss: str  # "kernel_score", "crps" or "mmd2"
     family: int
@@ -66,12 +66,10 @@ class Score(NamedTuple):
     power: float = 0.0  # the inverse multiquadric's
     times: Sequence[float] = ()  # the multiples of the median to average over, if any
 
-    @property
     def both(self) -> bool:
         """Whether x is also paired with itself."""
         return self.loss == "mmd2"
 
-    @property
     def drops_entries(self) -> bool:
         """Whether an entry with nothing left of its observations is left out of the reduction."""
         return self.nan_policy in ("omit", "mask")
