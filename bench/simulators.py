@@ -13,7 +13,7 @@ from torch import Tensor
 import kose_ext as kose
 from kose_ext import Parameter
 from kose_ext.models import Exponential, Gamma, GAndK, Inventory, Queue, StochasticVolatility
-from kose_ext.models.base import Simulator
+from kose_ext.models.protocol import Simulator
 
 from . import studies, timing
 from .studies import Cell

@@ -8,7 +8,7 @@ import torch
 
 import kose_ext as kose
 from kose_ext._checks import Floats, subseed
-from kose_ext.calibration.run import quiet_fit
+from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Queue
 
 from ..experiments import LAMBDA, MU

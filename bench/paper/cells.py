@@ -11,7 +11,7 @@ import torch
 
 import kose_ext as kose
 from kose_ext import baselines
-from kose_ext.calibration.run import quiet_fit
+from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Queue
 
 from ..coverage import KERNELS, default_cell

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import kose_ext as kose
-from kose_ext.calibration.run import quiet_fit
+from kose_ext.calibration.calibrate import quiet_fit
 
 from ..coverage import KERNELS
 from ..experiments import LAMBDA, MU, experiment

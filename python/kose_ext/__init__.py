@@ -9,15 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, models, nn, reference
     from ._ops.dispatch import build_info
-    from .calibration import (
-        Adam,
-        CalibrationWarning,
-        Fit,
-        FixedSample,
-        calibrate,
-        coverage_study,
-        load,
-    )
+    from .calibration import Adam, CalibrationWarning, Fit, FixedSample, coverage_study, load
+    from .calibration.calibrate import calibrate
     from .kernels import Gaussian, InverseMultiquadric, Laplacian, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2
     from .models import BlackBox, Model, Parameter

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+TINY = 1e-300  # keeps a divisor from being zero
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

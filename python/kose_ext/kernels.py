@@ -117,6 +117,10 @@ def arguments_of(kernel: Riesz | _Scaled) -> dict[str, Any]:
     return {name: value for name, value in vars(kernel).items() if value is not None}
 
 
+def family_of(kernel: Riesz | _Scaled) -> int:
+    return kernel._family
+
+
 def multiplied(kernel: _Scaled) -> list[float]:
     """Its bandwidths, which must be plain numbers, at each of its `times`."""
     given: Any = kernel.bandwidth if isinstance(kernel.bandwidth, tuple) else [kernel.bandwidth]

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import kose_ext as kose
 from bench.experiments import LAMBDA, MU, experiment
 from kose_ext import Parameter
-from kose_ext.calibration.run import quiet_fit
+from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Exponential, GAndK
 
 matplotlib.use("agg")

@@ -10,7 +10,7 @@ from scipy import signal, stats
 import kose_ext as kose
 from bench.experiments import OPTIMA, experiment
 from kose_ext import Parameter
-from kose_ext.calibration.dependence import Dependence
+from kose_ext.calibration.data.dependence import Dependence
 from kose_ext.models import Constant, Exponential, Gamma, GAndK, Queue
 from sampling import covered, plausible
 
@@ -172,4 +172,4 @@ def test_a_parameter_whose_effect_levels_off():
     model, truth = GAndK(*[Parameter()] * 4), {"a": 3, "b": 1, "g": 1, "k": 0.5}
     fits = [kose.calibrate(model, model.sample(300, truth, seed=k), seed=k) for k in range(15)]
     assert all(fit.converged for fit in fits)
-    assert max(fit._record.minima[0].chart.units[2] for fit in fits) < 15
+    assert max(fit._record.minima[0].link.units[2] for fit in fits) < 15

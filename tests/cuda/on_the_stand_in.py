@@ -11,8 +11,8 @@ from stand_in import GPU
 import kose_ext as kose
 from kose_ext import baselines
 from kose_ext._losses import in_place
-from kose_ext._ops.operation import OPERATIONS
 from kose_ext._ops.portable import Portable
+from kose_ext._ops.registry import OPERATIONS
 from kose_ext.models import (
     Exponential,
     Gamma,

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from kose_ext._ops import dispatch
-from kose_ext.calibration import run
+from kose_ext.calibration.objective import choice
 
 aten = torch.ops.aten
 backend_registration._setup_privateuseone_for_python_backend("standin")
@@ -143,7 +143,7 @@ def gpu(backend=None):
     mode = StandIn()
     torch._C._set_only_lift_cpu_tensors(True)  # so that torch.tensor moves its values by dispatch
     with (
-        mock.patch.object(run, "_checked_device", torch.device),
+        mock.patch.object(choice, "_checked_device", torch.device),
         mock.patch.object(torch, "Generator", _Generator),
         mock.patch.object(dispatch, "_PORTABLE", backend or _Kernels(mode)),
         torch.autograd.set_multithreading_enabled(False),

@@ -12,8 +12,8 @@ import kose_ext as kose
 from kose_ext import reference
 from kose_ext._losses import fused, in_place
 from kose_ext._ops import dispatch
-from kose_ext._ops.operation import OPERATIONS
 from kose_ext._ops.portable import Portable
+from kose_ext._ops.registry import OPERATIONS
 
 # Each takes the module to use and one (2, 5, 2) tensor, from which it makes all its inputs.
 LOSSES = {

@@ -22,7 +22,7 @@ from kose_ext.models import (
     Uniform,
     Weibull,
 )
-from kose_ext.models.base import Request
+from kose_ext.models.protocol import Request
 
 UNKNOWN = Parameter()
 
@@ -70,10 +70,10 @@ def test_draws_are_the_exact_quantiles(model, twin):
 )
 def test_jacobians_are_the_differences_of_draws(model, point):
     request, step = Request(np.array([point], dtype=float), 400, 5), 1e-3
-    draws, jacobian = model._draw_with_jacobian(request)
-    assert torch.equal(draws, model._draw(request))
+    draws, jacobian = model.draw_with_jacobian(request)
+    assert torch.equal(draws, model.draw(request))
     for k, axis in enumerate(step * np.eye(len(point))):
-        above, below = model._draw(request._replace(points=point + np.array([axis, -axis])))
+        above, below = model.draw(request._replace(points=point + np.array([axis, -axis])))
         assert ((above - below) / (2 * step) - jacobian[0, k]).abs().mean() < 3e-3 * jacobian[
             0, k
         ].abs().mean()

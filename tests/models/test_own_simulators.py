@@ -9,10 +9,9 @@ import torch
 import kose_ext as kose
 from bench.simulators import factor_model
 from kose_ext import Parameter
-from kose_ext.calibration.chart import Chart
-from kose_ext.calibration.objective import Ledger
-from kose_ext.calibration.pathwise import Pathwise
-from kose_ext.calibration.run import make_target
+from kose_ext.calibration.objective.choice import make_target
+from kose_ext.calibration.objective.objective import Budget
+from kose_ext.calibration.objective.pathwise import Pathwise
 from kose_ext.models import Exponential, Gamma, Inventory, Queue, torch_model
 from sampling import at_least, covered
 
@@ -81,9 +80,9 @@ def test_a_hessian_of_many_parameters_is_on_common_random_numbers():
     scales = torch.tensor([1.0, 1, 3, 3, 9, 9])
     model = kose.Model(lambda n, w: w / scales + torch.randn(n, 6), w=Parameter([0.0] * 6))
     target = make_target(model, torch.randn(200, 6), kose.Riesz(), None)
-    steps, chart = np.diag(0.07 * scales.numpy()), Chart.of(model._unknowns)
-    survey = Pathwise(model, target, Ledger()).survey(chart, np.zeros(6), steps, 4096, seed=0)
-    curvatures = survey.hessians.diagonal(axis1=1, axis2=2)
+    objective = Pathwise(model, target, Budget())
+    stencil = objective.link.stencil(np.zeros(6), np.diag(0.07 * scales.numpy()))
+    curvatures = objective.derivatives(stencil, 4096, seed=0).hessians.diagonal(axis1=1, axis2=2)
     assert (curvatures.std(0) < 0.1 * curvatures.mean(0)).all()
 
 

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .registry import OPERATIONS
+
 Maybe = Tensor | None
 
 _LIBRARY = torch.library.Library("kose_ext", "DEF")
@@ -19,7 +21,6 @@ _RESULTS, _PADDING = 5, torch.uint8
 _PLAIN = (Tensor, torch.nn.Parameter)
 # Torch has this tag from 2.8.
 _UNSAFE_IN_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-OPERATIONS: dict[str, type["Operation"]] = {}
 
 
 def hidden_derivatives() -> bool:

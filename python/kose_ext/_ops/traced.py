@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .operation import OPERATIONS
+from .registry import OPERATIONS
 
 
 @torch.compiler.allow_in_graph

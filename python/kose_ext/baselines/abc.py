@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from ..calibration.run import make_target
-from ..calibration.scoring import Scorer
+from ..calibration.objective.choice import make_target
+from ..calibration.objective.kernel_sums import KernelSums, Rows
 from ..kernels import Gaussian, Kernel
-from ..models.base import Simulator, to_numpy
+from ..models.protocol import Simulator, to_numpy
 from .candidates import Prior, gather, prior_box, simulate
 from .result import Posterior
 
@@ -33,13 +33,13 @@ def _scores(
     points: Floats,
     seed: int,
 ) -> Floats:
-    scorer, scores = Scorer(kernel, data, device), []
-    observations = torch.from_numpy(data).to(device)
+    sums, scores = KernelSums(kernel, data, device), []
+    observations = Rows(torch.from_numpy(data).to(device))
     for first in range(0, len(points), _GROUP):
         draws = simulate(
             model, points[first : first + _GROUP], n, subseed(seed, "group", first), data, device
         )
-        scores.append(to_numpy(scorer.score(draws, observations)[0]))
+        scores.append(to_numpy(sums.score(draws, observations)[0]))
     return np.concatenate(scores)
 
 
@@ -79,10 +79,10 @@ def rejection_abc(
             f"keep={keep} must be a share of at most 1 that keeps at least two of {count}."
         )
     rng = np.random.default_rng(subseed(seed, "prior"))
-    points = rng.uniform(*prior_box(model, prior), (count, len(model._unknowns)))
+    points = rng.uniform(*prior_box(model, prior), (count, len(model.unknowns)))
     size = _GROUP * _GROUPS_PER_TASK
     jobs = [(points[k : k + size], subseed(seed, "abc", k)) for k in range(0, count, size)]
-    task = functools.partial(_scores, model, target.data, target.scorer.kernel, n, target.device)
+    task = functools.partial(_scores, model, target.data, target.kernel, n, target.device)
     scores = gather(task, jobs, "Rejection ABC", executor, progress)
     # The score differs from the squared MMD by a term in the data alone.
     kept = np.argsort(scores)[: math.ceil(round(keep * count, 9))]

@@ -1,5 +1,6 @@
 """The MMD posterior bootstrap (Dellaporta, Knoblauch, Damoulas and Briol, 2022)."""
 
+import functools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -9,20 +10,23 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from ..calibration.chart import Chart
-from ..calibration.diagnostics import COMPETING
-from ..calibration.objective import Ledger, Objective
-from ..calibration.quasi_newton import Descent, descend
-from ..calibration.run import quiet_fit
-from ..calibration.scoring import Target
+from ..calibration.calibrate import find_minima, simulating
+from ..calibration.inference.confidence import LEVEL
+from ..calibration.objective.choice import make_target
+from ..calibration.objective.kernel_sums import Rows
+from ..calibration.objective.link import Link
+from ..calibration.objective.objective import Budget, Objective
+from ..calibration.optimizers.bfgs import Descent, descend
 from ..kernels import Gaussian, Kernel
-from ..models.base import Simulator
+from ..models.protocol import Simulator
 from .candidates import gather
 from .result import Posterior
 
 __all__ = ["posterior_bootstrap"]
 
 _DRAWS_PER_TASK = 10
+_EVALUATIONS_PER_UNKNOWN = 15  # the most for BFGS, which starts with the Hessian
+_TOLERANCE = 1e-3  # of the loss's own error
 
 
 @dataclass(frozen=True)
@@ -32,28 +36,19 @@ class _Resampler:
     data: Floats
     kernel: Kernel
     device: torch.device
-    starts: Sequence[tuple[Chart, Floats, Floats]]  # a chart, a minimum in it, its inverse Hessian
+    starts: Sequence[tuple[Link, Floats, Floats]]  # a link, a minimum in it, its inverse Hessian
     n: int
 
     def _minimise(self, objective: Objective, seed: int) -> Floats:
         target, p = objective.target, objective.p
         weights = np.random.default_rng(seed).dirichlet(np.ones(target.m))
-        data, found = (target.full, torch.from_numpy(weights).to(self.device)), []
-        for chart, w, inverse in self.starts:
-
-            def slopes(
-                points: Floats, units: Floats, chart: Chart = chart
-            ) -> tuple[Floats, Floats]:
-                return objective.slopes(chart, points, units, self.n, seed, data)
-
-            start, tolerance = (
-                Descent(w, np.ones(p), inverse=inverse),
-                1e-3 * target.scale / target.m,
-            )
-            found += [
-                (end.loss, chart.theta(end.w))
-                for end in descend(slopes, chart, [start], tolerance, 15 * p)
-            ]
+        rows = Rows(target.all_rows.points, torch.from_numpy(weights).to(self.device))
+        tolerance, found = _TOLERANCE * target.scale / target.m, []
+        for link, w, inverse in self.starts:
+            evaluate = functools.partial(objective.gradients, link, n=self.n, seed=seed, rows=rows)
+            start = Descent(w, np.ones(p), inverse=inverse)
+            ends = descend(evaluate, link, [start], tolerance, _EVALUATIONS_PER_UNKNOWN * p)
+            found += [(end.loss, link.theta(end.w)) for end in ends]
         if not found:
             raise ValueError(
                 "The simulator's output is invalid at the fitted parameters. Mend it there."
@@ -61,7 +56,8 @@ class _Resampler:
         return min(found, key=lambda each: each[0])[1]
 
     def __call__(self, seeds: Sequence[int]) -> Floats:
-        objective = self.kind(self.model, Target(self.data, self.kernel, self.device), Ledger())
+        target = make_target(self.model, self.data, self.kernel, self.device)
+        objective = self.kind(self.model, target, Budget())
         with np.errstate(all="ignore"):
             return np.array([self._minimise(objective, seed) for seed in seeds])
 
@@ -93,20 +89,16 @@ def posterior_bootstrap(
         confidence_level(level),
         whole_number("draws", draws, 2),
     )
-    evidence = quiet_fit(
-        model, data, kernel, seed=seed, device=device, executor=executor, progress=False
-    )._evidence
-    assert evidence is not None
-    target = evidence.objective.target
+    target = make_target(model, data, kernel, device)
+    with simulating(model, executor, False) as budget:
+        objective, minima, estimates, _ = find_minima(model, target, budget, None, seed)
     starts = [
-        (each.minimum.chart, each.minimum.w, each.sandwich.mover)
-        for each in evidence.outcomes
-        if each.minimum.p_value > COMPETING
+        (minimum.link, minimum.w, minimum.sandwich.modified_inverse)
+        for minimum, estimate in zip(minima, estimates, strict=True)
+        if estimate.competes(LEVEL)
     ]
     n = whole_number("n", max(1000, 4 * target.m) if n is None else n, 2)
-    task = _Resampler(
-        type(evidence.objective), model, target.data, target.scorer.kernel, target.device, starts, n
-    )
+    task = _Resampler(type(objective), model, target.data, target.kernel, target.device, starts, n)
     seeds = [subseed(seed, "bootstrap", k) for k in range(count)]
     jobs = [(seeds[k : k + _DRAWS_PER_TASK],) for k in range(0, count, _DRAWS_PER_TASK)]
     points = gather(task, jobs, "Posterior bootstrap", executor, progress)

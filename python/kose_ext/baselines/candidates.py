@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._checks import Floats
 from .._parallel import check_executor, progress_bar, run_tasks
-from ..calibration.observations import check_width
-from ..models.base import Request, Simulator
+from ..calibration.data.observations import check_width
 from ..models.parameter import as_array
+from ..models.protocol import Request, Simulator
 
 Prior = Mapping[str, tuple[float, float]]
 
@@ -25,7 +25,7 @@ def prior_box(model: Simulator, prior: Prior | None) -> tuple[Floats, Floats]:
             f"prior names {sorted(extra)}, but the unknowns are {model.parameter_names}."
         )
     ranges = []
-    for each in model._unknowns:
+    for each in model.unknowns:
         given = as_array("prior", prior.get(each.name, (each.lower, each.upper)))
         if given.shape != (2,) or not np.isfinite(given.clip(each.lower, each.upper)).all():
             raise ValueError(
@@ -44,7 +44,7 @@ def simulate(
     model: Simulator, points: Floats, n: int, seed: int, data: Floats, device: torch.device
 ) -> Tensor:
     with np.errstate(all="ignore"):
-        draws = model._draw(Request(points, n, seed, device))
+        draws = model.draw(Request(points, n, seed, device))
     check_width(data, draws.shape[-1])
     return draws
 

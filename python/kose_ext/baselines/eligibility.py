@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from ..calibration.diagnostics import CalibrationWarning
-from ..calibration.run import make_target
+from ..calibration.inference.diagnostics import CalibrationWarning
+from ..calibration.objective.choice import make_target
 from ..kernels import Riesz
-from ..models.base import Simulator
+from ..models.protocol import Simulator
 from .candidates import Prior, gather, prior_box, simulate
 from .result import Baseline
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Floats, confidence_level
-from ..calibration.confidence import ConfidenceSet
-from ..calibration.diagnostics import CalibrationWarning
+from ..calibration.inference.confidence import ConfidenceSet
+from ..calibration.inference.diagnostics import CalibrationWarning
 
 
 class Baseline(ConfidenceSet):

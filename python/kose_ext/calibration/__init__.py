@@ -1,9 +1,10 @@
 """Kernel optimum score estimation: the fit, its confidence sets, and studies of their coverage."""
 
-from .diagnostics import CalibrationWarning
-from .fit import Fit, load
+from .calibrate import calibrate
+from .inference.diagnostics import CalibrationWarning
 from .optimizers import Adam, FixedSample
-from .run import calibrate
+from .results import first_pickles
+from .results.fit import Fit, load
 from .study import coverage_study
 
 __all__ = [
@@ -15,3 +16,5 @@ __all__ = [
     "coverage_study",
     "load",
 ]
+
+first_pickles.register(__name__)

@@ -13,13 +13,17 @@ import numpy as np
 from .._checks import confidence_level, seed_or_fresh, subseed, whole_number
 from .._parallel import check_executor, progress_bar, run_tasks
 from ..kernels import Riesz
-from ..models.base import Simulator
 from ..models.parameter import as_point
+from ..models.protocol import Simulator
 from ..models.wrapper import SimulatorError
-from .observations import check_model
-from .run import calibrate, quiet_fit
+from .calibrate import calibrate, quiet_fit
+from .objective.choice import check_model
 
 __all__ = ["coverage_study"]
+
+# The rows that θ* is estimated from: at least `_TIMES` a run's, so that its error is a fifth of a
+# run's. For scalar output, whose cost is linear, a twentieth can be had.
+_TIMES, _VECTOR_ROWS, _SCALAR_TIMES, _SCALAR_ROWS = 25, 10_000, 400, (200_000, 10**6)
 
 Source = Simulator | Callable[[int, np.random.Generator], Any]
 
@@ -165,11 +169,9 @@ class _Trial:
 def _estimate_theta_star(
     model: Simulator, target: Source, m: int, seed: int, kernel: Any
 ) -> dict[str, float]:
-    """From a sample large enough that its error is about a twentieth of a run's, or a fifth above
-    d = 1, where the cost is quadratic."""
     scalar = np.prod(np.shape(_draw(target, 2, seed))[1:]) == 1
-    size = min(10**6, max(200_000, 400 * m)) if scalar else max(10_000, 25 * m)
-    fit = quiet_fit(model, _draw(target, max(size, 25 * m), seed), kernel, seed=seed)
+    size = int(np.clip(_SCALAR_TIMES * m, *_SCALAR_ROWS)) if scalar else _VECTOR_ROWS
+    fit = quiet_fit(model, _draw(target, max(size, _TIMES * m), seed), kernel, seed=seed)
     if not fit.converged or "simulation_noise" in [each.code for each in fit.warnings]:
         raise ValueError(
             "θ* could not be estimated precisely enough from a large sample. Pass theta_star."
@@ -205,7 +207,7 @@ def coverage_study(
     """
     check_model(model)
     check_executor(executor)
-    if target._unknowns if isinstance(target, Simulator) else not callable(target):
+    if target.unknowns if isinstance(target, Simulator) else not callable(target):
         raise TypeError(
             f"target must be a model with no unknown, or a function of (m, rng), not {target!r}."
         )

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from .._ops.dispatch import build_info
 from ..calibration import Fit, load
-from ..calibration.run import quiet_fit
-from ..calibration.summary import as_text
+from ..calibration.calibrate import quiet_fit
 from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
 from ..models.wrapper import SimulatorError, Wrapper
 from .check import check
@@ -48,11 +47,11 @@ def _check_outputs(options: Namespace) -> None:
         if Path(options.plot).suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
         os.environ["MPLBACKEND"] = "agg"  # no window is wanted
-        from .. import plots  # noqa: F401
+        from ..calibration.results import plots  # noqa: F401
 
 
 def _report(fit: Fit, options: Namespace) -> int:
-    print(fit._json().rstrip() if options.json else as_text(fit, with_warnings=False), flush=True)
+    print(fit._json().rstrip() if options.json else fit._text(with_warnings=False), flush=True)
     for each in fit.warnings:
         _say(f"warning: {each}")
     if getattr(options, "out", None):

@@ -13,7 +13,7 @@ from typing import Any
 
 from .. import kernels, models
 from ..kernels import Kernel
-from ..models.base import Simulator
+from ..models.protocol import Simulator
 
 _Makers = dict[str, Callable[..., Any]]
 _MODELS: _Makers = {

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._checks import Floats, subseed, whole_number
 from .._parallel import run_tasks
-from .base import Request
 from .parameter import Parameter
+from .protocol import Request
 from .wrapper import Wrapper
 
 __all__ = ["BlackBox"]
@@ -32,8 +32,7 @@ class BlackBox(Wrapper):
         parameters: A `Parameter` for each unknown. Other values are passed on as they are.
     """
 
-    _pathwise = False
-    _decades = 2  # a simulation's cost can grow with its parameters
+    decades = 2  # a simulation's cost can grow with its parameters
 
     def __init__(
         self,
@@ -50,6 +49,13 @@ class BlackBox(Wrapper):
         if budget is not None:
             self._budget = whole_number("budget", budget, least=_FEWEST_PER_UNKNOWN * count)
 
+    @property
+    def budget(self) -> int | None:
+        return self._budget
+
+    def has_jacobian(self, trial: Request) -> bool:
+        return False
+
     def _run(self, point: Floats, n: int, seed: int) -> Floats:
         theta = {k: v.copy() if v.ndim else float(v) for k, v in self._by_name(point).items()}
         try:
@@ -64,7 +70,7 @@ class BlackBox(Wrapper):
         self._check_shape(draws.shape, n)
         return draws.reshape(n, -1)
 
-    def _draw(self, request: Request) -> Tensor:
+    def draw(self, request: Request) -> Tensor:
         # The tasks depend on n alone, so the workers cannot change the result. At least eight keep
         # far-apart rows independent even where the simulator's use of `rng` drifts with theta.
         size = min(_LARGEST_TASK, max(4, request.n // 8))

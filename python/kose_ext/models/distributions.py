@@ -13,8 +13,9 @@ from .._checks import Floats
 from .._ops import stepwise
 from .._ops.problems import EXPONENTIAL, TABULATED, UNIFORM, Input
 from . import tables
-from .base import BuiltIn, Request, generator
+from .built_in import BuiltIn, random_words
 from .parameter import POSITIVE, REAL, Parameter, Support, Unknown
+from .protocol import Request
 
 __all__ = ["Constant", "Exponential", "Gamma", "LogNormal", "Uniform", "Weibull"]
 
@@ -40,6 +41,7 @@ def _fixed_table(
 class Distribution(BuiltIn):
     """scale · standard + shift, where the standard draw may depend on one shape argument."""
 
+    stratifies = True
     _law: ClassVar[int]
     _shape: ClassVar[str]
     _table: ClassVar[Callable[[float, bool], Floats]]
@@ -77,21 +79,17 @@ class Distribution(BuiltIn):
         moves = tangents and isinstance(shape, Unknown)
         return Input(self._law, coefficients, table, moves)
 
-    def _sample(self, request: Request, d: int, tangents: bool) -> tuple[Tensor, Tensor]:
-        words = torch.randint(
-            2**32, (request.n, d), generator=generator(request), device=request.device
-        )
-        return stepwise.draw(
-            self._input(request.points, tangents, request.device, torch.float64), words
-        )
+    def _sample(self, request: Request, tangents: bool) -> tuple[Tensor, Tensor]:
+        source = self._input(request.points, tangents, request.device, torch.float64)
+        return stepwise.draw(source, random_words(request))
 
-    def _draw(self, request: Request) -> Tensor:
-        return self._sample(request, 1, False)[0]
+    def draw(self, request: Request) -> Tensor:
+        return self._sample(request, False)[0]
 
-    def _draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
-        return self._sample(request, 1, True)
+    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+        return self._sample(request, True)
 
-    def _guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats) -> Floats:
         mean = float(data.mean()) or float(data.std())
         if self._law != UNIFORM:
             mean = abs(mean)

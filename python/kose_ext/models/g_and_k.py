@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats
-from .base import ClosedForm, Request, generator
+from .built_in import ClosedForm, generator, random_words
 from .distributions import Value
 from .parameter import POSITIVE, REAL, Support
+from .protocol import Request
 
 __all__ = ["GAndK"]
 
@@ -22,12 +23,18 @@ class GAndK(ClosedForm):
     `a` is the median, `b` > 0 the scale, `g` the skew, and `k` > −½ the weight of the tails.
     """
 
+    stratifies = True
+
     def __init__(self, a: Value, b: Value, g: Value, k: Value) -> None:
         super().__init__(a=(a, REAL), b=(b, POSITIVE), g=(g, REAL), k=(k, Support(-0.5)))
 
     def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
         a, b, g, k = self._tensors(request, torch.float64)
-        z = torch.randn(request.n, 1, generator=generator(request), dtype=a.dtype, device=a.device)
+        if request.strata:
+            z = torch.special.ndtri((random_words(request).double() + 0.5) / 2**32)
+        else:
+            size = request.n, 1
+            z = torch.randn(size, generator=generator(request), dtype=a.dtype, device=a.device)
         log_stretch, skew = z.square().log1p(), torch.tanh(g * z / 2)
         tail = z * torch.exp(k * log_stretch)
         standard = (1 + _C * skew) * tail
@@ -36,6 +43,6 @@ class GAndK(ClosedForm):
         by_g = b * _C / 2 * (1 - skew.square()) * z * tail
         return a + b * standard, (torch.ones_like(a), standard, by_g, b * standard * log_stretch)
 
-    def _guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats) -> Floats:
         low, median, high = np.quantile(data, [0.25, 0.5, 0.75])
         return np.array(self._of_unknowns([median, (high - low) / 1.35 or data.std(), 0.0, 0.1]))

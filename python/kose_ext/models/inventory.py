@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed, whole_number
-from .base import BuiltIn, Request, describe, prefixed
+from .built_in import BuiltIn
 from .distributions import Distribution, Value, durations
 from .parameter import REAL, Support, Unknown
+from .protocol import Request, describe, prefixed
 
 __all__ = ["Inventory"]
 
@@ -24,8 +25,6 @@ class Inventory(BuiltIn):
     The output jumps where an order moves to another period, so pathwise gradients are biased, and
     the model is calibrated by differences.
     """
-
-    _pathwise = False
 
     def __init__(
         self,
@@ -47,10 +46,13 @@ class Inventory(BuiltIn):
         self.demand = durations("demand", demand)
         self.periods = whole_number("periods", periods)
         self.lead_time = whole_number("lead_time", lead_time, least=0)
-        self._split = len(self.demand._unknowns)
+        self._split = len(self.demand.unknowns)
         self._unknowns = prefixed("demand", self.demand) + self._unknowns
 
-    def _draw(self, request: Request) -> Tensor:
+    def has_jacobian(self, trial: Request) -> bool:
+        return False
+
+    def draw(self, request: Request) -> Tensor:
         policy = torch.from_numpy(np.stack(self._values(request.points[:, self._split :])))
         low, high = policy.to(request.device)[..., None]
         stock = position = high.expand(-1, request.n)
@@ -63,7 +65,7 @@ class Inventory(BuiltIn):
                 points=request.points[:, : self._split],
                 seed=subseed(request.seed, "period", period),
             )
-            demand = self.demand._draw(own)[..., 0]
+            demand = self.demand.draw(own)[..., 0]
             position = position + order - demand
             stock = stock + on_order.popleft() - demand
             total = total + stock.clamp(min=0)
@@ -74,7 +76,7 @@ class Inventory(BuiltIn):
         low, high = (float(each[0]) for each in self._values(point[None, self._split :]))
         Support(low, closed=True).check("order_up_to", high)
 
-    def _guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats) -> Floats:
         stock = float(np.abs(data).mean())
         demand = self.demand._with_mean(stock / (3 + self.lead_time))
         return np.concatenate([demand, self._of_unknowns([stock / 2, 2 * stock])])

@@ -7,8 +7,8 @@ from torch import Tensor
 from .._checks import Floats, whole_number
 from .._ops.dispatch import backend_for
 from .._ops.problems import SERVER_LIMIT, Paths
-from .base import Request, Simulator, describe, prefixed
 from .distributions import Distribution, durations
+from .protocol import Request, Simulator, describe, prefixed
 
 __all__ = ["Queue"]
 
@@ -46,7 +46,7 @@ class Queue(Simulator):
         self._unknowns = prefixed("arrival", self.arrival) + prefixed("service", self.service)
 
     def _parts(self, points: Floats) -> list[tuple[Distribution, Floats]]:
-        split = len(self.arrival._unknowns)
+        split = len(self.arrival.unknowns)
         return [(self.arrival, points[..., :split]), (self.service, points[..., split:])]
 
     def _simulate(self, request: Request, tangents: bool) -> list[Tensor]:
@@ -64,10 +64,10 @@ class Queue(Simulator):
         )
         return backend_for(arrival.affine.device).simulate_queue(paths, arrival, service)
 
-    def _draw(self, request: Request) -> Tensor:
+    def draw(self, request: Request) -> Tensor:
         return self._simulate(request, False)[0]
 
-    def _draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
         draws, jacobian = self._simulate(request, True)
         return draws, jacobian
 
@@ -78,7 +78,7 @@ class Queue(Simulator):
         for distribution, own in self._parts(point):
             distribution._check(own)
 
-    def _guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats) -> Floats:
         # Half-busy servers make a customer wait for about one service time.
         load = 0.5 * self.servers
         gap, service = self.arrival._known_mean(), self.service._known_mean()

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, whole_number
-from .base import ClosedForm, Request, describe, generator
+from .built_in import ClosedForm, generator
 from .distributions import Value
 from .parameter import POSITIVE, Support
+from .protocol import Request, describe
 
 __all__ = ["StochasticVolatility"]
 
@@ -56,7 +57,7 @@ class StochasticVolatility(ClosedForm):
     def _scalar(self, draws: Tensor) -> bool:
         return False
 
-    def _guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats) -> Floats:
         return np.array(self._of_unknowns([0.7, float(np.abs(data).mean()), 0.5]))
 
     def __repr__(self) -> str:

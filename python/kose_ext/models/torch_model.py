@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed
-from .base import Request, Score, pull_back, to_numpy
+from .protocol import Request, Score, pull_back, to_numpy
 from .wrapper import SimulatorError, Wrapper
 
 __all__ = ["Model"]
@@ -60,7 +60,7 @@ class Model(Wrapper):
             for CPU tensors, which are moved to the device of the fit.
     """
 
-    _cheap_jacobian = False
+    unbiased = cheap_jacobian = False
 
     def __init__(self, simulate: Callable[..., Tensor], **parameters: Any) -> None:
         super().__init__(simulate, parameters)
@@ -129,20 +129,20 @@ class Model(Wrapper):
         invalid = [torch.full_like(each, torch.nan) for each in known]
         return [torch.stack(each) for each in zip(*(r or invalid for r in results), strict=True)]
 
-    def _draw(self, request: Request) -> Tensor:
+    def draw(self, request: Request) -> Tensor:
         return self._each(request, _CHUNK, False, lambda draws, _: [draws])[0]
 
-    def _draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
         draws, jacobian = self._each(
             request, _CHUNK, True, lambda y, theta: [y, _jacobian(y, theta)]
         )
         return draws, jacobian
 
-    def _gradients(self, request: Request, replicates: int, score: Score) -> tuple[Floats, Floats]:
+    def gradients(self, request: Request, replicates: int, score: Score) -> tuple[Floats, Floats]:
         # A Jacobian takes p passes for all the replicates; a gradient takes one pass for each.
         size = request.n // replicates
         if size > _CHUNK or (replicates > 1 and len(self._unknowns) <= 4):
-            return super()._gradients(request, replicates, score)
+            return super().gradients(request, replicates, score)
 
         def finish(draws: Tensor, theta: Tensor) -> list[Tensor]:
             loss, upstream = score(draws.detach())
@@ -151,7 +151,7 @@ class Model(Wrapper):
         losses, gradients = self._each(request, size, True, finish)
         return to_numpy(losses[..., 0]), to_numpy(gradients)
 
-    def _has_jacobian(self, request: Request) -> bool:
+    def has_jacobian(self, trial: Request) -> bool:
         """Whether `_jacobian` agrees with a plain backward pass. It cannot where a custom
         Function's backward is not itself differentiable."""
 
@@ -161,7 +161,7 @@ class Model(Wrapper):
             return [plain[None], upstream, _jacobian(draws, theta)]
 
         try:
-            plain, upstream, jacobian = self._each(request, request.n, True, finish)
+            plain, upstream, jacobian = self._each(trial, trial.n, True, finish)
         except RuntimeError:
             return False
         error = np.abs(pull_back(upstream, jacobian, 1) - to_numpy(plain))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from .base import Simulator, describe
 from .parameter import Parameter, flatten
+from .protocol import Simulator, describe
 
 
 class SimulatorError(RuntimeError):

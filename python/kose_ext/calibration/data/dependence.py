@@ -1,0 +1,119 @@
+"""The variance of a mean over observations that may depend on one another."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks import TINY, Floats, whole_number
+
+_BARTLETT_DOF = 1.5  # for each window's length in the data
+# Serial correlation is reported if its sum over the first lags would move a standard error by 5%,
+# and is this unlikely by chance, in each of the two tests.
+_TESTED_LAGS, _ROWS_PER_LAG, _CORRELATION_THAT_MATTERS, _CHANCE = 10, 5, 0.05, 0.0005
+
+
+def products(a: Floats, b: Floats) -> Floats:
+    """aᵀb. BLAS would wake threads of its own, and their number could change the sum."""
+    return np.einsum("ip,iq->pq", a, b)
+
+
+def covariance_of_mean(replicates: Floats) -> Floats:
+    """Of independent rows."""
+    errors = replicates - replicates.mean(0)
+    return products(errors, errors) / (len(errors) * (len(errors) - 1))
+
+
+def _group_indices(groups: Any, m: int) -> np.ndarray:
+    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if labels.shape != (m,):
+        raise ValueError(
+            f"groups has shape {labels.shape}, but needs one label for each of {m} rows."
+        )
+    if labels.dtype == object:
+        labels = labels.astype(str)
+        missing = np.isin(labels, ["None", "nan", "<NA>", "NaT"])
+    else:
+        missing = labels != labels
+    if missing.any():
+        raise ValueError(f"groups has no label at index {missing.argmax()}. Give every row one.")
+    return np.unique(labels, return_inverse=True)[1]
+
+
+class Dependence:
+    """Independent rows, independent `groups` of rows, or correlation up to `lags` rows apart."""
+
+    def __init__(self, m: int, unknowns: int, groups: Any = None, lags: int | None = None) -> None:
+        self.m, self.groups, self.lags = m, None, 0
+        self.dof, self.description = m - 1.0, "independent"
+        if groups is not None and lags is not None:
+            raise ValueError("Give groups or lags, not both.")
+        if groups is not None:
+            self.groups = _group_indices(groups, m)
+            sizes = np.bincount(self.groups)
+            if len(sizes) < unknowns + 2:
+                raise ValueError(
+                    f"There are {len(sizes)} groups, and {unknowns} unknown(s) need at least "
+                    f"{unknowns + 2}. Use smaller groups, or lags."
+                )
+            # Unequal groups count as fewer.
+            self.dof = max(float(unknowns), m**2 / float(np.square(sizes, dtype=float).sum()) - 1)
+            self.description = f"in {len(sizes)} groups"
+        elif lags is not None and whole_number("lags", lags, least=0):
+            self.lags, most = int(lags), m // (unknowns + 2)
+            if self.lags > most:
+                raise ValueError(f"lags={lags} is too many for {m} rows. Use at most {most}.")
+            self.dof = min(self.dof, _BARTLETT_DOF * m / (self.lags + 1))
+            self.description = f"correlated up to {lags} lags"
+
+    @property
+    def allowed_for(self) -> bool:
+        return self.groups is not None or self.lags > 0
+
+    def _window_sums(self, values: Floats) -> Floats:
+        """The sums over every window of lags + 1 rows that overlaps the data, scaled."""
+        padding = np.zeros((self.lags + 1, values.shape[1]))
+        running = np.concatenate([padding, values, padding[1:]]).cumsum(0)
+        return (running[self.lags + 1 :] - running[: -self.lags - 1]) / math.sqrt(self.lags + 1)
+
+    def covariance(self, values: Floats) -> Floats:
+        """m times the covariance of the mean of `values` (m, p)."""
+        centred = values - values.mean(0)
+        if self.groups is not None:
+            sums: Floats = np.stack(
+                [np.bincount(self.groups, column) for column in centred.T], 1, dtype=float
+            )
+            return products(sums, sums) / self.m * (1 + 1 / self.dof)
+        if self.lags:  # Newey and West's estimate, less its bias from centring
+            sums = self._window_sums(centred)
+            return products(sums, sums) / (self.m - self.lags - 1)
+        return products(centred, centred) / (self.m - 1)
+
+    def multipliers(self, rng: np.random.Generator) -> Floats:
+        """Wild-bootstrap weights (m,) of mean zero, correlated as the rows may be."""
+        count = self.m if self.groups is None else self.groups.max() + 1
+        signs = rng.integers(2, size=count + self.lags) * 2.0 - 1
+        if self.lags:
+            signs = self._window_sums(signs[:, None])[self.lags : self.m + self.lags, 0]
+        signs = signs if self.groups is None else signs[self.groups]
+        return signs - signs.mean()
+
+
+def serial_correlation(gradients: Floats) -> float | None:
+    """The strongest lag-1 correlation of the observations' gradients, if the first few lags show
+    dependence that matters and is beyond chance."""
+    from scipy import special
+
+    m, p = gradients.shape
+    centred = gradients - gradients.mean(0)
+    spread = np.maximum(np.square(centred).sum(0), TINY)
+    lags = np.arange(1, min(_TESTED_LAGS, m // _ROWS_PER_LAG) + 1)
+    if not lags.size:
+        return None
+    correlations = np.array([(centred[lag:] * centred[:-lag]).sum(0) for lag in lags]) / spread
+    for window in correlations[:1], correlations:
+        by_chance = -special.ndtri(_CHANCE / p) * math.sqrt(len(window) / m)
+        if window.sum(0).max() > max(_CORRELATION_THAT_MATTERS, by_chance):
+            return float(correlations[0].max())
+    return None

@@ -1,0 +1,1 @@
+"""From the minima that an optimiser found to standard errors, confidence sets and warnings."""

@@ -1,0 +1,187 @@
+"""Confidence sets made of ellipsoids."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Floats
+from ...models.parameter import as_point
+from ..objective.link import Link
+from .estimate import Estimate
+from .sandwich import complement
+from .score_test import hotelling
+
+Intervals = dict[str, tuple[float, float]]
+
+LEVEL = 0.95  # of summaries, plots and warnings, and of a bent axis's saved ends
+# Points around a drawn ring, rings along a bent axis, and points along it that give its extent
+# to about 1e-5.
+_RING_POINTS, _RINGS, _SPINE_POINTS = 120, 41, 401
+
+
+class ConfidenceSet:
+    """`{"name": value, ...} in region` tests a point, and `region.intervals` gives each parameter's
+    least and greatest value in the set. So the intervals hold jointly."""
+
+    def __init__(self, names: Sequence[str], level: float, method: str) -> None:
+        self._names, self.level, self.method = tuple(names), level, method
+
+    def _holds(self, theta: Floats) -> bool:
+        raise NotImplementedError
+
+    def _extent(self) -> tuple[Floats, Floats]:
+        raise NotImplementedError
+
+    def __contains__(self, theta: Mapping[str, Any]) -> bool:
+        return self._holds(as_point(self._names, theta))
+
+    @property
+    def intervals(self) -> Intervals:
+        ends = zip(self._names, *self._extent(), strict=True)
+        return {name: (float(low), float(high)) for name, low, high in ends}
+
+    def __repr__(self) -> str:
+        ends = ", ".join(f"{name}: [{a:.6g}, {b:.6g}]" for name, (a, b) in self.intervals.items())
+        return f"<{100 * self.level:g}% {self.method} set: {ends}>"
+
+
+def _along(count: int) -> Floats:
+    """From −1 to 1, closer together at the ends, where an ellipsoid narrows fastest."""
+    return np.sin(np.linspace(-math.pi / 2, math.pi / 2, count))
+
+
+def _ring(shape: Floats) -> Floats:
+    squares, axes = np.linalg.eigh(shape)
+    angles = np.linspace(0, 2 * math.pi, _RING_POINTS)
+    return np.stack([np.cos(angles), np.sin(angles)], 1) * np.sqrt(squares.clip(min=0)) @ axes.T
+
+
+class Ellipsoid:
+    """In a link's coordinates, and without end along the flat directions."""
+
+    def __init__(
+        self, estimate: Estimate, link: Link, covariance: Floats, level: float, dof: float
+    ) -> None:
+        # `covariance` and the flat directions are in the estimate's own link.
+        self.link, self.unbounded = link, estimate.unbounded
+        self.centre = link.coordinates(estimate.theta)
+        self.stretch = estimate.link.slope(estimate.w) / link.slope(self.centre)
+        self._known = complement(estimate.flat)
+        self.shape = covariance * hotelling(level, self._known.shape[1], dof)
+
+    def holds(self, theta: Floats) -> bool:
+        if not self.link.allows(theta):
+            return False
+        offset = (self.link.coordinates(theta) - self.centre) / self.stretch
+        if not np.isfinite(offset).all():
+            return bool(self.unbounded[~np.isfinite(offset)].all())
+        offset = offset @ self._known
+        return bool(offset @ np.linalg.solve(self._known.T @ self.shape @ self._known, offset) <= 1)
+
+    def shadow(self, pair: list[int]) -> Iterator[Floats]:
+        """Polygons, in the units of two parameters, that together are the set's projection."""
+        from scipy.spatial import ConvexHull
+
+        for rings in itertools.pairwise(self._slices(pair)):
+            points = np.concatenate(rings)
+            hull = points[ConvexHull(points / np.ptp(points, axis=0), qhull_options="QJ").vertices]
+            w = np.tile(self.centre, (len(hull), 1))
+            w[:, pair] += hull * self.stretch[pair]
+            yield self.link.theta(self.link.clip(w))[:, pair]
+
+    def _slices(self, pair: list[int]) -> list[Floats]:
+        """Rings of offsets in two coordinates, from one end of the set to the other."""
+        return [_ring(self.shape[pair][:, pair])] * 2
+
+    def _reach(self, directions: Floats) -> Floats:
+        """How far the set goes from its centre along each row."""
+        return np.sqrt(np.einsum("kp,pq,kq->k", directions, self.shape, directions))
+
+    def extent(self) -> tuple[Floats, Floats]:
+        axes = np.eye(len(self.centre))
+        reach = np.array([-self._reach(-axes), self._reach(axes)])
+        ends = self.link.theta(self.centre + reach * self.stretch)
+        low = np.where(self.unbounded, -np.inf, ends.min(0))
+        high = np.where(self.unbounded, np.inf, ends.max(0))
+        return np.maximum(low, self.link.lower), np.minimum(high, self.link.upper)
+
+
+class BentEllipsoid(Ellipsoid):
+    """Its longest axis runs along two half-parabolas, to the estimate's `ends`."""
+
+    def __init__(self, estimate: Estimate, level: float) -> None:
+        super().__init__(estimate, estimate.link, estimate.covariance, level, estimate.dof)
+        assert estimate.ends is not None
+        squares, axes = np.linalg.eigh(self.shape)
+        self._axis, self._across = axes[:, -1], axes[:, :-1] * np.sqrt(squares[:-1])
+        # The ends are for `LEVEL`. Departures from the plain axis grow as the square of its length.
+        ratio = math.sqrt(
+            hotelling(level, len(squares), estimate.dof)
+            / hotelling(LEVEL, len(squares), estimate.dof)
+        )
+        along = estimate.ends @ self._axis
+        ends, along = estimate.ends[np.argsort(along)], np.sort(along)  # below, then above
+        plain = math.sqrt(squares[-1])
+        self._lengths = np.maximum(plain + (np.abs(along) - plain / ratio) * ratio**2, plain / 2)
+        self._bends = (ends - np.outer(along, self._axis)) * ((self._lengths / along) ** 2)[:, None]
+
+    def spine(self, t: Floats) -> Floats:
+        """Offsets from the centre, for t from −1 to 1."""
+        side = (t > 0).astype(int)
+        return np.outer(t * self._lengths[side], self._axis) + (t * t)[:, None] * self._bends[side]
+
+    def holds(self, theta: Floats) -> bool:
+        offset = self.link.coordinates(theta) - self.centre
+        if not (np.isfinite(offset).all() and self.link.allows(theta)):
+            return False
+        along = offset @ self._axis
+        t = np.array([along / self._lengths[int(along > 0)]])
+        across = (offset - self.spine(t)[0]) @ self._across / np.square(self._across).sum(0)
+        return bool(t @ t + across @ across <= 1)
+
+    def _slices(self, pair: list[int]) -> list[Floats]:
+        ring, t = _ring(self._across[pair] @ self._across[pair].T), _along(_RINGS)
+        return [
+            centre + math.sqrt(1 - at * at) * ring
+            for at, centre in zip(t, self.spine(t)[:, pair], strict=True)
+        ]
+
+    def _reach(self, directions: Floats) -> Floats:
+        t = _along(_SPINE_POINTS)
+        width = np.outer(np.sqrt(1 - t * t), np.linalg.norm(directions @ self._across, axis=1))
+        return (self.spine(t) @ directions.T + width).max(0)
+
+
+class Ellipsoids(ConfidenceSet):
+    def __init__(
+        self, names: Sequence[str], level: float, method: str, parts: Sequence[Ellipsoid]
+    ) -> None:
+        super().__init__(names, level, method)
+        self._parts = parts
+
+    def _holds(self, theta: Floats) -> bool:
+        return any(part.holds(theta) for part in self._parts)
+
+    def _extent(self) -> tuple[Floats, Floats]:
+        lows, highs = zip(*(part.extent() for part in self._parts), strict=True)
+        return np.min(lows, 0), np.max(highs, 0)
+
+
+def ellipsoids(estimates: Sequence[Estimate], level: float) -> list[Ellipsoid]:
+    """The parts of the default set."""
+    return [
+        Ellipsoid(each, each.link, each.covariance, level, each.dof)
+        if each.ends is None
+        else BentEllipsoid(each, level)
+        for each in estimates
+        if each.competes(level)
+    ]
+
+
+def paper_ellipsoid(best: Estimate, level: float, with_noise: bool) -> Ellipsoid:
+    """In the parameters' own units, with χ². Only C_λ counts simulation noise."""
+    covariance = best.covariance if with_noise else best.data_covariance
+    return Ellipsoid(best, best.link.identity(), covariance, level, math.inf)

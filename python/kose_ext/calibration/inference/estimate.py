@@ -1,0 +1,75 @@
+"""What a fit keeps of a minimum: enough for its standard errors and its confidence sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from ..data.dependence import Dependence
+from ..objective.link import Link
+from .minimum import Minimum
+from .sandwich import involved
+
+_ON_BOUND, _ROUNDING = 1e-7, 1e-14  # a distance in w from the box's edge, and a share of |w|
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Matrices are in the link's coordinates."""
+
+    link: Link
+    w: Floats
+    hessian: Floats
+    sigma: Floats
+    data_covariance: Floats  # H⁻¹ Σ̂ H⁻¹ / m
+    noise_covariance: Floats  # what simulation and optimisation leave
+    flat: Floats  # (p, k), orthonormal: the directions that the covariances say nothing about
+    dof: float  # of the two covariances together
+    loss: float
+    ends: Floats | None  # (2, p): of the 95% set's longest axis, from w, if not the plain ones
+    p_value: float  # of "no worse than the best minimum"
+
+    @classmethod
+    def of(cls, minimum: Minimum, dependence: Dependence, p_value: float) -> "Estimate":
+        sandwich, noise = minimum.sandwich, minimum.noise
+        total = (sandwich.covariance + noise).diagonal()
+        share = float(np.max(noise.diagonal() / np.maximum(total, TINY)))
+        # Satterthwaite's rule, over the data, the simulation noise and the Hessian's own error.
+        parts = (1 - share) ** 2 / dependence.dof + share**2 / minimum.noise_dof
+        dof = min(dependence.dof, 1 / (parts + 2 * sandwich.inverse_error**2))
+        stuck = minimum.met_invalid and not minimum.converged
+        flat = np.eye(len(noise)) if stuck else sandwich.flat
+        matrices = sandwich.hessian, sandwich.sigma, sandwich.covariance, noise, flat
+        return cls(minimum.link, minimum.w, *matrices, dof, minimum.loss, None, p_value)
+
+    @property
+    def theta(self) -> Floats:
+        return self.link.theta(self.w)
+
+    @property
+    def covariance(self) -> Floats:
+        return self.data_covariance + self.noise_covariance
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        return involved(self.flat)
+
+    @property
+    def on_bound(self) -> np.ndarray:
+        low, high = self.link.box
+        return np.minimum(self.w - low, high - self.w) <= _ON_BOUND + _ROUNDING * np.abs(self.w)
+
+    def competes(self, level: float) -> bool:
+        """Whether a set of this level takes it in."""
+        return self.p_value > (1 - level) / 2
+
+    def natural(self, matrix: Floats, power: int) -> Floats:
+        """A covariance (power 1) or a Hessian or Σ̂ (power −1) in the parameters' own units."""
+        slope = self.link.slope(self.w) ** power
+        return matrix * slope * slope[:, None]
+
+    def natural_covariance(self) -> Floats:
+        covariance, unbounded = self.natural(self.covariance, 1), self.unbounded
+        covariance[unbounded] = covariance[:, unbounded] = np.nan
+        covariance[unbounded, unbounded] = np.inf
+        return covariance

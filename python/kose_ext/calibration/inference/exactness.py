@@ -1,0 +1,56 @@
+"""How inexact the model is: the squared MMD left at the fit, and a test that it is zero.
+
+If the model is exact, what is left is the squared length of the data's sampling error in the
+kernel's feature space, less the part that fitting θ removed. A wild bootstrap draws that same
+quantity, and a Gamma distribution with its mean and variance gives the p-value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..objective.target import Target
+from .minimum import Minimum
+
+# The bootstrap takes as many draws as sorting `_WORK` points would cost, within limits that give
+# its variance to 20% and 7%. Sorting a point costs as much as so many pairs of coordinates.
+_WORK, _DRAWS, _PAIRS_PER_POINT = 4e6, (50, 400), 400
+_HELD_AT_ONCE = 2**20  # numbers
+_LEAST_MEAN = 1e-3  # of scale / m, where fitting removes all of the sampling error
+
+
+class Inexactness(NamedTuple):
+    mmd2: float  # unbiased, so it can be negative
+    p_value: float  # of "the model is exact"; NaN if the fit did not converge
+
+
+def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
+    from scipy import special
+
+    sums, m, dependence = target.sums, target.m, target.dependence
+    rows, rng = target.all_rows.points, np.random.default_rng(seed)
+    own = float(sums.within(rows))
+    mmd2 = minimum.loss + own
+    if not minimum.converged:
+        return Inexactness(mmd2, math.nan)
+
+    cost = m if target.sortable else m * m * target.d / _PAIRS_PER_POINT
+    count, together = int(np.clip(_WORK / cost, *_DRAWS)), max(1, _HELD_AT_ONCE // (m * target.d))
+    lengths = []
+    for first in range(0, count, together):
+        weights = (
+            np.array([dependence.multipliers(rng) for _ in range(min(together, count - first))]) / m
+        )
+        points = rows.expand(len(weights), -1, -1)
+        squared = sums.within(points, torch.from_numpy(weights).to(points.device))
+        gradients = np.einsum("bi,ip->bp", weights, minimum.row_gradients)
+        fitted = np.einsum("bp,pq,bq->b", gradients, minimum.sandwich.inverse, gradients) / 2
+        lengths.append(squared + sums.at_zero * np.square(weights).sum(1) - fitted)
+    null = np.concatenate(lengths) * (1 + 1 / dependence.dof)
+    observed = mmd2 + (sums.at_zero - own) / m  # with the data's self-pairs
+    mean = max(null.mean(), _LEAST_MEAN * target.scale / m)
+    variance = null.var(ddof=1) + minimum.loss_error**2
+    p_value = special.gammaincc(mean**2 / variance, max(0.0, observed) * mean / variance)
+    return Inexactness(mmd2, float(p_value))

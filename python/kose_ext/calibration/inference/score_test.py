@@ -1,0 +1,32 @@
+"""The test that the loss's gradient is zero at a point. It needs no Hessian."""
+
+import math
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from ..data.dependence import Dependence, covariance_of_mean
+
+_RIDGE = 1e-10  # of each variance, so that a covariance of low rank can be inverted
+
+
+def gradient_covariance(
+    row_gradients: Floats, replicates: Floats, dependence: Dependence
+) -> Floats:
+    """Of the mean gradient, from the data and the simulation together."""
+    covariance = dependence.covariance(row_gradients) / dependence.m + covariance_of_mean(
+        replicates
+    )
+    return covariance + np.diag(_RIDGE * covariance.diagonal() + TINY)
+
+
+def hotelling(level: float, rank: int, dof: float) -> float:
+    """The quantile of Hotelling's T², which tends to χ²'s as `dof` grows."""
+    from scipy import special
+
+    if rank == 0:
+        return 0.0
+    if dof == math.inf:
+        return float(special.chdtri(rank, 1 - level))
+    spare = max(dof - rank + 1, 1.0)
+    return float(rank * (spare + rank - 1) / spare * special.fdtri(rank, spare, level))

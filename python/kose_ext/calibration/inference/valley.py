@@ -1,0 +1,112 @@
+"""Checks the ellipsoid where it is least to be trusted: far along its longest axis.
+
+The sandwich takes the Hessian to be constant. Along a long valley it is not, and the valley bends,
+so a plain ellipsoid covers too seldom. The score test needs no Hessian. So each half of the long
+axis is stretched to where that test rejects, and bent to end on the valley's floor.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Floats
+from ..objective.objective import Derivatives, Objective
+from .confidence import LEVEL
+from .estimate import Estimate
+from .minimum import Minimum
+from .ranking import excess
+from .sandwich import complement
+from .score_test import gradient_covariance, hotelling
+
+_LONG = 0.1  # a standard error, in the link's units, below which the Hessian hardly changes
+_SHORTEST, _TRIED = 0.85, (1.0, 1.4, 2.0)  # of the plain half-axis
+_NEARLY = 0.9  # of the critical value; from there the edge is found by extrapolation
+_ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows only far away
+_HIGHEST_LEVEL = 0.999  # that a set is likely to be asked for
+_DRAWS = 32_768  # at a point; the test allows for the noise that this leaves
+
+
+class Checked(NamedTuple):
+    estimate: Estimate
+    open_ended: bool = False  # whether the data allow points far beyond the longest axis
+
+
+@dataclass(frozen=True)
+class _Valley:
+    objective: Objective
+    minimum: Minimum
+    seed: int
+
+    def _test(self, offset: Floats) -> tuple[Derivatives, Floats, Floats] | None:
+        """With the gradient and its covariance. None where the point cannot be simulated."""
+        objective, w = self.objective, self.minimum.w + offset
+        stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, _DRAWS)
+        if (stencil.centre != w).any() or objective.budget.remaining < n * objective.gradient_cost:
+            return None
+        if (found := objective.derivatives(stencil, n, self.seed, hessian=False)) is None:
+            return None
+        gradients, dependence = found.replicates.gradients, objective.target.dependence
+        return (
+            found,
+            gradients.mean(0),
+            gradient_covariance(found.row_gradients, gradients, dependence),
+        )
+
+    def end(self, half: Floats, quantile: float) -> tuple[Floats, bool]:
+        """Where the set should end in place of `half`, and whether the data allow going further."""
+        across = complement(half[:, None])
+        to_floor = across @ np.linalg.solve(
+            across.T @ self.minimum.sandwich.hessian @ across, across.T
+        )
+        inner, inner_ratio, bend = 0.0, 0.0, 0 * half
+        for stretch in _TRIED:
+            if (tested := self._test(stretch * half + stretch**2 * bend)) is None:
+                return max(inner, 1) * half + inner**2 * bend, False
+            found, gradient, covariance = tested
+            bend = bend - to_floor @ gradient / stretch**2
+            # The efficient score along the axis, which is blind to being a little off the floor.
+            weights = np.linalg.solve(covariance, half)
+            ratio = float(weights @ gradient) / math.sqrt(weights @ half * quantile)
+            if ratio >= (1 if inner else _NEARLY):
+                share = (1 - inner_ratio) / (ratio - inner_ratio)
+                stretch = max(_SHORTEST, inner + (stretch - inner) * share)
+                return stretch * half + stretch**2 * bend, False
+            inner, inner_ratio = stretch, ratio
+        # A ridge between two minima is flat too, but its loss is high.
+        losses, dependence = found.replicates, self.objective.target.dependence
+        rise = excess(
+            found.sample, losses.losses.mean(), losses.loss_error, self.minimum, dependence
+        )
+        return inner * half + inner**2 * bend, rise <= 1
+
+    def is_straight(self, estimate: Estimate) -> bool:
+        """Whether the loss stays flat far along the flat directions: for a + b, but not a · b."""
+        seen = self.minimum.sandwich.identified
+        quantile = hotelling(_HIGHEST_LEVEL, seen.shape[1], estimate.dof)
+        for distance, direction in itertools.product(_ALONG_FLAT, estimate.flat.T):
+            if (tested := self._test(distance * direction)) is None:
+                return False
+            gradient, covariance = tested[1] @ seen, seen.T @ tested[2] @ seen
+            if gradient @ np.linalg.solve(covariance, gradient) > quantile:
+                return False
+        return True
+
+
+def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, seed: int) -> Checked:
+    valley, p = _Valley(objective, minimum, seed), objective.p
+    if not estimate.competes(_HIGHEST_LEVEL):
+        return Checked(estimate)
+    if estimate.flat.size:
+        if estimate.flat.shape[1] == estimate.unbounded.sum() or valley.is_straight(estimate):
+            return Checked(estimate)
+        return Checked(replace(estimate, flat=np.eye(p)[:, estimate.unbounded]))
+    variances, axes = np.linalg.eigh(estimate.covariance)
+    if variances[-1] < _LONG**2 or estimate.on_bound.any() or not minimum.converged:
+        return Checked(estimate)
+    quantile = hotelling(LEVEL, p, estimate.dof)
+    half = axes[:, -1] * math.sqrt(variances[-1] * quantile)
+    ends, open_ended = zip(*(valley.end(sign * half, quantile) for sign in (1, -1)), strict=True)
+    return Checked(replace(estimate, ends=np.array(ends)), any(open_ended))

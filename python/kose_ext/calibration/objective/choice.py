@@ -1,0 +1,77 @@
+"""Checks what a fit is given, and chooses how to differentiate its score."""
+
+from typing import Any
+
+import torch
+
+from ..._checks import Floats
+from ..._losses.arguments import check_kernel
+from ...kernels import Kernel
+from ...models.protocol import Request, Simulator
+from ..data.dependence import Dependence
+from ..data.observations import as_observations, check_width
+from .differences import Differences
+from .gradient_check import biased_gradients
+from .kernel_sums import resolved
+from .objective import Budget, Objective
+from .pathwise import Pathwise
+from .target import Target
+
+_SHAPE_DRAWS, _JACOBIAN_DRAWS = 4, 64  # enough to see the output's shape, and its branches
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Simulator):
+        raise TypeError(
+            f"model must come from kose_ext.models, not {model!r}. Wrap your own simulator in "
+            "kose.Model (torch) or kose.BlackBox (any Python)."
+        )
+    if not model.unknowns:
+        raise ValueError(f"{model!r} has no unknown to calibrate. Mark one with kose.Parameter().")
+
+
+def _checked_device(device: torch.device | str) -> torch.device:
+    kind = str(device).partition(":")[0]
+    if kind != "cpu" and not (kind == "cuda" and torch.cuda.is_available()):
+        raise ValueError(
+            f'Cannot calibrate on {device} here. Use device="cpu", or a CUDA GPU that torch sees.'
+        )
+    return torch.device(device)
+
+
+def make_target(
+    model: Simulator,
+    data: Any,
+    kernel: Kernel,
+    device: torch.device | str | None,
+    groups: Any = None,
+    lags: int | None = None,
+) -> Target:
+    check_model(model)
+    check_kernel(kernel)
+    device = _checked_device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
+    rows = as_observations(data, len(model.unknowns))
+    dependence = Dependence(len(rows), len(model.unknowns), groups, lags)
+    return Target(rows, resolved(kernel, rows), dependence, device)
+
+
+def choose_objective(
+    model: Simulator, target: Target, budget: Budget, seed: int
+) -> tuple[Objective, list[str]]:
+    """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
+    objective = Pathwise(model, target, budget)
+    start = objective.starting_points()[0]
+    check_width(target.data, objective.draw(start[None], _SHAPE_DRAWS, seed).shape[-1])
+    if not model.has_jacobian(Request(start[None], _JACOBIAN_DRAWS, seed, target.device)):
+        return Differences(model, target, budget), []
+    return recheck(objective, start, seed) or (objective, [])
+
+
+def recheck(objective: Objective, theta: Floats, seed: int) -> tuple[Objective, list[str]] | None:
+    """If pathwise gradients are in use and are biased at θ, the objective to use in their place,
+    and the parameters at fault."""
+    if not isinstance(objective, Pathwise) or objective.model.unbiased:
+        return None
+    if biased := biased_gradients(objective, theta, seed):
+        return Differences(objective.model, objective.target, objective.budget), biased
+    return None

@@ -1,0 +1,145 @@
+"""Derivatives by differences, for simulators without unbiased pathwise gradients.
+
+With μ(θ) the model's mean in the kernel's feature space and ν the data's, the loss is
+‖μ(θ) − ν‖² up to a constant. Two independent simulations A and B of a stencil of points give
+F(a, b) = ⟨μ_A(a) − ν, μ_B(b) − ν⟩ without bias, and the loss's derivatives are those of F along
+a = b. So only μ is differenced, never its square: the steps can be long enough to stand above the
+noise, with or without common random numbers, and a curved valley adds no spurious curvature.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Floats
+from ...models.protocol import Simulator
+from .kernel_sums import Rows
+from .link import Link, Stencil
+from .objective import REPLICATES, Budget, Derivatives, Objective, Replicates
+from .target import Sample, Target
+
+# Steps are in units of the output's spread. To rise above the noise in n draws or rows, one is
+# `_CLEAR_OF_NOISE` / √n long, within limits that keep it local.
+_CLEAR_OF_NOISE = 4
+_SEARCH_STEPS, _STENCIL_STEPS, _LONGEST_STEP = (0.12, 0.6), (0.05, 0.25), 0.45
+
+
+class _Products:
+    """F over the stencil, for each pair of independent simulations.
+
+    The stencil's points are the centre, + each step, − each step, and then any more.
+    """
+
+    def __init__(self, objective: Objective, draws: Tensor, rows: Rows) -> None:
+        """`draws` is (points, 2, pairs, size, d)."""
+        self._sums, self._draws, self._p = objective.sums, draws, objective.p
+        self._with_data = np.stack([self._sums.between(each, rows) for each in draws])
+
+    def __call__(self, a: int, others: range) -> Floats:
+        """F(a, b) averaged over both orders, of shape (others, pairs)."""
+        first, second = self._draws[others.start : others.stop], self._draws[a].flip(0)
+        between = self._sums.between(first, Rows(second))
+        return (between - self._with_data[others] - self._with_data[a, ::-1]).mean(1)
+
+    def slopes(self, from_centre: Floats) -> Floats:
+        """The loss's derivative along each step, (pairs, p)."""
+        return (from_centre[1 : self._p + 1] - from_centre[self._p + 1 : 2 * self._p + 1]).T
+
+    def hessians(self, from_centre: Floats) -> Floats:
+        """In the steps' basis, (pairs, p, p). The last points are ± the sums of two steps."""
+        p, axis_points = self._p, range(1, 2 * self._p + 1)
+        among = np.stack([self(a, axis_points) for a in axis_points]).reshape(2, p, 2, p, -1)
+        hessians = (among[0, :, 0] + among[1, :, 1] - among[0, :, 1] - among[1, :, 0]) / 2
+        rises = from_centre - from_centre[0]
+        bends = rises[1 : p + 1] + rises[p + 1 : 2 * p + 1]
+        hessians[range(p), range(p)] += 2 * bends
+        joint = rises[2 * p + 1 :].reshape(2, -1, rises.shape[-1]).sum(0)
+        for (i, j), both in zip(itertools.combinations(range(p), 2), joint, strict=True):
+            hessians[[i, j], [j, i]] += both - bends[i] - bends[j]
+        return hessians.transpose(2, 0, 1)
+
+
+def _corners(stencil: Stencil) -> list[Floats]:
+    sums = [a + b for a, b in itertools.combinations(stencil.steps.T, 2)]
+    return [stencil.centre + sign * each for sign in (1, -1) for each in sums]
+
+
+class Differences(Objective):
+    method = "differences"
+
+    def __init__(self, model: Simulator, target: Target, budget: Budget) -> None:
+        super().__init__(model, target, budget)
+        self.gradient_cost = 2 * self.p + 1
+        self.hessian_cost = self.gradient_cost + self.p * (self.p - 1)
+        spread = math.sqrt(target.m)  # in standard errors
+        self.step_length = spread * float(np.clip(_CLEAR_OF_NOISE / spread, *_STENCIL_STEPS))
+        self.longest_step = spread * _LONGEST_STEP
+
+    def _paired(
+        self, points: Floats, count: int, size: int, seed: int, exploring: bool = False
+    ) -> Tensor:
+        # Differences of differences need more digits than float32 has.
+        return self.draw(points, count * size, seed, exploring).double().unflatten(1, (2, -1, size))
+
+    def gradients(
+        self, link: Link, points: Floats, units: Floats, n: int, seed: int, rows: Rows
+    ) -> tuple[Floats, Floats]:
+        step = np.clip(_CLEAR_OF_NOISE / math.sqrt(n), *_SEARCH_STEPS)
+        stencils = [
+            link.stencil(w, np.diag(step * unit), room=1)
+            for w, unit in zip(points, units, strict=True)
+        ]
+        theta = link.theta(np.concatenate([each.points() for each in stencils]))
+        draws = self._paired(theta, 2, max(1, n // 2), seed, exploring=True)
+        losses, gradients = [], []
+        for own, stencil in zip(draws.split(self.gradient_cost), stencils, strict=True):
+            products = _Products(self, own, rows)
+            from_centre = products(0, range(self.gradient_cost))
+            losses.append(from_centre[0, 0])
+            gradients.append(products.slopes(from_centre)[0] / stencil.steps.diagonal())
+        return np.array(losses), np.array(gradients)
+
+    def replicates(
+        self, stencil: Stencil, n: int, seed: int, independent: int | None = None
+    ) -> Replicates:
+        theta, rows = stencil.link.theta(stencil.points()), self.target.all_rows
+        losses, slopes = [], []
+        for batch in self._batches(n, seed, len(theta), rows, independent or REPLICATES):
+            products = _Products(self, self._paired(theta, *batch), rows)
+            from_centre = products(0, range(len(theta)))
+            losses.append(from_centre[0])
+            slopes.append(products.slopes(from_centre))
+        gradients = np.concatenate(slopes) @ np.linalg.inv(stencil.steps)
+        return Replicates(np.concatenate(losses), gradients)
+
+    def _derivatives(self, stencil: Stencil, n: int, seed: int, hessian: bool) -> Derivatives:
+        p, target, inverse = self.p, self.target, np.linalg.inv(stencil.steps)
+        corners = _corners(stencil) if hessian else []
+        theta = stencil.link.theta(np.array([*stencil.points(), *corners]))
+
+        def row_gradients(ends: Tensor, rows: Rows) -> Floats:
+            """(..., m, p) from draws (2p, ..., n, d) at the ends of the steps."""
+            each = np.array([self.sums.potentials(end, rows.points) for end in ends])
+            return np.einsum("k...,kq->...q", each[p:] - each[:p], inverse)
+
+        losses, slopes, hessians, probes, axis_draws = [], [], [], [], []
+        for batch in self._batches(n, seed, len(theta), target.hessian_rows):
+            draws = self._paired(theta, *batch)
+            products = _Products(self, draws, target.hessian_rows)
+            from_centre = products(0, range(len(theta)))
+            losses.append(from_centre[0])
+            slopes.append(products.slopes(from_centre))
+            hessians.append(products.hessians(from_centre) if hessian else np.zeros((1, p, p)))
+            probes.append(row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes))
+            axis_draws.append(draws[: 2 * p + 1].flatten(1, 3).clone())
+        pooled = torch.cat(axis_draws, 1)
+        return Derivatives(
+            Replicates(np.concatenate(losses), np.concatenate(slopes) @ inverse),
+            inverse.T @ np.concatenate(hessians) @ inverse,
+            row_gradients(pooled[1:], target.all_rows),
+            np.concatenate(probes),
+            Sample(target, pooled[0]),
+        )

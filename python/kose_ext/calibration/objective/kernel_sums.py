@@ -1,0 +1,127 @@
+"""The kernel sums that a calibration needs, straight from the backend and without autograd."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Floats
+from ..._ops.dispatch import backend_for
+from ..._ops.medians import median_bandwidth
+from ..._ops.pairs import to_pairs
+from ..._ops.problems import RIESZ, Arrays, Pairs, Setting
+from ...kernels import Kernel, Riesz, family_of, multiplied
+from ...models.protocol import to_numpy
+
+# The gradients wanted, of those in y, x, y's weights and x's.
+_NONE, _IN_Y = (False, False, False, False), (True, False, False, False)
+_IN_BOTH, _IN_WEIGHTS_OF_X = (True, True, False, False), (False, False, False, True)
+# Spreads of data that leave float32 room for squares, and for draws far from the data.
+_FLOAT32_SPREADS = 1e-10, 1e10
+# In bandwidths, or typical distances from the centre. Float32 then resolves 1e-4 of one.
+_FLOAT32_REACH = 1000
+
+
+def resolved(kernel: Kernel, data: Floats) -> Kernel:
+    """The kernel with plain numbers for its bandwidths."""
+    if isinstance(kernel, Riesz):
+        return kernel
+    if isinstance(kernel.bandwidth, Tensor):
+        kernel = replace(kernel, bandwidth=kernel.bandwidth.tolist())
+    elif isinstance(kernel.bandwidth, str):
+        median = median_bandwidth(torch.from_numpy(data), None, family_of(kernel))
+        kernel = replace(kernel, bandwidth=float(median))
+    return replace(kernel, bandwidth=multiplied(kernel), times=None) if kernel.times else kernel
+
+
+def _float32_centre(data: Floats, bandwidth: float) -> Floats | None:
+    """A point about which float32 resolves the data, if there is one."""
+    centre = np.median(data, 0)
+    distances = np.abs(data - centre).max(1)
+    typical, reach = np.median(distances[distances > 0]), distances.max()
+    usable = _FLOAT32_SPREADS[0] < typical < _FLOAT32_SPREADS[1]
+    return centre if usable and reach < _FLOAT32_REACH * min(typical, bandwidth) else None
+
+
+class Rows(NamedTuple):
+    points: Tensor  # (m, d)
+    weights: Tensor | None = None  # (m,), which sum to one
+
+
+class KernelSums:
+    """Sums of a resolved kernel. Point sets are (..., size, d); the second broadcasts to the
+    first."""
+
+    def __init__(self, kernel: Kernel, data: Floats, device: torch.device) -> None:
+        self.kernel = kernel
+        given = kernel.beta if isinstance(kernel, Riesz) else kernel.bandwidth
+        value, times = Setting.of(np.atleast_1d(np.asarray(given, dtype=float)).tolist())
+        self._function = family_of(kernel), float(value)
+        self._options = getattr(kernel, "power", 0.0), times
+        self.at_zero = 0.0 if family_of(kernel) == RIESZ else 1.0
+        bandwidth = math.inf if isinstance(kernel, Riesz) else float(np.min(given))
+        centre = None if device.type == "cpu" else _float32_centre(data, bandwidth)
+        self._centre = None if centre is None else torch.from_numpy(centre).to(device)
+
+    def _quick(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The two sets in float32 where that will do, since most GPUs run float64 32 to 64 times
+        slower. Scores that are to be subtracted from each other cannot use it."""
+        if self._centre is None or y.dtype != torch.float64:
+            return y, x
+        return (y - self._centre).float(), (x - self._centre).float()
+
+    def _sums(self, arrays: Arrays, wanted: Sequence[bool], *terms: float) -> Sequence[Tensor]:
+        y, x, u, v = arrays
+        assert y is not None
+        arrays = y, None if x is None else _beside(x, y), u, v
+        pairs = to_pairs(arrays, None, (*self._function, *terms, *self._options))
+        return backend_for(y.device).pair_sums(pairs, arrays, wanted)
+
+    def score(
+        self, y: Tensor, x: Rows, gradient: bool = False, precise: bool = False
+    ) -> Sequence[Tensor]:
+        """The unbiased kernel score, then its gradient in y if asked."""
+        arrays = _against(*((y, x.points) if precise else self._quick(y, x.points)), x.weights)
+        found = self._sums(arrays, _IN_Y if gradient else _NONE, 1, -2, 0, 1)
+        return [each.to(y.dtype) for each in found]
+
+    def score_of_halves(self, y: Tensor, x: Rows) -> Sequence[Tensor]:
+        """The score and its gradient, pairing draws only across the two halves of y. That is
+        unbiased however the draws within a half depend on each other."""
+        quick, points = self._quick(y, x.points)
+        cross, gradient = self._sums(_against(quick, points, x.weights), _IN_Y, 0, -2, 0, 0)
+        first, second = quick.chunk(2, -2)
+        own, *halves = self._sums((first, second, None, None), _IN_BOTH, 0, 1, 0, 0)
+        return (cross + own).to(y.dtype), (gradient + torch.cat(halves, -2)).to(y.dtype)
+
+    def between(self, y: Tensor, x: Rows) -> Floats:
+        """The mean of k(y, x)."""
+        return to_numpy(self._sums(_against(y, *x), _NONE, 0, 1, 0, 0)[0])
+
+    def within(self, y: Tensor, weights: Tensor | None = None) -> Floats:
+        """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""
+        return to_numpy(self._sums((y, None, weights, None), _NONE, 1, 0, 0, weights is None)[0])
+
+    def potentials(self, y: Tensor, x: Tensor) -> Floats:
+        """The mean over y of k(y, xᵢ), of shape (..., m)."""
+        ones = y.new_ones(*y.shape[:-2], x.shape[-2])
+        return to_numpy(self._sums((y, x, None, ones), _IN_WEIGHTS_OF_X, 0, 1, 0, 0)[1])
+
+    def row_gradients(self, y: Tensor, jacobian: Tensor, x: Tensor) -> Floats:
+        """The gradient of −2 · potentials in the parameters, (..., m, p), from (..., p, n, d)."""
+        pairs = Pairs(*self._function, 0, -2 / y.shape[-2], 0, None, *self._options)
+        y, x = self._quick(y, x)
+        (found,) = backend_for(y.device).contraction(pairs, y, _beside(x, y), jacobian.to(y.dtype))
+        return to_numpy(found).swapaxes(-1, -2)
+
+
+def _beside(x: Tensor, y: Tensor) -> Tensor:
+    return x.to(y.dtype).expand(*y.shape[:-2], -1, -1)
+
+
+def _against(y: Tensor, x: Tensor, weights: Tensor | None) -> Arrays:
+    return y, x, None, None if weights is None else weights.to(y.dtype).expand(*y.shape[:-2], -1)

@@ -1,0 +1,173 @@
+"""What optimisers and inference can ask about the score."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks import Floats, subseed
+from ..._parallel import Advance, no_progress
+from ...models.protocol import Request, Simulator, to_numpy
+from ..data.dependence import products
+from .kernel_sums import Rows
+from .link import Link, Stencil
+from .target import Sample, Target
+
+REPLICATES = 16  # independent shares of a simulation, whose spread measures its noise within 20%
+_HELD_AT_ONCE = 2**22  # simulated numbers, which bounds the memory
+_START_INSIDE = 3  # the w, either way, that stands for a start on a bound
+
+
+class InvalidSimulation(Exception):
+    """Nothing near a point could be simulated."""
+
+
+@dataclass
+class Budget:
+    """Counts a fit's draws, and knows where they are made."""
+
+    limit: float = math.inf
+    executor: Executor | None = None
+    advance: Advance = no_progress
+    used: int = 0
+
+    @property
+    def remaining(self) -> float:
+        return self.limit - self.used
+
+    def require(self, draws: float, optimizer: object) -> None:
+        if draws > self.remaining:
+            raise ValueError(
+                f"{optimizer} needs about {draws:,.0f} more draws, and the model's budget has "
+                f"{self.remaining:,.0f} left. Raise the budget, or use the default optimizer."
+            )
+
+
+class Replicates(NamedTuple):
+    """Independent estimates at one point."""
+
+    losses: Floats  # (replicates,)
+    gradients: Floats  # (replicates, p)
+
+    @property
+    def loss_error(self) -> float:
+        return float(self.losses.std(ddof=1)) / math.sqrt(len(self.losses))
+
+
+class Derivatives(NamedTuple):
+    """All that the sandwich needs at one point."""
+
+    replicates: Replicates  # against `Target.hessian_rows`
+    hessians: Floats  # (replicates, p, p)
+    row_gradients: Floats  # (m, p): each observation's, but for a term common to all
+    probe_gradients: Floats  # (replicates, probes, p): those of a few, to show their noise
+    sample: Sample
+
+
+def all_finite(*arrays: Floats) -> bool:
+    return all(np.isfinite(each).all() for each in arrays)
+
+
+def replicate_errors(by_probe: Floats) -> Floats:
+    """Of values (replicates, probes, p), less any error common to the probes."""
+    errors = by_probe - by_probe.mean(0)
+    return errors - errors.mean(1, keepdims=True)
+
+
+def noise_over_rows(by_probe: Floats) -> Floats:
+    """What simulation noise adds to the covariance, over observations, of the replicates' mean."""
+    count, probes, p = by_probe.shape
+    errors = replicate_errors(by_probe).reshape(-1, p)
+    return products(errors, errors) / (count * (count - 1) * probes)
+
+
+class Objective(ABC):
+    """Subclasses differ in how they get derivatives, which are all in a link's coordinates."""
+
+    method: str
+    gradient_cost: int  # draws for each of n
+    hessian_cost: int
+    step_length: float  # of a stencil's steps, in standard errors
+    longest_step: float
+
+    def __init__(self, model: Simulator, target: Target, budget: Budget) -> None:
+        self.model, self.target, self.budget = model, target, budget
+        self.sums, self.p, self.link = target.sums, len(model.unknowns), Link.of(model.unknowns)
+
+    def starting_points(self) -> tuple[Floats, Floats]:
+        """The user's start and the model's guess, each filled in from the other, in the bounds."""
+        link, guess = self.link, self.model.guess(self.target.bulk)
+        given = np.array([each.start for each in self.model.unknowns])
+        guess = np.where((guess > link.lower) & (guess < link.upper), guess, np.nan)
+        neutral = link.theta(np.zeros(self.p))
+        start = np.where(np.isnan(given), np.where(np.isnan(guess), neutral, guess), given)
+        inside = np.nan_to_num(link.coordinates(start), posinf=_START_INSIDE, neginf=-_START_INSIDE)
+        start = np.where((start > link.lower) & (start < link.upper), start, link.theta(inside))
+        return start, np.where(np.isnan(guess), start, guess)
+
+    def request(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Request:
+        """Books the draws."""
+        budget, device = self.budget, self.target.device
+        budget.used += len(points) * n
+        if self.model.budget is None:  # a budgeted simulator is slow, and reports for itself
+            budget.advance(len(points) * n)
+        return Request(points, n, seed, device, budget.executor, budget.advance, exploring)
+
+    def draw(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Tensor:
+        try:
+            return self.model.draw(self.request(points, n, seed, exploring))
+        except FloatingPointError:
+            return self.target.probes.points.new_full((len(points), n, self.target.d), math.nan)
+
+    def losses(self, points: Floats, n: int, seed: int) -> Floats:
+        """The score at each θ against the search's rows, or NaN."""
+        draws = self.draw(points, n, seed, exploring=True)
+        return self.target.believable(
+            to_numpy(self.sums.score(draws, self.target.search_rows)[0]), n
+        )
+
+    def _batches(
+        self, n: int, seed: int, width: int, rows: Rows, least: int = REPLICATES
+    ) -> Iterator[tuple[int, int, int]]:
+        """Cuts about n draws into an even number of replicates of one even size. Yields (count,
+        size, seed) for groups of them that fit in memory, at `width` numbers a coordinate."""
+        # Each replicate sorts the rows again, so large ones are cheap; or pairs its own draws, so
+        # small ones are.
+        target, m = self.target, len(rows.points)
+        largest = max(target.sizes.replicate, 2 * m * target.sortable)
+        count = max(least, 2 * math.ceil(n / largest / 2))
+        size = 2 * max(1, n // count // 2)
+        together = 2 * max(1, _HELD_AT_ONCE // (2 * (size * width + m) * target.d))
+        for first in range(0, count, together):
+            yield min(together, count - first), size, subseed(seed, "batch", first)
+
+    @abstractmethod
+    def gradients(
+        self, link: Link, points: Floats, units: Floats, n: int, seed: int, rows: Rows
+    ) -> tuple[Floats, Floats]:
+        """Losses (points,) and gradients (points, p), from n independent draws at each point.
+        `units` holds each point's natural step in each coordinate."""
+
+    @abstractmethod
+    def replicates(
+        self, stencil: Stencil, n: int, seed: int, independent: int | None = None
+    ) -> Replicates:
+        """At the centre, against all the rows. `independent` asks for that many replicates, of
+        draws that are not stratified."""
+
+    @abstractmethod
+    def _derivatives(self, stencil: Stencil, n: int, seed: int, hessian: bool) -> Derivatives: ...
+
+    def derivatives(
+        self, stencil: Stencil, n: int, seed: int, hessian: bool = True
+    ) -> Derivatives | None:
+        """At the centre, or None if a simulation is invalid. Without `hessian` the Hessians are
+        zero, and the cost is `gradient_cost`."""
+        found = self._derivatives(stencil, n, seed, hessian)
+        arrays = *found.replicates, found.hessians, found.row_gradients, found.probe_gradients
+        return found if all_finite(*arrays) else None

@@ -1,0 +1,105 @@
+"""Finds how far each parameter must move to change the output, by trying.
+
+A move's effect is the mean shift in the output's quantiles, over the output's spread.
+"""
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from ...models.protocol import to_numpy
+from .link import Link
+from .objective import Objective
+
+_DRAWS, _FEWEST_DRAWS, _SHARE_OF_BUDGET = 256, 32, 0.01  # at each trial point
+# Effects between these measure a unit: above the noise in `_DRAWS` draws, and not yet absurd.
+_VISIBLE, _AIM, _ABSURD = 0.3, 0.7, 3
+# An effect can level off, so a smaller one counts too if it is clear of the noise, which common
+# random numbers lower.
+_CLEAR = {"pathwise": 0.02, "differences": 0.2}
+_TRIALS, _FIRST_STEP = 8, 0.25  # the latter as a share of |θ|
+_CHANGES = 0.03, 1000  # of a step between trials; effects can grow much faster than steps
+_TOWARDS_BOUND = 0.9  # the share of the way that a step may go
+_NEARLY_TO_BOUND = 0.95
+
+
+def _quantiles(draws: Floats) -> Floats:
+    """Of each coordinate, and of the sums of neighbours, which show dependence."""
+    return np.sort(np.concatenate([draws, draws[..., 1:] + draws[..., :-1]], -1), -2)
+
+
+def _spread(quantiles: Floats) -> Floats:
+    return np.abs(quantiles - quantiles[len(quantiles) // 2]).mean(0)
+
+
+class Sensitivity:
+    """At θ, against the larger of the output's spread and the data's, or with `own` against the
+    output's wherever it has one."""
+
+    def __init__(self, objective: Objective, theta: Floats, seed: int, own: bool = False) -> None:
+        self._objective, self._theta, self._seed = objective, theta, seed
+        affordable = _SHARE_OF_BUDGET * objective.budget.limit / objective.p
+        self._n = int(min(_DRAWS, max(_FEWEST_DRAWS, affordable)))
+        self._base = self._simulated(theta[None])[0]
+        spread, of_data = _spread(self._base), _spread(_quantiles(objective.target.bulk))
+        self._spread = np.where(own & (spread > 0), spread, np.fmax(spread, of_data)) + TINY
+
+    def _simulated(self, points: Floats) -> Floats:
+        draws = self._objective.draw(points, self._n, self._seed, exploring=True)
+        return _quantiles(to_numpy(draws))
+
+    def effects(self, moves: Floats, which: np.ndarray) -> Floats:
+        """Of each chosen parameter's own move. It is infinite for an invalid simulation."""
+        moved = self._simulated(self._theta + np.diag(moves)[which])
+        effects = (np.abs(moved - self._base).mean(1) / self._spread).max(1)
+        return np.where(np.isfinite(effects), effects, np.inf)
+
+    def units(self, which: np.ndarray) -> Floats:
+        """For the chosen parameters, a change that moves the output by about its spread."""
+        link, theta = self._objective.link, self._theta
+        room = np.array([theta - link.lower, link.upper - theta])
+        longest, sign = _TOWARDS_BOUND * room.max(0), np.where(room[1] >= room[0], 1, -1)
+        units = np.minimum(longest, np.where(theta != 0, np.abs(theta), 1.0))
+        steps, searching, turned = _FIRST_STEP * units, which.copy(), np.zeros_like(which)
+        shortest = (link.upper - link.lower) / 2
+        for _ in range(_TRIALS):
+            if not searching.any():
+                break
+            effects = np.ones(len(steps))
+            effects[searching] = self.effects(sign * steps, searching)
+            # Where one side is invalid, the other may serve.
+            turn = np.isinf(effects) & (steps < room.min(0)) & ~turned
+            sign, turned = np.where(turn, -sign, sign), turned | turn
+            effects = np.where(turn, _AIM, np.minimum(effects, _CHANGES[1] ** 2))
+            visible = searching & ~turn & ((effects >= _VISIBLE) | (steps >= longest))
+            units[visible] = (steps / np.maximum(effects, _VISIBLE))[visible]
+            clear = searching & ~turn & (effects > _CLEAR[self._objective.method])
+            shortest = np.where(
+                clear & (effects <= _ABSURD), np.minimum(shortest, steps / effects), shortest
+            )
+            searching &= (effects > _ABSURD) | ~visible
+            change = np.clip(np.where(effects > 1, 1, _AIM) / effects, *_CHANGES)
+            steps = np.minimum(longest, steps * change)
+        return np.minimum(units, shortest)
+
+
+def natural_steps(objective: Objective, w: Floats, seed: int) -> Floats:
+    """In each coordinate of `objective.link`."""
+    link = objective.link
+    if not link.linear.any():
+        return np.ones(len(w))
+    return np.where(link.linear, Sensitivity(objective, link.theta(w), seed).units(link.linear), 1)
+
+
+def local_link(objective: Objective, theta: Floats, seed: int) -> Link:
+    """The link for work near θ.
+
+    The log scale suits a bound where the model breaks down, such as a rate of zero. Where the
+    output hardly changes on the way to the bound, it would stretch a short interval without end.
+    """
+    link, sensitivity = objective.link, Sensitivity(objective, theta, seed)
+    linear = link.linear.copy()
+    if not linear.all():
+        nearest = np.where(theta - link.lower < link.upper - theta, link.lower, link.upper)
+        moves = np.where(linear, 0, _NEARLY_TO_BOUND * (nearest - theta))
+        linear[~link.linear] = sensitivity.effects(moves, ~link.linear) < _VISIBLE
+    return link.with_linear(linear, sensitivity.units(linear))

@@ -1,0 +1,95 @@
+"""The paper's simulated score estimator."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._checks import Floats, subseed, whole_number
+from ..inference.estimate import Estimate
+from ..inference.minimum import Minimum
+from ..objective.objective import REPLICATES, Objective
+from .bfgs import Descent, descend
+from .multistart import multistart
+from .newton import Leeway, refine
+
+__all__ = ["FixedSample"]
+
+_EVALUATIONS_PER_UNKNOWN, _EVALUATIONS_BESIDES = 15, 30  # the most for BFGS
+_TOLERANCE = 1e-4  # of the loss's own error
+# Many small replicates measure the variance of one draw's part in the gradient, within 6%.
+_VARIANCE_DRAWS, _REPLICATE_DRAWS, _FEWEST_DRAWS = 2**17, 256, 64
+_VARIANCE_SHARE = 0.4  # of a budget
+
+
+@dataclass(frozen=True)
+class FixedSample:
+    """The paper's kernel simulated score estimator: the minimum for one fixed sample of `n` draws.
+
+    The fit's covariance is C_λ / (m + n), for λ = n / (m + n), and `fit.optimal_share` is the λ
+    that makes C_λ smallest.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        whole_number("n", self.n, least=2)
+
+
+def _refine(
+    settings: FixedSample,
+    objective: Objective,
+    theta: Floats,
+    seed: int,
+    budget: float,
+    leeway: Leeway,
+) -> Minimum | None:
+    target, evaluations = (
+        objective.target,
+        _EVALUATIONS_BESIDES + _EVALUATIONS_PER_UNKNOWN * objective.p,
+    )
+    descending = evaluations * settings.n * objective.gradient_cost
+    objective.budget.require(2 * descending, settings)
+    # The default's answer is the right basin to start in, and the best place for the sandwich.
+    budget = min(budget, objective.budget.remaining) - descending
+    if not (start := refine(objective, theta, seed, (1 - _VARIANCE_SHARE) * budget, leeway)):
+        return None
+    evaluate = functools.partial(
+        objective.gradients,
+        start.link,
+        n=settings.n,
+        seed=subseed(seed, "fixed"),
+        rows=target.all_rows,
+    )
+    descent = Descent(start.w, np.ones(objective.p), inverse=start.sandwich.modified_inverse)
+    tolerance = _TOLERANCE * target.scale / max(target.m, settings.n)
+    valid = bool(descend(evaluate, start.link, [descent], tolerance, evaluations))
+
+    affordable = _VARIANCE_SHARE * budget / objective.gradient_cost
+    n = int(max(_FEWEST_DRAWS, min(_VARIANCE_DRAWS, affordable)))
+    count = max(REPLICATES, 2 * (n // _REPLICATE_DRAWS // 2))
+    n -= n % (2 * count)
+    gradients = objective.replicates(start.stencil_at(start.w), n, seed, count).gradients
+    return replace(
+        start,
+        w=descent.w,
+        noise=start.sandwich.noise(gradients) * n / settings.n,
+        noise_dof=len(gradients) - 1,
+        converged=start.converged and valid,
+        path=np.concatenate([start.path, [start.link.theta(descent.w)]]),
+    )
+
+
+def run_fixed_sample(settings: FixedSample, objective: Objective, seed: int) -> list[Minimum]:
+    return multistart(objective, seed, functools.partial(_refine, settings))
+
+
+def optimal_share(estimate: Estimate, n: int, m: int) -> float:
+    """C_λ = A / λ + B / (1 − λ). This minimises the sum of its diagonal, each over that of B."""
+    known = ~estimate.unbounded
+    if not known.any():
+        return math.nan
+    each = estimate.noise_covariance.diagonal()[known] / estimate.data_covariance.diagonal()[known]
+    root = math.sqrt(each.mean() * n / m)
+    return root / (1 + root)

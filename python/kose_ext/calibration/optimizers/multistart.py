@@ -1,0 +1,98 @@
+"""The default optimiser: a global search, then Newton's method from each contender."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import Floats, subseed
+from ...models.protocol import to_numpy
+from ..inference.minimum import Minimum
+from ..inference.ranking import alike, excess, paired_error
+from ..objective.objective import InvalidSimulation, Objective
+from ..objective.target import Sample
+from .newton import Leeway, refine
+from .quadratic import Quadratic
+from .search import Candidate, search
+
+_MOST_REFINED = 4
+_HOPELESS = 4.0  # standard errors worse than the best
+_RIVAL_LEEWAY = 2.0  # a rival's ellipsoid allows for its larger noise
+_JOINED, _STARTS_WITHIN = 2, 3  # standard errors from a known minimum, to be that minimum
+# Under a budget: the share and the fewest draws for comparing the candidates, the share of what is
+# left that a contender may take if others wait, and the fewest draws at a point worth starting on.
+_COMPARING_SHARE, _FEWEST_COMPARED, _CONTENDERS_SHARE, _FEWEST_REFINED = 0.05, 8, 0.8, 100
+
+Refiner = Callable[[Objective, Floats, int, float, Leeway], Minimum | None]
+
+
+def _contenders(objective: Objective, candidates: list[Candidate], seed: int) -> list[Candidate]:
+    """Best first on all the rows, without those that are plainly worse."""
+    if len(candidates) < 2:
+        return candidates
+    target, affordable = objective.target, _COMPARING_SHARE * objective.budget.remaining
+    n = int(max(_FEWEST_COMPARED, min(2 * target.sizes.polishing, affordable / len(candidates))))
+    draws = objective.draw(np.array([each.theta for each in candidates]), n, seed)
+    losses = objective.sums.score(draws.double(), target.all_rows, precise=True)[0]
+    excesses = target.believable(to_numpy(losses), n)
+    best, *rest = [k for k in np.argsort(excesses) if math.isfinite(excesses[k])] or [0]
+    samples = [Sample(target, each) for each in draws]
+
+    def hopeless(k: int) -> bool:
+        error = paired_error(samples[k], samples[best], target.dependence)
+        noise = error * math.sqrt(1 + target.m / n) + _HOPELESS * target.scale / n
+        return bool(excesses[k] - excesses[best] >= _HOPELESS * noise)
+
+    return [candidates[k] for k in (best, *rest) if k == best or not hopeless(k)][:_MOST_REFINED]
+
+
+def _is_known(minima: Sequence[Minimum], theta: Floats, within: float) -> bool:
+    """Whether θ is within so many standard errors of one, apart from directions that have none."""
+    return any(
+        each.sandwich.distance(each.link.coordinates(theta) - each.w) < within for each in minima
+    )
+
+
+def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
+    """A point that has joined a known minimum, or is sure to lose to one, is given up. One that
+    will only be a rival needs less precision."""
+    if not minima:
+        return 1.0
+    if _is_known(minima, model.stencil.link.theta(model.w), _JOINED):
+        return math.inf
+    best, target = min(minima, key=lambda each: each.loss), model.objective.target
+    sample, replicates = model.derivatives.sample, model.replicates
+    above = excess(sample, replicates.losses.mean(), replicates.loss_error, best, target.dependence)
+    if above > _HOPELESS:
+        return math.inf
+    return _RIVAL_LEEWAY if above > 0 and not alike(sample, best.sample, target) else 1.0
+
+
+def multistart(objective: Objective, seed: int, refiner: Refiner = refine) -> list[Minimum]:
+    """The distinct minima, in no order."""
+    candidates = search(objective, subseed(seed, "search"))
+    contenders = _contenders(objective, candidates, subseed(seed, "contenders"))
+    minima: list[Minimum] = []
+    leeway = functools.partial(_leeway, minima)
+    for index, (theta, path) in enumerate(contenders):
+        if _is_known(minima, theta, _STARTS_WITHIN):
+            continue
+        share = 1 if index == len(contenders) - 1 else _CONTENDERS_SHARE
+        budget = share * objective.budget.remaining
+        spent = budget < _FEWEST_REFINED * objective.hessian_cost
+        # Along a flat direction there are no end of minima, and the set has none anyway.
+        if minima and (minima[0].sandwich.flat.size or spent):
+            break
+        try:
+            found = refiner(objective, theta, subseed(seed, "refine", index), budget, leeway)
+        except InvalidSimulation:
+            if not minima:
+                raise
+            continue
+        if found:
+            minima.append(replace(found, path=np.concatenate([path, found.path[1:]])))
+    if not minima:
+        raise InvalidSimulation
+    return minima

@@ -1,0 +1,164 @@
+"""The global search: screens a wide region, then descends from the most promising points."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..._checks import Floats, subseed
+from ...kernels import Riesz
+from ..objective.link import Link
+from ..objective.objective import Objective
+from ..objective.sensitivity import natural_steps
+from ..objective.target import Target
+from .bfgs import Descent, descend
+
+# These many found both of Experiment 4's minima. A count is (base, more for each unknown, most).
+_SCREENED = 0, 32, 128
+_STARTS = {"pathwise": (2, 3, 8), "differences": (2, 1, 4)}
+_EVALUATIONS = 25, 10, math.inf  # for each descent
+_NEARER = 3  # how many times less widely half of the screened points are scattered
+_APART = 0.7  # on the log scale, for two starts: a factor of two
+_RESTARTS = 4  # of descents whose units are out of date
+_TOLERANCE = 3e-4  # of the loss's own error; in a valley, gains are small for long
+_IN_REACH = 4  # errors of an MMD
+_LOST = 0.3  # an MMD from the data, in units of their spread
+
+# Under a budget, few long descents on small samples do more than many short ones.
+_SHARE_OF_BUDGET, _SHARES_OF_STAGES = 0.3, (0.15, 0.55, 0.3)
+_DRAWS_PER_SCREENED, _DRAWS_PER_START, _FEWEST_SCREENED, _FEWEST_DRAWS = 300, 5000, 8, 4
+_FEWEST_DESCENDING, _FEWEST_POLISHING = (8, 4, math.inf), (6, 2, math.inf)  # evaluations
+_USEFUL = 3  # evaluations for each descent: a gradient, and a line search
+
+
+class Candidate(NamedTuple):
+    theta: Floats
+    path: Floats  # (steps, p), in the parameters' own units
+
+
+class _Stage(NamedTuple):
+    draws: int  # for each evaluation
+    evaluations: float  # the most for all descents together
+
+
+class _Effort(NamedTuple):
+    starts: int
+    screening: _Stage
+    descending: _Stage
+    polishing: _Stage
+
+
+def _effort(objective: Objective) -> _Effort:
+    def count(base: float, each: float, most: float) -> int:
+        return int(min(base + each * objective.p, most))
+
+    sizes, cost = objective.target.sizes, objective.gradient_cost
+    budget = _SHARE_OF_BUDGET * objective.budget.remaining
+    screened = int(min(count(*_SCREENED), max(_FEWEST_SCREENED, budget / _DRAWS_PER_SCREENED)))
+    starts = int(min(count(*_STARTS[objective.method]), max(1, budget / cost / _DRAWS_PER_START)))
+
+    def stage(draws: int, fewest: int, most: int, affordable: float) -> _Stage:
+        draws = int(max(_FEWEST_DRAWS, min(draws, affordable / fewest)))
+        return _Stage(draws, min(most, affordable / draws))
+
+    shares, most = [budget * each for each in _SHARES_OF_STAGES], starts * count(*_EVALUATIONS)
+    return _Effort(
+        starts,
+        stage(sizes.screening, screened, screened, max(shares[0], screened * _FEWEST_DRAWS)),
+        stage(sizes.descending, starts * count(*_FEWEST_DESCENDING), most, shares[1] / cost),
+        stage(sizes.polishing, count(*_FEWEST_POLISHING), most, shares[2] / cost),
+    )
+
+
+def _scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -> Floats:
+    """Sobol points, half of them out to the full number of decades and half much nearer."""
+    engine = torch.quasirandom.SobolEngine(len(centre), scramble=False)
+    uniform = engine.draw(count, dtype=torch.float64).cpu().numpy()
+    uniform = (uniform + np.random.default_rng(seed).random(len(centre))) % 1
+    offsets = (2 * uniform - 1) * decades * math.log(10)
+    offsets[count // 2 :] /= _NEARER
+    typical = np.where(centre != 0, np.abs(centre), 1.0)
+    return link.clip(centre + np.where(link.linear, typical * np.sinh(offsets), offsets))
+
+
+def _screen(objective: Objective, effort: _Effort, seed: int) -> list[Floats]:
+    """The user's start, and the best points that are well apart. Equal losses mark a plateau,
+    which gets one."""
+    link, (n, count) = objective.link, effort.screening
+    start, guess = map(link.locate, objective.starting_points())
+    scatter = _scatter(link, guess, round(count), objective.model.decades, subseed(seed, "scatter"))
+    points = np.array([start, guess, *scatter])
+    losses = objective.losses(link.theta(points), n, subseed(seed, "screen"))
+    left, chosen = np.isfinite(losses), list[int]()
+    while left.any() and len(chosen) < effort.starts:
+        chosen.append(k := int(np.where(left, losses, np.inf).argmin()))
+        scale = np.where(link.linear, (np.abs(points) + np.abs(points[k])) / 3, 1.0)
+        left &= (np.abs(points - points[k]) > _APART * scale).any(1) & (losses != losses[k])
+    if effort.starts > 1 and np.isfinite(losses[0]) and not (points[chosen] == start).all(1).any():
+        chosen.append(0)
+    return list(points[chosen])
+
+
+def _distance(target: Target, descent: Descent) -> float:
+    """The MMD between the model and the data, in units of the data's own spread."""
+    return math.sqrt(max(0.0, descent.loss + target.own_term) / target.scale)
+
+
+def _run(objective: Objective, descents: list[Descent], stage: _Stage, seed: int) -> list[Descent]:
+    """Descends on one fixed sample."""
+    target, link, n = objective.target, objective.link, stage.draws
+
+    def evaluate(points: Floats, units: Floats) -> tuple[Floats, Floats]:
+        losses, gradients = objective.gradients(link, points, units, n, seed, target.search_rows)
+        return target.believable(losses, n), gradients
+
+    tolerance = _TOLERANCE * target.scale / min(target.search_size, n)
+    return descend(evaluate, link, descents, tolerance, max(len(descents), stage.evaluations))
+
+
+def _in_reach(target: Target, descents: list[Descent], n: int) -> list[Descent]:
+    """Those that are not surely worse than the first."""
+    margin = _IN_REACH * math.sqrt(1 / target.search_size + 1 / n)
+    distances = [_distance(target, each) for each in descents]
+    return [each for k, each in enumerate(descents) if distances[k] <= distances[0] + margin]
+
+
+def _descend_from(
+    objective: Objective, points: list[Floats], effort: _Effort, seed: int
+) -> list[Descent]:
+    target, rough, fine = objective.target, effort.descending, effort.polishing
+    descents = [Descent(w, np.ones(objective.p)) for w in points]
+    # A long way from its start, a linear coordinate's units and curvature are out of date.
+    restarts = _RESTARTS * bool(objective.budget.limit == math.inf and objective.link.linear.any())
+    lowest = math.inf
+    for _ in range(1 + restarts):
+        for each in descents:
+            each.units, each.inverse = (
+                natural_steps(objective, each.w, subseed(seed, "units")),
+                None,
+            )
+        descents = _run(objective, descents, rough, subseed(seed, "rough"))
+        if not descents or lowest - descents[0].loss < target.scale / rough.draws:
+            break
+        lowest = descents[0].loss
+    descents = _in_reach(target, descents, rough.draws)
+    # On a flat ridge a sample's noise makes minima of its own, which a larger sample removes.
+    if objective.p * len(descents) < 2 or fine.evaluations < _USEFUL * len(descents):
+        return descents
+    polished = _run(objective, descents, fine, subseed(seed, "fine"))
+    return _in_reach(target, polished or descents, fine.draws)
+
+
+def search(objective: Objective, seed: int) -> list[Candidate]:
+    """Rough minima that could be the lowest, best first."""
+    link, target, effort = objective.link, objective.target, _effort(objective)
+    found = _descend_from(objective, _screen(objective, effort, seed), effort, seed)
+
+    # A bounded kernel is flat far from the data, where the energy score still points the way.
+    if not isinstance(target.kernel, Riesz) and (not found or _distance(target, found[0]) > _LOST):
+        energy = Target(target.data, Riesz(), target.dependence, target.device)
+        guides = search(type(objective)(objective.model, energy, objective.budget), seed)
+        starts = [link.locate(each.theta) for each in guides] + [each.w for each in found[:1]]
+        found = _descend_from(objective, starts, _effort(objective), seed)
+    return [Candidate(link.theta(each.w), link.theta(np.array(each.path))) for each in found]

@@ -1,0 +1,1 @@
+"""What a user gets: the fit, its summary, its plots and its saved form."""

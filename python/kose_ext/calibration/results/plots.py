@@ -1,0 +1,142 @@
+"""The picture behind `Fit.plot`."""
+
+import itertools
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from ..inference.confidence import LEVEL, Ellipsoid, ellipsoids
+from .record import Record
+
+try:
+    from matplotlib import pyplot, ticker
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("Plots need matplotlib, the `plot` extra: pip install matplotlib") from error
+
+_DATA, _MODEL, _RIVAL, _SET = "#222222", "#0072b2", "#d55e00", "#b5d7ec"
+_MOST_PAIRED = 4  # parameters whose every pair gets a panel
+
+
+def _label(name: str) -> str:
+    return name.replace("$", r"\$")
+
+
+def _use_log_scale(panel: Axes, axis: str, values: Floats) -> None:
+    """Where the values are positive and span more than a factor of 10."""
+    if values.min() > 0 and values.max() > 10 * values.min():
+        panel.set(**{f"{axis}scale": "log"})
+        getattr(panel, f"{axis}axis").set_minor_formatter(ticker.NullFormatter())
+    else:
+        panel.locator_params(axis="x" if axis == "x" else "y", nbins=5)
+
+
+def _distribution(panel: Axes, record: Record) -> None:
+    levels = (np.arange(len(record.data_quantiles)) + 0.5) / len(record.data_quantiles)
+    for quantiles, name, colour in (
+        (record.data_quantiles, "data", _DATA),
+        (record.model_quantiles, "fitted model", _MODEL),
+    ):
+        panel.plot(quantiles, levels, color=colour, linewidth=1.2)[0].set_label(name)
+    columns = record.data_quantiles.shape[1]
+    panel.set(
+        title="Distribution",
+        xlabel="output" + (f" (first {columns} columns)" if columns > 1 else ""),
+    )
+    panel.set(ylabel="cumulative probability")
+    panel.legend(frameon=False, loc="lower right")
+
+
+def _quantile_pairs(panel: Axes, record: Record) -> None:
+    panel.plot(record.model_quantiles, record.data_quantiles, ".", color=_MODEL, markersize=4)
+    middle = float(np.median(record.data_quantiles))
+    panel.axline((middle, middle), slope=1, color="grey", linewidth=0.8)
+    panel.set(title="Q–Q", xlabel="fitted model's quantiles", ylabel="data's quantiles")
+
+
+def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> None:
+    for index, (part, minimum) in enumerate(zip(parts, record.minima, strict=False)):
+        ends = np.array(part.extent())[:, k]
+        if part.unbounded[k]:
+            panel.text(0.5, 0.7, "unbounded", ha="center", transform=panel.transAxes)
+        else:
+            panel.plot(ends, [0, 0], color=_SET, linewidth=14, solid_capstyle="butt")
+        panel.plot(minimum.theta[k], 0, "o", color=_RIVAL if index else _MODEL)
+    panel.set(title="95% set", xlabel=_label(record.names[k]), yticks=[])
+    _use_log_scale(panel, "x", panel.dataLim.intervalx)
+
+
+def _shadow(panel: Axes, record: Record, parts: list[Ellipsoid], pair: list[int]) -> None:
+    for index, part in enumerate(parts):
+        if part.unbounded[pair].any():
+            panel.text(0.5, 0.7, "unbounded", ha="center", transform=panel.transAxes)
+        else:
+            for outline in part.shadow(pair):
+                panel.fill(*outline.T, color=_SET, linewidth=0.6)
+        name = "competing minimum" if index else "estimate"
+        centre = part.link.theta(part.centre)[pair]
+        panel.plot(
+            *centre,
+            "o",
+            color=_RIVAL if index else _MODEL,
+            markersize=4,
+            label=name if index < 2 else None,
+        )
+    panel.set(
+        title="95% set", xlabel=_label(record.names[pair[0]]), ylabel=_label(record.names[pair[1]])
+    )
+    _use_log_scale(panel, "x", panel.dataLim.intervalx)
+    _use_log_scale(panel, "y", panel.dataLim.intervaly)
+    if len(parts) > 1:
+        panel.legend(frameon=False)
+
+
+def _path(panel: Axes, record: Record, shown: int) -> None:
+    names, paths = [_label(name) for name in record.names], record.paths[:shown]
+    panel.set_title("Path of the search")
+    if len(names) > 2:
+        # The parameters differ in size, so each is shown by its own distance from the estimate.
+        offsets = paths[0] - record.minima[0].theta
+        panel.plot(offsets / (np.abs(offsets).max(0) + TINY), label=names)
+        panel.set(xlabel="step", ylabel="relative offset from the estimate")
+        panel.legend(frameon=False, fontsize="small", ncols=1 + len(names) // 7)
+        return
+    for index, path in enumerate(paths):
+        across = np.arange(len(path)) if len(names) == 1 else path[:, 0]
+        colour = _RIVAL if index else _MODEL
+        panel.plot(across, path[:, -1], ".-", color=colour, linewidth=0.8, markersize=4)
+        panel.plot(across[-1], path[-1, -1], "*", color=colour, markersize=11)
+    panel.set(xlabel="step" if len(names) == 1 else names[0], ylabel=names[-1])
+    _use_log_scale(panel, "x", panel.dataLim.intervalx)
+    _use_log_scale(panel, "y", panel.dataLim.intervaly)
+
+
+def plot_fit(record: Record) -> Figure:
+    p = len(record.names)
+    parts = ellipsoids(record.minima, LEVEL)
+    if p <= _MOST_PAIRED:
+        groups = [list(pair) for pair in itertools.combinations(range(p), 2)] or [[0]]
+    else:  # each parameter once
+        groups = [list(range(k, min(k + 2, p))) for k in range(0, p, 2)]
+    count = 3 + len(groups)
+    across = 2 if count == 4 else 3
+    down = -(-count // across)
+    figure, grid = pyplot.subplots(
+        down, across, figsize=(4 * across, 3.2 * down), layout="constrained"
+    )
+    panels = list(grid.flat)
+    _distribution(panels[0], record)
+    _quantile_pairs(panels[1], record)
+    _path(panels[2], record, len(parts))
+    for panel, group in zip(panels[3:], groups, strict=False):
+        if len(group) == 1:
+            _interval(panel, record, parts, group[0])
+        else:
+            _shadow(panel, record, parts, group)
+    for panel in panels[count:]:
+        panel.remove()
+    if record.warnings:
+        codes = ", ".join(each.code for each in record.warnings)
+        figure.suptitle(_label(f"Warnings: {codes}"), color=_RIVAL, fontsize="medium")
+    return figure

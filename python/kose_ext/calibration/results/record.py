@@ -1,0 +1,97 @@
+"""The part of a fit that is plain data, and so can be saved."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
+
+import numpy as np
+
+from ..._checks import Floats
+from ...kernels import Kernel
+from ...models.protocol import to_numpy
+from ..data.thinning import quantiles
+from ..inference.confidence import LEVEL, Ellipsoids, ellipsoids
+from ..inference.diagnostics import CalibrationWarning
+from ..inference.estimate import Estimate
+from ..inference.minimum import Minimum
+from ..objective.objective import Objective
+from ..optimizers import Optimizer
+from ..optimizers.fixed_sample import FixedSample, optimal_share
+
+_QUANTILES, _PLOTTED_COLUMNS = 200, 4  # as many as a plot can show
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("kose-ext", "torch", "numpy", "scipy")}
+
+
+@dataclass(frozen=True)
+class Record:
+    names: tuple[str, ...]
+    minima: tuple[Estimate, ...]  # best first
+    converged: bool
+    warnings: tuple[CalibrationWarning, ...]
+    model: str
+    kernel: Kernel
+    optimizer: str
+    gradients: str  # "pathwise" or "differences"
+    seed: int
+    observations: int
+    dependence: str
+    draws: int
+    optimal_share: float | None  # only from FixedSample
+    paths: tuple[Floats, ...]  # (steps, p) to each minimum
+    data_quantiles: Floats  # (levels, columns), at evenly spaced mid-levels
+    model_quantiles: Floats
+    versions: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        optimizer: Optimizer | None,
+        seed: int,
+        minima: Sequence[Minimum],
+        estimates: Sequence[Estimate],
+        warnings: tuple[CalibrationWarning, ...],
+    ) -> "Record":
+        target, count = objective.target, min(_QUANTILES, objective.target.m)
+        draws, share = to_numpy(minima[0].sample.draws[:, :_PLOTTED_COLUMNS]), None
+        if isinstance(optimizer, FixedSample):
+            share = optimal_share(estimates[0], optimizer.n, target.m)
+        return cls(
+            names=objective.model.parameter_names,
+            minima=tuple(estimates),
+            converged=minima[0].converged,
+            warnings=warnings,
+            model=repr(objective.model),
+            kernel=target.kernel,
+            optimizer="default" if optimizer is None else repr(optimizer),
+            gradients=objective.method,
+            seed=seed,
+            observations=target.m,
+            dependence=target.dependence.description,
+            draws=objective.budget.used,
+            optimal_share=share,
+            paths=tuple(each.path for each in minima),
+            data_quantiles=quantiles(target.data[:, :_PLOTTED_COLUMNS], count),
+            model_quantiles=quantiles(draws, count),
+            versions=_versions(),
+        )
+
+    def by_name(self, values: Floats) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    @property
+    def std_errors(self) -> Floats:
+        return np.sqrt(self.minima[0].natural_covariance().diagonal())
+
+    @property
+    def rivals(self) -> list[Estimate]:
+        """The other minima that the default 95% set takes in."""
+        return [each for each in self.minima[1:] if each.competes(LEVEL)]
+
+    def default_set(self, level: float = LEVEL) -> Ellipsoids:
+        return Ellipsoids(self.names, level, "ellipsoid", ellipsoids(self.minima, level))

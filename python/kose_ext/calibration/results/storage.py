@@ -1,0 +1,178 @@
+"""A fit as strict JSON. docs/calibration.md describes the format."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import kernels
+from ..._checks import Floats
+from ..inference.diagnostics import CalibrationWarning
+from ..inference.estimate import Estimate
+from ..inference.exactness import Inexactness
+from ..objective.link import Link
+from .record import Record
+
+FORMAT = 1
+_KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
+_MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
+_PLAIN_FIELDS = {
+    "converged": bool,
+    "model": str,
+    "optimizer": str,
+    "gradients": str,
+    "seed": int,
+    "observations": int,
+    "dependence": str,
+    "draws": int,
+    "versions": dict,
+}
+_NOT_FINITE = {"Infinity", "-Infinity", "NaN"}
+_KEYS = {"link": "chart"}  # where a field has another name in the file
+_AGREEMENT = 1e-9  # relative, of the stated result with the rest: machines round differently
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON types. Numbers that JSON lacks become the strings that `float` reads."""
+    if dataclasses.is_dataclass(value):
+        names = (field.name for field in dataclasses.fields(value))
+        return {_KEYS.get(name, name): _strict(getattr(value, name)) for name in names}
+    if isinstance(value, np.ndarray | np.generic):
+        return _strict(value.tolist())
+    if isinstance(value, dict):
+        return {key: _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(each) for each in value]
+    return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: Record, inexactness: Inexactness) -> str:
+    document = {
+        "format": FORMAT,
+        "theta": record.by_name(record.minima[0].theta),
+        "std_errors": record.by_name(record.std_errors),
+        **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
+        "warnings": [{"code": each.code, "message": each.message} for each in record.warnings],
+        "kernel": {"name": type(record.kernel).__name__, **kernels.arguments_of(record.kernel)},
+        "inexactness": inexactness._asdict(),
+    }
+    members = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in _strict(document).items()
+    )
+    return "{\n" + ",\n".join(members) + "\n}\n"
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """A reader sees the old file or the new one, and a failure leaves the old."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _array(value: Any, *shape: int | None, finite: bool = True) -> Floats:
+    cells = np.array(value, dtype=object)
+    for cell in cells.flat:
+        number = type(cell) in (int, float) and math.isfinite(cell)
+        if not number and (finite or cell not in _NOT_FINITE):
+            raise ValueError(f"{cell!r} stands where a number should")
+    if cells.ndim != len(shape) or any(
+        a not in (None, b) for a, b in zip(shape, cells.shape, strict=True)
+    ):
+        raise ValueError(f"an array has shape {cells.shape}")
+    return cells.astype(float)
+
+
+def _typed(value: Any, kind: type) -> Any:
+    if type(value) is not kind:
+        raise ValueError(f"{value!r} stands where a {kind.__name__} should")
+    return value
+
+
+def _minimum(saved: Any, p: int) -> Estimate:
+    lower, upper = (_array(saved["chart"][name], p, finite=False) for name in ("lower", "upper"))
+    linear = np.array([_typed(each, bool) for each in saved["chart"]["linear"]]).reshape(p)
+    link = Link(lower, upper, linear, _array(saved["chart"]["units"], p))
+    matrices: dict[str, Any] = {name: _array(saved[name], p, p) for name in _MATRICES}
+    numbers: dict[str, Any] = {
+        name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")
+    }
+    minimum = Estimate(
+        link,
+        _array(saved["w"], p),
+        flat=_array(saved["flat"], p, None),
+        ends=None if saved["ends"] is None else _array(saved["ends"], 2, p),
+        **matrices,
+        **numbers,
+    )
+    sound = (link.lower < link.upper) & (link.units > 0) & (minimum.covariance.diagonal() >= 0)
+    if not (sound.all() and minimum.dof > 0 and minimum.flat.shape[1] <= p):
+        raise ValueError("a minimum holds impossible values")
+    return minimum
+
+
+def _record(saved: Any) -> tuple[Record, Inexactness]:
+    names = tuple(_typed(each, str) for each in saved["names"])
+    p, kernel, share = len(names), dict(saved["kernel"]), saved["optimal_share"]
+    data_quantiles = _array(saved["data_quantiles"], None, None)
+    record = Record(
+        names=names,
+        minima=tuple(_minimum(each, p) for each in saved["minima"]),
+        warnings=tuple(
+            CalibrationWarning(_typed(w["code"], str), _typed(w["message"], str))
+            for w in saved["warnings"]
+        ),
+        kernel=_KERNELS[kernel.pop("name")](**kernel),
+        optimal_share=None if share is None else float(_array(share, finite=False)),
+        paths=tuple(_array(each, None, p) for each in saved["paths"]),
+        data_quantiles=data_quantiles,
+        model_quantiles=_array(saved["model_quantiles"], *data_quantiles.shape),
+        **{name: _typed(saved[name], kind) for name, kind in _PLAIN_FIELDS.items()},
+    )
+    best = record.minima[0]
+    for name, values in ("theta", best.theta), ("std_errors", record.std_errors):
+        stated = _array([saved[name][each] for each in names], p, finite=False)
+        if not np.allclose(stated, values, rtol=_AGREEMENT, atol=0) or best.p_value != 1:
+            raise ValueError(f'"{name}" does not agree with the rest')
+    measures = (
+        float(_array(saved["inexactness"][name], finite=False)) for name in Inexactness._fields
+    )
+    return record, Inexactness(*measures)
+
+
+def from_json(raw: str | bytes, source: object) -> tuple[Record, Inexactness]:
+    try:
+        saved = json.loads(raw)
+        version = _typed(saved["format"], int)
+        if version == FORMAT:
+            return _record(saved)
+        if version < 1:
+            raise ValueError(f"there is no format {version}")
+    except (ValueError, TypeError, LookupError, RecursionError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{source} is damaged, or is not a fit that kose-ext saved: {cause}. Restore it from a "
+            "copy, or calibrate again."
+        ) from None
+    raise ValueError(
+        f"{source} has format {version}, from a newer kose-ext; this one reads up to format "
+        f"{FORMAT}. Upgrade kose-ext to open it."
+    )

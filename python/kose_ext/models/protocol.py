@@ -1,0 +1,129 @@
+"""What a model gives the calibration: `Simulator`, which answers a `Request`.
+
+Only `parameter_names` and `sample` are for users. The rest is internal, and may change.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Floats, seed_or_fresh, subseed, whole_number
+from .._parallel import Advance, no_progress
+from .parameter import Support, Unknown, as_point
+
+CPU = torch.device("cpu")
+
+# Takes draws (..., n, d). Gives their losses (...) and the gradients of those in the draws.
+Score = Callable[[Tensor], Sequence[Tensor]]
+
+
+class Request(NamedTuple):
+    """`n` draws at each of several parameter points, all on the same random numbers."""
+
+    points: Floats  # (points, p)
+    n: int
+    seed: int
+    device: torch.device = CPU
+    executor: Executor | None = None
+    advance: Advance = no_progress  # for a simulator slow enough to report its draws as they come
+    exploring: bool = False  # the points are the search's guesses, and may make no sense
+    strata: int = 0  # each run of so many draws may be a stratified sample, in place of independent
+
+
+def to_numpy(tensor: Tensor) -> Floats:
+    return tensor.detach().cpu().numpy().astype(float, copy=False)
+
+
+def pull_back(upstream: Tensor, jacobian: Tensor, replicates: int) -> Floats:
+    """Σ upstream · jacobian within each replicate: (points, replicates, p) from (points, n, d) and
+    (points, p, n, d)."""
+    jacobian = jacobian.reshape(*jacobian.shape[:2], replicates, -1)
+    upstream = upstream.reshape(len(jacobian), 1, replicates, -1)
+    if jacobian.device == CPU:  # NumPy's sums do not depend on the number of threads
+        return (jacobian.numpy() * upstream.numpy()).sum(-1).transpose(0, 2, 1).astype(float)
+    return to_numpy((jacobian * upstream).sum(-1).transpose(1, 2))
+
+
+class Simulator:
+    """The base of every model. One with derivatives overrides `draw_with_jacobian`, and one
+    without overrides `has_jacobian`."""
+
+    _unknowns: tuple[Unknown, ...]
+    unbiased: ClassVar[bool] = True  # whether its pathwise gradients are, so need no check
+    cheap_jacobian: ClassVar[bool] = True  # whether one costs about as little as a gradient
+    stratifies: ClassVar[bool] = False  # whether it obeys `Request.strata`
+    decades: ClassVar[float] = 3  # how far from the start the search may look
+
+    @property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        return self._unknowns
+
+    @property
+    def budget(self) -> int | None:
+        """The most draws for one fit. A model that has one calls `Request.advance` itself."""
+        return None
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of the unknowns, in the order of a fit's matrices."""
+        return tuple(unknown.name for unknown in self._unknowns)
+
+    def sample(
+        self,
+        n: int,
+        theta: Mapping[str, Any] | None = None,
+        *,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """`n` independent draws, of shape (n,) or (n, d), given a value for each unknown by
+        name."""
+        point = as_point(self.parameter_names, {} if theta is None else theta)
+        self._check(point)
+        seed = subseed(seed_or_fresh(seed), "sample")
+        request = Request(point[None], whole_number("n", n), seed, torch.device(device or CPU))
+        draws = self.draw(request)[0]
+        return draws[:, 0] if self._scalar(draws) else draws
+
+    def _check(self, point: Floats) -> None:
+        for unknown, value in zip(self._unknowns, point, strict=True):
+            Support(unknown.lower, unknown.upper, closed=True).check(unknown.name, value)
+
+    def _scalar(self, draws: Tensor) -> bool:
+        return draws.shape[-1] == 1
+
+    def guess(self, data: Floats) -> Floats:
+        """A rough value for each unknown from data (m, d), or NaN."""
+        return np.full(len(self._unknowns), np.nan)
+
+    def draw(self, request: Request) -> Tensor:
+        """(points, n, d). A point where the simulator is invalid gives NaN."""
+        raise NotImplementedError
+
+    def has_jacobian(self, trial: Request) -> bool:
+        """Whether `draw_with_jacobian` works, which it may find out by making these draws."""
+        return True
+
+    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+        """The same draws, and their derivatives (points, p, n, d) in the parameters."""
+        raise NotImplementedError
+
+    def gradients(self, request: Request, replicates: int, score: Score) -> tuple[Floats, Floats]:
+        """Losses (points, replicates) and gradients (points, replicates, p) of equal shares of
+        the draws."""
+        draws, jacobian = self.draw_with_jacobian(request)
+        losses, upstream = score(draws.reshape(len(draws), replicates, -1, draws.shape[-1]))
+        return to_numpy(losses), pull_back(upstream, jacobian, replicates)
+
+
+def describe(model: Simulator, arguments: Mapping[str, Any], *leading: str) -> str:
+    parts = [*leading, *(f"{name}={value!r}" for name, value in arguments.items())]
+    return f"{type(model).__name__}({', '.join(parts)})"
+
+
+def prefixed(prefix: str, model: Simulator) -> tuple[Unknown, ...]:
+    return tuple(each._replace(name=f"{prefix}.{each.name}") for each in model.unknowns)
