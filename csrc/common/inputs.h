@@ -28,11 +28,10 @@ template <class V>
 KOSE_INLINE V interpolate(const float* table, V position) {
   using O = Ops<V>;
   const V segment = O::floor(position), fraction = position - segment, index = segment * V(4);
-  V sum = O::lookup(table + 3, index);
-  for (int power = 2; power >= 0; --power) {
-    sum = O::fma(sum, fraction, O::lookup(table + power, index));
-  }
-  return sum;
+  V cubic[4];
+  O::lookup(table, index, cubic);
+  return O::fma(O::fma(O::fma(cubic[3], fraction, cubic[2]), fraction, cubic[1]), fraction,
+                cubic[0]);
 }
 
 // A draw before its scale and shift, and its derivative in the shape.

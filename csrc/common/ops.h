@@ -30,8 +30,10 @@ struct Ops {
     return 1 / ::sqrt(x);
 #endif
   }
-  // table[index], for a whole number held in floating point.
-  static KOSE_INLINE V lookup(const V* table, V index) { return table[static_cast<int>(index)]; }
+  // The four numbers from table[index] on, for a whole number held in floating point.
+  static KOSE_INLINE void lookup(const V* table, V index, V (&row)[4]) {
+    for (int k = 0; k < 4; ++k) row[k] = table[static_cast<int>(index) + k];
+  }
   // A float in (0, 1] from the top 31 bits of a random word.
   static KOSE_INLINE V uniform(std::uint32_t word) {
     return (V(static_cast<std::int32_t>(word >> 1)) + V(0.5)) * V(0x1p-31);

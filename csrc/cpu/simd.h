@@ -292,8 +292,33 @@ struct Ops<xsimd::batch<T, A>> {
     }
   }
 
-  static KOSE_INLINE V lookup(const T* table, V index) {
-    return V::gather(table, xsimd::to_int(index));
+  // One load for each lane and a transposition, in place of four gathers.
+  static KOSE_INLINE void lookup(const T* table, V index, V (&row)[4]) {
+#if XSIMD_WITH_AVX2
+    alignas(V) std::int32_t starts[V::size];
+    xsimd::to_int(index).store_aligned(starts);
+    const auto four = [&](int lane) { return _mm_loadu_ps(table + starts[lane]); };
+    const auto eight = [&](int lane) { return _mm256_set_m128(four(lane + 4), four(lane)); };
+#if XSIMD_WITH_AVX512F
+#define KOSE_MM(name) _mm512_##name
+    const auto rows = [&](int lane) {
+      return _mm512_insertf32x8(_mm512_castps256_ps512(eight(lane)), eight(lane + 8), 1);
+    };
+#else
+#define KOSE_MM(name) _mm256_##name
+    const auto rows = eight;
+#endif
+    const V a = rows(0), b = rows(1), c = rows(2), d = rows(3);
+    const V low[] = {KOSE_MM(unpacklo_ps)(a, b), KOSE_MM(unpacklo_ps)(c, d)};
+    const V high[] = {KOSE_MM(unpackhi_ps)(a, b), KOSE_MM(unpackhi_ps)(c, d)};
+    row[0] = KOSE_MM(shuffle_ps)(low[0], low[1], 0x44);
+    row[1] = KOSE_MM(shuffle_ps)(low[0], low[1], 0xee);
+    row[2] = KOSE_MM(shuffle_ps)(high[0], high[1], 0x44);
+    row[3] = KOSE_MM(shuffle_ps)(high[0], high[1], 0xee);
+#undef KOSE_MM
+#else
+    for (int k = 0; k < 4; ++k) row[k] = V::gather(table + k, xsimd::to_int(index));
+#endif
   }
 
   static KOSE_INLINE V uniform(xsimd::batch<std::uint32_t, A> word) {

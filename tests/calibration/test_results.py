@@ -4,6 +4,7 @@ import json
 import math
 import os
 import pickle
+import pickletools
 from pathlib import Path
 
 import matplotlib
@@ -149,3 +150,23 @@ def test_bad_questions_are_refused(call, error):
     assert {LAMBDA: math.nan, MU: 1} not in fit.confidence_set()
     with pytest.raises(error):
         call(fit)
+
+
+def test_a_fit_pickled_by_the_first_release_opens_whole():
+    """The file holds each fit with its JSON and its summary, as commit ea2874f gave them."""
+    for fit, saved, summary in pickle.loads((FIXTURES / "fits_format_1.pickle").read_bytes()):
+        assert isinstance(fit, kose.Fit)
+        assert str(fit) == summary
+        now, then = json.loads(fit._json()), json.loads(saved)
+        for name in "theta", "std_errors":  # computed again, so rounded as this machine does
+            values = [list(map(float, each.pop(name).values())) for each in (now, then)]
+            np.testing.assert_allclose(*values, rtol=1e-12)
+        assert now == then
+        assert fit.theta in pickle.loads(pickle.dumps(fit)).confidence_set()
+
+
+def test_a_pickle_holds_the_saved_json_and_no_internal_name(fit):
+    strings = [
+        each for _, each, _ in pickletools.genops(pickle.dumps(fit)) if isinstance(each, str)
+    ]
+    assert strings == ["kose_ext", "Fit", fit._json()]

@@ -22,7 +22,7 @@ from .sandwich import complement
 from .score_test import gradient_covariance, hotelling
 
 _LONG = 0.1  # a standard error, in the link's units, below which the Hessian hardly changes
-_SHORTEST, _TRIED = 0.85, (1.0, 1.4, 2.0)  # of the plain half-axis
+_SHORTEST, _LONGEST = 0.85, 2.0  # of the plain half-axis
 _NEARLY = 0.9  # of the critical value; from there the edge is found by extrapolation
 _ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows only far away
 _HIGHEST_LEVEL = 0.999  # that a set is likely to be asked for
@@ -61,8 +61,8 @@ class _Valley:
         to_floor = across @ np.linalg.solve(
             across.T @ self.minimum.sandwich.hessian @ across, across.T
         )
-        inner, inner_ratio, bend = 0.0, 0.0, 0 * half
-        for stretch in _TRIED:
+        inner, inner_ratio, bend, stretch = 0.0, 0.0, 0 * half, 1.0
+        while inner < _LONGEST:
             if (tested := self._test(stretch * half + stretch**2 * bend)) is None:
                 return max(inner, 1) * half + inner**2 * bend, False
             found, gradient, covariance = tested
@@ -70,11 +70,13 @@ class _Valley:
             # The efficient score along the axis, which is blind to being a little off the floor.
             weights = np.linalg.solve(covariance, half)
             ratio = float(weights @ gradient) / math.sqrt(weights @ half * quantile)
-            if ratio >= (1 if inner else _NEARLY):
+            if ratio >= _NEARLY:
                 share = (1 - inner_ratio) / (ratio - inner_ratio)
-                stretch = max(_SHORTEST, inner + (stretch - inner) * share)
+                stretch = inner + (stretch - inner) * share if ratio > 1 else stretch / ratio
+                stretch = max(_SHORTEST, stretch)
                 return stretch * half + stretch**2 * bend, False
             inner, inner_ratio = stretch, ratio
+            stretch = min(_LONGEST, stretch / max(ratio**2, 1 / _LONGEST))  # the score levels off
         # A ridge between two minima is flat too, but its loss is high.
         losses, dependence = found.replicates, self.objective.target.dependence
         rise = excess(

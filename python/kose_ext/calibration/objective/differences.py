@@ -18,7 +18,7 @@ from ..._checks import Floats
 from ...models.protocol import Simulator
 from .kernel_sums import Rows
 from .link import Link, Stencil
-from .objective import REPLICATES, Budget, Derivatives, Objective, Replicates
+from .objective import NOT_ASKED, REPLICATES, Budget, Derivatives, Objective, Replicates
 from .target import Sample, Target
 
 # Steps are in units of the output's spread. To rise above the noise in n draws or rows, one is
@@ -132,14 +132,15 @@ class Differences(Objective):
             from_centre = products(0, range(len(theta)))
             losses.append(from_centre[0])
             slopes.append(products.slopes(from_centre))
-            hessians.append(products.hessians(from_centre) if hessian else np.zeros((1, p, p)))
-            probes.append(row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes))
+            if hessian:
+                hessians.append(products.hessians(from_centre))
+                probes.append(row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes))
             axis_draws.append(draws[: 2 * p + 1].flatten(1, 3).clone())
         pooled = torch.cat(axis_draws, 1)
         return Derivatives(
             Replicates(np.concatenate(losses), np.concatenate(slopes) @ inverse),
-            inverse.T @ np.concatenate(hessians) @ inverse,
+            inverse.T @ np.concatenate(hessians) @ inverse if hessian else NOT_ASKED,
             row_gradients(pooled[1:], target.all_rows),
-            np.concatenate(probes),
+            np.concatenate(probes) if hessian else NOT_ASKED,
             Sample(target, pooled[0]),
         )

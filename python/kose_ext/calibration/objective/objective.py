@@ -21,6 +21,7 @@ from .target import Sample, Target
 REPLICATES = 16  # independent shares of a simulation, whose spread measures its noise within 20%
 _HELD_AT_ONCE = 2**22  # simulated numbers, which bounds the memory
 _START_INSIDE = 3  # the w, either way, that stands for a start on a bound
+NOT_ASKED: Floats = np.empty(0)
 
 
 class InvalidSimulation(Exception):
@@ -166,8 +167,8 @@ class Objective(ABC):
     def derivatives(
         self, stencil: Stencil, n: int, seed: int, hessian: bool = True
     ) -> Derivatives | None:
-        """At the centre, or None if a simulation is invalid. Without `hessian` the Hessians are
-        zero, and the cost is `gradient_cost`."""
+        """At the centre, or None if a simulation is invalid. Without `hessian` the Hessians and
+        the probes' gradients are `NOT_ASKED`, and the cost is `gradient_cost`."""
         found = self._derivatives(stencil, n, seed, hessian)
         arrays = *found.replicates, found.hessians, found.row_gradients, found.probe_gradients
         return found if all_finite(*arrays) else None

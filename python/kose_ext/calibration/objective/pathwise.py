@@ -15,7 +15,7 @@ from ..._checks import TINY, Floats
 from ...models.protocol import Request, Score, Simulator, pull_back, to_numpy
 from .kernel_sums import Rows
 from .link import Link, Stencil
-from .objective import REPLICATES, Budget, Derivatives, Objective, Replicates
+from .objective import NOT_ASKED, REPLICATES, Budget, Derivatives, Objective, Replicates
 from .target import Sample, Target
 
 # With more rows than this, a standard error is too short a step to rise above the noise.
@@ -58,7 +58,7 @@ class Pathwise(Objective):
 
     def __init__(self, model: Simulator, target: Target, budget: Budget) -> None:
         super().__init__(model, target, budget)
-        self.gradient_cost, self.hessian_cost = 1, 2 * self.p + 1
+        self.gradient_cost, self.hessian_cost = 1, 2 * self.p + 1 + (not model.cheap_jacobian)
         self.step_length = math.sqrt(max(1, target.m / MANY_ROWS))
         self.longest_step = _LENGTHENING * self.step_length
 
@@ -114,16 +114,17 @@ class Pathwise(Objective):
                 found = self._gradients(link, points, count, *self._scored(request, rows, size))[1]
             losses.append(to_numpy(loss[0]))
             gradients.append(found)
-            by_share = split_jacobian(jacobian[0], count)
-            probes.append(self.sums.row_gradients(shares[0], by_share, target.probes.points))
+            if hessian:
+                by_share = split_jacobian(jacobian[0], count)
+                probes.append(self.sums.row_gradients(shares[0], by_share, target.probes.points))
             samples.append(draws[0].clone())
             jacobians.append(jacobian[0].clone())
         each, sample, slope = np.concatenate(gradients, 1), torch.cat(samples), link.slope(first[0])
         return Derivatives(
             Replicates(np.concatenate(losses), each[0]),
-            _hessians(each, stencil.steps) if hessian else np.zeros((1, self.p, self.p)),
+            _hessians(each, stencil.steps) if hessian else NOT_ASKED,
             self.sums.row_gradients(sample, torch.cat(jacobians, 1), target.all_rows.points)
             * slope,
-            np.concatenate(probes) * slope,
+            np.concatenate(probes) * slope if hessian else NOT_ASKED,
             Sample(target, sample),
         )

@@ -65,6 +65,12 @@ class TrustRegion(NamedTuple):
         return TrustRegion(radius, step.vector * min(1, radius / (length or 1)), length > radius)
 
 
+def _hessian_serves(model: Quadratic, plan: Plan) -> bool:
+    moved = model.sandwich.distance(model.w - model.stencil.centre)
+    fresh = moved <= _STALE * model.objective.step_length
+    return fresh and plan.hessian_draws == model.plan.hessian_draws and model.stencil_suits(plan)
+
+
 def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
     """More draws for whichever of the Hessian and the gradient is not yet precise enough."""
     plan = model.plan
@@ -73,20 +79,20 @@ def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
     # A rival may be on its way down a ridge, where a precise Hessian would be wasted.
     if (step.final or leeway == 1) and model.stencil_suits(plan):
         plan = sample_sizes.for_hessian(model, leeway)
-    if plan.hessian_draws > model.plan.hessian_draws:
-        return plan  # which will also measure the noise better
-    return plan._replace(gradient_draws=sample_sizes.for_gradient(model, leeway))
+    n = sample_sizes.for_gradient(model, leeway)
+    if plan.gradient_draws == plan.hessian_draws and not _hessian_serves(model, plan):
+        # A gradient on its own waits for the Hessian, which may do for both if that is cheap.
+        both = max(plan.hessian_draws, min(n, sample_sizes.cheap_hessian(model.objective)))
+        if both > model.plan.hessian_draws or not step.final:
+            return plan._replace(hessian_draws=both, gradient_draws=both)
+    return plan._replace(gradient_draws=max(plan.gradient_draws, n))
 
 
 def remeasured(model: Quadratic, plan: Plan) -> Quadratic | None:
-    """The Hessian is kept if it still serves. None if a simulation is invalid."""
+    """None if a simulation is invalid."""
     if plan.gradient_draws == plan.hessian_draws:
         return model.with_hessian(plan)
-    moved = model.sandwich.distance(model.w - model.stencil.centre)
-    serves = moved <= _STALE * model.objective.step_length and model.stencil_suits(plan)
-    if serves and plan.hessian_draws == model.plan.hessian_draws:
-        return model.with_gradient(plan)
-    renewed = model.with_hessian(plan)
+    renewed = model if _hessian_serves(model, plan) else model.with_hessian(plan)
     return renewed and renewed.with_gradient(plan)
 
 

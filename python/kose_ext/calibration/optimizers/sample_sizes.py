@@ -6,7 +6,7 @@ from ..objective.objective import Objective
 from .quadratic import Plan, Quadratic
 
 NOISE_LIMIT = 0.2  # of a standard error, which adds 2% to it
-_HESSIAN_ERROR = 0.1  # along the worst axis; the set's degrees of freedom allow for it
+_HESSIAN_ERROR = 0.12  # along the worst axis; the set's degrees of freedom allow for it
 _MARGIN = 1.5  # in draws, for the error in a measured error
 # The most that one round multiplies the draws by. Each round's answer is a better place for the
 # next to start from, and a Hessian's error tells little until it is small.
@@ -23,6 +23,11 @@ _APPROACH_SHARE = 0.2
 def first_size(objective: Objective, budget: float) -> int:
     affordable = _FIRST_SHARE * budget / objective.hessian_cost
     return int(max(_FEWEST_DRAWS, min(objective.target.sizes.first_hessian, affordable)))
+
+
+def cheap_hessian(objective: Objective) -> int:
+    """The draws at each point up to which a Hessian is no dearer than another round."""
+    return objective.target.sizes.largest_hessian // objective.hessian_cost
 
 
 def _hessian_error(model: Quadratic) -> float:
