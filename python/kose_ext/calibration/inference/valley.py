@@ -76,7 +76,8 @@ class _Valley:
                 stretch = max(_SHORTEST, stretch)
                 return stretch * half + stretch**2 * bend, False
             inner, inner_ratio = stretch, ratio
-            stretch = min(_LONGEST, stretch / max(ratio**2, 1 / _LONGEST))  # the score levels off
+            # The score levels off, so this goes further than in proportion.
+            stretch = min(_LONGEST, stretch / ratio**2) if ratio > 0 else _LONGEST
         # A ridge between two minima is flat too, but its loss is high.
         losses, dependence = found.replicates, self.objective.target.dependence
         rise = excess(

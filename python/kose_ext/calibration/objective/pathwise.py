@@ -20,7 +20,7 @@ from .target import Sample, Target
 
 # With more rows than this, a standard error is too short a step to rise above the noise.
 MANY_ROWS = 2000
-_LENGTHENING = 3  # the most; longer steps would blur the Hessian
+_STEP_LENGTH, _LENGTHENING = 1.5, 2  # standard errors, and times that; more would blur the Hessian
 _ACROSS = 2  # a step runs across a valley if another is this many times as long
 _OFF_FLOOR = 1.5  # steps up a valley's wall, beyond which the centre is not in the valley at all
 
@@ -59,7 +59,7 @@ class Pathwise(Objective):
     def __init__(self, model: Simulator, target: Target, budget: Budget) -> None:
         super().__init__(model, target, budget)
         self.gradient_cost, self.hessian_cost = 1, 2 * self.p + 1 + (not model.cheap_jacobian)
-        self.step_length = math.sqrt(max(1, target.m / MANY_ROWS))
+        self.step_length = _STEP_LENGTH * math.sqrt(max(1, target.m / MANY_ROWS))
         self.longest_step = _LENGTHENING * self.step_length
 
     def _scored(self, request: Request, rows: Rows, size: int = 0) -> tuple[Request, Score]:

@@ -7,6 +7,7 @@ once, so that one simulation's random numbers, and one call's overhead, serve th
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _MERGED = 0.15  # units apart, for two descents to be one
 _Evaluation = tuple[float, Floats]  # a loss and its gradient
 
 
-@dataclass
+@dataclass(eq=False)
 class Descent:
     """One start's progress. It can be run again, on another sample, from where it got to."""
 
@@ -100,30 +101,25 @@ def descend(
 ) -> list[Descent]:
     """Runs the descents for at most `evaluations` between them. Returns the distinct ones that
     found a valid point, best first."""
-    runs = [(each, each.steps(link, tolerance)) for each in descents]
-    pending = [(each, run, next(run)) for each, run in runs]
-    while pending and evaluations >= len(pending):
-        evaluations -= len(pending)
-        losses, gradients = evaluate(
-            np.array([p[2] for p in pending]), np.array([p[0].units for p in pending])
-        )
+    runs = {each: each.steps(link, tolerance) for each in descents}
+    trials = {each: next(run) for each, run in runs.items()}
+    visited = np.empty((0, 1 + len(link.lower)))  # a loss, then its point
+    while trials and evaluations >= len(trials):
+        evaluations -= len(trials)
+        units = np.array([each.units for each in trials])
+        losses, gradients = evaluate(np.array(list(trials.values())), units)
         losses = np.where(np.isfinite(losses + gradients.sum(1)), losses, math.inf)
-        going = []
-        for (each, run, _), loss, gradient in zip(pending, losses.tolist(), gradients, strict=True):
+        for each, *found in zip(list(trials), losses.tolist(), gradients, strict=True):
             try:
-                going.append((each, run, run.send((loss, gradient))))
+                trials[each] = runs[each].send(tuple(found))
             except StopIteration:
-                continue
-        descents = _distinct(descents)
-        pending = [item for item in going if any(item[0] is each for each in descents)]
-    return descents
-
-
-def _distinct(descents: list[Descent]) -> list[Descent]:
-    """Drops each that has come close to a better one."""
-    ranked = sorted((each for each in descents if each.loss < math.inf), key=lambda each: each.loss)
-    if len(ranked) < 2:
-        return ranked
-    points, units = np.array([each.w for each in ranked]), np.array([each.units for each in ranked])
-    close = np.abs((points[:, None] - points) / units).max(-1) < _MERGED
-    return [each for k, each in enumerate(ranked) if not close[k, :k].any()]
+                del trials[each]
+        if len(runs) > 1:
+            # A descent that comes close to a lower point of another's would only follow it.
+            now = np.array([[each.loss, *each.w] for each in runs])
+            visited, units = np.concatenate([visited, now]), np.array([each.units for each in runs])
+            close = np.abs((visited[:, None, 1:] - now[:, 1:]) / units).max(-1) < _MERGED
+            for each in compress(list(runs), (close & (visited[:, :1] < now[:, 0])).any(0)):
+                del runs[each]
+                trials.pop(each, None)
+    return sorted((each for each in runs if each.loss < math.inf), key=lambda each: each.loss)

@@ -55,6 +55,12 @@ def _is_known(minima: Sequence[Minimum], theta: Floats, within: float) -> bool:
     )
 
 
+def _slides_to(minima: Sequence[Minimum], model: Quadratic) -> bool:
+    """Whether the point is on a ridge, and on its way down towards a known minimum."""
+    towards = model.stencil.link.locate(np.array([each.theta for each in minima])) - model.w
+    return model.sandwich.indefinite and bool((towards @ model.newton_step() > 0).any())
+
+
 def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
     """A point that has joined a known minimum, or is sure to lose to one, is given up. One that
     will only be a rival needs less precision."""
@@ -65,7 +71,7 @@ def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
     best, target = min(minima, key=lambda each: each.loss), model.objective.target
     sample, replicates = model.derivatives.sample, model.replicates
     above = excess(sample, replicates.losses.mean(), replicates.loss_error, best, target.dependence)
-    if above > _HOPELESS:
+    if above > _HOPELESS or (above > 0 and _slides_to(minima, model)):
         return math.inf
     return _RIVAL_LEEWAY if above > 0 and not alike(sample, best.sample, target) else 1.0
 
