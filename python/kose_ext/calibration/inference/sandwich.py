@@ -60,6 +60,12 @@ def _unidentified(derivatives: Derivatives) -> Floats:
     return _orthonormal(directions[:, ratios < 1 + _SIGNAL / np.clip(root_dof, 1, _ROOT_DOF)])
 
 
+def _curvatures(derivatives: Derivatives, directions: Floats) -> tuple[Floats, Floats]:
+    """Along each column, with their errors."""
+    each = np.einsum("pk,rpq,qk->rk", directions, derivatives.hessians, directions)
+    return each.mean(0), each.std(0, ddof=1) / math.sqrt(len(each))
+
+
 @dataclass(frozen=True)
 class Sandwich:
     """Sets of directions are orthonormal columns."""
@@ -72,6 +78,7 @@ class Sandwich:
     identified: Floats  # all the rest
     flat: Floats  # where Σ̂ or H is, so that there is no finite standard error
     indefinite: bool  # whether a curvature is significantly negative
+    folded: bool  # whether one in an unidentified direction is
     worst_error: float  # of the curvatures, relative
     inverse_error: float  # the same, of those in `inverse`
     # For moving and measuring, doubtful curvatures are replaced by safe positive ones.
@@ -91,9 +98,9 @@ class Sandwich:
         basis = identified @ np.asarray(np.linalg.qr(steps.T @ identified, mode="r")).T
         curvatures, rotation = np.linalg.eigh(basis.T @ hessian @ basis)
         axes = basis @ rotation
-        each = np.einsum("pk,rpq,qk->rk", axes, derivatives.hessians, axes)
+        across, across_errors = _curvatures(derivatives, unidentified)
         rounding = _CURVATURE_ROUNDING * np.sqrt(np.abs(axes.T @ sigma @ axes).diagonal() + TINY)
-        errors = each.std(0, ddof=1) / math.sqrt(len(each)) + rounding
+        errors = _curvatures(derivatives, axes)[1] + rounding
         positive = curvatures > _SIGNIFICANT * errors
         relative = errors / np.maximum(np.abs(curvatures), errors)
         inverse = (axes[:, positive] / curvatures[positive]) @ axes[:, positive].T
@@ -109,6 +116,7 @@ class Sandwich:
             identified=identified,
             flat=_orthonormal(np.hstack([unidentified, axes[:, ~positive]])),
             indefinite=bool((curvatures < -_SIGNIFICANT * errors).any()),
+            folded=bool((across < -_SIGNIFICANT * across_errors).any()),
             worst_error=float(relative.max(initial=0)),
             inverse_error=float(relative[positive].max(initial=0)),
             modified_inverse=modified,

@@ -55,10 +55,12 @@ def _is_known(minima: Sequence[Minimum], theta: Floats, within: float) -> bool:
     )
 
 
-def _slides_to(minima: Sequence[Minimum], model: Quadratic) -> bool:
-    """Whether the point is on a ridge, and on its way down towards a known minimum."""
+def _on_a_ridge(minima: Sequence[Minimum], model: Quadratic) -> bool:
+    """At its top, where the model folds and so has an unidentified direction, or on the way down
+    towards a known minimum."""
     towards = model.stencil.link.locate(np.array([each.theta for each in minima])) - model.w
-    return model.sandwich.indefinite and bool((towards @ model.newton_step() > 0).any())
+    descending = model.sandwich.indefinite and (towards @ model.newton_step() > 0).any()
+    return bool(descending or model.sandwich.folded)
 
 
 def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
@@ -71,7 +73,7 @@ def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
     best, target = min(minima, key=lambda each: each.loss), model.objective.target
     sample, replicates = model.derivatives.sample, model.replicates
     above = excess(sample, replicates.losses.mean(), replicates.loss_error, best, target.dependence)
-    if above > _HOPELESS or (above > 0 and _slides_to(minima, model)):
+    if above > _HOPELESS or (above > 0 and _on_a_ridge(minima, model)):
         return math.inf
     return _RIVAL_LEEWAY if above > 0 and not alike(sample, best.sample, target) else 1.0
 
