@@ -67,7 +67,7 @@ def test_draws_grow_as_the_square_of_the_noise_and_less_for_a_rival():
     noise = model.noise_ratio * math.sqrt(2048 / wanted)
     assert noise < model.noise_ratio / 2
     assert sample_sizes.for_gradient(model, 100) == 2048
-    precise = newton.remeasured(model, model.plan._replace(gradient_draws=200_000))
+    precise = newton.remeasured(model, model.plan._replace(gradient_draws=200_000), near=True)
     assert precise.sandwich is model.sandwich
     assert sample_sizes.for_gradient(precise, 1) == 200_000
 
@@ -86,7 +86,7 @@ def test_a_plan_keeps_within_its_budget(budget, ready):
     assert (plan is None) == (budget < 4 * 2048)
     if plan:
         before = model.objective.budget.used
-        assert newton.remeasured(model, plan).plan == plan
+        assert newton.remeasured(model, plan, near=False).plan == plan
         assert model.objective.budget.used - before <= budget
 
 

@@ -11,6 +11,7 @@ import kose_ext as kose
 from bench.experiments import OPTIMA, experiment
 from kose_ext import Parameter
 from kose_ext.calibration.data.dependence import Dependence
+from kose_ext.calibration.inference.exactness import inexactness
 from kose_ext.models import Constant, Exponential, Gamma, GAndK, Queue
 from sampling import covered, plausible
 
@@ -173,3 +174,13 @@ def test_a_parameter_whose_effect_levels_off():
     fits = [kose.calibrate(model, model.sample(300, truth, seed=k), seed=k) for k in range(15)]
     assert all(fit.converged for fit in fits)
     assert max(fit._record.minima[0].link.units[2] for fit in fits) < 15
+
+
+def test_the_test_of_exactness_is_the_same_with_very_many_rows_pooled(monkeypatch):
+    model, data = Exponential(Parameter()), Gamma(1.02, 1).sample(40_000, seed=0)
+    fit = kose.calibrate(model, data, seed=0)
+    target, minimum = fit._evidence.objective.target, fit._evidence.minima[0]
+    pooled = inexactness(target, minimum, seed=0)
+    monkeypatch.setattr(target, "thinned", False)
+    assert 1e-12 < pooled.p_value < 0.999
+    assert pooled == pytest.approx(inexactness(target, minimum, seed=0), rel=0.01)

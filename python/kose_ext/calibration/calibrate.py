@@ -125,7 +125,7 @@ def find_minima(
     model: Simulator, target: Target, budget: Budget, optimizer: Optimizer | None, seed: int
 ) -> Found:
     objective, biased = choose_objective(model, target, budget, subseed(seed, "trial"))
-    start = objective.starting_points()[0]
+    start = objective.starting_points[0]
     ranked = rank(minimise(objective, optimizer, seed), target, start)
     # A branch that the start never takes may matter at the estimate.
     if switched := recheck(objective, ranked[0][0].theta, subseed(seed, "recheck")):

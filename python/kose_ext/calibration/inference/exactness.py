@@ -36,6 +36,11 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
     if not minimum.converged:
         return Inexactness(mmd2, math.nan)
 
+    # On the line, neighbours among very many rows are as good as equal, so their weights are added.
+    places = np.arange(m)
+    if target.sortable and target.thinned:
+        rows = target.hessian_rows.points
+        places[np.argsort(target.data[:, 0])] = np.arange(m) * len(rows) // m
     cost = m if target.sortable else m * m * target.d / _PAIRS_PER_POINT
     count, together = int(np.clip(_WORK / cost, *_DRAWS)), max(1, _HELD_AT_ONCE // (m * target.d))
     lengths = []
@@ -43,9 +48,10 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
         weights = (
             np.array([dependence.multipliers(rng) for _ in range(min(together, count - first))]) / m
         )
+        gradients = np.einsum("bi,ip->bp", weights, minimum.row_gradients)
+        weights = np.array([np.bincount(places, each) for each in weights])
         points = rows.expand(len(weights), -1, -1)
         squared = sums.within(points, torch.from_numpy(weights).to(points.device))
-        gradients = np.einsum("bi,ip->bp", weights, minimum.row_gradients)
         fitted = np.einsum("bp,pq,bq->b", gradients, minimum.sandwich.inverse, gradients) / 2
         lengths.append(squared + sums.at_zero * np.square(weights).sum(1) - fitted)
     null = np.concatenate(lengths) * (1 + 1 / dependence.dof)

@@ -25,8 +25,9 @@ _LONG = 0.1  # a standard error, in the link's units, below which the Hessian ha
 _SHORTEST, _LONGEST = 0.85, 2.0  # of the plain half-axis
 _NEARLY = 0.9  # of the critical value; from there the edge is found by extrapolation
 _ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows only far away
-_HIGHEST_LEVEL = 0.999  # that a set is likely to be asked for
-_DRAWS = 32_768  # at a point; the test allows for the noise that this leaves
+_CHECKED_LEVEL = 0.99  # a minimum that only larger sets take in keeps its plain ellipsoid
+_STRAIGHT_LEVEL = 0.999  # of each test along a flat direction, of which there are six
+_DRAWS = 16_384  # at a point; the test allows for the noise that this leaves
 
 
 class Checked(NamedTuple):
@@ -88,7 +89,7 @@ class _Valley:
     def is_straight(self, estimate: Estimate) -> bool:
         """Whether the loss stays flat far along the flat directions: for a + b, but not a · b."""
         seen = self.minimum.sandwich.identified
-        quantile = hotelling(_HIGHEST_LEVEL, seen.shape[1], estimate.dof)
+        quantile = hotelling(_STRAIGHT_LEVEL, seen.shape[1], estimate.dof)
         for distance, direction in itertools.product(_ALONG_FLAT, estimate.flat.T):
             if (tested := self._test(distance * direction)) is None:
                 return False
@@ -100,7 +101,7 @@ class _Valley:
 
 def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, seed: int) -> Checked:
     valley, p = _Valley(objective, minimum, seed), objective.p
-    if not estimate.competes(_HIGHEST_LEVEL):
+    if not estimate.competes(_CHECKED_LEVEL):
         return Checked(estimate)
     if estimate.flat.size:
         if estimate.flat.shape[1] == estimate.unbounded.sum() or valley.is_straight(estimate):

@@ -60,7 +60,7 @@ def choose_objective(
 ) -> tuple[Objective, list[str]]:
     """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
     objective = Pathwise(model, target, budget)
-    start = objective.starting_points()[0]
+    start = objective.starting_points[0]
     check_width(target.data, objective.draw(start[None], _SHAPE_DRAWS, seed).shape[-1])
     if not model.has_jacobian(Request(start[None], _JACOBIAN_DRAWS, seed, target.device)):
         return Differences(model, target, budget), []

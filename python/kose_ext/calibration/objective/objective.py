@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,7 @@ class Objective(ABC):
         self.model, self.target, self.budget = model, target, budget
         self.sums, self.p, self.link = target.sums, len(model.unknowns), Link.of(model.unknowns)
 
+    @cached_property
     def starting_points(self) -> tuple[Floats, Floats]:
         """The user's start and the model's guess, each filled in from the other, in the bounds."""
         link, guess = self.link, self.model.guess(self.target.bulk)

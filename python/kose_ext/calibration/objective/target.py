@@ -94,12 +94,12 @@ class Sample:
     @cached_property
     def row_scores(self) -> Floats:
         """Each observation's score, but for a term common to all."""
-        return -2 * self._target.sums.potentials(self.draws.double(), self._target.all_rows.points)
+        return -2 * self._target.sums.potentials(self.draws, self._target.all_rows.points)
 
     @cached_property
     def own_term(self) -> float:
-        return float(self._target.sums.within(self.draws.double()))
+        return float(self._target.sums.within(self.draws))
 
     def squared_mmd(self, other: "Sample") -> float:
-        between = self._target.sums.between(self.draws.double(), Rows(other.draws))
+        between = self._target.sums.between(self.draws, Rows(other.draws))
         return self.own_term + other.own_term - 2 * float(between)

@@ -53,7 +53,7 @@ class Adam:
 
 def _iterates(adam: Adam, objective: Objective, n: int, seed: int) -> tuple[Floats, bool]:
     """The path, and whether it met invalid simulations."""
-    theta, curved, rows = objective.starting_points()[0], objective.link, objective.target.all_rows
+    theta, curved, rows = objective.starting_points[0], objective.link, objective.target.all_rows
     link = curved.identity()
     low, high = np.where([link.lower == 0, link.upper == 0], _SHORT_OF_ZERO * theta, link.box)
     steps = units = natural_steps(objective, curved.coordinates(theta), subseed(seed, "units"))
@@ -83,15 +83,14 @@ def run_adam(adam: Adam, objective: Objective, seed: int) -> Minimum:
     budget.require(_BUDGET_MARGIN * adam.steps * n * objective.gradient_cost + 2 * hessian, adam)
     path, invalid = _iterates(adam, objective, n, seed)
     model = Quadratic.near(objective, path[-max(1, adam.average) :].mean(0), adam.n_c, seed)
-    plan = model.plan
     for _ in range(_STENCILS - 1):
-        if model.stencil_suits(plan) or budget.remaining < hessian:
-            break
-        if not (renewed := model.with_hessian(plan)):
-            plan = plan._replace(failures=plan.failures + 1)
-        model = renewed or model
+        if not model.stencil_suits and budget.remaining >= hessian:
+            model = model.with_hessian(model.plan) or model.after_failure()
     # The Newton step that remains measures Adam's own error, and widens the default set.
     step = model.newton_step()
     close = model.sandwich.distance(step) <= _CLOSE + 2 * model.noise_ratio
-    converged, invalid = close and not model.plateau_step().any(), invalid or plan.failures > 0
+    converged, invalid = (
+        close and not model.plateau_step().any(),
+        invalid or model.plan.failures > 0,
+    )
     return model.minimum(converged, path, noise=np.outer(step, step), met_invalid=invalid)

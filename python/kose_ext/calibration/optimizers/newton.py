@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,8 +66,8 @@ class TrustRegion(NamedTuple):
 
 def _hessian_serves(model: Quadratic, plan: Plan) -> bool:
     moved = model.sandwich.distance(model.w - model.stencil.centre)
-    fresh = moved <= _STALE * model.objective.step_length
-    return fresh and plan.hessian_draws == model.plan.hessian_draws and model.stencil_suits(plan)
+    as_planned = plan._replace(gradient_draws=0) == model.plan._replace(gradient_draws=0)
+    return as_planned and moved <= _STALE * model.objective.step_length and model.stencil_suits
 
 
 def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
@@ -77,7 +76,7 @@ def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
     if not step.near:
         return plan
     # A rival may be on its way down a ridge, where a precise Hessian would be wasted.
-    if (step.final or leeway == 1) and model.stencil_suits(plan):
+    if (step.final or leeway == 1) and model.stencil_suits:
         plan = sample_sizes.for_hessian(model, leeway)
     n = sample_sizes.for_gradient(model, leeway)
     if plan.gradient_draws == plan.hessian_draws and not _hessian_serves(model, plan):
@@ -88,12 +87,13 @@ def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
     return plan._replace(gradient_draws=max(plan.gradient_draws, n))
 
 
-def remeasured(model: Quadratic, plan: Plan) -> Quadratic | None:
+def remeasured(model: Quadratic, plan: Plan, near: bool) -> Quadratic | None:
     """None if a simulation is invalid."""
-    if plan.gradient_draws == plan.hessian_draws:
-        return model.with_hessian(plan)
-    renewed = model if _hessian_serves(model, plan) else model.with_hessian(plan)
-    return renewed and renewed.with_gradient(plan)
+    if near and _hessian_serves(model, plan):
+        return model.with_gradient(plan)
+    renewed = model.with_hessian(plan)
+    apart = plan.gradient_draws > plan.hessian_draws
+    return renewed.with_gradient(plan) if renewed and apart else renewed
 
 
 def refine(
@@ -110,7 +110,7 @@ def refine(
         leeway = leeway_for(moved) if step.near else 1.0
         if leeway == math.inf:
             return None
-        wanted, ready = plan_after(moved, step, leeway), moved.stencil_suits(model.plan)
+        wanted, ready = plan_after(moved, step, leeway), moved.stencil_suits
         if step.final and ready and wanted == model.plan:
             return _converged(moved, region, path)
         plan = sample_sizes.within_budget(
@@ -120,11 +120,11 @@ def refine(
             if step.final or (leeway == 1 and _within_stencil(model, step, region)):
                 return _converged(moved, region, path)
             break
-        if measured := remeasured(moved, plan):
+        if measured := remeasured(moved, plan, step.near):
             model = measured
             path.append(link.theta(model.w))
             continue
-        model = replace(model, plan=model.plan._replace(failures=model.plan.failures + 1))
+        model = model.after_failure()
         region = TrustRegion(_RETREAT * region.radius, 0 * theta)
         if model.plan.failures >= _FAILURES:
             break

@@ -81,9 +81,12 @@ class Quadratic:
         carried = Replicates(losses + (gradients + change / 2) @ shift, gradients + change)
         return replace(self, w=w, replicates=carried)
 
+    def after_failure(self) -> "Quadratic":
+        return replace(self, plan=self.plan._replace(failures=self.plan.failures + 1))
+
     def with_hessian(self, plan: Plan) -> "Quadratic | None":
         """Measured anew at w."""
-        model = self.measured(self.objective, self.seed, plan, self.wanted_stencil(plan))
+        model = self.measured(self.objective, self.seed, plan, self._wanted_stencil(plan))
         return model and model.at(self.w)
 
     def with_gradient(self, plan: Plan) -> "Quadratic | None":
@@ -94,7 +97,7 @@ class Quadratic:
             return None
         return replace(self, plan=plan, w=stencil.centre, replicates=found).at(self.w)
 
-    def wanted_stencil(self, plan: Plan) -> Stencil:
+    def _wanted_stencil(self, plan: Plan) -> Stencil:
         """Along the ellipsoid's axes."""
         sandwich = self.sandwich
         lengths = plan.step_length * sandwich.deviations
@@ -107,9 +110,10 @@ class Quadratic:
         steps = np.hstack([along, _LONGEST_STEP * sandwich.unidentified]) / 2**plan.failures
         return self.stencil.link.stencil(self.w, steps)
 
-    def stencil_suits(self, plan: Plan) -> bool:
+    @cached_property
+    def stencil_suits(self) -> bool:
         """Whether the one that was used is near enough to the one that is wanted."""
-        change = np.linalg.solve(self.stencil.steps, self.wanted_stencil(plan).steps)
+        change = np.linalg.solve(self.stencil.steps, self._wanted_stencil(self.plan).steps)
         stretch = np.linalg.svd(change, compute_uv=False)
         return bool(stretch.max() < _MISFIT and stretch.min() > 1 / _MISFIT)
 

@@ -48,9 +48,9 @@ def for_hessian(model: Quadratic, leeway: float) -> Plan:
     if excess <= 1:
         return plan
     n = int(min(most, plan.hessian_draws * min(_MARGIN * excess**2, _HESSIAN_GROWTH)))
-    if n * _HESSIAN_GROWTH > 2 * most:
-        plan = _lengthened(model, plan)
-    return plan._replace(hessian_draws=n, gradient_draws=max(n, plan.gradient_draws))
+    return _lengthened(model, plan)._replace(
+        hessian_draws=n, gradient_draws=max(n, plan.gradient_draws)
+    )
 
 
 def for_gradient(model: Quadratic, leeway: float) -> int:

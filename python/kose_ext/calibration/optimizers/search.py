@@ -86,7 +86,7 @@ def _screen(objective: Objective, effort: _Effort, seed: int) -> list[Floats]:
     """The user's start, and the best points that are well apart. Equal losses mark a plateau,
     which gets one."""
     link, (n, count) = objective.link, effort.screening
-    start, guess = map(link.locate, objective.starting_points())
+    start, guess = map(link.locate, objective.starting_points)
     scatter = _scatter(link, guess, round(count), objective.model.decades, subseed(seed, "scatter"))
     points = np.array([start, guess, *scatter])
     losses = objective.losses(link.theta(points), n, subseed(seed, "screen"))
