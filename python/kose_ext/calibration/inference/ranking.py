@@ -17,17 +17,13 @@ _UNSEEN, _SAMPLING_NOISE = 0.1, 4
 _ALIKE_P_VALUE = 0.5
 
 
-def paired_error(first: Sample, second: Sample, dependence: Dependence) -> float:
-    """The standard error, from the data, of the difference in loss."""
-    differences = (first.row_scores - second.row_scores)[:, None]
-    return math.sqrt(dependence.covariance(differences)[0, 0] / dependence.m)
-
-
 def excess(
     sample: Sample, loss: float, loss_error: float, over: Minimum, dependence: Dependence
 ) -> float:
     """How many standard errors a loss is above a minimum's."""
-    error = math.hypot(paired_error(sample, over.sample, dependence), loss_error, over.loss_error)
+    differences = (sample.row_scores - over.sample.row_scores)[:, None]
+    variance = dependence.covariance(differences)[0, 0] / dependence.m
+    error = math.sqrt(variance + loss_error**2 + over.loss_error**2)
     return (loss - over.loss) / (error or TINY)
 
 

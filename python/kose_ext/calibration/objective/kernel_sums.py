@@ -81,11 +81,9 @@ class KernelSums:
         pairs = to_pairs(arrays, None, (*self._function, *terms, *self._options))
         return backend_for(y.device).pair_sums(pairs, arrays, wanted)
 
-    def score(
-        self, y: Tensor, x: Rows, gradient: bool = False, precise: bool = False
-    ) -> Sequence[Tensor]:
+    def score(self, y: Tensor, x: Rows, gradient: bool = False) -> Sequence[Tensor]:
         """The unbiased kernel score, then its gradient in y if asked."""
-        arrays = _against(*((y, x.points) if precise else self._quick(y, x.points)), x.weights)
+        arrays = _against(*self._quick(y, x.points), x.weights)
         found = self._sums(arrays, _IN_Y if gradient else _NONE, 1, -2, 0, 1)
         return [each.to(y.dtype) for each in found]
 

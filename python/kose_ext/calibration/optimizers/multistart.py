@@ -1,4 +1,4 @@
-"""The default optimiser: a global search, then Newton's method from each contender."""
+"""The default optimiser: a global search, then Newton's method from each candidate."""
 
 import functools
 import math
@@ -8,44 +8,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import Floats, subseed
-from ...models.protocol import to_numpy
 from ..inference.minimum import Minimum
-from ..inference.ranking import alike, excess, paired_error
+from ..inference.ranking import alike, excess
 from ..objective.objective import InvalidSimulation, Objective
-from ..objective.target import Sample
 from .newton import Leeway, refine
 from .quadratic import Quadratic
-from .search import Candidate, search
+from .search import search
 
 _MOST_REFINED = 4
-_HOPELESS = 4.0  # standard errors worse than the best
+# Standard errors worse than the best: outside any usual set, and outside the 99% set for a point
+# whose curvature would take many more draws to see.
+_HOPELESS, _HOPELESS_IF_FLAT = 4.0, 2.8
 _RIVAL_LEEWAY = 2.0  # a rival's ellipsoid allows for its larger noise
 _JOINED, _STARTS_WITHIN = 2, 3  # standard errors from a known minimum, to be that minimum
-# Under a budget: the share and the fewest draws for comparing the candidates, the share of what is
-# left that a contender may take if others wait, and the fewest draws at a point worth starting on.
-_COMPARING_SHARE, _FEWEST_COMPARED, _CONTENDERS_SHARE, _FEWEST_REFINED = 0.05, 8, 0.8, 100
+# Under a budget: the share of what is left that a candidate may take if others wait, and the fewest
+# draws at a point that are worth starting on.
+_SHARE_OF_BUDGET, _FEWEST_DRAWS = 0.8, 100
 
 Refiner = Callable[[Objective, Floats, int, float, Leeway], Minimum | None]
-
-
-def _contenders(objective: Objective, candidates: list[Candidate], seed: int) -> list[Candidate]:
-    """Best first on all the rows, without those that are plainly worse."""
-    if len(candidates) < 2:
-        return candidates
-    target, affordable = objective.target, _COMPARING_SHARE * objective.budget.remaining
-    n = int(max(_FEWEST_COMPARED, min(2 * target.sizes.polishing, affordable / len(candidates))))
-    draws = objective.draw(np.array([each.theta for each in candidates]), n, seed)
-    losses = objective.sums.score(draws.double(), target.all_rows, precise=True)[0]
-    excesses = target.believable(to_numpy(losses), n)
-    best, *rest = [k for k in np.argsort(excesses) if math.isfinite(excesses[k])] or [0]
-    samples = [Sample(target, each) for each in draws]
-
-    def hopeless(k: int) -> bool:
-        error = paired_error(samples[k], samples[best], target.dependence)
-        noise = error * math.sqrt(1 + target.m / n) + _HOPELESS * target.scale / n
-        return bool(excesses[k] - excesses[best] >= _HOPELESS * noise)
-
-    return [candidates[k] for k in (best, *rest) if k == best or not hopeless(k)][:_MOST_REFINED]
 
 
 def _is_known(minima: Sequence[Minimum], theta: Floats, within: float) -> bool:
@@ -73,23 +53,23 @@ def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
     best, target = min(minima, key=lambda each: each.loss), model.objective.target
     sample, replicates = model.derivatives.sample, model.replicates
     above = excess(sample, replicates.losses.mean(), replicates.loss_error, best, target.dependence)
-    if above > _HOPELESS or (above > 0 and _on_a_ridge(minima, model)):
+    hopeless = _HOPELESS_IF_FLAT if model.sandwich.flat.size else _HOPELESS
+    if above > hopeless or (above > 0 and _on_a_ridge(minima, model)):
         return math.inf
     return _RIVAL_LEEWAY if above > 0 and not alike(sample, best.sample, target) else 1.0
 
 
 def multistart(objective: Objective, seed: int, refiner: Refiner = refine) -> list[Minimum]:
     """The distinct minima, in no order."""
-    candidates = search(objective, subseed(seed, "search"))
-    contenders = _contenders(objective, candidates, subseed(seed, "contenders"))
+    candidates = search(objective, subseed(seed, "search"))[:_MOST_REFINED]
     minima: list[Minimum] = []
     leeway = functools.partial(_leeway, minima)
-    for index, (theta, path) in enumerate(contenders):
+    for index, (theta, path) in enumerate(candidates):
         if _is_known(minima, theta, _STARTS_WITHIN):
             continue
-        share = 1 if index == len(contenders) - 1 else _CONTENDERS_SHARE
+        share = 1 if index == len(candidates) - 1 else _SHARE_OF_BUDGET
         budget = share * objective.budget.remaining
-        spent = budget < _FEWEST_REFINED * objective.hessian_cost
+        spent = budget < _FEWEST_DRAWS * objective.hessian_cost
         # Along a flat direction there are no end of minima, and the set has none anyway.
         if minima and (minima[0].sandwich.flat.size or spent):
             break

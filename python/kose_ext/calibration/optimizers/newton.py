@@ -84,6 +84,8 @@ def plan_after(model: Quadratic, step: Step, leeway: float) -> Plan:
         both = max(plan.hessian_draws, min(n, sample_sizes.cheap_hessian(model.objective)))
         if both > model.plan.hessian_draws or not step.final:
             return plan._replace(hessian_draws=both, gradient_draws=both)
+    if leeway > 1 and model.sandwich.flat.size:
+        return plan  # the noise is along a direction in which the rival's set has no end
     return plan._replace(gradient_draws=max(plan.gradient_draws, n))
 
 
