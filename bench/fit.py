@@ -1,23 +1,26 @@
 """A whole default fit with its confidence set, beside the paper's Algorithm 1 in plain torch.
 
 python -m bench.fit [--device cuda]
+KOSE_CPU=avx2 ATEN_CPU_CAPABILITY=avx2 python -m bench.fit
 """
 
 import argparse
-import itertools
 import math
+import statistics
 import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import kose_ext as kose
+from kose_ext.models import Gamma
 
 from . import peers, timing
 from .experiments import SHAPES, experiment
 
-_DATA_SETS = 20
+_DATA_SETS, _TURNS = 20, 3
 
 
 def algorithm_1(number: int, data: Tensor) -> Tensor:
@@ -46,31 +49,63 @@ def algorithm_1(number: int, data: Tensor) -> Tensor:
 
 class Case(NamedTuple):
     number: int
-    shape: float
+    shapes: Sequence[float]
     m: int
+    target: int  # times faster
 
 
-def _measure(case: Case, device: torch.device) -> list[object]:
-    setting = experiment(case.number, case.shape)
+CASES = Case(2, [0.6], 500, 50), Case(4, SHAPES, 1000, 25)
+
+
+def _fits(case: Case, shape: float, device: torch.device, draws: list[int]) -> Callable[[], None]:
+    setting = experiment(case.number, shape)
     data = [setting.target.sample(case.m, seed=k, device=device) for k in range(_DATA_SETS)]
-    turns = itertools.cycle(data)
 
-    def ours() -> None:
+    def run() -> None:
         for seed, each in enumerate(data):
-            assert kose.calibrate(setting.model, each, seed=seed).confidence_set().intervals
+            fit = kose.calibrate(setting.model, each, seed=seed)
+            assert fit.confidence_set().intervals
+            draws.append(fit.draws)
 
-    ours()
-    times = timing.race({"ours": ours, "torch": lambda: algorithm_1(case.number, next(turns))}, 3)
-    each = times["ours"] / _DATA_SETS
-    name = f"{case.number}, a = {case.shape:g}, m = {case.m:,}"
-    ratio = times["torch"] / each
-    return [
-        name,
-        f"{1e3 * each:.0f}",
-        f"{1e3 * times['torch']:.0f}",
-        f"{ratio:.0f}×",
-        "25×" + ", missed" * (ratio < 25),
-    ]
+    return run
+
+
+def _rows(case: Case, device: torch.device) -> Iterator[list[object]]:
+    """Plain torch does the same work for every shape, so its least time in any turn counts."""
+    data = experiment(case.number).target.sample(case.m, seed=0, device=device)
+    draws: dict[float, list[int]] = {shape: [] for shape in case.shapes}
+    ours = {shape: _fits(case, shape, device, draws[shape]) for shape in case.shapes}
+    times: dict[float, list[float]] = {shape: [] for shape in case.shapes}
+    least = math.inf
+    for _ in range(_TURNS):
+        least = min(
+            least, *(timing.seconds(lambda: algorithm_1(case.number, data)) for _ in range(2))
+        )
+        for shape, run in ours.items():
+            times[shape].append(timing.seconds(run) / _DATA_SETS)
+    for shape, each in times.items():
+        ratio = least / (median := statistics.median(each))
+        yield [
+            f"{case.number}, a = {shape:g}, m = {case.m:,}",
+            f"{statistics.mean(draws[shape]) / 1000:,.0f}",
+            f"{1e3 * median:.0f}",
+            f"{1e3 * least:.0f}",
+            f"{ratio:.0f}×",
+            f"{case.target}×" + ", missed" * (ratio < case.target),
+        ]
+
+
+def _million_rows(device: torch.device) -> str:
+    model = Gamma(kose.Parameter(), kose.Parameter())
+    data, seconds = Gamma(2, 3).sample(10**6, seed=0, device=device), []
+
+    def run() -> None:
+        seconds.append(timing.seconds(lambda: str(kose.calibrate(model, data, seed=0))))
+
+    megabytes = timing.peak_megabytes(run, device)
+    return (
+        f"A million rows of Gamma data, to the summary: {seconds[0]:.1f} s, {megabytes:.0f} MB more"
+    )
 
 
 def main() -> None:
@@ -83,9 +118,11 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     warnings.simplefilter("ignore", kose.CalibrationWarning)
     print(f"{timing.machine(options.device)}; ours is the mean over {_DATA_SETS} data sets\n")
-    print(timing.header(["Experiment", "Ours, ms", "Plain torch, ms", "Ratio", "Target"]))
-    for case in Case(2, 0.6, 500), *(Case(4, shape, 1000) for shape in SHAPES):
-        print(timing.row(_measure(case, options.device)), flush=True)
+    names = "Experiment", "Draws, thousands", "Ours, ms", "Plain torch, ms", "Ratio", "Target"
+    print(timing.header(names))
+    for case in CASES:
+        print(*map(timing.row, _rows(case, options.device)), sep="\n", flush=True)
+    print(f"\n{_million_rows(options.device)}")
     return None
 
 

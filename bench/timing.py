@@ -12,7 +12,7 @@ import torch
 import kose_ext as kose
 
 
-def _seconds(run: Callable[[], object]) -> float:
+def seconds(run: Callable[[], object]) -> float:
     start = time.perf_counter()
     run()
     if torch.cuda.is_initialized():
@@ -21,15 +21,15 @@ def _seconds(run: Callable[[], object]) -> float:
 
 
 def race(
-    runners: dict[str, Callable[[], object]], rounds: int = 5, seconds: float = 0.15
+    runners: dict[str, Callable[[], object]], rounds: int = 5, least: float = 0.15
 ) -> dict[str, float]:
     """Each runner's median time. They take turns, so that a noisy spell hurts them all."""
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
         for name, run in runners.items():
-            turn = [_seconds(run)]
-            while sum(turn) < seconds:
-                turn.append(_seconds(run))
+            turn = [seconds(run)]
+            while sum(turn) < least:
+                turn.append(seconds(run))
             times[name].append(statistics.median(turn))
     return {name: statistics.median(each) for name, each in times.items()}
 

@@ -11,6 +11,7 @@ import kose_ext as kose
 from bench.experiments import OPTIMA, experiment
 from kose_ext import Parameter
 from kose_ext.calibration.data.dependence import Dependence
+from kose_ext.calibration.data.thinning import thin
 from kose_ext.calibration.inference.exactness import inexactness
 from kose_ext.models import Constant, Exponential, Gamma, GAndK, Queue
 from sampling import covered, plausible
@@ -184,3 +185,16 @@ def test_the_test_of_exactness_is_the_same_with_very_many_rows_pooled(monkeypatc
     monkeypatch.setattr(target, "thinned", False)
     assert 1e-12 < pooled.p_value < 0.999
     assert pooled == pytest.approx(inexactness(target, minimum, seed=0), rel=0.01)
+
+
+def test_every_row_counts_however_few_the_draws():
+    """Hessians of vector output use a subsample of the rows. Here it is far from the rest."""
+    data = np.random.default_rng(0).normal(size=(6000, 2))
+    data[thin(np.arange(6000).repeat(2).reshape(-1, 2), 2048)[:, 0]] += 0.3
+    model = kose.BlackBox(
+        lambda n, rng, mu: rng.normal(mu, size=(n, 2)), budget=200_000, mu=Parameter(0.0)
+    )
+    fit = kose.calibrate(model, data, seed=0)
+    assert fit.converged
+    assert fit.std_errors["mu"] == pytest.approx(12_000**-0.5, rel=0.3)
+    assert {"mu": data.mean()} in fit.confidence_set(0.999)

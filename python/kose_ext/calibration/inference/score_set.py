@@ -57,7 +57,7 @@ class ScoreSet(ConfidenceSet):
             if (found := objective.derivatives(stencil, n, self._seed)) is None:
                 return None
         replicates, hessian = found.replicates, found.hessians.mean(0)
-        if objective.target.thinned:
+        if minimum.gradient_draws > n:
             replicates = objective.replicates(stencil, minimum.gradient_draws, self._seed)
         covariance = gradient_covariance(found.row_gradients, replicates.gradients, dependence)
         gradient = replicates.gradients.mean(0) + hessian @ (w - stencil.centre)

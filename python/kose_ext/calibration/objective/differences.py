@@ -120,9 +120,9 @@ class Differences(Objective):
         corners = _corners(stencil) if hessian else []
         theta = stencil.link.theta(np.array([*stencil.points(), *corners]))
 
-        def row_gradients(ends: Tensor, rows: Rows) -> Floats:
+        def row_gradients(ends: Tensor, rows: Tensor) -> Floats:
             """(..., m, p) from draws (2p, ..., n, d) at the ends of the steps."""
-            each = np.array([self.sums.potentials(end, rows.points) for end in ends])
+            each = np.array([self.sums.potentials(end, rows) for end in ends])
             return np.einsum("k...,kq->...q", each[p:] - each[:p], inverse)
 
         losses, slopes, hessians, probes, axis_draws = [], [], [], [], []
@@ -134,13 +134,15 @@ class Differences(Objective):
             slopes.append(products.slopes(from_centre))
             if hessian:
                 hessians.append(products.hessians(from_centre))
-                probes.append(row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes))
+                probes.append(
+                    row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes.points)
+                )
             axis_draws.append(draws[: 2 * p + 1].flatten(1, 3).clone())
         pooled = torch.cat(axis_draws, 1)
         return Derivatives(
             Replicates(np.concatenate(losses), np.concatenate(slopes) @ inverse),
             inverse.T @ np.concatenate(hessians) @ inverse if hessian else NOT_ASKED,
-            row_gradients(pooled[1:], target.all_rows),
+            row_gradients(pooled[1:], target.both_rows),
             np.concatenate(probes) if hessian else NOT_ASKED,
             Sample(target, pooled[0]),
         )

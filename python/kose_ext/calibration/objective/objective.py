@@ -64,7 +64,7 @@ class Replicates(NamedTuple):
 class Derivatives(NamedTuple):
     """All that the sandwich needs at one point."""
 
-    replicates: Replicates  # against `Target.hessian_rows`
+    replicates: Replicates
     hessians: Floats  # (replicates, p, p)
     row_gradients: Floats  # (m, p): each observation's, but for a term common to all
     probe_gradients: Floats  # (replicates, probes, p): those of a few, to show their noise
@@ -164,7 +164,8 @@ class Objective(ABC):
         draws that are not stratified."""
 
     @abstractmethod
-    def _derivatives(self, stencil: Stencil, n: int, seed: int, hessian: bool) -> Derivatives: ...
+    def _derivatives(self, stencil: Stencil, n: int, seed: int, hessian: bool) -> Derivatives:
+        """Replicates against `Target.hessian_rows`, and row gradients at `Target.both_rows`."""
 
     def derivatives(
         self, stencil: Stencil, n: int, seed: int, hessian: bool = True
@@ -172,5 +173,15 @@ class Objective(ABC):
         """At the centre, or None if a simulation is invalid. Without `hessian` the Hessians and
         the probes' gradients are `NOT_ASKED`, and the cost is `gradient_cost`."""
         found = self._derivatives(stencil, n, seed, hessian)
+        if self.target.thinned:
+            found = self._on_all_rows(found)
         arrays = *found.replicates, found.hessians, found.row_gradients, found.probe_gradients
         return found if all_finite(*arrays) else None
+
+    def _on_all_rows(self, found: Derivatives) -> Derivatives:
+        """The loss and gradient are means over the rows, so those left out shift each replicate."""
+        m, (losses, gradients), rows = self.target.m, found.replicates, found.row_gradients
+        scores = -2 * self.sums.potentials(found.sample.draws.double(), self.target.both_rows)
+        loss, gradient = (each[:m].mean(0) - each[m:].mean(0) for each in (scores, rows))
+        shifted = Replicates(losses + loss, gradients + gradient)
+        return found._replace(replicates=shifted, row_gradients=rows[:m])

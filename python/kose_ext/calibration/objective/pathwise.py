@@ -123,8 +123,7 @@ class Pathwise(Objective):
         return Derivatives(
             Replicates(np.concatenate(losses), each[0]),
             _hessians(each, stencil.steps) if hessian else NOT_ASKED,
-            self.sums.row_gradients(sample, torch.cat(jacobians, 1), target.all_rows.points)
-            * slope,
+            self.sums.row_gradients(sample, torch.cat(jacobians, 1), target.both_rows) * slope,
             np.concatenate(probes) * slope if hessian else NOT_ASKED,
             Sample(target, sample),
         )

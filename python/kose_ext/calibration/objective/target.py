@@ -58,6 +58,12 @@ class Target:
         self.search_size = len(self.search_rows.points)
 
     @cached_property
+    def both_rows(self) -> Tensor:
+        """All the rows, and then the Hessian's if those differ."""
+        rows = self.all_rows.points
+        return torch.cat([rows, self.hessian_rows.points]) if self.thinned else rows
+
+    @cached_property
     def bulk(self) -> Floats:
         """A few hundred typical rows, not all equal, for guessing at sizes."""
         rows = to_numpy(self.search_rows.points)

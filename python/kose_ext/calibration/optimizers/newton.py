@@ -51,13 +51,9 @@ class TrustRegion(NamedTuple):
 
     def after(self, step: Step) -> "TrustRegion":
         length, before = (float(np.linalg.norm(each)) for each in (step.vector, self.taken))
-        undoes = step.vector @ self.taken < _TURNS_BACK * length * before
-        # Near the minimum, noise alone undoes short steps.
-        if (
-            undoes
-            and length > _AS_LONG * before
-            and (before > _LARGEST_RADIUS / 2 or not step.near)
-        ):
+        turns_back = step.vector @ self.taken < _TURNS_BACK * length * before
+        by_noise = step.near and before <= _LARGEST_RADIUS / 2
+        if turns_back and length > _AS_LONG * before and not by_noise:
             radius = before / 2
         else:
             radius = min(self.radius * (1 + self.cut_short), _LARGEST_RADIUS)

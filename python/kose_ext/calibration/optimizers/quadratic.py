@@ -90,7 +90,7 @@ class Quadratic:
         return model and model.at(self.w)
 
     def with_gradient(self, plan: Plan) -> "Quadratic | None":
-        """With the loss and gradient measured anew at w, against all the rows."""
+        """With the loss and gradient measured anew at w."""
         stencil = self.stencil.link.stencil(self.w, self.stencil.steps)
         found = self.objective.replicates(stencil, plan.gradient_draws, self.seed)
         if not all_finite(*found):

@@ -54,11 +54,11 @@ def for_hessian(model: Quadratic, leeway: float) -> Plan:
 
 
 def for_gradient(model: Quadratic, leeway: float) -> int:
-    """The next draws on the way to `leeway` times the usual noise, against all the rows."""
+    """The next draws on the way to `leeway` times the usual noise."""
     n, target = model.plan.gradient_draws, model.objective.target
     excess = model.noise_ratio / (leeway * NOISE_LIMIT)
     if excess <= 1:
-        return 2 * n if target.thinned and n == model.plan.hessian_draws else n
+        return n
     growth = _MARGIN * excess**2
     rounds = math.ceil(math.log(growth, _GRADIENT_GROWTH))
     most = max(target.sizes.largest_gradient, _DRAWS_PER_ROW * target.m)
