@@ -44,16 +44,15 @@ double pulls(const Shape& shape) {
 
 template <class T>
 Index piece_length(const Shape& shape) {
-  // Each piece reads y again and has its own gradient of it, so must be several times y's size.
-  // With few samples a piece should stay in cache. With many, pieces only keep y's sums short.
-  constexpr Index kFewSamples = 128, kTimesSamples = 4, kShortest = 64, kLongest = 4096;
+  // Each piece reads y again and has its own gradient of it. One that stays in cache repays that
+  // only if it is many times y's size. Otherwise pieces are long, and only keep y's sums short.
+  constexpr Index kTimesIfCached = 16, kTimesSamples = 4, kShortest = 64, kLongest = 4096;
   constexpr Index kPieceBytes = 1 << 18, kFewestPieces = 4;
   const Pairs& pairs = shape.pairs;
   if (pairs.xx || shape.to_u) return pairs.m;
-  const Index fits = pairs.n > kFewSamples
-                         ? kLongest
-                         : lesser<Index>(kLongest, kPieceBytes / (pairs.d * sizeof(T)));
-  const Index length = round_up(greater(fits, greater(kShortest, kTimesSamples * pairs.n)), 16);
+  const Index cached = lesser<Index>(kLongest, kPieceBytes / (pairs.d * sizeof(T)));
+  const bool repays = cached >= greater(kShortest, kTimesIfCached * pairs.n);
+  const Index length = round_up(repays ? cached : greater(kLongest, kTimesSamples * pairs.n), 16);
   return pairs.m >= kFewestPieces * length ? length : pairs.m;
 }
 

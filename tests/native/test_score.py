@@ -16,7 +16,7 @@ from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
 
 # (batch, n, m, d) that each algorithm can take, around the edges of its vectors, blocks and pieces.
 SMALL = [(19, 2, 1, 1), (9, 7, 3, 2), (35, 5, 18, 7)]
-LONG = [(2, 2, 1, 1031), (1, 5, 2, 20_000), (3, 14, 11, 640), (1, 3, 300, 1100), (1, 130, 95, 70)]
+LONG = [(2, 2, 1, 1031), (1, 5, 2, 20_000), (3, 14, 11, 640), (1, 3, 720, 400), (1, 130, 95, 70)]
 SHAPES = {
     "crps lanes": [(37, 2, 1, 1), (48, 3, 1, 1), (2100, 4, 1, 1), (70, 7, 1, 1), (33, 18, 1, 1)],
     "pair lanes": [*SMALL, (600, 3, 2, 3)],
