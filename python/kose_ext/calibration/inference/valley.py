@@ -28,6 +28,7 @@ _ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows 
 _CHECKED_LEVEL = 0.99  # a minimum that only larger sets take in keeps its plain ellipsoid
 _STRAIGHT_LEVEL = 0.999  # of each test along a flat direction, of which there are six
 _DRAWS = 16_384  # at a point; the test allows for the noise that this leaves
+_DRAWS_AT_LONGEST = 32_768  # where the loss decides whether to warn
 
 
 class Checked(NamedTuple):
@@ -41,10 +42,12 @@ class _Valley:
     minimum: Minimum
     seed: int
 
-    def _test(self, offset: Floats) -> tuple[Derivatives, Floats, Floats] | None:
+    def _test(
+        self, offset: Floats, draws: int = _DRAWS
+    ) -> tuple[Derivatives, Floats, Floats] | None:
         """With the gradient and its covariance. None where the point cannot be simulated."""
         objective, w = self.objective, self.minimum.w + offset
-        stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, _DRAWS)
+        stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, draws)
         if (stencil.centre != w).any() or objective.budget.remaining < n * objective.gradient_cost:
             return None
         if (found := objective.derivatives(stencil, n, self.seed, hessian=False)) is None:
@@ -64,7 +67,8 @@ class _Valley:
         )
         inner, inner_ratio, bend, stretch = 0.0, 0.0, 0 * half, 1.0
         while inner < _LONGEST:
-            if (tested := self._test(stretch * half + stretch**2 * bend)) is None:
+            draws = _DRAWS if stretch < _LONGEST else _DRAWS_AT_LONGEST
+            if (tested := self._test(stretch * half + stretch**2 * bend, draws)) is None:
                 return max(inner, 1) * half + inner**2 * bend, False
             found, gradient, covariance = tested
             bend = bend - to_floor @ gradient / stretch**2

@@ -20,7 +20,7 @@ from .target import Sample, Target
 
 # With more rows than this, a standard error is too short a step to rise above the noise.
 MANY_ROWS = 2000
-_STEP_LENGTH, _LENGTHENING = 1.5, 2  # standard errors, and times that; more would blur the Hessian
+_STEP_LENGTH, _LENGTHENING = 1, 3  # standard errors, and times that; more would blur the Hessian
 _ACROSS = 2  # a step runs across a valley if another is this many times as long
 _OFF_FLOOR = 1.5  # steps up a valley's wall, beyond which the centre is not in the valley at all
 

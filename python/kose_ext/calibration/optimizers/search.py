@@ -21,7 +21,8 @@ _EVALUATIONS = 25, 10, math.inf  # for each descent
 _NEARER = 3  # how many times less widely half of the screened points are scattered
 _APART = 0.7  # on the log scale, for two starts: a factor of two
 _RESTARTS = 4  # of descents whose units are out of date
-_TOLERANCE = 3e-4  # of the loss's own error; in a valley, gains are small for long
+# Of the loss's own error. In a valley gains are small for long, but one unknown has no valleys.
+_TOLERANCE, _TOLERANCE_FOR_ONE = 3e-4, 0.03
 _IN_REACH = 4  # errors of an MMD
 _LOST = 0.3  # an MMD from the data, in units of their spread
 
@@ -91,6 +92,10 @@ def _screen(objective: Objective, effort: _Effort, seed: int) -> list[Floats]:
     points = np.array([start, guess, *scatter])
     losses = objective.losses(link.theta(points), n, subseed(seed, "screen"))
     left, chosen = np.isfinite(losses), list[int]()
+    if objective.p == 1:  # the points are a fine grid, and only its dips are worth a descent
+        order = np.argsort(points[:, 0])
+        along = np.concatenate([[np.inf], np.where(left, losses, np.inf)[order], [np.inf]])
+        left[order] &= along[1:-1] <= np.minimum(along[:-2], along[2:])
     while left.any() and len(chosen) < effort.starts:
         chosen.append(k := int(np.where(left, losses, np.inf).argmin()))
         scale = np.where(link.linear, (np.abs(points) + np.abs(points[k])) / 3, 1.0)
@@ -113,7 +118,8 @@ def _run(objective: Objective, descents: list[Descent], stage: _Stage, seed: int
         losses, gradients = objective.gradients(link, points, units, n, seed, target.search_rows)
         return target.believable(losses, n), gradients
 
-    tolerance = _TOLERANCE * target.scale / min(target.search_size, n)
+    tolerance = _TOLERANCE if objective.p > 1 else _TOLERANCE_FOR_ONE
+    tolerance *= target.scale / min(target.search_size, n)
     return descend(evaluate, link, descents, tolerance, max(len(descents), stage.evaluations))
 
 
