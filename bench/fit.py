@@ -1,7 +1,7 @@
 """A whole default fit with its confidence set, beside the paper's Algorithm 1 in plain torch.
 
 python -m bench.fit [--device cuda]
-KOSE_CPU=avx2 ATEN_CPU_CAPABILITY=avx2 python -m bench.fit
+KOSE_CPU=avx2 ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 python -m bench.fit
 """
 
 import argparse

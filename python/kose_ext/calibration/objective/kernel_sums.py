@@ -57,7 +57,6 @@ class KernelSums:
     first."""
 
     def __init__(self, kernel: Kernel, data: Floats, device: torch.device) -> None:
-        self.kernel = kernel
         given = kernel.beta if isinstance(kernel, Riesz) else kernel.bandwidth
         value, times = Setting.of(np.atleast_1d(np.asarray(given, dtype=float)).tolist())
         self._function = family_of(kernel), float(value)

@@ -31,10 +31,32 @@ class Sizes(NamedTuple):
 
 
 # Sorting makes the cost of scalar output linear. Otherwise it is quadratic, and sizes are smaller.
-_SORTED = Sizes(1024, 16_384, 512, 1024, 4096, 16_384, 8192, 2**18, 2**21, 16_384)
-_PAIRED = Sizes(512, 2048, 256, 512, 1024, 4096, 4096, 2**16, 2**18, 1024)
+_SORTED = Sizes(
+    search_rows=1024,
+    hessian_rows=16_384,
+    screening=512,
+    descending=1024,
+    polishing=4096,
+    gradient_check=16_384,
+    first_hessian=8192,
+    largest_hessian=2**18,
+    largest_gradient=2**21,
+    replicate=16_384,
+)
+_PAIRED = Sizes(
+    search_rows=512,
+    hessian_rows=2048,
+    screening=256,
+    descending=512,
+    polishing=1024,
+    gradient_check=4096,
+    first_hessian=4096,
+    largest_hessian=2**16,
+    largest_gradient=2**18,
+    replicate=1024,
+)
 PROBES = 128  # rows enough to show the simulation noise in a function of one row
-_KEPT_DRAWS = 65_536  # of a sample; its noise then adds under 1% to a squared MMD of 1 / 500
+_KEPT_DRAWS = 65_536  # of a sample; its noise is then under 2% of a squared MMD of 1 / 500
 # How far an estimate of a squared MMD can fall below zero, in units of `Target.scale`: by this
 # much for rows left out or outlying, and by this much over n for sampling error.
 _THINNING_ERROR, _SAMPLING_ERROR = 0.3, 8
