@@ -6,35 +6,71 @@ import socket
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any, TypeVar
 
 import torch
 
 Result = TypeVar("Result")
-Advance = Callable[[int], object]
 
 
-def no_progress(count: int) -> None:
-    """An `Advance` that shows nothing."""
+class Progress:
+    """Counts work done. This one shows nothing."""
+
+    def advance(self, count: int) -> None:
+        pass
+
+    def skip(self, count: int) -> None:
+        """For work that took no time, and so says nothing of the time left."""
+
+    def expect(self, left: float) -> None:
+        """About so much work is still to come."""
+
+
+NO_PROGRESS = Progress()
+
+
+class _Bar(Progress):
+    def __init__(self, bar: Any) -> None:
+        self._bar = bar
+
+    def advance(self, count: int) -> None:
+        if self._bar.total is not None:
+            self._bar.total = max(self._bar.total, self._bar.n + count)
+        self._bar.update(count)
+
+    def skip(self, count: int) -> None:
+        self._bar.initial += count
+        self.advance(count)
+
+    def expect(self, left: float) -> None:
+        self._bar.total = self._bar.n + round(left)
 
 
 @contextlib.contextmanager
 def progress_bar(
     wanted: bool | None, title: str, unit: str, total: int | None
-) -> Iterator[Advance]:
+) -> Iterator[Progress]:
     """On stderr. By default only for work that lasts, in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
-        yield no_progress
+        yield NO_PROGRESS
         return
     from tqdm import tqdm
 
     delay, scale = 0 if wanted else 1, total is None or total > 9999
+    # Without smoothing, the time left comes from the mean rate since the start, less `initial`.
     with tqdm(
-        desc=title, unit=unit, total=total, unit_scale=scale, delay=delay, leave=False
+        desc=title,
+        unit=unit,
+        total=total,
+        unit_scale=scale,
+        delay=delay,
+        leave=False,
+        smoothing=0,
+        miniters=1,
     ) as bar:
-        yield bar.update
+        yield _Bar(bar)
 
 
 def check_executor(executor: Any) -> None:
@@ -57,28 +93,51 @@ def _on_worker(home: tuple[str, int], task: Callable[..., Result], *arguments: A
     return task(*arguments)
 
 
-def run_tasks(
+def finished_tasks(
     task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], executor: Executor | None
-) -> Iterator[Result]:
-    """task(*job) for each job, in order. Each job carries its own seed, so where it runs cannot
-    matter, and the jobs that a broken executor loses are run here."""
-    futures: list[Future[Result]] = []
-    done = 0
+) -> Iterator[tuple[int, Result]]:
+    """Each job's index and task(*job), as they finish. Each job carries its own seed, so where it
+    runs cannot matter, and the jobs that a broken executor loses are run here."""
+    futures: dict[Future[Result], int] = {}
+    left, broken = dict(enumerate(jobs)), None
     try:
         if executor is not None:
             home = _process()
-            futures.extend(executor.submit(_on_worker, home, task, *job) for job in jobs)
-            for future in futures:
-                yield future.result()
-                done += 1
-    except BrokenExecutor as error:
+            try:
+                for index, job in left.items():
+                    futures[executor.submit(_on_worker, home, task, *job)] = index
+            except BrokenExecutor as error:
+                broken = error
+            for future in as_completed(futures):
+                try:
+                    result = future.result()
+                except BrokenExecutor as error:
+                    broken = error
+                    continue
+                del left[futures[future]]
+                yield futures[future], result
+    finally:
+        for future in futures:
+            future.cancel()
+    if broken:
         warnings.warn(
-            f"The executor broke ({error}), so the rest of the work runs in this process.",
+            f"The executor broke ({broken}), so the rest of the work runs in this process.",
             RuntimeWarning,
             stacklevel=2,
         )
-    finally:
-        for future in futures[done:]:
-            future.cancel()
-    for job in jobs[done:]:
-        yield task(*job)
+    for index, job in left.items():
+        yield index, task(*job)
+
+
+def run_tasks(
+    task: Callable[..., Result],
+    jobs: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    progress: Progress = NO_PROGRESS,
+) -> list[Result]:
+    """task(*job) for each job, in order."""
+    results = {}
+    for index, result in finished_tasks(task, jobs, executor):
+        results[index] = result
+        progress.advance(1)
+    return [results[index] for index in range(len(jobs))]

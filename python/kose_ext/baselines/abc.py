@@ -9,11 +9,12 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from .._columns import Names
 from ..calibration.objective.choice import make_target
 from ..calibration.objective.kernel_sums import KernelSums, Rows
 from ..kernels import Gaussian, Kernel
 from ..models.protocol import Simulator, to_numpy
-from .candidates import Prior, gather, prior_box, simulate
+from .candidates import Prior, gather, prior_box, simulate, uniform
 from .result import Posterior
 
 __all__ = ["rejection_abc"]
@@ -27,6 +28,7 @@ _GROUPS_PER_TASK = 16
 def _scores(
     model: Simulator,
     data: Floats,
+    columns: Names | None,
     kernel: Kernel,
     n: int,
     device: torch.device,
@@ -37,7 +39,13 @@ def _scores(
     observations = Rows(torch.from_numpy(data).to(device))
     for first in range(0, len(points), _GROUP):
         draws = simulate(
-            model, points[first : first + _GROUP], n, subseed(seed, "group", first), data, device
+            model,
+            points[first : first + _GROUP],
+            n,
+            subseed(seed, "group", first),
+            data,
+            columns,
+            device,
         )
         scores.append(to_numpy(sums.score(draws, observations)[0]))
     return np.concatenate(scores)
@@ -78,11 +86,12 @@ def rejection_abc(
         raise ValueError(
             f"keep={keep} must be a share of at most 1 that keeps at least two of {count}."
         )
-    rng = np.random.default_rng(subseed(seed, "prior"))
-    points = rng.uniform(*prior_box(model, prior), (count, len(model.unknowns)))
+    points = uniform(model, prior_box(model, prior), count, subseed(seed, "prior"))
     size = _GROUP * _GROUPS_PER_TASK
     jobs = [(points[k : k + size], subseed(seed, "abc", k)) for k in range(0, count, size)]
-    task = functools.partial(_scores, model, target.data, target.kernel, n, target.device)
+    task = functools.partial(
+        _scores, model, target.data, target.columns, target.kernel, n, target.device
+    )
     scores = gather(task, jobs, "Rejection ABC", executor, progress)
     # The score differs from the squared MMD by a term in the data alone.
     kept = np.argsort(scores)[: math.ceil(round(keep * count, 9))]

@@ -33,7 +33,7 @@ _TOLERANCE = 1e-3  # of the loss's own error
 class _Resampler:
     kind: type[Objective]
     model: Simulator
-    data: Floats
+    data: Floats | dict[str, Floats]
     kernel: Kernel
     device: torch.device
     starts: Sequence[tuple[Link, Floats, Floats]]  # a link, a minimum in it, its inverse Hessian
@@ -90,6 +90,11 @@ def posterior_bootstrap(
         whole_number("draws", draws, 2),
     )
     target = make_target(model, data, kernel, device)
+    if any(each.integer for each in model.unknowns):
+        raise ValueError(
+            "The posterior bootstrap follows a gradient, which an integer parameter lacks. Use "
+            "calibrate or rejection_abc."
+        )
     with simulating(model, executor, False) as budget:
         objective, minima, estimates, _ = find_minima(model, target, budget, None, seed)
     starts = [
@@ -98,7 +103,8 @@ def posterior_bootstrap(
         if estimate.competes(LEVEL)
     ]
     n = whole_number("n", max(1000, 4 * target.m) if n is None else n, 2)
-    task = _Resampler(type(objective), model, target.data, target.kernel, target.device, starts, n)
+    rows = dict(zip(target.columns, target.data.T, strict=True)) if target.columns else target.data
+    task = _Resampler(type(objective), model, rows, target.kernel, target.device, starts, n)
     seeds = [subseed(seed, "bootstrap", k) for k in range(count)]
     jobs = [(seeds[k : k + _DRAWS_PER_TASK],) for k in range(0, count, _DRAWS_PER_TASK)]
     points = gather(task, jobs, "Posterior bootstrap", executor, progress)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats
+from .._columns import Names
 from .._parallel import check_executor, progress_bar, run_tasks
 from ..calibration.data.observations import check_width
 from ..models.parameter import as_array
@@ -40,11 +41,25 @@ def prior_box(model: Simulator, prior: Prior | None) -> tuple[Floats, Floats]:
     return box[0], box[1]
 
 
+def uniform(model: Simulator, box: tuple[Floats, Floats], count: int, seed: int) -> Floats:
+    """An integer takes each whole value in its range alike."""
+    whole = np.array([each.integer for each in model.unknowns])
+    low, high = np.where(whole, [np.ceil(box[0]), np.floor(box[1]) + 1], box)
+    points = np.random.default_rng(seed).uniform(low, high, (count, len(whole)))
+    return np.where(whole, np.floor(points), points)
+
+
 def simulate(
-    model: Simulator, points: Floats, n: int, seed: int, data: Floats, device: torch.device
+    model: Simulator,
+    points: Floats,
+    n: int,
+    seed: int,
+    data: Floats,
+    columns: Names | None,
+    device: torch.device,
 ) -> Tensor:
     with np.errstate(all="ignore"):
-        draws = model.draw(Request(points, n, seed, device))
+        draws = model.draw(Request(points, n, seed, device, columns=columns))
     check_width(data, draws.shape[-1])
     return draws
 
@@ -58,9 +73,5 @@ def gather(
 ) -> Floats:
     """The tasks' results, joined."""
     check_executor(executor)
-    parts = []
-    with progress_bar(progress, title, " tasks", len(jobs)) as advance:
-        for part in run_tasks(task, jobs, executor):
-            parts.append(part)
-            advance(1)
-    return np.concatenate(parts)
+    with progress_bar(progress, title, " tasks", len(jobs)) as bar:
+        return np.concatenate(run_tasks(task, jobs, executor, bar))

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from .._columns import Names
 from ..calibration.inference.diagnostics import CalibrationWarning
 from ..calibration.objective.choice import make_target
 from ..kernels import Riesz
 from ..models.protocol import Simulator
-from .candidates import Prior, gather, prior_box, simulate
+from .candidates import Prior, gather, prior_box, simulate, uniform
 from .result import Baseline
 
 __all__ = ["eligibility_set"]
@@ -27,13 +28,16 @@ class _Distances:
 
     model: Simulator
     data: Floats
+    columns: Names | None
     n: int
     seed: int
     device: torch.device
 
     def __call__(self, points: Floats) -> Floats:
         draws = (
-            simulate(self.model, points, self.n, self.seed, self.data, self.device).cpu().numpy()
+            simulate(self.model, points, self.n, self.seed, self.data, self.columns, self.device)
+            .cpu()
+            .numpy()
         )
         largest = np.where(np.isfinite(draws).all((1, 2)), 0.0, np.inf)
         for column, observed in enumerate(np.sort(self.data.astype(draws.dtype), 0).T):
@@ -123,8 +127,10 @@ def eligibility_set(
     )
     count, box = whole_number("candidates", candidates), prior_box(model, prior)
     n = whole_number("n", 4 * target.m if n is None else n, 2)
-    points = np.random.default_rng(subseed(seed, "prior")).uniform(*box, (count, len(box[0])))
-    test = _Distances(model, target.data, n, subseed(seed, "eligibility"), target.device)
+    points = uniform(model, box, count, subseed(seed, "prior"))
+    test = _Distances(
+        model, target.data, target.columns, n, subseed(seed, "eligibility"), target.device
+    )
     jobs = [(points[k : k + _GROUP],) for k in range(0, count, _GROUP)]
     return EligibilitySet(
         test, box, points, gather(test, jobs, "Eligibility set", executor, progress), level

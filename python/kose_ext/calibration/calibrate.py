@@ -4,6 +4,8 @@ import contextlib
 import functools
 import inspect
 import math
+import numbers
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -13,22 +15,28 @@ import numpy as np
 import torch
 
 from .._checks import seed_or_fresh, subseed
-from .._parallel import check_executor, no_progress, progress_bar
+from .._parallel import NO_PROGRESS, check_executor, progress_bar
 from ..kernels import Kernel, Riesz
+from ..models.black_box import BlackBox
+from ..models.checkpoint import Checkpoint
+from ..models.failures import refusal
 from ..models.protocol import Simulator
-from .inference.diagnostics import diagnose
+from .inference import steps
+from .inference.diagnostics import Findings, diagnose
 from .inference.estimate import Estimate
+from .inference.failures import check_failures
 from .inference.minimum import Minimum
 from .inference.ranking import rank
 from .inference.valley import Checked, follow_valley
 from .objective.choice import choose_objective, make_target, recheck
-from .objective.objective import Budget, InvalidSimulation, Objective
+from .objective.objective import MAX_FAILURES, Budget, InvalidSimulation, Objective
 from .objective.target import Target
 from .optimizers import Optimizer, check_optimizer, minimise
 from .results.fit import Evidence, Fit
 from .results.record import Record
 
 _Arguments = ParamSpec("_Arguments")
+_MOST_FAILURES = 0.5  # a point where so many fail is invalid
 
 
 def _issuing_warnings(fitter: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
@@ -55,6 +63,8 @@ def calibrate(
     device: torch.device | str | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_failures: float = MAX_FAILURES,
 ) -> Fit:
     """Fits the model's unknowns by minimising the kernel score of its output against the data.
 
@@ -62,18 +72,27 @@ def calibrate(
         data: (m,) or (m, d): a tensor, array, list, or pandas or Polars column or frame.
         seed: One seed gives one fit, whatever the number of threads or workers.
         optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
-            until simulation noise is under a fifth of the standard error.
+            until simulation noise is a small part of the standard error.
         groups: A label for each row, where rows in one group may depend on each other.
         lags: Or how many rows apart they may still be correlated.
         device: Where to simulate and score. By default, where the data are.
         executor: Spreads a `BlackBox`'s draws over workers.
         progress: Whether to show a bar. By default, for long fits in a terminal or notebook.
+        checkpoint: A file that keeps a `BlackBox`'s draws as they come. The same call resumes from
+            it, with the same result.
+        max_failures: The share of the draws near the estimate that may raise or be NaN. They are
+            left out, counted and warned of.
     """
     check_optimizer(optimizer)
-    target, seed = make_target(model, data, kernel, device, groups, lags), seed_or_fresh(seed)
-    default = optimizer is None
-    with simulating(model, executor, progress) as budget:
-        objective, minima, estimates, biased = find_minima(model, target, budget, optimizer, seed)
+    target, default = make_target(model, data, kernel, device, groups, lags), optimizer is None
+    file = _read_checkpoint(checkpoint, model, target, seed)
+    seed = seed_or_fresh(file.seed if file else seed)
+    with simulating(model, executor, progress, file, max_failures) as budget:
+        with budget.keeping(steps.SHARE_OF_BUDGET * budget.limit * default):
+            objective, minima, estimates, biased = find_minima(
+                model, target, budget, optimizer, seed
+            )
+        failures = check_failures(objective, minima[0])
         # The paper's estimates are not where the score test is centred.
         checked = [
             follow_valley(objective, minimum, estimate, subseed(seed, "valley"))
@@ -81,8 +100,11 @@ def calibrate(
             else Checked(estimate)
             for minimum, estimate in zip(minima, estimates, strict=True)
         ]
-    doubts = diagnose(objective, minima[0], checked, biased, default)
-    estimates = [each.estimate for each in checked]
+        stepped = steps.stepped(
+            objective, minima[0], estimates[0].unbounded, subseed(seed, "steps")
+        )
+    doubts = diagnose(objective, minima[0], checked, Findings(biased, failures, stepped), default)
+    estimates = [each.estimate.freeing(stepped) for each in checked]
     record = Record.of(objective, optimizer, seed, minima, estimates, doubts)
     return Fit(record, Evidence(objective, minima))
 
@@ -92,26 +114,56 @@ def quiet_fit(*arguments: Any, **options: Any) -> Fit:
     return inspect.unwrap(calibrate)(*arguments, **options)
 
 
+def _read_checkpoint(
+    path: Any, model: Simulator, target: Target, seed: int | None
+) -> Checkpoint | None:
+    if path is None:
+        return None
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a file's path, not {path!r}.")
+    if not isinstance(model, BlackBox):
+        raise ValueError(
+            f"checkpoint keeps the draws of a BlackBox, and this is a {type(model).__name__}. Leave "
+            "it out, or wrap a slow simulator in kose.BlackBox."
+        )
+    fresh = seed_or_fresh(seed)
+    return Checkpoint(path, model.identity(target.data, None if seed is None else fresh), fresh)
+
+
 @contextlib.contextmanager
 def simulating(
-    model: Simulator, executor: Executor | None, progress: bool | None
+    model: Simulator,
+    executor: Executor | None,
+    progress: bool | None,
+    checkpoint: Checkpoint | None = None,
+    max_failures: float = MAX_FAILURES,
 ) -> Iterator[Budget]:
     check_executor(executor)
+    if not isinstance(max_failures, numbers.Real) or not 0 <= max_failures < _MOST_FAILURES:
+        raise ValueError(
+            f"max_failures must be a share from 0 to below {_MOST_FAILURES}, not {max_failures!r}."
+        )
+    if checkpoint and isinstance(model, BlackBox):
+        model.check_resumes(checkpoint, executor)
     # The search tries absurd values, and deals with the overflow that follows.
     with (
-        progress_bar(progress, "Calibrating", " draws", model.budget) as advance,
+        checkpoint.writing() if checkpoint else contextlib.nullcontext(),
+        progress_bar(progress, "Calibrating", " draws", None) as bar,
         np.errstate(all="ignore"),
         torch.inference_mode(False),
     ):
-        budget = Budget(model.budget or math.inf, executor, advance)
+        budget = Budget(model.budget or math.inf, executor, bar, checkpoint, max_failures)
         try:
             yield budget
         except InvalidSimulation:
+            if any(each.failed for each in budget.tallies):
+                error = refusal(budget.tallies, "at the points tried")
+                raise error from error.__cause__
             raise ValueError(
                 "The simulator's output is invalid (NaN or infinite) at or next to every good "
                 "point found. Mend it, or give starts and bounds within which it works."
             ) from None
-        budget.advance = no_progress
+        budget.progress, budget.tallies = NO_PROGRESS, []
 
 
 class Found(NamedTuple):

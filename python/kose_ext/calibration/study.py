@@ -13,9 +13,9 @@ import numpy as np
 from .._checks import confidence_level, seed_or_fresh, subseed, whole_number
 from .._parallel import check_executor, progress_bar, run_tasks
 from ..kernels import Riesz
+from ..models.failures import SimulatorError
 from ..models.parameter import as_point
 from ..models.protocol import Simulator
-from ..models.wrapper import SimulatorError
 from .calibrate import calibrate, quiet_fit
 from .objective.choice import check_model
 
@@ -221,9 +221,7 @@ def coverage_study(
     names = model.parameter_names
     star = dict(zip(names, as_point(names, theta_star).tolist(), strict=True))
     quiet = quiet_fit if estimator is calibrate else estimator
-    trial, results = _Trial(model, target, m, star, seed, quiet, level, method, options), []
-    with progress_bar(progress, "Coverage study", " runs", len(indices)) as advance:
-        for result in run_tasks(trial, [(index,) for index in indices], executor):
-            results.append(result)
-            advance(1)
+    trial = _Trial(model, target, m, star, seed, quiet, level, method, options)
+    with progress_bar(progress, "Coverage study", " runs", len(indices)) as bar:
+        results = run_tasks(trial, [(index,) for index in indices], executor, bar)
     return Study(star, level, seed, tuple(results))

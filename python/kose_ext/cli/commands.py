@@ -12,7 +12,8 @@ from .._ops.dispatch import build_info
 from ..calibration import Fit, load
 from ..calibration.calibrate import quiet_fit
 from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
-from ..models.wrapper import SimulatorError, Wrapper
+from ..models.failures import SimulatorError
+from ..models.wrapper import Wrapper
 from .check import check
 from .columns import read_measurements
 from .model_text import kernel_from, model_from

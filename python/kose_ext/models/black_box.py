@@ -1,6 +1,10 @@
 """Any Python simulator."""
 
-from collections.abc import Callable
+import contextlib
+import itertools
+import random
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -8,7 +12,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed, whole_number
-from .._parallel import run_tasks
+from .._columns import order_of, unlabelled
+from .._parallel import finished_tasks
+from .checkpoint import Call, Checkpoint, Identity, Outcome
+from .fingerprint import fingerprint
 from .parameter import Parameter
 from .protocol import Request
 from .wrapper import Wrapper
@@ -16,23 +23,61 @@ from .wrapper import Wrapper
 __all__ = ["BlackBox"]
 
 _DRAWS_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 500_000, 2000
-_LARGEST_TASK = 4096
+_LARGEST_CALL = 4096
+# A call that raises is made again in pieces of this size, until so many of the first all raise.
+_PIECE, _PIECES_TRIED = 2, 2
+_RUN_SEEDS = 2**31  # every simulation library takes a seed below this
+_DRAWS_COMPARED = 16  # with a checkpoint's, to tell whether changed code is the same simulator
+
+
+@contextlib.contextmanager
+def _keeping_global_generators() -> Iterator[None]:
+    """A simulator of single runs is likely to seed them."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng([]):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])  # noqa: NPY002
+
+
+def _joined(parts: Sequence[Outcome], sizes: Sequence[int]) -> Outcome:
+    """In the first's order of columns, with NaN for the calls that raised."""
+    cause = next((each.cause for each in parts if each.cause), None)
+    first = next((each for each in parts if each.draws is not None), None)
+    if first is None or first.draws is None:
+        return Outcome(None, cause=cause)
+    width, rows = first.draws.shape[1], []
+    for (draws, names, *_), size in zip(parts, sizes, strict=True):
+        if draws is None:
+            draws = np.full((size, width), np.nan)
+        elif names and first.names and names != first.names:
+            draws = draws[:, order_of(names, first.names)]
+        elif draws.shape[1] != width:
+            raise ValueError("The simulator must return the same number of columns at every call.")
+        rows.append(draws)
+    return Outcome(np.concatenate(rows), first.names, cause)
 
 
 class BlackBox(Wrapper):
-    """A simulator `simulate(n, rng, **theta)` that returns `n` independent draws, (n,) or (n, d).
+    """A simulator `simulate(n, rng, **theta)` that returns `n` independent draws: an array (n,) or
+    (n, d), a data frame, a dict of columns or a list of dicts.
 
     It is given floats (arrays for vector parameters) and a `numpy.random.Generator`, from which it
-    should take all its randomness. It is calibrated by differences of the score on common random
-    numbers, and `calibrate(executor=...)` spreads its calls over workers.
+    should take all its randomness. It is calibrated by regression on the parameters, which needs no
+    common random numbers, and `calibrate(executor=...)` spreads its calls over workers.
 
     Args:
-        budget: The most draws that one fit may take; by default 500,000 for each unknown. A small
-            budget widens the confidence set by the simulation noise that it leaves.
+        budget: The most draws that one fit may take; by default 500,000 for each unknown. A fit
+            stops sooner if it can. A small budget widens the confidence set by the simulation noise
+            that it leaves.
         parameters: A `Parameter` for each unknown. Other values are passed on as they are.
     """
 
     decades = 2  # a simulation's cost can grow with its parameters
+    _leading: tuple[str, ...] = "n", "rng"
+    _other_forms = "BlackBox takes f(n, rng, ...), and BlackBox.from_run takes f(seed, ...)."
 
     def __init__(
         self,
@@ -41,49 +86,167 @@ class BlackBox(Wrapper):
         budget: int | Parameter | None = None,
         **parameters: Any,
     ) -> None:
+        self._set_up(simulate, budget, parameters)
+
+    def _set_up(
+        self, simulate: Callable[..., Any], budget: int | Parameter | None, given: dict[str, Any]
+    ) -> None:
         if isinstance(budget, Parameter):  # the simulator has an unknown of that name
-            parameters["budget"], budget = budget, None
-        super().__init__(simulate, parameters)
+            given["budget"], budget = budget, None
+        super().__init__(simulate, given)
         count = max(1, len(self._unknowns))
         self._budget = _DRAWS_PER_UNKNOWN * count
         if budget is not None:
             self._budget = whole_number("budget", budget, least=_FEWEST_PER_UNKNOWN * count)
 
+    @classmethod
+    def from_run(
+        cls, run: Callable[..., Any], *, budget: int | Parameter | None = None, **parameters: Any
+    ) -> "BlackBox":
+        """For a function `run(seed, **theta)` that makes one draw: a number, a sequence, an array
+        or a dict of those. `seed` is an `int` below 2³¹."""
+        model = cls.__new__(cls)
+        model._set_up(run, budget, parameters)
+        model._leading = ("seed",)
+        return model
+
     @property
     def budget(self) -> int | None:
         return self._budget
 
+    @property
+    def _single(self) -> bool:
+        return self._leading == ("seed",)
+
     def has_jacobian(self, trial: Request) -> bool:
         return False
 
-    def _run(self, point: Floats, n: int, seed: int) -> Floats:
-        theta = {k: v.copy() if v.ndim else float(v) for k, v in self._by_name(point).items()}
+    def _once(self, point: Floats, n: int, seed: int) -> Outcome:
+        theta = {
+            name: value if isinstance(value, int) else value.copy() if value.ndim else float(value)
+            for name, value in self._by_name(point).items()
+        }
+        leading = (seed % _RUN_SEEDS,) if self._single else (n, np.random.default_rng(seed))
         try:
-            output = self._simulate(n, np.random.default_rng(seed), **self._fixed, **theta)
+            output = self._simulate(*leading, **self._fixed, **theta)
         except Exception as error:
-            raise self._failure(point, error) from error
+            return Outcome(None, cause=self._cause(point, error))
         try:
-            draws = np.asarray(output.detach().cpu() if isinstance(output, Tensor) else output)
+            output = output.detach().cpu() if isinstance(output, Tensor) else output
+            if output is None:
+                raise TypeError("it returned None")
+            values, names = unlabelled([output] if self._single else output)
+            draws = np.asarray(values)
             draws = draws.astype(float, casting="unsafe" if draws.dtype == object else "same_kind")
         except (TypeError, ValueError) as error:
-            raise TypeError(f"The simulator must return an array of numbers: {error}") from None
+            raise TypeError(
+                f"The simulator must return numbers, in an array, a dict or a frame: {error}"
+            ) from None
+        draws = draws.reshape(1, -1) if self._single else draws
         self._check_shape(draws.shape, n)
-        return draws.reshape(n, -1)
+        return Outcome(draws.reshape(n, -1), names)
+
+    def _run(self, call: Call, retry: bool) -> Outcome:
+        """One bad run takes a whole call with it, so pieces show whether the point is to blame."""
+        whole = self._once(*call)
+        if whole.draws is not None or not retry or call.n <= _PIECE:
+            return whole
+        sizes, parts = [min(_PIECE, call.n - k) for k in range(0, call.n, _PIECE)], list[Outcome]()
+        for size in sizes:
+            parts.append(self._once(call.point, size, subseed(call.seed, "piece", len(parts))))
+            if len(parts) == _PIECES_TRIED and all(each.draws is None for each in parts):
+                return whole
+        return _joined(parts, sizes)._replace(cause=whole.cause, retried=True)
+
+    def _outcomes(self, calls: Sequence[Call], request: Request) -> list[Outcome]:
+        checkpoint, in_a_fit = request.checkpoint, request.tallies is not None
+        outcomes = {
+            k: found for k, c in enumerate(calls) if checkpoint and (found := checkpoint.find(c))
+        }
+        request.progress.skip(sum(calls[k].n for k in outcomes))
+        wanted = [k for k in range(len(calls)) if k not in outcomes]
+        jobs = [(calls[k], in_a_fit) for k in wanted]
+        with _keeping_global_generators() if self._single else contextlib.nullcontext():
+            for index, outcome in finished_tasks(self._run, jobs, request.executor):
+                if outcome.cause and not in_a_fit:
+                    raise outcome.cause.as_error()
+                call, outcomes[wanted[index]] = calls[wanted[index]], outcome
+                if checkpoint:
+                    checkpoint.add(call, outcome)
+                request.progress.advance(call.n)
+        return [outcomes[k] for k in range(len(calls))]
+
+    def _draw(
+        self, request: Request, sizes: Sequence[int], seeds: Sequence[Sequence[int]]
+    ) -> Tensor:
+        """At each point, calls of these sizes with that point's seeds."""
+        calls = [
+            Call(point, size, seed)
+            for point, own in zip(request.points, seeds, strict=True)
+            for size, seed in zip(sizes, own, strict=True)
+        ]
+        outcomes = self._outcomes(calls, request)
+        found, names, *_ = _joined(outcomes, [each.n for each in calls])
+        draws = (
+            np.full((len(calls) // len(sizes) * request.n, 1), np.nan) if found is None else found
+        )
+        draws = self._ordered(draws, names, request).reshape(len(request.points), request.n, -1)
+        for k, point in enumerate(request.points if request.tallies is not None else ()):
+            own = outcomes[k * len(sizes) : (k + 1) * len(sizes)]
+            cause = next((each.cause for each in own if each.cause), None)
+            good, retried = np.isfinite(draws[k]).all(1), sum(each.retried for each in own)
+            indices = self._tally(request, point, good, cause, retried)
+            draws[k] = np.nan if indices is None else draws[k, indices]
+        if found is None:
+            raise FloatingPointError("The simulator rejected every point.")
+        return torch.from_numpy(np.ascontiguousarray(draws)).to(request.device)
+
+    def _sizes(self, n: int, size: int) -> list[int]:
+        """They depend on n alone, so the workers cannot change the result."""
+        size = 1 if self._single else min(_LARGEST_CALL, size)
+        return [min(size, n - first) for first in range(0, n, size)]
 
     def draw(self, request: Request) -> Tensor:
-        # The tasks depend on n alone, so the workers cannot change the result. At least eight keep
-        # far-apart rows independent even where the simulator's use of `rng` drifts with theta.
-        size = min(_LARGEST_TASK, max(4, request.n // 8))
-        shares = [
-            (min(size, request.n - first), subseed(request.seed, "task", first))
-            for first in range(0, request.n, size)
-        ]
-        jobs = [(point, *share) for point in request.points for share in shares]
-        parts = []
-        for part in run_tasks(self._run, jobs, request.executor):
-            parts.append(part)
-            request.advance(len(part))
-        if len({part.shape[1] for part in parts}) > 1:
-            raise ValueError("The simulator must return the same number of columns at every call.")
-        draws = np.concatenate(parts).reshape(len(request.points), request.n, -1)
-        return torch.from_numpy(draws).to(request.device)
+        # At least eight calls keep far-apart rows independent even where the simulator's use of
+        # `rng` drifts with theta.
+        sizes = self._sizes(request.n, max(4, request.n // 8))
+        firsts = itertools.accumulate(sizes[:-1], initial=0)
+        seeds = [subseed(request.seed, "task", first) for first in firsts]
+        return self._draw(request, sizes, [seeds] * len(request.points))
+
+    def draw_apart(self, request: Request) -> Tensor:
+        sizes = self._sizes(request.n, request.n)
+        seeds = np.random.default_rng(request.seed).integers(
+            2**53, size=(len(request.points), len(sizes))
+        )
+        return self._draw(request, sizes, seeds.tolist())
+
+    def identity(self, data: Floats, seed: int | None) -> Identity:
+        unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
+        model = f"({unknowns}) with settings {fingerprint((self._leading, self._unknowns, sorted(self._fixed.items())))}"
+        return Identity(
+            model, fingerprint(data), seed, fingerprint((self._simulate, self._fixed), True)
+        )
+
+    def check_resumes(self, checkpoint: Checkpoint, executor: Executor | None) -> None:
+        """Code that has changed, if only by a mended crash, must still give the saved draws."""
+        if checkpoint.same_code:
+            return
+        calls, saved = list[Call](), list[Floats]()
+        for call, outcome in checkpoint.saved():
+            if outcome.draws is not None and not outcome.cause and np.isfinite(outcome.draws).all():
+                calls.append(call)
+                saved.append(outcome.draws)
+            if sum(each.n for each in calls) >= _DRAWS_COMPARED:
+                break
+        request = Request(np.empty(0), 0, 0, executor=executor, tallies=[])
+        for old, new in zip(saved, self._outcomes(calls, request), strict=True):
+            if (
+                new.draws is None
+                or new.draws.shape != old.shape
+                or not np.allclose(new.draws, old, atol=0)
+            ):
+                raise checkpoint.refusal("is for another model: this one gives other draws")
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("(", ".from_run(" if self._single else "(", 1)

@@ -30,10 +30,18 @@ class Parameter:
             models find one from the data if it is left out.
         lower, upper: Bounds, beyond those that a built-in model knows. Give `lower=0` for a rate or
             scale in your own simulator: the search then moves on the log scale and stays positive.
+        integer: Whether it is a whole number, which reaches the simulator as an `int`. It then
+            needs both bounds.
     """
 
-    def __init__(self, start: Any = None, *, lower: Any = None, upper: Any = None) -> None:
-        self.start, self.lower, self.upper = start, lower, upper
+    integer = False  # in parameters that were pickled without it
+
+    def __init__(
+        self, start: Any = None, *, lower: Any = None, upper: Any = None, integer: bool = False
+    ) -> None:
+        if not isinstance(integer, bool | np.bool_):
+            raise TypeError(f"integer must be True or False, not {integer!r}.")
+        self.start, self.lower, self.upper, self.integer = start, lower, upper, bool(integer)
         given = [
             as_array(name, default if value is None else value)
             for name, value, default in (
@@ -54,10 +62,17 @@ class Parameter:
             )
         if ((self._start < self._lower) | (self._start > self._upper)).any():
             raise ValueError(f"The start of {self} is outside its bounds. Move it, or widen them.")
+        numbers_given = np.concatenate([each.ravel() for each in given[start is None :]])
+        if (
+            integer
+            and not (np.isfinite(numbers_given) & (numbers_given.round() == numbers_given)).all()
+        ):
+            raise ValueError(f"{self} needs both bounds. They and any start must be whole numbers.")
 
     def __repr__(self) -> str:
         parts = [] if self.start is None else [repr(self.start)]
         parts += [f"{k}={v!r}" for k in ("lower", "upper") if (v := getattr(self, k)) is not None]
+        parts += ["integer=True"] * self.integer
         return f"Parameter({', '.join(parts)})"
 
 
@@ -66,6 +81,7 @@ class Unknown(NamedTuple):
     start: float  # NaN if none was given
     lower: float
     upper: float
+    integer: bool = False
 
 
 class Support(NamedTuple):
@@ -92,7 +108,9 @@ def flatten(name: str, parameter: Parameter) -> list[Unknown]:
     """The elements of a vector are named "w[0]", "w[1]" and so on."""
     arrays = parameter._start, parameter._lower, parameter._upper
     return [
-        Unknown(f"{name}{list(index) if index else ''}", *(float(each[index]) for each in arrays))
+        Unknown(
+            f"{name}{list(index) if index else ''}", *(float(each[index]) for each in arrays)
+        )._replace(integer=parameter.integer)
         for index in np.ndindex(parameter._start.shape)
     ]
 
@@ -109,6 +127,10 @@ def built_in_argument(name: str, value: Any, support: Support) -> Unknown | floa
     if value.start is not None:
         support.check(f"The start of {name}", unknown.start)
     lower, upper = max(unknown.lower, support.lower), min(unknown.upper, support.upper)
+    if unknown.integer and not support.closed:
+        lower, upper = lower + (lower == support.lower), upper - (upper == support.upper)
+    if unknown.integer:
+        lower, upper = float(math.ceil(lower)), float(math.floor(upper))
     if not lower < upper:
         raise ValueError(
             f"The bounds of {name} must overlap ({support.lower:g}, {support.upper:g})."

@@ -3,6 +3,7 @@
 Only `parameter_names` and `sample` are for users. The rest is internal, and may change.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, ClassVar, NamedTuple
@@ -12,7 +13,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, seed_or_fresh, subseed, whole_number
-from .._parallel import Advance, no_progress
+from .._columns import Names
+from .._parallel import NO_PROGRESS, Progress
+from .checkpoint import Checkpoint
+from .failures import Tally
 from .parameter import Support, Unknown, as_point
 
 CPU = torch.device("cpu")
@@ -29,9 +33,12 @@ class Request(NamedTuple):
     seed: int
     device: torch.device = CPU
     executor: Executor | None = None
-    advance: Advance = no_progress  # for a simulator slow enough to report its draws as they come
+    progress: Progress = NO_PROGRESS  # for a simulator slow enough to report draws as they come
     exploring: bool = False  # the points are the search's guesses, and may make no sense
     strata: int = 0  # each run of so many draws may be a stratified sample, in place of independent
+    columns: Names | None = None  # the data's
+    tallies: list[Tally] | None = None  # where a fit books failed draws; without it, they raise
+    checkpoint: Checkpoint | None = None
 
 
 def to_numpy(tensor: Tensor) -> Floats:
@@ -64,7 +71,7 @@ class Simulator:
 
     @property
     def budget(self) -> int | None:
-        """The most draws for one fit. A model that has one calls `Request.advance` itself."""
+        """The most draws for one fit. A model that has one advances `Request.progress` itself."""
         return None
 
     @property
@@ -83,6 +90,9 @@ class Simulator:
         """`n` independent draws, of shape (n,) or (n, d), given a value for each unknown by
         name."""
         point = as_point(self.parameter_names, {} if theta is None else theta)
+        for unknown, value in zip(self._unknowns, point, strict=True):
+            if unknown.integer and value % 1:
+                raise ValueError(f"{unknown.name} must be a whole number, not {value:g}.")
         self._check(point)
         seed = subseed(seed_or_fresh(seed), "sample")
         request = Request(point[None], whole_number("n", n), seed, torch.device(device or CPU))
@@ -101,8 +111,21 @@ class Simulator:
         return np.full(len(self._unknowns), np.nan)
 
     def draw(self, request: Request) -> Tensor:
-        """(points, n, d). A point where the simulator is invalid gives NaN."""
+        """(points, n, d). A point where the simulator is invalid gives NaN. If that leaves d
+        unknown, it raises FloatingPointError."""
         raise NotImplementedError
+
+    def draw_apart(self, request: Request) -> Tensor:
+        """The same, but with random numbers of each point's own."""
+        found = {}
+        for k, point in enumerate(request.points):
+            own = request._replace(points=point[None], seed=subseed(request.seed, "point", k))
+            with contextlib.suppress(FloatingPointError):
+                found[k] = self.draw(own)
+        if not found:
+            raise FloatingPointError("The simulator rejected every point.")
+        invalid = torch.full_like(next(iter(found.values())), torch.nan)
+        return torch.cat([found.get(k, invalid) for k in range(len(request.points))])
 
     def has_jacobian(self, trial: Request) -> bool:
         """Whether `draw_with_jacobian` works, which it may find out by making these draws."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed
+from .._columns import Names, names_of
+from .failures import Cause
 from .protocol import Request, Score, pull_back, to_numpy
-from .wrapper import SimulatorError, Wrapper
+from .wrapper import Wrapper
 
 __all__ = ["Model"]
 
@@ -49,7 +51,8 @@ def _jacobian(draws: Tensor, theta: Tensor) -> Tensor:
 
 
 class Model(Wrapper):
-    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n,) or (n, d).
+    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n,) or (n, d),
+    or a dict of those.
 
     It draws from torch's global generator, which is seeded for it and restored afterwards. Its
     unknowns come as float64 tensors, or in torch's default dtype if it rejects those. A fit checks
@@ -61,6 +64,8 @@ class Model(Wrapper):
     """
 
     unbiased = cheap_jacobian = False
+    _leading = ("n",)
+    _other_forms = "For a function of (n, rng, ...), use kose.BlackBox."
 
     def __init__(self, simulate: Callable[..., Tensor], **parameters: Any) -> None:
         super().__init__(simulate, parameters)
@@ -74,30 +79,58 @@ class Model(Wrapper):
         with _seeded(seed, theta.device):
             return self._simulate(n, **fixed, **self._by_name(theta))
 
-    def _run(
-        self, request: Request, point: Floats, n: int, seed: int, graph: bool
-    ) -> tuple[Tensor, Tensor]:
+    def _checked(self, output: Any, n: int, request: Request) -> Tensor:
+        names: Names | None = None
+        parts = list(output.values()) if isinstance(output, Mapping) and output else [output]
+        for each in parts:
+            if not isinstance(each, Tensor) or each.is_complex():
+                raise TypeError(
+                    f"The simulator returned {type(each).__name__}, not a tensor of real numbers. "
+                    "For code that is not written in torch, use kose.BlackBox."
+                )
+            self._check_shape(tuple(each.shape), n)
+        if isinstance(output, Mapping):
+            output, names = torch.cat([each.reshape(n, -1) for each in parts], 1), names_of(output)
+        wide = output.dtype if output.dtype == torch.float32 else torch.float64
+        return self._ordered(output.to(request.device, wide).reshape(n, -1), names, request)
+
+    def _once(
+        self, request: Request, point: Floats, n: int, seed: int
+    ) -> tuple[Tensor, Tensor] | Cause:
         """Draws (n, d), and the flat parameter tensor that they came from."""
-        failure = None
+        graph = torch.is_grad_enabled()
         for dtype in self._dtypes:
             theta = torch.tensor(point, dtype=dtype, device=request.device, requires_grad=graph)
             try:
-                with torch.set_grad_enabled(graph):
-                    draws = self._call(theta, n, seed)
+                output = self._call(theta, n, seed)
             except Exception as error:
-                failure = error
+                cause = self._cause(point, error)
                 continue
             self._dtypes = [dtype]
-            if not isinstance(draws, Tensor) or draws.is_complex():
-                raise TypeError(
-                    f"The simulator returned {type(draws).__name__}, not a tensor of real numbers. "
-                    "For code that is not written in torch, use kose.BlackBox."
-                )
-            self._check_shape(tuple(draws.shape), n)
-            wide = draws.dtype if draws.dtype == torch.float32 else torch.float64
-            return draws.to(request.device, wide).reshape(n, -1), theta
-        assert failure is not None
-        raise self._failure(point, failure) from failure
+            return self._checked(output, n, request), theta
+        return cause
+
+    def _run(self, request: Request, point: Floats, n: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The same, less any failed draws. It raises FloatingPointError at an invalid point."""
+        found = self._once(request, point, n, seed)
+        cause = found if isinstance(found, Cause) else None
+        if request.tallies is None:
+            if isinstance(found, Cause):
+                raise found.as_error()
+            return found
+        # Near a minimum, the fault may be a passing one, or one draw's.
+        for again in () if request.exploring or not cause else (seed, subseed(seed, "again")):
+            if isinstance(found, Cause):
+                found = self._once(request, point, n, again)
+        good = (
+            np.zeros(n, bool)
+            if isinstance(found, Cause)
+            else found[0].isfinite().all(1).cpu().numpy()
+        )
+        indices = self._tally(request, point, good, cause, more=bool(cause and good.any()))
+        if isinstance(found, Cause) or indices is None:
+            raise FloatingPointError
+        return found if good.all() else (found[0][indices], found[1])
 
     def _each(
         self,
@@ -116,12 +149,9 @@ class Model(Wrapper):
         for point in request.points:
             try:
                 with torch.set_grad_enabled(graph):
-                    parts = [finish(*self._run(request, point, *chunk, graph)) for chunk in chunks]
+                    parts = [finish(*self._run(request, point, *chunk)) for chunk in chunks]
                 results.append([torch.cat(each, -2).detach() for each in zip(*parts, strict=True)])
-            except SimulatorError:
-                # torch.distributions rejects values outside its supports, as a search will try.
-                if not request.exploring:
-                    raise
+            except FloatingPointError:
                 results.append(None)
         known = next((each for each in results if each is not None), None)
         if known is None:
@@ -149,6 +179,9 @@ class Model(Wrapper):
             return [loss.reshape(1, 1), _reverse(draws, theta, upstream)[None]]
 
         losses, gradients = self._each(request, size, True, finish)
+        # A draw that failed and was left out can still spoil a backward pass.
+        if (losses.isfinite() & ~gradients.isfinite()).any():
+            return super().gradients(request, replicates, score)
         return to_numpy(losses[..., 0]), to_numpy(gradients)
 
     def has_jacobian(self, trial: Request) -> bool:
@@ -162,7 +195,7 @@ class Model(Wrapper):
 
         try:
             plain, upstream, jacobian = self._each(trial, trial.n, True, finish)
-        except RuntimeError:
+        except (RuntimeError, FloatingPointError):
             return False
         error = np.abs(pull_back(upstream, jacobian, 1) - to_numpy(plain))
         return bool((error <= 1e-3 * pull_back(upstream.abs(), jacobian.abs(), 1)).all())

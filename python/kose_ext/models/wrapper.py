@@ -1,18 +1,21 @@
 """What the two wrappers of users' own simulators share."""
 
+import inspect
+import math
 import reprlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._checks import Floats
+from .._columns import Names, order_of
+from .failures import Cause, Tally, stand_ins
 from .parameter import Parameter, flatten
-from .protocol import Simulator, describe
+from .protocol import Request, Simulator, describe
 
-
-class SimulatorError(RuntimeError):
-    """A user's simulator raised. The message gives the parameters, and `__cause__` the error."""
+# The errors that a value out of range is likely to cause.
+_OF_VALUES = ValueError, ArithmeticError, AssertionError
 
 
 class _Brief:
@@ -24,6 +27,9 @@ class _Brief:
 
 
 class Wrapper(Simulator):
+    _leading: tuple[str, ...]  # the arguments that the simulator is given by position
+    _other_forms: ClassVar[str]
+
     def __init__(self, simulate: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate must be a function, not {simulate!r}.")
@@ -31,23 +37,41 @@ class Wrapper(Simulator):
         self._fixed = {k: v for k, v in arguments.items() if not isinstance(v, Parameter)}
         self._shapes = {k: v._start.shape for k, v in arguments.items() if k not in self._fixed}
         self._unknowns = tuple(each for k in self._shapes for each in flatten(k, arguments[k]))
+        self._columns: Names | None = None
 
     def _by_name(self, point: Any) -> dict[str, Any]:
-        """The unknown arguments, as views of a flat array or tensor."""
+        """The unknown arguments, as views of a flat array or tensor, but for whole numbers."""
         found, first = {}, 0
         for name, shape in self._shapes.items():
-            size = int(np.prod(shape))
-            found[name] = point[first : first + size].reshape(shape)
+            size = math.prod(shape)
+            value = point[first : first + size].reshape(shape)
+            if self._given[name].integer:
+                value = self._whole(value.round()) if shape else round(value.item())
+            found[name] = value
             first += size
         return found
 
-    def _failure(self, point: Floats, error: Exception) -> SimulatorError:
-        where = ", ".join(f"{k}={v.tolist()!r}" for k, v in self._by_name(point).items())
-        return SimulatorError(
-            f"The simulator raised {type(error).__name__}: {error} at "
-            f"{where or 'its fixed values'}. If those values make no sense for it, rule them out "
-            "with Parameter(lower=, upper=)."
-        )
+    def _whole(self, vector: Any) -> Any:
+        return vector.astype(int) if isinstance(vector, np.ndarray) else vector.long()
+
+    def _advice(self, error: Exception) -> str:
+        try:
+            inspect.signature(self._simulate).bind(*self._leading, **self._given)
+        except TypeError:
+            call = ", ".join([*self._leading, *(f"{name}=..." for name in self._given)])
+            return f"It is called as f({call}), so give it those arguments. {self._other_forms}"
+        except ValueError:  # compiled code may have no signature
+            pass
+        if isinstance(error, _OF_VALUES):
+            return (
+                "If those values make no sense for it, start elsewhere, or rule them out with "
+                "Parameter(lower=, upper=)."
+            )
+        return ""
+
+    def _cause(self, point: Floats, error: Exception) -> Cause:
+        where = ", ".join(f"{k}={np.array(v).tolist()!r}" for k, v in self._by_name(point).items())
+        return Cause.of(error, where or "its fixed values", self._advice(error))
 
     def _check_shape(self, shape: tuple[int, ...], n: int) -> None:
         if len(shape) not in (1, 2) or shape[0] != n or 0 in shape:
@@ -56,6 +80,25 @@ class Wrapper(Simulator):
                 "one row for each draw: (n,) or (n, d)."
             )
 
+    def _ordered(self, draws: Any, names: Names | None, request: Request) -> Any:
+        """With named columns in the data's order, or else in the order in which they first came."""
+        if names is None:
+            return draws
+        self._columns = self._columns or names
+        return draws[:, order_of(names, request.columns or self._columns)]
+
+    def _tally(
+        self, request: Request, point: Floats, good: np.ndarray, cause: Cause | None, more: int = 0
+    ) -> np.ndarray | None:
+        """Books a point's failed draws, and `more` that were made again. Gives `stand_ins`."""
+        assert request.tallies is not None
+        failed = len(good) - int(good.sum()) + more
+        request.tallies.append(Tally(point, len(good) + more, failed, request.exploring, cause))
+        return stand_ins(good)
+
     def __repr__(self) -> str:
-        name = getattr(self._simulate, "__name__", type(self._simulate).__name__)
-        return describe(self, {key: _Brief(value) for key, value in self._given.items()}, name)
+        return describe(self, {k: _Brief(value) for k, value in self._given.items()}, self._name)
+
+    @property
+    def _name(self) -> str:
+        return getattr(self._simulate, "__name__", type(self._simulate).__name__)

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._checks import Floats
+from ..._columns import Names, unlabelled
 
 
 def _numbers(data: Any) -> Floats:
@@ -31,8 +32,12 @@ def _numbers(data: Any) -> Floats:
     return array.astype(float)
 
 
-def as_observations(data: Any, unknowns: int) -> Floats:
-    """A new (m, d) array."""
+def as_observations(data: Any, unknowns: int) -> tuple[Floats, Names | None]:
+    """A new (m, d) array, and its columns' names if it has any."""
+    try:
+        data, names = unlabelled(data)
+    except ValueError as error:
+        raise ValueError(f"data is not a table: {error}.") from None
     array = _numbers(data)
     if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] == 0):
         raise ValueError(f"data has shape {array.shape}. It must be (m,) or (m, d), a row each.")
@@ -53,7 +58,7 @@ def as_observations(data: Any, unknowns: int) -> Floats:
             "All rows of data are equal, so they show no sampling error. Check that the right "
             "column was chosen."
         )
-    return array
+    return array, names
 
 
 def check_width(data: Floats, d: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import TINY, Floats
 from ...models.parameter import as_point
 from ..objective.link import Link
 from .estimate import Estimate
@@ -20,6 +20,7 @@ LEVEL = 0.95  # of summaries, plots and warnings, and of a bent axis's saved end
 # Points around a drawn ring, rings along a bent axis, and points along it that give its extent
 # to about 1e-5.
 _RING_POINTS, _RINGS, _SPINE_POINTS = 120, 41, 401
+_ROUNDING = 1e-6  # of a whole number
 
 
 class ConfidenceSet:
@@ -69,11 +70,13 @@ class Ellipsoid:
         self.link, self.unbounded = link, estimate.unbounded
         self.centre = link.coordinates(estimate.theta)
         self.stretch = estimate.link.slope(estimate.w) / link.slope(self.centre)
-        self._known = complement(estimate.flat)
+        self.held = estimate.held
+        self._known = complement(np.hstack([estimate.flat, np.eye(len(self.held))[:, self.held]]))
         self.shape = covariance * hotelling(level, self._known.shape[1], dof)
 
     def holds(self, theta: Floats) -> bool:
-        if not self.link.allows(theta):
+        values = np.where(self.held, self.link.theta(self.centre), theta)
+        if not self.link.allows(theta) or (self.link.rounded(values) != theta).any():
             return False
         offset = (self.link.coordinates(theta) - self.centre) / self.stretch
         if not np.isfinite(offset).all():
@@ -87,7 +90,9 @@ class Ellipsoid:
 
         for rings in itertools.pairwise(self._slices(pair)):
             points = np.concatenate(rings)
-            hull = points[ConvexHull(points / np.ptp(points, axis=0), qhull_options="QJ").vertices]
+            hull = points[
+                ConvexHull(points / (np.ptp(points, axis=0) + TINY), qhull_options="QJ").vertices
+            ]
             w = np.tile(self.centre, (len(hull), 1))
             w[:, pair] += hull * self.stretch[pair]
             yield self.link.theta(self.link.clip(w))[:, pair]
@@ -106,6 +111,8 @@ class Ellipsoid:
         ends = self.link.theta(self.centre + reach * self.stretch)
         low = np.where(self.unbounded, -np.inf, ends.min(0))
         high = np.where(self.unbounded, np.inf, ends.max(0))
+        low = np.where(self.link.integer, np.ceil(low - _ROUNDING), low)
+        high = np.where(self.link.integer, np.floor(high + _ROUNDING), high)
         return np.maximum(low, self.link.lower), np.minimum(high, self.link.upper)
 
 

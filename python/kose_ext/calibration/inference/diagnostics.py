@@ -1,7 +1,7 @@
 """The reasons why a confidence set may not cover."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from ..data.dependence import Dependence, serial_correlation
 from ..objective.objective import Objective
 from .confidence import LEVEL
 from .estimate import Estimate
+from .failures import Failures
 from .minimum import Minimum
 from .sandwich import involved
 from .valley import Checked
 
 __all__ = ["CalibrationWarning"]
 
-_NOISY = 0.3  # of a standard error: half as much again as the default optimiser aims for
+_NOISY = 0.3  # of a standard error: more than the default optimisers aim for
 _WEAK_LOG, _WEAK_LINEAR = 0.5, 1.0  # a standard error in w, over which the model is far from linear
 _ALONG_VALLEY = 1 / 3  # of the largest standard error, for a parameter to share its weakness
+_SPENT = 0.95  # of a budget, which leaves too little for another stage
 _DOF_PER_UNKNOWN, _DOF_BESIDES = 10, 4  # with fewer, sets cover visibly less than they should
 
 
@@ -39,6 +41,14 @@ class CalibrationWarning(UserWarning):
         return hash(self.args)
 
 
+class Findings(NamedTuple):
+    """What the checks of the simulator found."""
+
+    biased: Sequence[str]  # the parameters whose pathwise gradients are
+    failures: Failures
+    stepped: np.ndarray
+
+
 def place(names: Sequence[str], theta: Floats) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, theta, strict=True))
 
@@ -47,22 +57,57 @@ def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
     return ", ".join(name for name, flag in zip(names, chosen, strict=True) if flag)
 
 
-def _biased_gradient(names: Sequence[str]) -> CalibrationWarning:
-    return CalibrationWarning(
-        "biased_gradient",
-        f"Autograd's gradients in {', '.join(names)} disagree with differences of the score, as "
-        "happens with branches, rounding or a detached tensor. The fit used differences instead, "
-        "and stands. Wrap the simulator in kose.BlackBox to skip the check, or make it smooth.",
-    )
+def _to_fix(names: Sequence[str], directions: Floats) -> str:
+    """For each direction, the parameter that has the largest part in it."""
+    from scipy import linalg
+
+    chosen = linalg.qr(directions.T, mode="r", pivoting=True)[1][: directions.shape[1]]
+    return " and ".join(names[k] for k in sorted(chosen))
+
+
+def _about_the_simulator(
+    minimum: Minimum, findings: Findings, names: Sequence[str]
+) -> Iterator[CalibrationWarning]:
+    biased, failures, stepped = findings
+    cause = f" It first raised {failures.cause.summary}." if failures.cause else ""
+    if biased:
+        yield CalibrationWarning(
+            "biased_gradient",
+            f"Autograd's gradients in {', '.join(biased)} disagree with differences of the score, "
+            "as happens with branches, rounding or a detached tensor. The fit used differences "
+            "instead, and stands. Wrap the simulator in kose.BlackBox to skip the check, or make "
+            "it smooth.",
+        )
+    if failures.failed:
+        yield CalibrationWarning(
+            "failed_draws",
+            f"The simulator raised, or gave NaN or infinity, in {failures.failed:,} of "
+            f"{failures.draws:,} draws around the estimate, and those were left out.{cause} If it "
+            "fails on extreme outputs, the fit is biased: mend it there.",
+        )
+    if minimum.met_invalid or failures.invalid_near:
+        yield CalibrationWarning(
+            "invalid_simulations",
+            "The simulator raised, or gave NaN or infinity, next to the estimate, so a better fit "
+            f"may lie where it cannot go.{cause} Mend it there, or exclude those values with bounds.",
+        )
+    remedy = "For a whole number, pass integer=True to Parameter. Otherwise fix it, or smooth it."
+    if stepped.any():
+        yield CalibrationWarning(
+            "acts_in_steps",
+            f"The output changes in steps with {_listed(names, stepped)}: on the same random "
+            "numbers, a move from the estimate changes no draw. So its interval is unbounded, and "
+            f"the other estimates may be off. {remedy}",
+        )
+    elif minimum.rough is not None and minimum.rough.any():
+        yield CalibrationWarning(
+            "acts_in_steps",
+            f"The output changes in steps, or too sharply to follow, with "
+            f"{_listed(names, minimum.rough)}. The set is widened, but may still miss. {remedy}",
+        )
 
 
 def _about_the_search(minimum: Minimum, default: bool) -> Iterator[CalibrationWarning]:
-    if minimum.met_invalid:
-        yield CalibrationWarning(
-            "invalid_simulations",
-            "The simulator returned NaN or infinite values next to the estimate, so a better fit "
-            "may lie where it cannot go. Mend it there, or exclude those values with bounds.",
-        )
     if not minimum.converged:
         remedy = "Check the model and the data's units, or try other starts or tighter bounds."
         yield CalibrationWarning(
@@ -81,13 +126,15 @@ def _about_the_search(minimum: Minimum, default: bool) -> Iterator[CalibrationWa
 
 
 def _about_the_minimum(
-    minimum: Minimum, checked: Checked, names: Sequence[str]
+    minimum: Minimum, checked: Checked, names: Sequence[str], spent: bool
 ) -> Iterator[CalibrationWarning]:
     estimate, sandwich = checked.estimate, minimum.sandwich
-    if estimate.on_bound.any():
+    # No fewer than one server, or none of a thing, is no arbitrary limit.
+    on_bound = estimate.on_bound & ~(estimate.link.integer & np.isin(estimate.theta, (0, 1)))
+    if on_bound.any():
         yield CalibrationWarning(
             "on_bound",
-            f"The estimate of {_listed(names, estimate.on_bound)} is on a bound, where the theory "
+            f"The estimate of {_listed(names, on_bound)} is on a bound, where the theory "
             "behind the set does not hold. Widen the bound if it is arbitrary, or fix the value "
             "there.",
         )
@@ -98,12 +145,14 @@ def _about_the_minimum(
             "the intervals along it are unbounded. Try other starts, or fix a parameter.",
         )
     unidentified = involved(sandwich.unidentified)
+    more_draws = " A larger budget may also help." * bool(spent and sandwich.flat.size)
     if unidentified.any():
         yield CalibrationWarning(
             "unidentified",
             f"The data do not determine {_listed(names, unidentified)}: some change in them moves "
             "no observation's score beyond simulation noise, so their intervals are unbounded. Fix "
-            "one of them, try another kernel, or measure an output that depends on them.",
+            f"{_to_fix(names, sandwich.flat)}, try another kernel, or measure an output that depends "
+            f"on them.{more_draws}",
         )
     if not minimum.converged:
         return
@@ -111,11 +160,12 @@ def _about_the_minimum(
     weak = estimate.unbounded | (errors > np.where(estimate.link.linear, _WEAK_LINEAR, _WEAK_LOG))
     weak = (weak | (checked.open_ended & (errors > _ALONG_VALLEY * errors.max()))) & ~unidentified
     if weak.any():
+        loose = sandwich.flat if sandwich.flat.size else (errors * weak)[:, None]
         yield CalibrationWarning(
             "weakly_identified",
             f"The data barely determine {_listed(names, weak)}, so the ellipsoid may cover less "
-            'often than it should. Use confidence_set(method="score"), more data, or fewer '
-            "unknowns.",
+            'often than it should. Use confidence_set(method="score") or more data, or fix '
+            f"{_to_fix(names, loose)}.{more_draws}",
         )
 
 
@@ -154,16 +204,18 @@ def diagnose(
     objective: Objective,
     best: Minimum,
     checked: Sequence[Checked],
-    biased: Sequence[str],
+    findings: Findings,
     default: bool,
 ) -> tuple[CalibrationWarning, ...]:
-    """`biased` names the parameters whose pathwise gradients were, and `default` says whether the
-    default optimiser ran."""
-    names = objective.model.parameter_names
+    """`default` says whether the default optimiser ran."""
+    names, spent = (
+        objective.model.parameter_names,
+        objective.budget.used > _SPENT * objective.budget.limit,
+    )
     return (
-        *([_biased_gradient(biased)] if biased else []),
+        *_about_the_simulator(best, findings, names),
         *_about_the_search(best, default),
-        *_about_the_minimum(best, checked[0], names),
+        *_about_the_minimum(best, checked[0], names, spent),
         *_about_the_rivals([each.estimate for each in checked[1:]], names),
         *_about_the_data(best, objective.target.dependence),
     )

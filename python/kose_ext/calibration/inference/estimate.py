@@ -1,6 +1,6 @@
 """What a fit keeps of a minimum: enough for its standard errors and its confidence sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Estimate:
 
     @property
     def theta(self) -> Floats:
-        return self.link.theta(self.w)
+        return self.link.rounded(self.link.theta(self.w))
 
     @property
     def covariance(self) -> Floats:
@@ -55,9 +55,20 @@ class Estimate:
         return involved(self.flat)
 
     @property
+    def held(self) -> np.ndarray:
+        """The integers that have one value in this part of the set."""
+        return self.link.integer & (self.covariance.diagonal() == 0) & ~self.unbounded
+
+    @property
     def on_bound(self) -> np.ndarray:
         low, high = self.link.box
         return np.minimum(self.w - low, high - self.w) <= _ON_BOUND + _ROUNDING * np.abs(self.w)
+
+    def freeing(self, chosen: np.ndarray) -> "Estimate":
+        """With no limits on these parameters."""
+        if not chosen.any():
+            return self
+        return replace(self, flat=np.eye(len(chosen))[:, chosen | self.unbounded], ends=None)
 
     def competes(self, level: float) -> bool:
         """Whether a set of this level takes it in."""

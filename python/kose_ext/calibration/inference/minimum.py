@@ -1,11 +1,15 @@
 """The record that passes from an optimiser to inference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..._checks import Floats
 from ..objective.link import Link, Stencil
+from ..objective.objective import Derivatives
 from ..objective.target import Sample
-from .sandwich import Sandwich
+from .sandwich import Sandwich, involved
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,17 @@ class Minimum:
     converged: bool
     met_invalid: bool  # whether a simulation near w gave NaN or infinity
     path: Floats  # (steps, p), in the parameters' own units
+    # From a regression: the parameters in which its polynomial fails, and its derivatives at any w
+    # near enough, which cost no draws.
+    rough: np.ndarray | None = None
+    surface: Callable[[Floats], Derivatives | None] | None = None
+
+    @property
+    def held(self) -> np.ndarray:
+        """The integers that were held at one value, while the rest were fitted."""
+        return self.link.integer & ~involved(
+            np.hstack([self.sandwich.identified, self.sandwich.unidentified])
+        )
 
     @property
     def link(self) -> Link:
@@ -34,7 +49,7 @@ class Minimum:
 
     @property
     def theta(self) -> Floats:
-        return self.link.theta(self.w)
+        return self.link.rounded(self.link.theta(self.w))
 
     def stencil_at(self, w: Floats) -> Stencil:
         return self.link.stencil(w, self.stencil.steps)

@@ -1,7 +1,7 @@
 """H⁻¹ Σ̂ H⁻¹ / m at one point, and the directions in which it cannot be trusted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..data.dependence import Dependence, covariance_of_mean, products
 from ..objective.objective import Derivatives, noise_over_rows, replicate_errors
 
 _SIGNIFICANT = 3  # standard errors of its own, for a curvature to count
+_SIGNIFICANT_IF_MOVING = 2  # where a test of its own has shown that the model moves
 # Rounding's share of a gradient's square, of a curvature, and of the largest variance.
 _SQUARE_ROUNDING, _CURVATURE_ROUNDING, _VARIANCE_ROUNDING = 1e-11, 1e-6, 1e-14
 # A variance over rows is noise if it is below the noise's times 1 + `_SIGNAL` / √dof: far out in
@@ -48,7 +49,7 @@ def _unidentified(derivatives: Derivatives) -> Floats:
     whiten = np.linalg.inv(np.linalg.cholesky(floor * scale * scale[:, None])) * scale
     ratios, vectors = np.linalg.eigh(whiten @ signal @ whiten.T)
     directions = whiten.T @ vectors
-    if ratios[0] >= 1 + _SIGNAL:
+    if (ratios >= 1 + _SIGNAL).all():
         return directions[:, :0]
 
     # From noise alone a ratio is χ² / dof, where dof counts the shapes that the noise takes over
@@ -87,13 +88,20 @@ class Sandwich:
     deviations: Floats  # its standard errors along them
 
     @classmethod
-    def of(cls, derivatives: Derivatives, steps: Floats, dependence: Dependence) -> "Sandwich":
-        """The Hessians' errors should be about even in the basis `steps`."""
+    def of(
+        cls,
+        derivatives: Derivatives,
+        steps: Floats,
+        dependence: Dependence,
+        still: Floats | None = None,
+    ) -> "Sandwich":
+        """The Hessians' errors should be about even in the basis `steps`. `still` spans the
+        unidentified directions, if they are known without the probes."""
         hessian, sigma = (
             derivatives.hessians.mean(0),
             dependence.covariance(derivatives.row_gradients),
         )
-        unidentified = _unidentified(derivatives)
+        unidentified = _unidentified(derivatives) if still is None else _orthonormal(still)
         identified = complement(unidentified)
         basis = identified @ np.asarray(np.linalg.qr(steps.T @ identified, mode="r")).T
         curvatures, rotation = np.linalg.eigh(basis.T @ hessian @ basis)
@@ -101,7 +109,7 @@ class Sandwich:
         across, across_errors = _curvatures(derivatives, unidentified)
         rounding = _CURVATURE_ROUNDING * np.sqrt(np.abs(axes.T @ sigma @ axes).diagonal() + TINY)
         errors = _curvatures(derivatives, axes)[1] + rounding
-        positive = curvatures > _SIGNIFICANT * errors
+        positive = curvatures > (_SIGNIFICANT if still is None else _SIGNIFICANT_IF_MOVING) * errors
         relative = errors / np.maximum(np.abs(curvatures), errors)
         inverse = (axes[:, positive] / curvatures[positive]) @ axes[:, positive].T
         modified = (axes / np.maximum(np.abs(curvatures), _SIGNIFICANT * errors)) @ axes.T
@@ -124,6 +132,14 @@ class Sandwich:
             deviations=np.sqrt(variances.clip(_VARIANCE_ROUNDING * variances.max(initial=TINY))),
         )
 
+    def within(self, basis: Floats) -> "Sandwich":
+        """In a larger space, where the columns of `basis` are these coordinates' axes."""
+        matrices = "hessian", "sigma", "inverse", "covariance", "modified_inverse"
+        changes = {name: basis @ getattr(self, name) @ basis.T for name in matrices}
+        for name in "unidentified", "identified", "flat", "axes":
+            changes[name] = basis @ getattr(self, name)
+        return replace(self, **changes)
+
     def distance(self, step: Floats) -> float:
         """The root mean square of the step's lengths along the axes, in standard errors."""
         lengths = step @ self.axes / self.deviations
@@ -140,4 +156,4 @@ class Sandwich:
         errors /= math.sqrt(count * (count - 1))
         variances = np.square(self.axes * self.deviations).sum(1)
         each = np.square(errors).sum(0) / np.maximum(variances, TINY)
-        return max(self.distance(errors), math.sqrt(each.max()))
+        return max(self.distance(errors), math.sqrt(each.max(initial=0)))

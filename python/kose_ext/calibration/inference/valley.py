@@ -48,9 +48,13 @@ class _Valley:
         """With the gradient and its covariance. None where the point cannot be simulated."""
         objective, w = self.objective, self.minimum.w + offset
         stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, draws)
-        if (stencil.centre != w).any() or objective.budget.remaining < n * objective.gradient_cost:
+        if (stencil.centre != w).any() or objective.link.integer.any():
             return None
-        if (found := objective.derivatives(stencil, n, self.seed, hessian=False)) is None:
+        if self.minimum.surface:
+            found = self.minimum.surface(w)
+        else:
+            found = objective.derivatives(stencil, n, self.seed, hessian=False)
+        if found is None:
             return None
         gradients, dependence = found.replicates.gradients, objective.target.dependence
         return (
@@ -112,7 +116,11 @@ def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, se
             return Checked(estimate)
         return Checked(replace(estimate, flat=np.eye(p)[:, estimate.unbounded]))
     variances, axes = np.linalg.eigh(estimate.covariance)
-    if variances[-1] < _LONG**2 or estimate.on_bound.any() or not minimum.converged:
+    if (
+        variances[-1] < _LONG**2
+        or (estimate.on_bound | estimate.link.integer).any()
+        or not minimum.converged
+    ):
         return Checked(estimate)
     quantile = hotelling(LEVEL, p, estimate.dof)
     half = axes[:, -1] * math.sqrt(variances[-1] * quantile)

@@ -1,5 +1,6 @@
 """Checks what a fit is given, and chooses how to differentiate its score."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ import torch
 from ..._checks import Floats
 from ..._losses.arguments import check_kernel
 from ...kernels import Kernel
+from ...models.failures import refusal
 from ...models.protocol import Request, Simulator
 from ..data.dependence import Dependence
 from ..data.observations import as_observations, check_width
@@ -50,9 +52,9 @@ def make_target(
     check_model(model)
     check_kernel(kernel)
     device = _checked_device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
-    rows = as_observations(data, len(model.unknowns))
+    rows, columns = as_observations(data, len(model.unknowns))
     dependence = Dependence(len(rows), len(model.unknowns), groups, lags)
-    return Target(rows, resolved(kernel, rows), dependence, device)
+    return Target(rows, resolved(kernel, rows), dependence, device, columns)
 
 
 def choose_objective(
@@ -61,8 +63,21 @@ def choose_objective(
     """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
     objective = Pathwise(model, target, budget)
     start = objective.starting_points[0]
-    check_width(target.data, objective.draw(start[None], _SHAPE_DRAWS, seed).shape[-1])
-    if not model.has_jacobian(Request(start[None], _JACOBIAN_DRAWS, seed, target.device)):
+    draws = objective.draw(start[None], _SHAPE_DRAWS, seed)
+    check_width(target.data, draws.shape[-1])
+    # A start of our own making may break a constraint, and the search may find better.
+    given = all(math.isfinite(each.start) for each in model.unknowns)
+    if (
+        budget.tallies
+        and (tally := budget.tallies[-1]).cause
+        and tally.failed == tally.draws
+        and given
+    ):
+        raise refusal([tally], "at the start")
+    trial = Request(
+        start[None], _JACOBIAN_DRAWS, seed, target.device, columns=target.columns, tallies=[]
+    )
+    if objective.link.integer.any() or not model.has_jacobian(trial):
         return Differences(model, target, budget), []
     return recheck(objective, start, seed) or (objective, [])
 

@@ -32,7 +32,12 @@ def biased_gradients(objective: Objective, theta: Floats, seed: int) -> list[str
     def measure(point: Floats) -> tuple[Floats, Floats]:
         """Each replicate's scores and their gradients, at the probes."""
         request = objective.request(link.theta(point[None]), n, seed)
-        draws, jacobian = model.draw_with_jacobian(request)
+        try:
+            draws, jacobian = model.draw_with_jacobian(request)
+        except FloatingPointError:
+            return np.full((REPLICATES, PROBES), np.nan), np.full(
+                (REPLICATES, PROBES, len(w)), np.nan
+            )
         shares = draws[0].unflatten(0, (REPLICATES, -1))
         gradients = sums.row_gradients(shares, split_jacobian(jacobian[0], REPLICATES), probes)
         return -2 * sums.potentials(shares.double(), probes), gradients * link.slope(point)

@@ -103,10 +103,10 @@ class KernelSums:
         """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""
         return to_numpy(self._sums((y, None, weights, None), _NONE, 1, 0, 0, weights is None)[0])
 
-    def potentials(self, y: Tensor, x: Tensor) -> Floats:
-        """The mean over y of k(y, xᵢ), of shape (..., m)."""
+    def potentials(self, y: Tensor, x: Tensor, weights: Tensor | None = None) -> Floats:
+        """The mean over y of k(y, xᵢ), or its sum with weights of any sign, of shape (..., m)."""
         ones = y.new_ones(*y.shape[:-2], x.shape[-2])
-        return to_numpy(self._sums((y, x, None, ones), _IN_WEIGHTS_OF_X, 0, 1, 0, 0)[1])
+        return to_numpy(self._sums((y, x, weights, ones), _IN_WEIGHTS_OF_X, 0, 1, 0, 0)[1])
 
     def row_gradients(self, y: Tensor, jacobian: Tensor, x: Tensor) -> Floats:
         """The gradient of −2 · potentials in the parameters, (..., m, p), from (..., p, n, d)."""

@@ -1,7 +1,7 @@
 """The link between the parameters θ and the coordinates w that a fit works in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,11 +27,25 @@ class Link:
     upper: Floats
     linear: np.ndarray
     units: Floats
+    integer: np.ndarray  # these are always linear
 
     @classmethod
     def of(cls, unknowns: Sequence[Unknown]) -> "Link":
         lower, upper = np.array([(each.lower, each.upper) for each in unknowns]).T
-        return cls(lower, upper, np.isinf(lower) & np.isinf(upper), np.ones(len(lower)))
+        integer = np.array([each.integer for each in unknowns])
+        linear = integer | (np.isinf(lower) & np.isinf(upper))
+        return cls(lower, upper, linear, np.ones(len(lower)), integer)
+
+    def only(self, chosen: np.ndarray) -> "Link":
+        return Link(*(getattr(self, each.name)[chosen] for each in fields(self)))
+
+    def with_part(self, chosen: np.ndarray, part: "Link") -> "Link":
+        linear, units = self.linear.copy(), self.units.copy()
+        linear[chosen], units[chosen] = part.linear, part.units
+        return self.with_linear(linear, units)
+
+    def rounded(self, theta: Floats) -> Floats:
+        return np.where(self.integer, np.round(theta), theta)
 
     def with_linear(self, linear: np.ndarray, units: Floats) -> "Link":
         return replace(self, linear=linear, units=np.where(linear, units, 1.0))
@@ -89,7 +103,9 @@ class Link:
         nearest = np.maximum(np.abs(self._anchor[0]) * _NEAREST_RELATIVE, np.exp(-_LOG_LIMIT))
         low = np.where(self._logit, -_LOGIT_LIMIT, np.log(nearest))
         high = np.where(self._logit, _LOGIT_LIMIT, _LOG_LIMIT)
-        margin = _LINEAR_MARGIN * np.minimum(1, (self.upper - self.lower) / self.units)
+        margin = (
+            _LINEAR_MARGIN * np.minimum(1, (self.upper - self.lower) / self.units) * ~self.integer
+        )
         return (
             np.where(self.linear, self.lower / self.units + margin, low),
             np.where(self.linear, self.upper / self.units - margin, high),

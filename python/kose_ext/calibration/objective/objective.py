@@ -1,10 +1,11 @@
 """What optimisers and inference can ask about the score."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ import numpy as np
 from torch import Tensor
 
 from ..._checks import Floats, subseed
-from ..._parallel import Advance, no_progress
+from ..._parallel import NO_PROGRESS, Progress
+from ...models.checkpoint import Checkpoint
+from ...models.failures import Tally
 from ...models.protocol import Request, Simulator, to_numpy
 from ..data.dependence import products
 from .kernel_sums import Rows
@@ -22,6 +25,7 @@ from .target import Sample, Target
 REPLICATES = 16  # independent shares of a simulation, whose spread measures its noise within 20%
 _HELD_AT_ONCE = 2**22  # simulated numbers, which bounds the memory
 _START_INSIDE = 3  # the w, either way, that stands for a start on a bound
+MAX_FAILURES = 0.01
 NOT_ASKED: Floats = np.empty(0)
 
 
@@ -35,12 +39,31 @@ class Budget:
 
     limit: float = math.inf
     executor: Executor | None = None
-    advance: Advance = no_progress
+    progress: Progress = NO_PROGRESS
+    checkpoint: Checkpoint | None = None
+    max_failures: float = MAX_FAILURES
     used: int = 0
+    usual: int = 0  # about how many the fit will take, until its optimiser knows better
+    tallies: list[Tally] = field(default_factory=list)
 
     @property
     def remaining(self) -> float:
         return self.limit - self.used
+
+    @contextlib.contextmanager
+    def keeping(self, draws: float) -> Iterator[None]:
+        """So many are for later."""
+        limit = self.limit
+        self.limit -= math.floor(draws) if limit < math.inf else 0
+        try:
+            yield
+        finally:
+            self.limit = limit
+
+    def expect(self, draws: float, planned: bool = False) -> None:
+        """So many are coming: all that are left, if `planned`."""
+        left = draws if planned else max(draws, self.usual - self.used)
+        self.progress.expect(min(left, self.remaining))
 
     def require(self, draws: float, optimizer: object) -> None:
         if draws > self.remaining:
@@ -107,23 +130,43 @@ class Objective(ABC):
         link, guess = self.link, self.model.guess(self.target.bulk)
         given = np.array([each.start for each in self.model.unknowns])
         guess = np.where((guess > link.lower) & (guess < link.upper), guess, np.nan)
-        neutral = link.theta(np.zeros(self.p))
+        neutral = np.where(
+            link.integer, link.lower / 2 + link.upper / 2, link.theta(np.zeros(self.p))
+        )
         start = np.where(np.isnan(given), np.where(np.isnan(guess), neutral, guess), given)
         inside = np.nan_to_num(link.coordinates(start), posinf=_START_INSIDE, neginf=-_START_INSIDE)
-        start = np.where((start > link.lower) & (start < link.upper), start, link.theta(inside))
-        return start, np.where(np.isnan(guess), start, guess)
+        start = np.where(
+            link.integer | (start > link.lower) & (start < link.upper), start, link.theta(inside)
+        )
+        return link.rounded(start), link.rounded(np.where(np.isnan(guess), start, guess))
 
     def request(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Request:
         """Books the draws."""
         budget, device = self.budget, self.target.device
         budget.used += len(points) * n
         if self.model.budget is None:  # a budgeted simulator is slow, and reports for itself
-            budget.advance(len(points) * n)
-        return Request(points, n, seed, device, budget.executor, budget.advance, exploring)
+            budget.progress.advance(len(points) * n)
+        return Request(
+            points,
+            n,
+            seed,
+            device,
+            budget.executor,
+            budget.progress,
+            exploring,
+            columns=self.target.columns,
+            tallies=budget.tallies,
+            checkpoint=budget.checkpoint,
+        )
 
-    def draw(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Tensor:
+    def draw(
+        self, points: Floats, n: int, seed: int, exploring: bool = False, apart: bool = False
+    ) -> Tensor:
+        """On common random numbers, unless `apart`."""
         try:
-            return self.model.draw(self.request(points, n, seed, exploring))
+            return (self.model.draw_apart if apart else self.model.draw)(
+                self.request(points, n, seed, exploring)
+            )
         except FloatingPointError:
             return self.target.probes.points.new_full((len(points), n, self.target.d), math.nan)
 
@@ -172,7 +215,10 @@ class Objective(ABC):
     ) -> Derivatives | None:
         """At the centre, or None if a simulation is invalid. Without `hessian` the Hessians and
         the probes' gradients are `NOT_ASKED`, and the cost is `gradient_cost`."""
-        found = self._derivatives(stencil, n, seed, hessian)
+        try:
+            found = self._derivatives(stencil, n, seed, hessian)
+        except FloatingPointError:
+            return None
         if self.target.thinned:
             found = self._on_all_rows(found)
         arrays = *found.replicates, found.hessians, found.row_gradients, found.probe_gradients

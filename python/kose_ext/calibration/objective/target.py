@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._checks import Floats
+from ..._columns import Names
 from ...kernels import InverseMultiquadric, Kernel
 from ...models.protocol import to_numpy
 from ..data.dependence import Dependence
-from ..data.thinning import thin, without_outliers
+from ..data.thinning import quantiles, thin, without_outliers
 from .kernel_sums import KernelSums, Rows
 
 
@@ -66,8 +67,14 @@ class Target:
     """The data, at the sizes that a fit uses, and their scale under a resolved kernel."""
 
     def __init__(
-        self, data: Floats, kernel: Kernel, dependence: Dependence, device: torch.device
+        self,
+        data: Floats,
+        kernel: Kernel,
+        dependence: Dependence,
+        device: torch.device,
+        columns: Names | None = None,
     ) -> None:
+        self.columns = columns
         self.data, self.kernel, self.dependence, self.device = data, kernel, dependence, device
         self.sums, (self.m, self.d) = KernelSums(kernel, data, device), data.shape
         self.sortable = self.d == 1 and not isinstance(kernel, InverseMultiquadric)
@@ -78,6 +85,9 @@ class Target:
         )
         self.thinned = self.m > self.sizes.hessian_rows
         self.search_size = len(self.search_rows.points)
+
+    def under(self, kernel: Kernel) -> "Target":
+        return Target(self.data, kernel, self.dependence, self.device, self.columns)
 
     @cached_property
     def both_rows(self) -> Tensor:
@@ -113,21 +123,43 @@ class Target:
 
 
 class Sample:
-    """Draws (n, d) of the model at one point, for comparing it with another."""
+    """Draws (n, d) that stand for the model at one point, for comparing it with another. Those of a
+    regression were made around it, and have weights of either sign that sum to one."""
 
-    def __init__(self, target: Target, draws: Tensor) -> None:
+    def __init__(self, target: Target, draws: Tensor, weights: Tensor | None = None) -> None:
         # Every k-th draw, since the first of a stratified sample are its least.
-        self._target, self.draws = target, draws[:: -(-len(draws) // _KEPT_DRAWS)].clone()
+        kept = slice(None, None, -(-len(draws) // _KEPT_DRAWS))
+        self._target, self.draws = target, draws[kept].clone()
+        self._weights = None if weights is None else weights[kept] / weights[kept].sum()
+
+    @cached_property
+    def size(self) -> float:
+        """The number of unweighted draws that would be as precise."""
+        weights = self._weights
+        return len(self.draws) if weights is None else 1 / np.square(to_numpy(weights)).sum()
+
+    def _potentials(self, points: Tensor) -> Floats:
+        return self._target.sums.potentials(self.draws, points, self._weights)
 
     @cached_property
     def row_scores(self) -> Floats:
         """Each observation's score, but for a term common to all."""
-        return -2 * self._target.sums.potentials(self.draws, self._target.all_rows.points)
+        return -2 * self._potentials(self._target.all_rows.points)
 
     @cached_property
     def own_term(self) -> float:
-        return float(self._target.sums.within(self.draws))
+        within = float(self._target.sums.within(self.draws, self._weights))
+        return within if self._weights is None else within / (1 - 1 / self.size)
+
+    def mean_of(self, values: Floats) -> float:
+        """Of a value for each draw."""
+        return float(
+            np.average(values, weights=None if self._weights is None else to_numpy(self._weights))
+        )
 
     def squared_mmd(self, other: "Sample") -> float:
-        between = self._target.sums.between(self.draws, Rows(other.draws))
-        return self.own_term + other.own_term - 2 * float(between)
+        return self.own_term + other.own_term - 2 * other.mean_of(self._potentials(other.draws))
+
+    def quantiles(self, count: int, columns: int) -> Floats:
+        weights = None if self._weights is None else to_numpy(self._weights)
+        return quantiles(to_numpy(self.draws[:, :columns]), count, weights)

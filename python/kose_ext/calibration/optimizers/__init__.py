@@ -5,8 +5,8 @@ from typing import Any
 from ..inference.minimum import Minimum
 from ..objective.objective import Objective
 from .adam import Adam, run_adam
+from .default import run_default
 from .fixed_sample import FixedSample, run_fixed_sample
-from .multistart import multistart
 
 Optimizer = Adam | FixedSample
 
@@ -19,8 +19,13 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def minimise(objective: Objective, optimizer: Optimizer | None, seed: int) -> list[Minimum]:
+    if optimizer is not None and objective.link.integer.any():
+        raise ValueError(
+            f"{optimizer} follows a gradient, which an integer parameter lacks. Use the default "
+            "optimizer."
+        )
     if isinstance(optimizer, Adam):
         return [run_adam(optimizer, objective, seed)]
     if isinstance(optimizer, FixedSample):
         return run_fixed_sample(optimizer, objective, seed)
-    return multistart(objective, seed)
+    return run_default(objective, seed)

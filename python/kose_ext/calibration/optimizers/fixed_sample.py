@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._checks import Floats, subseed, whole_number
+from ..._checks import subseed, whole_number
 from ..inference.estimate import Estimate
 from ..inference.minimum import Minimum
 from ..objective.objective import REPLICATES, Objective
 from .bfgs import Descent, descend
-from .multistart import multistart
-from .newton import Leeway, refine
+from .default import run_default
 
 __all__ = ["FixedSample"]
 
@@ -37,24 +36,15 @@ class FixedSample:
         whole_number("n", self.n, least=2)
 
 
-def _refine(
-    settings: FixedSample,
-    objective: Objective,
-    theta: Floats,
-    seed: int,
-    budget: float,
-    leeway: Leeway,
-) -> Minimum | None:
-    target, evaluations = (
-        objective.target,
-        _EVALUATIONS_BESIDES + _EVALUATIONS_PER_UNKNOWN * objective.p,
-    )
-    descending = evaluations * settings.n * objective.gradient_cost
-    objective.budget.require(2 * descending, settings)
-    # The default's answer is the right basin to start in, and the best place for the sandwich.
-    budget = min(budget, objective.budget.remaining) - descending
-    if not (start := refine(objective, theta, seed, (1 - _VARIANCE_SHARE) * budget, leeway)):
-        return None
+def _evaluations(objective: Objective) -> int:
+    return _EVALUATIONS_BESIDES + _EVALUATIONS_PER_UNKNOWN * objective.p
+
+
+def _on_the_sample(
+    settings: FixedSample, objective: Objective, start: Minimum, measuring: float, seed: int
+) -> Minimum:
+    """`measuring` draws may go to the variance."""
+    target, evaluations = objective.target, _evaluations(objective)
     evaluate = functools.partial(
         objective.gradients,
         start.link,
@@ -66,7 +56,7 @@ def _refine(
     tolerance = _TOLERANCE * target.scale / max(target.m, settings.n)
     valid = bool(descend(evaluate, start.link, [descent], tolerance, evaluations))
 
-    affordable = _VARIANCE_SHARE * budget / objective.gradient_cost
+    affordable = measuring / objective.gradient_cost
     n = int(max(_FEWEST_DRAWS, min(_VARIANCE_DRAWS, affordable)))
     count = max(REPLICATES, 2 * (n // _REPLICATE_DRAWS // 2))
     n -= n % (2 * count)
@@ -82,7 +72,24 @@ def _refine(
 
 
 def run_fixed_sample(settings: FixedSample, objective: Objective, seed: int) -> list[Minimum]:
-    return multistart(objective, seed, functools.partial(_refine, settings))
+    """The default's answers are the right basins to start in, and the best places for sandwiches.
+    Any that the budget does not reach stay as they are."""
+    budget, descending = (
+        objective.budget,
+        _evaluations(objective) * settings.n * objective.gradient_cost,
+    )
+    budget.require(2 * descending, settings)
+    measuring = min(
+        _VARIANCE_SHARE * (budget.remaining - descending), _VARIANCE_DRAWS * objective.gradient_cost
+    )
+    with budget.keeping(descending + measuring):
+        starts = sorted(run_default(objective, seed), key=lambda each: each.loss)
+    return [
+        _on_the_sample(settings, objective, each, measuring, subseed(seed, "sample", index))
+        if not index or budget.remaining >= descending + measuring
+        else each
+        for index, each in enumerate(starts)
+    ]
 
 
 def optimal_share(estimate: Estimate, n: int, m: int) -> float:

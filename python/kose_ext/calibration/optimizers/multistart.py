@@ -1,8 +1,8 @@
-"""The default optimiser: a global search, then Newton's method from each candidate."""
+"""The default optimiser where draws are cheap: a global search, then Newton's method from each candidate."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..._checks import Floats, subseed
 from ..inference.minimum import Minimum
 from ..inference.ranking import alike, excess
 from ..objective.objective import InvalidSimulation, Objective
-from .newton import Leeway, refine
+from .newton import refine
 from .quadratic import Quadratic
 from .search import search
 
@@ -21,11 +21,6 @@ _MOST_REFINED = 4
 _HOPELESS, _HOPELESS_IF_FLAT = 4.0, 2.8
 _RIVAL_LEEWAY = 2.0  # a rival's ellipsoid allows for its larger noise
 _JOINED, _STARTS_WITHIN = 2, 3  # standard errors from a known minimum, to be that minimum
-# Under a budget: the share of what is left that a candidate may take if others wait, and the fewest
-# draws at a point that are worth starting on.
-_SHARE_OF_BUDGET, _FEWEST_DRAWS = 0.8, 100
-
-Refiner = Callable[[Objective, Floats, int, float, Leeway], Minimum | None]
 
 
 def _is_known(minima: Sequence[Minimum], theta: Floats, within: float) -> bool:
@@ -59,7 +54,7 @@ def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
     return _RIVAL_LEEWAY if above > 0 and not alike(sample, best.sample, target) else 1.0
 
 
-def multistart(objective: Objective, seed: int, refiner: Refiner = refine) -> list[Minimum]:
+def multistart(objective: Objective, seed: int) -> list[Minimum]:
     """The distinct minima, in no order."""
     candidates = search(objective, subseed(seed, "search"))[:_MOST_REFINED]
     minima: list[Minimum] = []
@@ -67,14 +62,11 @@ def multistart(objective: Objective, seed: int, refiner: Refiner = refine) -> li
     for index, (theta, path) in enumerate(candidates):
         if _is_known(minima, theta, _STARTS_WITHIN):
             continue
-        share = 1 if index == len(candidates) - 1 else _SHARE_OF_BUDGET
-        budget = share * objective.budget.remaining
-        spent = budget < _FEWEST_DRAWS * objective.hessian_cost
         # Along a flat direction there are no end of minima, and the set has none anyway.
-        if minima and (minima[0].sandwich.flat.size or spent):
+        if minima and minima[0].sandwich.flat.size:
             break
         try:
-            found = refiner(objective, theta, subseed(seed, "refine", index), budget, leeway)
+            found = refine(objective, theta, subseed(seed, "refine", index), leeway)
         except InvalidSimulation:
             if not minima:
                 raise

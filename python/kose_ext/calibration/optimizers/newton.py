@@ -94,12 +94,9 @@ def remeasured(model: Quadratic, plan: Plan, near: bool) -> Quadratic | None:
     return renewed.with_gradient(plan) if renewed and apart else renewed
 
 
-def refine(
-    objective: Objective, theta: Floats, seed: int, budget: float, leeway_for: Leeway
-) -> Minimum | None:
-    """From θ, in at most `budget` draws. None if it was given up."""
-    end = objective.budget.used + budget
-    model = Quadratic.near(objective, theta, sample_sizes.first_size(objective, budget), seed)
+def refine(objective: Objective, theta: Floats, seed: int, leeway_for: Leeway) -> Minimum | None:
+    """From θ. None if it was given up."""
+    model = Quadratic.near(objective, theta, objective.target.sizes.first_hessian, seed)
     link, region, path = model.stencil.link, TrustRegion(_LARGEST_RADIUS, 0 * theta), [theta]
     for _ in range(_ROUNDS):
         step = propose(model)
@@ -108,16 +105,9 @@ def refine(
         leeway = leeway_for(moved) if step.near else 1.0
         if leeway == math.inf:
             return None
-        wanted, ready = plan_after(moved, step, leeway), moved.stencil_suits
-        if step.final and ready and wanted == model.plan:
+        plan = plan_after(moved, step, leeway)
+        if step.final and moved.stencil_suits and plan == model.plan:
             return _converged(moved, region, path)
-        plan = sample_sizes.within_budget(
-            moved, wanted, end - objective.budget.used, step.near and ready
-        )
-        if plan is None:
-            if step.final or (leeway == 1 and _within_stencil(model, step, region)):
-                return _converged(moved, region, path)
-            break
         if measured := remeasured(moved, plan, step.near):
             model = measured
             path.append(link.theta(model.w))
@@ -128,12 +118,6 @@ def refine(
             break
     # Not the last step: a quadratic model's promise is no evidence of a low loss.
     return model.minimum(False, np.array(path))
-
-
-def _within_stencil(model: Quadratic, step: Step, region: TrustRegion) -> bool:
-    """The quadratic model was measured over its stencil, and can be followed that far."""
-    within = step.length <= model.plan.step_length + 2 * model.noise_ratio
-    return within and not region.cut_short and not model.sandwich.flat.size
 
 
 def _converged(model: Quadratic, region: TrustRegion, path: list[Floats]) -> Minimum:

@@ -26,81 +26,50 @@ _TOLERANCE, _TOLERANCE_FOR_ONE = 3e-4, 0.03
 _IN_REACH = 4  # errors of an MMD
 _LOST = 0.3  # an MMD from the data, in units of their spread
 
-# Under a budget, few long descents on small samples do more than many short ones.
-_SHARE_OF_BUDGET, _SHARES_OF_STAGES = 0.3, (0.15, 0.55, 0.3)
-_DRAWS_PER_SCREENED, _DRAWS_PER_START, _FEWEST_SCREENED, _FEWEST_DRAWS = 300, 5000, 8, 4
-_FEWEST_DESCENDING, _FEWEST_POLISHING = (8, 4, math.inf), (6, 2, math.inf)  # evaluations
-_USEFUL = 3  # evaluations for each descent: a gradient, and a line search
-
 
 class Candidate(NamedTuple):
     theta: Floats
     path: Floats  # (steps, p), in the parameters' own units
 
 
-class _Stage(NamedTuple):
-    draws: int  # for each evaluation
-    evaluations: float  # the most for all descents together
+def _count(objective: Objective, base: float, each: float, most: float) -> int:
+    return int(min(base + each * objective.p, most))
 
 
-class _Effort(NamedTuple):
-    starts: int
-    screening: _Stage
-    descending: _Stage
-    polishing: _Stage
-
-
-def _effort(objective: Objective) -> _Effort:
-    def count(base: float, each: float, most: float) -> int:
-        return int(min(base + each * objective.p, most))
-
-    sizes, cost = objective.target.sizes, objective.gradient_cost
-    budget = _SHARE_OF_BUDGET * objective.budget.remaining
-    screened = int(min(count(*_SCREENED), max(_FEWEST_SCREENED, budget / _DRAWS_PER_SCREENED)))
-    starts = int(min(count(*_STARTS[objective.method]), max(1, budget / cost / _DRAWS_PER_START)))
-
-    def stage(draws: int, fewest: int, most: int, affordable: float) -> _Stage:
-        draws = int(max(_FEWEST_DRAWS, min(draws, affordable / fewest)))
-        return _Stage(draws, min(most, affordable / draws))
-
-    shares, most = [budget * each for each in _SHARES_OF_STAGES], starts * count(*_EVALUATIONS)
-    return _Effort(
-        starts,
-        stage(sizes.screening, screened, screened, max(shares[0], screened * _FEWEST_DRAWS)),
-        stage(sizes.descending, starts * count(*_FEWEST_DESCENDING), most, shares[1] / cost),
-        stage(sizes.polishing, count(*_FEWEST_POLISHING), most, shares[2] / cost),
-    )
-
-
-def _scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -> Floats:
-    """Sobol points, half of them out to the full number of decades and half much nearer."""
+def scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -> Floats:
+    """Sobol points, half of them out to the full number of decades and half much nearer.
+    Integers take every value alike."""
     engine = torch.quasirandom.SobolEngine(len(centre), scramble=False)
     uniform = engine.draw(count, dtype=torch.float64).cpu().numpy()
     uniform = (uniform + np.random.default_rng(seed).random(len(centre))) % 1
     offsets = (2 * uniform - 1) * decades * math.log(10)
     offsets[count // 2 :] /= _NEARER
     typical = np.where(centre != 0, np.abs(centre), 1.0)
-    return link.clip(centre + np.where(link.linear, typical * np.sinh(offsets), offsets))
+    w = centre + np.where(link.linear, typical * np.sinh(offsets), offsets)
+    return link.clip(
+        np.where(link.integer, link.lower - 0.5 + uniform * (link.upper - link.lower + 1), w)
+    )
 
 
-def _screen(objective: Objective, effort: _Effort, seed: int) -> list[Floats]:
+def _screen(objective: Objective, seed: int) -> list[Floats]:
     """The user's start, and the best points that are well apart. Equal losses mark a plateau,
     which gets one."""
-    link, (n, count) = objective.link, effort.screening
+    link, n = objective.link, objective.target.sizes.screening
+    count, starts = (_count(objective, *each) for each in (_SCREENED, _STARTS[objective.method]))
     start, guess = map(link.locate, objective.starting_points)
-    scatter = _scatter(link, guess, round(count), objective.model.decades, subseed(seed, "scatter"))
-    points = np.array([start, guess, *scatter])
+    scattered = scatter(link, guess, count, objective.model.decades, subseed(seed, "scatter"))
+    points = np.array([start, guess, *scattered])
     losses = objective.losses(link.theta(points), n, subseed(seed, "screen"))
     left, chosen = np.isfinite(losses), list[int]()
     if objective.p == 1:  # the points are a fine grid, and only its dips are worth a descent
         order = np.argsort(points[:, 0])
         along = np.concatenate([[np.inf], np.where(left, losses, np.inf)[order], [np.inf]])
         left[order] &= along[1:-1] <= np.minimum(along[:-2], along[2:])
-    while left.any() and len(chosen) < effort.starts:
+    while left.any() and len(chosen) < starts:
         chosen.append(k := int(np.where(left, losses, np.inf).argmin()))
         scale = np.where(link.linear, (np.abs(points) + np.abs(points[k])) / 3, 1.0)
         left &= (np.abs(points - points[k]) > _APART * scale).any(1) & (losses != losses[k])
-    if effort.starts > 1 and np.isfinite(losses[0]) and not (points[chosen] == start).all(1).any():
+    if np.isfinite(losses[0]) and not (points[chosen] == start).all(1).any():
         chosen.append(0)
     return list(points[chosen])
 
@@ -110,9 +79,9 @@ def _distance(target: Target, descent: Descent) -> float:
     return math.sqrt(max(0.0, descent.loss + target.own_term) / target.scale)
 
 
-def _run(objective: Objective, descents: list[Descent], stage: _Stage, seed: int) -> list[Descent]:
+def _run(objective: Objective, descents: list[Descent], n: int, seed: int) -> list[Descent]:
     """Descends on one fixed sample."""
-    target, link, n = objective.target, objective.link, stage.draws
+    target, link = objective.target, objective.link
 
     def evaluate(points: Floats, units: Floats) -> tuple[Floats, Floats]:
         losses, gradients = objective.gradients(link, points, units, n, seed, target.search_rows)
@@ -120,7 +89,8 @@ def _run(objective: Objective, descents: list[Descent], stage: _Stage, seed: int
 
     tolerance = _TOLERANCE if objective.p > 1 else _TOLERANCE_FOR_ONE
     tolerance *= target.scale / min(target.search_size, n)
-    return descend(evaluate, link, descents, tolerance, max(len(descents), stage.evaluations))
+    most = _count(objective, *_STARTS[objective.method]) * _count(objective, *_EVALUATIONS)
+    return descend(evaluate, link, descents, tolerance, most)
 
 
 def _in_reach(target: Target, descents: list[Descent], n: int) -> list[Descent]:
@@ -130,13 +100,12 @@ def _in_reach(target: Target, descents: list[Descent], n: int) -> list[Descent]:
     return [each for k, each in enumerate(descents) if distances[k] <= distances[0] + margin]
 
 
-def _descend_from(
-    objective: Objective, points: list[Floats], effort: _Effort, seed: int
-) -> list[Descent]:
-    target, rough, fine = objective.target, effort.descending, effort.polishing
+def _descend_from(objective: Objective, points: list[Floats], seed: int) -> list[Descent]:
+    target = objective.target
+    rough, fine = target.sizes.descending, target.sizes.polishing
     descents = [Descent(w, np.ones(objective.p)) for w in points]
     # A long way from its start, a linear coordinate's units and curvature are out of date.
-    restarts = _RESTARTS * bool(objective.budget.limit == math.inf and objective.link.linear.any())
+    restarts = _RESTARTS * bool(objective.link.linear.any())
     lowest = math.inf
     for _ in range(1 + restarts):
         for each in descents:
@@ -145,26 +114,26 @@ def _descend_from(
                 None,
             )
         descents = _run(objective, descents, rough, subseed(seed, "rough"))
-        if not descents or lowest - descents[0].loss < target.scale / rough.draws:
+        if not descents or lowest - descents[0].loss < target.scale / rough:
             break
         lowest = descents[0].loss
-    descents = _in_reach(target, descents, rough.draws)
+    descents = _in_reach(target, descents, rough)
     # On a flat ridge a sample's noise makes minima of its own, which a larger sample removes.
-    if objective.p * len(descents) < 2 or fine.evaluations < _USEFUL * len(descents):
+    if objective.p * len(descents) < 2:
         return descents
     polished = _run(objective, descents, fine, subseed(seed, "fine"))
-    return _in_reach(target, polished or descents, fine.draws)
+    return _in_reach(target, polished or descents, fine)
 
 
 def search(objective: Objective, seed: int) -> list[Candidate]:
     """Rough minima that could be the lowest, best first."""
-    link, target, effort = objective.link, objective.target, _effort(objective)
-    found = _descend_from(objective, _screen(objective, effort, seed), effort, seed)
+    link, target = objective.link, objective.target
+    found = _descend_from(objective, _screen(objective, seed), seed)
 
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     if not isinstance(target.kernel, Riesz) and (not found or _distance(target, found[0]) > _LOST):
-        energy = Target(target.data, Riesz(), target.dependence, target.device)
+        energy = target.under(Riesz())
         guides = search(type(objective)(objective.model, energy, objective.budget), seed)
         starts = [link.locate(each.theta) for each in guides] + [each.w for each in found[:1]]
-        found = _descend_from(objective, starts, _effort(objective), seed)
+        found = _descend_from(objective, starts, seed)
     return [Candidate(link.theta(each.w), link.theta(np.array(each.path))) for each in found]

@@ -22,7 +22,8 @@ class _Fields:
 
 def _fit(record: _Fields, inexactness: Inexactness) -> Fit:
     def estimate(chart: Any, **fields: Any) -> Estimate:
-        return Estimate(Link(chart.lower, chart.upper, chart.linear, chart.units), **fields)
+        link = Link(chart.lower, chart.upper, chart.linear, chart.units, chart.linear & False)
+        return Estimate(link, **fields)
 
     fields = vars(record)
     minima = tuple(estimate(**vars(each)) for each in fields["minima"])

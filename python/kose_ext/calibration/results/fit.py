@@ -41,7 +41,7 @@ class Fit:
 
     @property
     def theta(self) -> dict[str, float]:
-        return self._record.by_name(self._best.theta)
+        return self._record.point(self._best.theta)
 
     @property
     def std_errors(self) -> dict[str, float]:
@@ -77,7 +77,7 @@ class Fit:
     @property
     def competing_minima(self) -> list[dict[str, float]]:
         """The other minima that the default 95% set takes in."""
-        return [self._record.by_name(each.theta) for each in self._record.rivals]
+        return [self._record.point(each.theta) for each in self._record.rivals]
 
     @property
     def kernel(self) -> Kernel:
@@ -127,6 +127,10 @@ class Fit:
             return Ellipsoids(record.names, level, "paper", [ellipsoid])
         if method != "score":
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
+        if self._best.link.integer.any():
+            raise ValueError(
+                'The score set needs a gradient, which an integer parameter lacks. Use method="ellipsoid".'
+            )
         if self._evidence is None:
             raise ValueError(
                 "The score set needs the simulator and the data, which a saved or pickled fit "

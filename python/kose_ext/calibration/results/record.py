@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._checks import Floats
 from ...kernels import Kernel
-from ...models.protocol import to_numpy
 from ..data.thinning import quantiles
 from ..inference.confidence import LEVEL, Ellipsoids, ellipsoids
 from ..inference.diagnostics import CalibrationWarning
@@ -36,7 +35,7 @@ class Record:
     model: str
     kernel: Kernel
     optimizer: str
-    gradients: str  # "pathwise" or "differences"
+    gradients: str  # "pathwise", "differences" or "regression"
     seed: int
     observations: int
     dependence: str
@@ -58,7 +57,7 @@ class Record:
         warnings: tuple[CalibrationWarning, ...],
     ) -> "Record":
         target, count = objective.target, min(_QUANTILES, objective.target.m)
-        draws, share = to_numpy(minima[0].sample.draws[:, :_PLOTTED_COLUMNS]), None
+        share = None
         if isinstance(optimizer, FixedSample):
             share = optimal_share(estimates[0], optimizer.n, target.m)
         return cls(
@@ -69,7 +68,7 @@ class Record:
             model=repr(objective.model),
             kernel=target.kernel,
             optimizer="default" if optimizer is None else repr(optimizer),
-            gradients=objective.method,
+            gradients="regression" if minima[0].surface else objective.method,
             seed=seed,
             observations=target.m,
             dependence=target.dependence.description,
@@ -77,12 +76,17 @@ class Record:
             optimal_share=share,
             paths=tuple(each.path for each in minima),
             data_quantiles=quantiles(target.data[:, :_PLOTTED_COLUMNS], count),
-            model_quantiles=quantiles(draws, count),
+            model_quantiles=minima[0].sample.quantiles(count, _PLOTTED_COLUMNS),
             versions=_versions(),
         )
 
     def by_name(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
+
+    def point(self, theta: Floats) -> dict[str, float]:
+        """By name, with an `int` for each whole number."""
+        pairs = zip(self.by_name(theta).items(), self.minima[0].link.integer, strict=True)
+        return {name: round(value) if whole else value for (name, value), whole in pairs}
 
     @property
     def std_errors(self) -> Floats:

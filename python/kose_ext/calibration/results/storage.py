@@ -19,7 +19,7 @@ from ..inference.exactness import Inexactness
 from ..objective.link import Link
 from .record import Record
 
-FORMAT = 1
+FORMAT = 2
 _KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
 _PLAIN_FIELDS = {
@@ -55,7 +55,7 @@ def _strict(value: Any) -> Any:
 def to_json(record: Record, inexactness: Inexactness) -> str:
     document = {
         "format": FORMAT,
-        "theta": record.by_name(record.minima[0].theta),
+        "theta": record.point(record.minima[0].theta),
         "std_errors": record.by_name(record.std_errors),
         **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
         "warnings": [{"code": each.code, "message": each.message} for each in record.warnings],
@@ -107,10 +107,11 @@ def _typed(value: Any, kind: type) -> Any:
     return value
 
 
-def _minimum(saved: Any, p: int) -> Estimate:
+def _minimum(saved: Any, p: int, version: int) -> Estimate:
     lower, upper = (_array(saved["chart"][name], p, finite=False) for name in ("lower", "upper"))
-    linear = np.array([_typed(each, bool) for each in saved["chart"]["linear"]]).reshape(p)
-    link = Link(lower, upper, linear, _array(saved["chart"]["units"], p))
+    flags = saved["chart"]["linear"], [False] * p if version == 1 else saved["chart"]["integer"]
+    linear, integer = (np.array([_typed(each, bool) for each in own]).reshape(p) for own in flags)
+    link = Link(lower, upper, linear, _array(saved["chart"]["units"], p), integer)
     matrices: dict[str, Any] = {name: _array(saved[name], p, p) for name in _MATRICES}
     numbers: dict[str, Any] = {
         name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")
@@ -135,7 +136,7 @@ def _record(saved: Any) -> tuple[Record, Inexactness]:
     data_quantiles = _array(saved["data_quantiles"], None, None)
     record = Record(
         names=names,
-        minima=tuple(_minimum(each, p) for each in saved["minima"]),
+        minima=tuple(_minimum(each, p, saved["format"]) for each in saved["minima"]),
         warnings=tuple(
             CalibrationWarning(_typed(w["code"], str), _typed(w["message"], str))
             for w in saved["warnings"]
@@ -162,7 +163,7 @@ def from_json(raw: str | bytes, source: object) -> tuple[Record, Inexactness]:
     try:
         saved = json.loads(raw)
         version = _typed(saved["format"], int)
-        if version == FORMAT:
+        if 1 <= version <= FORMAT:
             return _record(saved)
         if version < 1:
             raise ValueError(f"there is no format {version}")

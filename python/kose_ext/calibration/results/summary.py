@@ -15,6 +15,8 @@ _SIGNIFICANT, _SMALLEST_SHOWN = 0.05, 0.001  # p-values
 
 def _rounded(value: float, error: float) -> str:
     """To the place of the error's second digit."""
+    if isinstance(value, int):
+        return str(value)
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.4g}"
     places = 1 - math.floor(math.log10(error))
@@ -27,12 +29,17 @@ def _rounded(value: float, error: float) -> str:
 def _table(record: Record) -> list[list[str]]:
     intervals, errors = record.default_set().intervals, record.by_name(record.std_errors)
     rows = [["parameter", "estimate", "std. error", "95% low", "95% high"]]
-    for name, value in record.by_name(record.minima[0].theta).items():
-        low, high = intervals[name]
+    for name, value in record.point(record.minima[0].theta).items():
+        low, high = map(type(value), intervals[name])
         # A far smaller end, as another minimum gives, keeps its own digits.
         ends = (_rounded(end, min(errors[name], abs(end) or math.inf)) for end in (low, high))
         rows.append(
-            [name, _rounded(value, errors[name]), _rounded(errors[name], errors[name]), *ends]
+            [
+                name,
+                _rounded(value, errors[name]),
+                _rounded(errors[name], errors[name]) if errors[name] else "-",
+                *ends,
+            ]
         )
     return rows
 

@@ -1,0 +1,151 @@
+"""A response surface: the model's mean in the kernel's feature space, as a polynomial in θ.
+
+Weighted least squares on monomials b gives μ(θ) = Σ (b(θ)ᵀC)ⱼ μ̂ⱼ, with C the regression's hat
+matrix and μ̂ⱼ the mean of point j's draws. The loss is then b(θ)ᵀ A b(θ), with A = C F Cᵀ and F the
+runs' products. Each point's residual gives its share of the error in A.
+"""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from .objective import NOT_ASKED, Derivatives, Replicates
+from .runs import Runs
+from .target import Sample
+
+_REPLICATES = 32  # groups of points, whose spread measures the noise within 13%
+_RANK_TOLERANCE = 1e-10  # whole numbers can take too few values for every power
+# Errors of a squared slope, for it to count: the slope itself is then over four of its own. And
+# rounding's share of the data's scale.
+_MOVING, _ROUNDING = 2, 1e-7
+_MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of a point's noise
+
+
+def _times(a: Floats, b: Floats) -> Floats:
+    """a bᵀ. BLAS would wake threads of its own, and their number could change the sum."""
+    return np.einsum("ik,jk->ij", np.ascontiguousarray(a), np.ascontiguousarray(b))
+
+
+@functools.cache
+def _monomials(p: int, degree: int) -> tuple[np.ndarray, Floats]:
+    """Their powers (terms, p), and the matrices (p, terms, terms) that differentiate them."""
+    factors = (itertools.combinations_with_replacement(range(p), k) for k in range(degree + 1))
+    powers = [tuple(each.count(k) for k in range(p)) for each in itertools.chain(*factors)]
+    places, slopes = {each: j for j, each in enumerate(powers)}, np.zeros((p, *[len(powers)] * 2))
+    for (j, each), k in itertools.product(enumerate(powers), range(p)):
+        if each[k]:
+            slopes[k, j, places[(*each[:k], each[k] - 1, *each[k + 1 :])]] = each[k]
+    return np.array(powers).reshape(len(powers), p), slopes
+
+
+def principal(replicates: Floats) -> tuple[Floats, Floats, Floats]:
+    """The eigenvalues of the mean of symmetric matrices, their errors, and the eigenvectors."""
+    values, axes = np.linalg.eigh(replicates.mean(0))
+    each = np.einsum("pk,rpq,qk->rk", axes, replicates, axes)
+    return values, each.std(0, ddof=1) / math.sqrt(len(each)), axes
+
+
+def _repelled(replicates: Floats) -> Floats:
+    """Noise between two eigenvectors pushes their eigenvalues apart (Lawley, 1956). In a valley that
+    can cancel the smaller one, so it is added back."""
+    values, errors, axes = principal(replicates)
+    variances = (axes.T @ replicates @ axes).var(0, ddof=1) / len(replicates)
+    pushes = np.triu(variances, 1) / (np.maximum(np.abs(values), _MOVING * errors) + TINY)
+    return replicates + (axes * pushes.sum(1)) @ axes.T
+
+
+class Surface:
+    """Over `offsets` u (points, p), of about unit size. `closeness` weights the points."""
+
+    def __init__(self, runs: Runs, offsets: Floats, closeness: Floats, degree: int) -> None:
+        self.runs, self.offsets, self.weights = runs, offsets, closeness * runs.sizes
+        self.degree = degree
+        replicates = np.unique(runs.labels, return_inverse=True)[1] % _REPLICATES
+        self._by_replicate = np.argsort(replicates, kind="stable")
+        self._firsts = np.unique(replicates[self._by_replicate], return_index=True)[1]
+        self._powers, self._slopes = _monomials(offsets.shape[1], degree)
+        basis = self._basis(offsets)
+        moments = _times(basis.T * self.weights, basis.T)
+        inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
+        self._hat = _times(inverse, basis) * self.weights
+        reached = _times(runs.products, self._hat)
+        form = _times(self._hat, reached.T)
+        self._form = (form + form.T) / 2
+        self.explained = float((self._form * moments).sum() / self.weights.sum())
+        # ⟨each point's residual, each coefficient⟩. Fitting shrinks residuals, by their leverage.
+        leverage = np.minimum(np.einsum("qg,gq->g", self._hat, basis), _MOST_LEVERAGE)
+        self._residuals = (reached - _times(basis, self._form)) / np.sqrt(1 - leverage)[:, None]
+
+    def _basis(self, u: Floats) -> Floats:
+        return np.prod(u[..., None, :] ** self._powers, -1)
+
+    def _jet(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+        """The monomials, and their first and second derivatives."""
+        values = self._basis(u)
+        slopes = self._slopes @ values
+        return values, slopes, np.einsum("kab,lb->kla", self._slopes, slopes)
+
+    def _replicates(self, value: Floats, shares: Floats) -> Floats:
+        """Values that scatter about this one as independent estimates of it would, given each
+        point's share of its error."""
+        sums = np.add.reduceat(shares[self._by_replicate], self._firsts)
+        return value + len(sums) * (sums - sums.mean(0))
+
+    def _inner(self, a: Floats, b: Floats) -> Floats:
+        """Replicates (count, len(a), len(b)) of a A bᵀ."""
+        (hat_a, error_a), (hat_b, error_b) = (
+            (_times(self._hat.T, each)[..., None], _times(self._residuals, each)[..., None])
+            for each in (a, b)
+        )
+        shares = hat_a * error_b.swapaxes(1, 2) + error_a * hat_b.swapaxes(1, 2)
+        return self._replicates(a @ self._form @ b.T, shares)
+
+    def curvature(self, u: Floats) -> Floats:
+        """The Hessian of `loss` itself."""
+        values, slopes, bends = self._jet(u)
+        return 2 * (slopes @ self._form @ slopes.T + bends @ (self._form @ values))
+
+    def loss(self, u: Floats) -> tuple[float, Floats]:
+        """With its gradient."""
+        values = self._basis(u)
+        pulled = self._form @ values
+        return float(values @ pulled), 2 * self._slopes @ values @ pulled
+
+    def information(self, u: Floats) -> Floats:
+        """Replicates of 2 ⟨∇μ, ∇μ⟩: the Hessian that an exact model would have."""
+        slopes = self._jet(u)[1]
+        return _repelled(2 * self._inner(slopes, slopes))
+
+    def unidentified(self, u: Floats) -> Floats:
+        """The directions, as columns, in which μ does not move beyond the noise."""
+        values, errors, axes = principal(self.information(u))
+        return axes[:, values <= _MOVING * errors + _ROUNDING * self.runs.target.scale]
+
+    def hessians(self, u: Floats) -> Floats:
+        values, slopes, bends = self._jet(u)
+        bending = self._inner(bends.reshape(-1, len(values)), values[None])
+        halves = self._inner(slopes, slopes)
+        return _repelled(2 * (halves + bending.reshape(halves.shape)))
+
+    def residual_gradients(self, u: Floats) -> Floats:
+        """(points, p): what each point's residual would add to the gradient at u, were it the whole
+        sample's. They are scaled to the variance of one draw."""
+        return 2 * _times(self._residuals, self._jet(u)[1]) * np.sqrt(self.runs.sizes)[:, None]
+
+    def derivatives(self, u: Floats, rate: Floats) -> Derivatives:
+        """In other coordinates w, given du/dw."""
+        runs, target, (values, slopes, _) = self.runs, self.runs.target, self._jet(u)
+        first = np.concatenate([values[None], rate.T @ slopes])
+        at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
+        spread = runs.spread_over_draws(weights)
+        rows = [target.sums.potentials(runs.draws, target.all_rows.points, w) for w in spread[1:]]
+        return Derivatives(
+            Replicates(at_u[:, 0], 2 * at_u[:, 1:]),
+            rate.T @ self.hessians(u) @ rate,
+            -2 * np.reshape(rows, (len(u), target.m)).T,
+            NOT_ASKED,
+            Sample(target, runs.draws, spread[0]),
+        )

@@ -1,0 +1,110 @@
+"""How wide a regression's design should be, and on which scale.
+
+A wide design measures slopes well, and a narrow one keeps the polynomial true. Both depend on how
+far the model's output moves, so widths are in the standard deviations of an estimate from one draw.
+"""
+
+import math
+
+import numpy as np
+
+from ..._checks import TINY, Floats
+from ..objective.link import Link
+from ..objective.objective import Objective
+from ..objective.surface import Surface, principal
+from .design import Design
+
+# The radius for one unknown and `_ROWS` rows. With more rows a bias matters more. A cubic's falls as
+# the radius to the fourth, so this power shrinks it faster than the standard error.
+_RADIUS, _ROWS, _ROWS_POWER = 1.4, 100, -1 / 6
+_UNKNOWNS_POWER = 0.35  # a little less than keeps each coordinate's spread
+# The squared MMD of a move of one such deviation, over the output's variance in the feature space,
+# is a quarter for a normal location. It is taken to lie between these.
+_MOVES = 0.01, 0.35
+_WIDEST, _WIDEST_LINEAR, _FIRST_RADII = 2.5, 1.25, (0.05, 1.5)  # in the link's units
+_FIRST_SPREADS = 3  # the search crowds its best points more closely than a design should
+LONGEST_DIFFERENCE = 0.4  # the same, for any differences near the minimum
+_UNIT_MOVE = 0.16  # that squared MMD for a linear coordinate's unit: a shift of the output's spread
+_UNIT_CHANGE, _LARGEST_UNIT = 2, 100  # in a stage; and times |θ| or the start, if that is above 1
+# A coordinate is made linear if its bound is within about two standard errors, and then stays so
+# until it is this many times as far.
+_VISIBLE, _CLEAR_OF_BOUND = 0.015, 1.5
+# Otherwise, where a design reaches this share of the way to a bound, the straighter scale is taken.
+# What it explains must be more by the second times the noise in a mean.
+_WIDE, _CLEARLY = 0.8, 10
+_ERRORS = 2  # of a squared slope, to be sure of it
+_RIDGE = 1e-9
+
+
+def first_design(link: Link, theta: Floats, spreads: Floats, free: np.ndarray) -> Design:
+    """From the `spreads` of good points near θ, in the link's coordinates."""
+    sizes = np.where(
+        spreads > 0,
+        _FIRST_SPREADS * spreads * link.units,
+        np.maximum(np.abs(theta), 1) * _FIRST_RADII[0],
+    )
+    units = np.minimum(np.maximum(sizes, 3 * link.integer), (link.upper - link.lower) / 2)
+    link = link.with_linear(link.linear, units)
+    radii = np.where(link.linear, 1.0, (_FIRST_SPREADS * spreads).clip(*_FIRST_RADII))
+    return Design(link.only(free), link.locate(theta)[free], np.diag(radii[free]))
+
+
+def widest(link: Link) -> Floats:
+    """The metric, in w, of the widest design."""
+    return np.diag(np.where(link.linear, _WIDEST_LINEAR, _WIDEST) ** -2.0)
+
+
+def _scale(surface: Surface) -> float:
+    """The data's variance in the feature space, or the model's if that is larger."""
+    runs = surface.runs
+    return max(runs.target.scale, runs.target.sums.at_zero - float(np.median(runs.gram.diagonal())))
+
+
+def natural_metric(surface: Surface, u: Floats) -> Floats:
+    """In the surface's coordinates."""
+    values, errors, axes = principal(surface.information(u))
+    residuals = surface.residual_gradients(u)
+    values = np.maximum(values, errors) + _RIDGE * _scale(surface)
+    root = axes * np.sqrt(values / (2 * _scale(surface)))  # root · rootᵀ gives the squared MMD
+    whitened = np.einsum("gp,pk->gk", residuals, axes / np.sqrt(2 * values * _scale(surface)))
+    moves, turn = np.linalg.eigh(np.einsum("gp,gq->pq", whitened, whitened) / len(whitened))
+    rows = max(1, surface.runs.target.m / _ROWS)
+    radius = _RADIUS * len(u) ** _UNKNOWNS_POWER * rows**_ROWS_POWER
+    return (root @ turn / moves.clip(*_MOVES)) @ (root @ turn).T / radius**2
+
+
+def _straighter(surface: Surface, design: Design, k: int) -> bool:
+    """Whether the model is clearly nearer to linear with coordinate k on its other scale."""
+    runs, link = surface.runs, design.link
+    other = link.with_linear(link.linear != (np.arange(len(link.linear)) == k), link.units)
+    explained = []
+    for each in link, other:
+        w = each.locate(runs.points)
+        offsets = (w - w.mean(0)) / (w.std(0) + TINY)
+        explained.append(Surface(runs, offsets, surface.weights / runs.sizes, 1).explained)
+    return explained[1] - explained[0] > _CLEARLY * _scale(surface) / surface.weights.sum()
+
+
+def suitable_link(
+    objective: Objective, free: np.ndarray, surface: Surface, design: Design, u: Floats
+) -> Link:
+    """The log scale suits a bound where the model breaks down, such as a rate of zero. Where the
+    data allow the bound itself, it would stretch a short interval without end."""
+    link, w, plain = design.link, design.link.clip(design.at(u)), objective.link.only(free)
+    theta, slope = link.theta(w), np.abs(link.slope(w))
+    each = np.einsum("kp,rkl,lp->rp", design.rate, surface.information(u), design.rate)
+    each /= 2 * _scale(surface) * slope**2  # the squared MMD for a unit of θ
+    move, error = each.mean(0), _ERRORS * each.std(0) / math.sqrt(len(each) - 1)
+    room = np.minimum(theta - link.lower, link.upper - theta)
+    near = _VISIBLE / room**2
+    linear = np.where(
+        link.linear, move - error <= _CLEAR_OF_BOUND**2 * near, move.clip(0) + error < near
+    )
+    wide = np.linalg.norm(design.shape, axis=1) * slope > _WIDE * room
+    for k in np.flatnonzero(wide & ~plain.linear & (move > near)):
+        linear[k] = link.linear[k] != _straighter(surface, design, k)
+    units = np.sqrt(_UNIT_MOVE / (np.maximum(move, error) + TINY))
+    units = units.clip(slope / _UNIT_CHANGE, slope * _UNIT_CHANGE)
+    sizes = np.max([np.abs(theta), np.abs(objective.starting_points[0][free]), np.ones(len(u))], 0)
+    largest = np.minimum((link.upper - link.lower) / 2, _LARGEST_UNIT * sizes)
+    return link.with_linear(linear | plain.linear, np.minimum(units, largest))

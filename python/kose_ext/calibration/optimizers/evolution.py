@@ -1,0 +1,116 @@
+"""A global search on few draws: the best points of each round breed the next."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks import TINY, Floats, subseed
+from ...kernels import Riesz
+from ...models.protocol import to_numpy
+from ..objective.objective import InvalidSimulation, Objective
+from ..objective.target import Target
+from .search import scatter
+
+# For each unknown and one more: the points in a round, and the best that are kept.
+_ROUND, _KEPT = 16, 4
+_DRAWS, _FEWEST_DRAWS, _PLANNED_ROUNDS, _MOST_ROUNDS = 8, 4, 6, 100
+_SHARE_OF_BUDGET = 0.2
+# In units of the data's own spread, a loss is as good as the best within the first, which is the
+# noise in `_DRAWS` draws, and a round that gains less than the second has stalled.
+_AS_GOOD, _GAIN, _STALLS = 0.15, 0.05, 2
+_STRIDES, _LEAPS = (0.3, 2), (1, 10)  # factors on a move among neighbours, and on one beyond them
+_LEAPING, _JITTER = 0.2, 0.2  # the share of moves that leap; of the neighbours' spread
+_JUDGED, _NEIGHBOURS = 3, 5  # times the kept points are ranked again, each with so many
+_LONGEST = 1.5  # the most that one move changes a log or logit
+
+
+class Population(NamedTuple):
+    """Every valid point that was tried, best first."""
+
+    points: Floats  # in the parameters' own units
+    losses: Floats
+    spreads: Floats  # of its best neighbours, in the coordinates of `objective.link`
+
+
+def _losses(target: Target, draws: Tensor) -> Floats:
+    losses = to_numpy(target.sums.score(draws.double(), target.search_rows)[0])
+    return target.believable(losses, draws.shape[1])
+
+
+def measure(objective: Objective, points: Floats, n: int, seed: int) -> Floats:
+    """The loss at each θ, or NaN."""
+    return _losses(objective.target, objective.draw(points, n, seed, exploring=True, apart=True))
+
+
+def _to_neighbours(points: Floats, best: Floats) -> Floats:
+    """(points, half of the best, p): the moves from each point to the nearest."""
+    moves = best - points[:, None]
+    distances = np.square(moves / (best.std(0) + TINY)).sum(-1)
+    nearest = np.argsort(distances, 1, kind="stable")[:, : len(best) // 2 + 1]
+    return np.take_along_axis(moves, nearest[..., None], 1)
+
+
+def _offspring(objective: Objective, best: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Moves follow the shape of each parent's own neighbourhood, so that valleys are followed and
+    separate basins stay apart."""
+
+    def factors(low: float, high: float) -> Floats:
+        return np.exp(rng.uniform(math.log(low), math.log(high), (count, 1)))
+
+    link, parents = objective.link, best[(len(best) * rng.random(count) ** 2).astype(int)]
+    moves = _to_neighbours(parents, best)
+    among = (rng.normal(size=(*moves.shape[:2], 1)) * moves).sum(1) / math.sqrt(moves.shape[1])
+    jitter = _JITTER * np.maximum(moves.std(1), link.integer / _JITTER / link.units)
+    steps = factors(*_STRIDES) * (among + jitter * rng.normal(size=parents.shape))
+    beyond = best[0] - best[rng.integers(len(best), size=count)]
+    steps += (rng.random((count, 1)) < _LEAPING) * factors(*_LEAPS) * beyond
+    steps /= np.maximum(1, np.abs(steps * ~link.linear).max(1, keepdims=True) / _LONGEST)
+    return link.clip(parents + steps)
+
+
+def evolve(objective: Objective, seed: int) -> Population:
+    link, target, budget = objective.link, objective.target, objective.budget
+    size, kept = _ROUND * (objective.p + 1), _KEPT * (objective.p + 1)
+    allowance, rng = _SHARE_OF_BUDGET * budget.remaining, np.random.default_rng(seed)
+    n = _DRAWS if allowance >= _PLANNED_ROUNDS * size * _DRAWS else _FEWEST_DRAWS
+    # A bounded kernel is flat far from the data, where the energy score still points the way.
+    guides = [target] + [target.under(Riesz())] * (not isinstance(target.kernel, Riesz))
+    start, guess = map(link.locate, objective.starting_points)
+    scattered = scatter(
+        link, guess, 2 * size - 2, objective.model.decades, subseed(seed, "scatter")
+    )
+    new, points, losses = (
+        np.array([start, guess, *scattered]),
+        np.empty((0, objective.p)),
+        np.empty((0, 2)),
+    )
+    level, stalls = math.inf, 0
+    for index in range(_MOST_ROUNDS):
+        budget.expect(size * n)
+        theta = link.rounded(link.theta(new))
+        draws = objective.draw(theta, n, subseed(seed, "round", index), exploring=True, apart=True)
+        each = np.array([_losses(guide, draws) for guide in guides])
+        merit = np.mean([own / guide.scale for own, guide in zip(each, guides, strict=True)], 0)
+        points = np.concatenate([points, link.locate(theta)])
+        losses = np.concatenate([losses, np.column_stack([merit, each[0]])])
+        order = np.argsort(losses[:, 0], kind="stable")[: np.isfinite(losses[:, 0]).sum()]
+        points, losses = points[order], losses[order]
+        allowance -= len(new) * n
+        if not len(points):
+            raise InvalidSimulation
+        best, last = losses[:kept, 0], level
+        level = best.mean()
+        stalls = stalls + 1 if abs(last - level) < _GAIN else 0
+        close = index and len(best) == kept and best[-1] - np.median(best) < _AS_GOOD / 2
+        if stalls >= _STALLS or (close and stalls) or allowance < size * n:
+            break
+        new = _offspring(objective, points[:kept], size, rng)
+    # The very best owe much to luck, which their neighbours do not share.
+    offsets = (points[: _JUDGED * kept, None] - points) / (points[:kept].std(0) + TINY)
+    nearest = np.argsort(np.square(offsets).sum(-1), 1, kind="stable")[:, :_NEIGHBOURS]
+    order = np.argsort(np.median(losses[nearest, 0], 1), kind="stable")
+    points[: len(order)], losses[: len(order)] = points[order], losses[order]
+    spreads = np.sqrt(np.square(_to_neighbours(points, points[:kept])).mean(1))
+    return Population(link.rounded(link.theta(points)), losses[:, 1], spreads)

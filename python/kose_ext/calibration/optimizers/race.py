@@ -1,0 +1,277 @@
+"""The default optimiser for a black box, and for whole numbers: a global search, and then descents
+by regression that share the draws. Each value of an integer has its own."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import Floats, subseed
+from ..inference.failures import check_failures
+from ..inference.minimum import Minimum
+from ..inference.ranking import excess
+from ..objective.objective import InvalidSimulation, Objective
+from .evolution import evolve, measure
+from .regression import Track
+
+# Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
+_BEATEN, _OUTSIDE, _HOPELESS = 2.0, 2.8, 4.0
+_RIVAL_LEEWAY = 2.0  # a rival's ellipsoid allows for its larger noise
+_MOST_RIVALS, _MOST_TRACKS = 3, 64  # from the search, and with the integers' values
+_RIVAL_STAGES = 10  # for a rival to settle in
+# Radii of a track's design: a point that is further off may be in another basin, and a track that
+# is nearer has joined it.
+_ELSEWHERE, _JOINED = 2, 0.7
+# In units of the data's spread: how far above the best a searched point's loss may be, as the
+# search saw it and when it is measured again, to be worth a descent.
+_PROMISING, _STILL_PROMISING, _SECOND_DRAWS, _MOST_MEASURED = 0.5, 0.25, 32, 8
+_RIVAL_SHARE = 0.02  # of the budget: if a first stage takes more, draws are short
+_KEPT_BACK = 0.35  # the share of the budget that rivals cannot have before they settle
+_PILOT_SHARE = 1 / 12  # the most of the budget that an unsettled stage takes
+_LAST_STAGE = 1.6  # a stage takes all that is left, if that is at most so many times its size
+_USUAL_DRAWS, _USUAL_ROWS = 25, 150  # for each unknown and row, and the fewest rows: a first guess
+_FEW_VALUES = 16  # an integer with more starts relaxed
+# A value's neighbours are tried once it is the best, or still competes after so many draws for each
+# row, or this share of the budget.
+_ROWS_TO_COMPETE, _SHARE_TO_COMPETE = 4, 1 / 12
+
+
+class _Race:
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self.objective, self.seed, self.budget = objective, seed, objective.budget
+        self.allowance = self.budget.remaining
+        self.budget.usual = _USUAL_DRAWS * objective.p * max(_USUAL_ROWS, objective.target.m)
+        self.population = evolve(objective, subseed(seed, "search"))
+        self.untried, self.measured = np.ones(len(self.population.points), bool), 0
+        self.tracks: list[Track] = []
+        self.minima: dict[Track, Minimum] = {}
+        self.rivals = -1
+        self._from_search(0)
+
+    def _start(self, theta: Floats, spreads: Floats, free: np.ndarray) -> None:
+        seed = subseed(self.seed, "track", len(self.tracks))
+        self.tracks.append(Track(self.objective, theta, spreads, free, seed))
+
+    def _from_search(self, index: int) -> None:
+        link = self.objective.link
+        free = ~link.integer | (link.upper - link.lower >= _FEW_VALUES)
+        self._start(self.population.points[index], self.population.spreads[index], free)
+        self.untried[index], self.rivals = False, self.rivals + 1
+
+    @property
+    def best(self) -> Track | None:
+        return min(
+            self.minima,
+            key=lambda each: (
+                not (each.settled or each.ended or self.minima[each].converged),
+                self.minima[each].loss,
+            ),
+            default=None,
+        )
+
+    def _above(self, track: Track) -> float:
+        """In standard errors of the paired test."""
+        if (best := self.best) is None or track not in self.minima:
+            return math.inf
+        own = self.minima[track]
+        return excess(
+            own.sample,
+            own.loss,
+            own.loss_error,
+            self.minima[best],
+            self.objective.target.dependence,
+        )
+
+    def _distances(self, track: Track, points: Floats) -> Floats:
+        """In radii of its design, and infinite where an integer that it holds differs."""
+        same = (points[:, ~track.free].round() == track.theta[~track.free]).all(1)
+        offsets = track.design.offsets(points[:, track.free])
+        return np.where(same, np.linalg.norm(offsets, axis=1), math.inf)
+
+    def _advance(self, track: Track, size: float) -> None:
+        track.advance(min(size, self.budget.remaining))
+        self.minima.pop(track, None)
+        joined = any(
+            self._distances(each, track.theta[None])[0] < _JOINED
+            for each in self.minima
+            if each.settled and each.draws >= track.draws
+        )
+        if joined:
+            track.stages = math.inf
+        elif minimum := track.minimum():
+            self.minima[track] = minimum
+            if track is self.best:
+                check_failures(self.objective, minimum)
+
+    def _can_explore(self) -> bool:
+        return not self.minima or self.budget.remaining >= _KEPT_BACK * self.allowance
+
+    def _is_unsettled(self, track: Track) -> bool:
+        if track.settled or track.ended or self.budget.remaining < track.smallest_stage:
+            return False
+        if track is self.best or not self.minima or track is self.tracks[0]:
+            return True
+        beaten = (
+            track in self.minima and self.minima[track].converged and self._above(track) > _HOPELESS
+        )
+        return (
+            not beaten
+            and self._can_explore()
+            and (track.stages < _RIVAL_STAGES or self._above(track) < 0)
+        )
+
+    def _neighbours(self, track: Track) -> Iterator[Floats]:
+        """The values next to those that it holds, where no track has been."""
+        link, held = self.objective.link, np.flatnonzero(~track.free)
+        axes = [sign * np.eye(self.objective.p)[k] for k in held for sign in (-1, 1)]
+        diagonals = (a + b for a, b in itertools.combinations(axes, 2) if not a @ b)
+        for step in (*axes, *diagonals):
+            theta = track.theta + step
+            if link.allows(theta) and not any(
+                self._holds(each, theta, track.free) for each in self.tracks
+            ):
+                yield theta
+
+    def _holds(self, track: Track, theta: Floats, free: np.ndarray) -> bool:
+        return bool((track.free == free).all() and (track.theta == theta)[~free].all())
+
+    def _add_neighbour(self) -> bool:
+        enough = min(_ROWS_TO_COMPETE * self.objective.target.m, _SHARE_TO_COMPETE * self.allowance)
+        for track in sorted(self.minima, key=self._above):
+            if track is self.best or (track.draws >= enough and self._above(track) < _OUTSIDE):
+                for theta in self._neighbours(track):
+                    self._start(self._carried_on(track, theta), track.spreads, track.free)
+                    return True
+        return False
+
+    def _carried_on(self, track: Track, theta: Floats) -> Floats:
+        """With the free parameters moved as they moved over the step before, if that is known."""
+        link, behind = self.objective.link, 2 * track.theta - theta
+        for other in self.minima:
+            if self._holds(other, behind, track.free):
+                w = 2 * link.locate(track.theta) - link.locate(other.theta)
+                return np.where(track.free, link.theta(link.clip(w)), theta)
+        return theta
+
+    def _promises(self, theta: Floats, best: Track, short: bool) -> bool:
+        """When draws are `short`, there must also be a hill on the way to the best."""
+        link, scale = self.objective.link, self.objective.target.scale
+        middle = link.rounded(link.theta((link.locate(theta) + link.locate(best.theta)) / 2))
+        seed, level = subseed(self.seed, "second look", self.measured), self.minima[best].loss
+        own, *between = measure(
+            self.objective, np.array([theta, middle][: 1 + short]), _SECOND_DRAWS, seed
+        )
+        margin = _STILL_PROMISING * scale
+        apart = not short or not between[0] < max(own, level) + margin
+        return own < level - margin or (own < level + margin and apart)
+
+    def _add_rival(self) -> bool:
+        """The best searched point that no track accounts for, if it could be as good."""
+        points, losses, _ = self.population
+        scale, best = self.objective.target.scale, self.best
+        level = self.minima[best].loss if best else math.inf
+        short = self.tracks[0].pilot > _RIVAL_SHARE * self.allowance
+        for track in self.tracks:
+            self.untried &= self._distances(track, points) > _ELSEWHERE
+        for index in np.flatnonzero(self.untried & (losses < level + _PROMISING * scale)):
+            if (
+                self.rivals >= _MOST_RIVALS
+                or self.measured >= _MOST_MEASURED
+                or self.budget.remaining < 2 * _SECOND_DRAWS
+            ):
+                break
+            self.untried[index], self.measured = False, self.measured + 1
+            if not best or self._promises(points[index], best, short):
+                self._from_search(int(index))
+                return True
+        return False
+
+    def _leeways(self) -> dict[Track, float]:
+        """Of the tracks that need more draws. Along a flat direction there are no end of minima,
+        and the set has none anyway."""
+        best = self.best
+        flat = best is not None and self.minima[best].sandwich.flat.size
+        leeways = {
+            each: 1 if each is best else _RIVAL_LEEWAY
+            for each in self.minima
+            if self._above(each) < _OUTSIDE and each.smallest_stage <= self.budget.remaining
+            if each is best or not (flat and best and self._holds(each, best.theta, best.free))
+        }
+        return {each: leeway for each, leeway in leeways.items() if each.needed(leeway)}
+
+    def step(self) -> bool:
+        """False once there is nothing to do, or no budget to do it."""
+        budget = self.budget
+        if track := next(filter(self._is_unsettled, self.tracks), None):
+            size = max(track.smallest_stage, min(track.next_size(), _PILOT_SHARE * self.allowance))
+            size = max(size, min(track.next_size(), track.draws / 2))
+            budget.expect(size)
+            self._advance(
+                track, size if budget.remaining > size + track.smallest_stage else budget.remaining
+            )
+            return True
+        if (
+            self._can_explore()
+            and len(self.tracks) < _MOST_TRACKS
+            and (self._add_neighbour() or self._add_rival())
+        ):
+            return True
+        if not (leeways := self._leeways()):
+            return False
+        budget.expect(sum(each.needed(leeway) for each, leeway in leeways.items()), planned=True)
+        track = min(leeways, key=lambda each: each.draws * leeways[each])
+        size, share = track.next_size(leeways[track]), budget.remaining / len(leeways)
+        self._advance(
+            track, max(track.smallest_stage, size if _LAST_STAGE * size < share else share)
+        )
+        return True
+
+    def _is_open(self, track: Track) -> bool:
+        """Whether a value next to it might belong in the set, for all that was simulated."""
+        unfinished = (
+            each
+            for each in self.tracks
+            if not (each.ended or (each in self.minima and self.minima[each].converged))
+            and not any(
+                self._holds(other, each.theta, each.free) and own.converged
+                for other, own in self.minima.items()
+            )
+        )
+        held = ~track.free
+        adjacent = any(
+            np.abs(each.theta - track.theta)[held].max(initial=0) == 1
+            and self._above(each) > _BEATEN
+            or (each not in self.minima and held.any())
+            for each in unfinished
+        )
+        return adjacent or any(True for _ in self._neighbours(track))
+
+    def results(self) -> list[Minimum]:
+        if (best := self.best) is None:
+            raise InvalidSimulation
+        lowest = self.minima[best]
+        twins = [
+            each
+            for each in self.minima
+            if lowest.sandwich.flat.size and self._holds(each, best.theta, best.free)
+        ]
+        others = [
+            each
+            for each in self.minima
+            if each is not best and each not in twins and self._above(each) < _HOPELESS
+        ]
+        if any(self._is_open(each) for each in (best, *others) if self._above(each) < _BEATEN):
+            lowest = replace(
+                lowest, sandwich=replace(lowest.sandwich, flat=np.eye(self.objective.p))
+            )
+        return [lowest, *(self.minima[each] for each in others)]
+
+
+def race(objective: Objective, seed: int) -> list[Minimum]:
+    """The distinct minima, in no order."""
+    contest = _Race(objective, seed)
+    while contest.step():
+        pass
+    return contest.results()

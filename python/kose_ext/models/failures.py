@@ -1,0 +1,76 @@
+"""Draws that raise, or are NaN or infinite.
+
+A point where most draws fail is invalid, and the search keeps away from it. Elsewhere failed draws
+are left out: copies of good draws at the same point take their places, so that shapes stay whole.
+"""
+
+import traceback
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Floats
+
+
+class SimulatorError(RuntimeError):
+    """A user's simulator raised. The message gives the parameters, and `__cause__` the error."""
+
+
+class Cause(NamedTuple):
+    """Why a call failed. Only its texts travel between processes, or into a checkpoint."""
+
+    summary: str  # such as "KeyError: 'a' at rate=2.0"
+    advice: str
+    trace: str
+    error: Exception | None = None
+
+    @classmethod
+    def of(cls, error: Exception, where: str, advice: str) -> "Cause":
+        trace = "".join(traceback.format_exception(error))
+        return cls(f"{type(error).__name__}: {error} at {where}", advice, trace, error)
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        return Cause, (self.summary, self.advice, self.trace)
+
+    def as_error(self, opening: str = "The simulator raised", advice: str = "") -> SimulatorError:
+        error = SimulatorError(f"{opening} {self.summary}. {advice or self.advice}".strip())
+        error.__cause__ = self.error or RuntimeError(self.trace)
+        return error
+
+
+class Tally(NamedTuple):
+    """The draws at one point."""
+
+    point: Floats
+    draws: int
+    failed: int
+    exploring: bool
+    cause: Cause | None  # the first exception, if there was one
+
+
+def stand_ins(good: np.ndarray) -> np.ndarray | None:
+    """For each draw at a point, the index of a good one, its own if it can be. None if the point is
+    invalid."""
+    kept = good.nonzero()[0]
+    if len(kept) == len(good):
+        return kept
+    if 2 * len(kept) <= len(good):
+        return None
+    indices, missing = np.arange(len(good)), len(good) - len(kept)
+    indices[~good] = kept[np.arange(missing) * len(kept) // max(1, missing)]
+    return indices
+
+
+def first_cause(tallies: Sequence[Tally]) -> Cause | None:
+    return next((each.cause for each in tallies if each.cause), None)
+
+
+def refusal(tallies: Sequence[Tally], where: str, remedy: str = "") -> Exception:
+    """Says how many of these draws failed, and why the first did."""
+    failed, draws = sum(each.failed for each in tallies), sum(each.draws for each in tallies)
+    count = f"{failed:,} of {draws:,} draws {where}"
+    if cause := first_cause(tallies):
+        return cause.as_error(f"{count} failed. The simulator first raised", remedy)
+    remedy = remedy or "Mend it, or give starts and bounds within which it works."
+    return ValueError(f"The simulator's output is invalid (NaN or infinite) in {count}. {remedy}")
