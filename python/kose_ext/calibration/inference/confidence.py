@@ -111,9 +111,14 @@ class Ellipsoid:
         ends = self.link.theta(self.centre + reach * self.stretch)
         low = np.where(self.unbounded, -np.inf, ends.min(0))
         high = np.where(self.unbounded, np.inf, ends.max(0))
-        low = np.where(self.link.integer, np.ceil(low - _ROUNDING), low)
-        high = np.where(self.link.integer, np.floor(high + _ROUNDING), high)
-        return np.maximum(low, self.link.lower), np.minimum(high, self.link.upper)
+        low, high, whole = (
+            np.maximum(low, self.link.lower),
+            np.minimum(high, self.link.upper),
+            self.link.integer,
+        )
+        return np.where(whole, np.ceil(low - _ROUNDING), low), np.where(
+            whole, np.floor(high + _ROUNDING), high
+        )
 
 
 class BentEllipsoid(Ellipsoid):

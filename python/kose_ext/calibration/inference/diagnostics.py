@@ -126,7 +126,7 @@ def _about_the_search(minimum: Minimum, default: bool) -> Iterator[CalibrationWa
 
 
 def _about_the_minimum(
-    minimum: Minimum, checked: Checked, names: Sequence[str], spent: bool
+    minimum: Minimum, checked: Checked, names: Sequence[str], stepped: np.ndarray, spent: bool
 ) -> Iterator[CalibrationWarning]:
     estimate, sandwich = checked.estimate, minimum.sandwich
     # No fewer than one server, or none of a thing, is no arbitrary limit.
@@ -144,7 +144,7 @@ def _about_the_minimum(
             "The Hessian is not positive definite: this is a saddle or a slope, not a minimum, and "
             "the intervals along it are unbounded. Try other starts, or fix a parameter.",
         )
-    unidentified = involved(sandwich.unidentified)
+    unidentified = involved(sandwich.unidentified) & ~stepped
     more_draws = " A larger budget may also help." * bool(spent and sandwich.flat.size)
     if unidentified.any():
         yield CalibrationWarning(
@@ -158,7 +158,9 @@ def _about_the_minimum(
         return
     errors = np.sqrt(estimate.data_covariance.diagonal())
     weak = estimate.unbounded | (errors > np.where(estimate.link.linear, _WEAK_LINEAR, _WEAK_LOG))
-    weak = (weak | (checked.open_ended & (errors > _ALONG_VALLEY * errors.max()))) & ~unidentified
+    weak = (weak | (checked.open_ended & (errors > _ALONG_VALLEY * errors.max()))) & ~(
+        unidentified | stepped
+    )
     if weak.any():
         loose = sandwich.flat if sandwich.flat.size else (errors * weak)[:, None]
         yield CalibrationWarning(
@@ -215,7 +217,7 @@ def diagnose(
     return (
         *_about_the_simulator(best, findings, names),
         *_about_the_search(best, default),
-        *_about_the_minimum(best, checked[0], names, spent),
+        *_about_the_minimum(best, checked[0], names, findings.stepped, spent),
         *_about_the_rivals([each.estimate for each in checked[1:]], names),
         *_about_the_data(best, objective.target.dependence),
     )

@@ -62,7 +62,9 @@ class Estimate:
     @property
     def on_bound(self) -> np.ndarray:
         low, high = self.link.box
-        return np.minimum(self.w - low, high - self.w) <= _ON_BOUND + _ROUNDING * np.abs(self.w)
+        room = np.minimum(self.theta - self.link.lower, self.link.upper - self.theta)
+        near = np.minimum(self.w - low, high - self.w) <= _ON_BOUND + _ROUNDING * np.abs(self.w)
+        return np.where(self.link.integer, room < 1, near)
 
     def freeing(self, chosen: np.ndarray) -> "Estimate":
         """With no limits on these parameters."""

@@ -29,13 +29,14 @@ def check_failures(objective: Objective, minimum: Minimum) -> Failures:
     if not any(each.failed for each in tallies):
         return Failures(0, 0, False, None)
     link, sandwich = minimum.link, minimum.sandwich
-    offsets = link.locate(np.array([each.point for each in tallies])) - minimum.w
+    points = np.array([each.point for each in tallies])
+    offsets = link.locate(points) - minimum.w
     distances = (
         np.sqrt(np.square(offsets @ sandwich.axes / sandwich.deviations).mean(1))
         if sandwich.deviations.size
         else 0 * offsets[:, 0]
     )
-    distances[(np.abs(offsets * link.units) > 0.5)[:, minimum.held].any(1)] = np.inf
+    distances[(points != minimum.theta)[:, minimum.held].any(1)] = np.inf
     order = np.argsort(distances, kind="stable")
     counts = np.cumsum([tallies[k].draws for k in order])
     reach = max(_NEAR, distances[order[np.searchsorted(counts, _NEAREST_SHARE * counts[-1])]])

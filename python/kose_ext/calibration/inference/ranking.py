@@ -46,9 +46,11 @@ def rank(minima: Sequence[Minimum], target: Target, start: Floats) -> list[tuple
     if not ranked or (not lowest.converged and above(ranked[0], lowest) > _CLEARLY):
         ranked.insert(0, lowest)
 
-    # Between minima that no data could tell apart, the user's start decides.
+    # Between minima that no data could tell apart, the user's start decides. An integer's
+    # values may differ by too little for that test, and are left to their losses.
     first = ranked[0]
-    twins = [each for each in ranked if each is first or alike(first.sample, each.sample, target)]
+    same = [each for each in ranked if (each.theta == first.theta)[each.held | first.held].all()]
+    twins = [each for each in same if each is first or alike(first.sample, each.sample, target)]
     scale = np.ptp([start, *(each.theta for each in twins)], axis=0) + TINY
     best = min(twins, key=lambda each: np.square((each.theta - start) / scale).sum())
 

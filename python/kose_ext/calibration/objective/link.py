@@ -27,14 +27,14 @@ class Link:
     upper: Floats
     linear: np.ndarray
     units: Floats
-    integer: np.ndarray  # these are always linear
+    integer: np.ndarray  # their bounds are half a step further out, so that every value is inside
 
     @classmethod
     def of(cls, unknowns: Sequence[Unknown]) -> "Link":
         lower, upper = np.array([(each.lower, each.upper) for each in unknowns]).T
         integer = np.array([each.integer for each in unknowns])
-        linear = integer | (np.isinf(lower) & np.isinf(upper))
-        return cls(lower, upper, linear, np.ones(len(lower)), integer)
+        linear = np.isinf(lower) & np.isinf(upper)
+        return cls(lower - integer / 2, upper + integer / 2, linear, np.ones(len(lower)), integer)
 
     def only(self, chosen: np.ndarray) -> "Link":
         return Link(*(getattr(self, each.name)[chosen] for each in fields(self)))
@@ -103,9 +103,7 @@ class Link:
         nearest = np.maximum(np.abs(self._anchor[0]) * _NEAREST_RELATIVE, np.exp(-_LOG_LIMIT))
         low = np.where(self._logit, -_LOGIT_LIMIT, np.log(nearest))
         high = np.where(self._logit, _LOGIT_LIMIT, _LOG_LIMIT)
-        margin = (
-            _LINEAR_MARGIN * np.minimum(1, (self.upper - self.lower) / self.units) * ~self.integer
-        )
+        margin = _LINEAR_MARGIN * np.minimum(1, (self.upper - self.lower) / self.units)
         return (
             np.where(self.linear, self.lower / self.units + margin, low),
             np.where(self.linear, self.upper / self.units - margin, high),

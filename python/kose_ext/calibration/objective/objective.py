@@ -130,14 +130,10 @@ class Objective(ABC):
         link, guess = self.link, self.model.guess(self.target.bulk)
         given = np.array([each.start for each in self.model.unknowns])
         guess = np.where((guess > link.lower) & (guess < link.upper), guess, np.nan)
-        neutral = np.where(
-            link.integer, link.lower / 2 + link.upper / 2, link.theta(np.zeros(self.p))
-        )
+        neutral = link.theta(np.zeros(self.p))
         start = np.where(np.isnan(given), np.where(np.isnan(guess), neutral, guess), given)
         inside = np.nan_to_num(link.coordinates(start), posinf=_START_INSIDE, neginf=-_START_INSIDE)
-        start = np.where(
-            link.integer | (start > link.lower) & (start < link.upper), start, link.theta(inside)
-        )
+        start = np.where((start > link.lower) & (start < link.upper), start, link.theta(inside))
         return link.rounded(start), link.rounded(np.where(np.isnan(guess), start, guess))
 
     def request(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Request:

@@ -67,7 +67,16 @@ class Runs:
         """⟨μ(a) − ν, μ(b) − ν⟩ less ‖ν‖², so that the diagonal is the loss."""
         return self.gram - self.with_data - self.with_data[:, None]
 
-    def spread_over_draws(self, weights: Floats) -> Tensor:
+    @cached_property
+    def spread(self) -> float:
+        """The model's usual variance in the feature space."""
+        return (
+            self.target.sums.at_zero - float(np.median(self.gram.diagonal()))
+            if self.gram.size
+            else 0
+        )
+
+    def for_draws(self, weights: Floats) -> Tensor:
         """Weights (..., points) as weights of the draws."""
         each = np.repeat(weights / self.sizes, self.sizes, -1)
         return torch.from_numpy(each).to(self.target.device)

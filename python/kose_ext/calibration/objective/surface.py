@@ -3,6 +3,9 @@
 Weighted least squares on monomials b gives μ(θ) = Σ (b(θ)ᵀC)ⱼ μ̂ⱼ, with C the regression's hat
 matrix and μ̂ⱼ the mean of point j's draws. The loss is then b(θ)ᵀ A b(θ), with A = C F Cᵀ and F the
 runs' products. Each point's residual gives its share of the error in A.
+
+A model with far less spread than the data has a μ too sharp for that. Its losses are then all but
+exact, and are regressed themselves.
 """
 
 import functools
@@ -21,6 +24,10 @@ _RANK_TOLERANCE = 1e-10  # whole numbers can take too few values for every power
 # Errors of a squared slope, for it to count: the slope itself is then over four of its own. And
 # rounding's share of the data's scale.
 _MOVING, _ROUNDING = 2, 1e-7
+_NEARLY_DETERMINISTIC = 0.15  # the model's variance in the feature space, over the data's
+# A parameter's part in a unit direction is put down to noise if it is below both of these: so many
+# of its own errors, and this size.
+_PART_ERRORS, _LARGEST_PART = 3, 0.1
 _MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of a point's noise
 
 
@@ -71,13 +78,19 @@ class Surface:
         moments = _times(basis.T * self.weights, basis.T)
         inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
         self._hat = _times(inverse, basis) * self.weights
-        reached = _times(runs.products, self._hat)
+        self._direct = runs.spread < _NEARLY_DETERMINISTIC * runs.target.scale
+        if self._direct:
+            reached = np.outer(runs.products.diagonal(), np.arange(len(moments)) == 0)
+        else:
+            reached = _times(runs.products, self._hat)
         form = _times(self._hat, reached.T)
         self._form = (form + form.T) / 2
         self.explained = float((self._form * moments).sum() / self.weights.sum())
         # ⟨each point's residual, each coefficient⟩. Fitting shrinks residuals, by their leverage.
         leverage = np.minimum(np.einsum("qg,gq->g", self._hat, basis), _MOST_LEVERAGE)
-        self._residuals = (reached - _times(basis, self._form)) / np.sqrt(1 - leverage)[:, None]
+        self._residuals = (
+            (reached - _times(basis, form.T)) / np.sqrt(1 - leverage)[:, None] / (1 + self._direct)
+        )
 
     def _basis(self, u: Floats) -> Floats:
         return np.prod(u[..., None, :] ** self._powers, -1)
@@ -116,13 +129,31 @@ class Surface:
 
     def information(self, u: Floats) -> Floats:
         """Replicates of 2 ⟨∇μ, ∇μ⟩: the Hessian that an exact model would have."""
+        if self._direct:
+            return self.hessians(u)
         slopes = self._jet(u)[1]
         return _repelled(2 * self._inner(slopes, slopes))
 
-    def unidentified(self, u: Floats) -> Floats:
-        """The directions, as columns, in which μ does not move beyond the noise."""
-        values, errors, axes = principal(self.information(u))
-        return axes[:, values <= _MOVING * errors + _ROUNDING * self.runs.target.scale]
+    def unidentified(self, u: Floats, shape: Floats) -> Floats:
+        """The directions in which μ does not move beyond the noise, as columns in the coordinates
+        shape · u. Each has a part only in the coordinates that it must."""
+        each, rounding = self.information(u), _ROUNDING * self.runs.target.scale
+        values, errors, axes = principal(each)
+        still = values <= _MOVING * errors + rounding
+        along = np.linalg.inv(shape)
+        along /= np.linalg.norm(along, axis=0)
+        alone = np.einsum("pk,rpq,qk->rk", along, each, along)
+        idle = alone.mean(0) <= _MOVING * alone.std(0) / math.sqrt(len(each)) + rounding
+        if idle.sum() == still.sum():
+            return np.eye(len(u))[:, idle]
+        directions = shape @ axes[:, still]
+        # Noise turns a direction towards the others, by this much in each replicate.
+        turns = (
+            shape @ (axes[:, ~still] / values[~still]) @ axes[:, ~still].T @ each @ axes[:, still]
+        )
+        noise = _PART_ERRORS * turns.std(0) / math.sqrt(len(each))
+        limit = np.minimum(noise, _LARGEST_PART * np.linalg.norm(directions, axis=0))
+        return np.where(np.abs(directions) < limit, 0, directions)
 
     def hessians(self, u: Floats) -> Floats:
         values, slopes, bends = self._jet(u)
@@ -140,7 +171,7 @@ class Surface:
         runs, target, (values, slopes, _) = self.runs, self.runs.target, self._jet(u)
         first = np.concatenate([values[None], rate.T @ slopes])
         at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
-        spread = runs.spread_over_draws(weights)
+        spread = runs.for_draws(weights)
         rows = [target.sums.potentials(runs.draws, target.all_rows.points, w) for w in spread[1:]]
         return Derivatives(
             Replicates(at_u[:, 0], 2 * at_u[:, 1:]),

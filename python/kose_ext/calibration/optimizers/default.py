@@ -3,7 +3,7 @@
 from ..inference.minimum import Minimum
 from ..objective.objective import Objective
 from .multistart import multistart
-from .race import race
+from .regression.race import race
 
 
 def run_default(objective: Objective, seed: int) -> list[Minimum]:

@@ -47,7 +47,9 @@ def scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -
     typical = np.where(centre != 0, np.abs(centre), 1.0)
     w = centre + np.where(link.linear, typical * np.sinh(offsets), offsets)
     return link.clip(
-        np.where(link.integer, link.lower - 0.5 + uniform * (link.upper - link.lower + 1), w)
+        np.where(
+            link.integer, link.coordinates(link.lower + uniform * (link.upper - link.lower)), w
+        )
     )
 
 

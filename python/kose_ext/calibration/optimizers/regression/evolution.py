@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._checks import TINY, Floats, subseed
-from ...kernels import Riesz
-from ...models.protocol import to_numpy
-from ..objective.objective import InvalidSimulation, Objective
-from ..objective.target import Target
-from .search import scatter
+from ...._checks import TINY, Floats, subseed
+from ....kernels import Riesz
+from ....models.protocol import to_numpy
+from ...objective.objective import InvalidSimulation, Objective
+from ...objective.target import Target
+from ..search import scatter
 
 # For each unknown and one more: the points in a round, and the best that are kept.
 _ROUND, _KEPT = 16, 4
@@ -20,9 +20,11 @@ _SHARE_OF_BUDGET = 0.2
 # In units of the data's own spread, a loss is as good as the best within the first, which is the
 # noise in `_DRAWS` draws, and a round that gains less than the second has stalled.
 _AS_GOOD, _GAIN, _STALLS = 0.15, 0.05, 2
+_FAR, _STALLS_IF_FAR = 1, 6  # a squared MMD in the same units; rounds
 _STRIDES, _LEAPS = (0.3, 2), (1, 10)  # factors on a move among neighbours, and on one beyond them
 _LEAPING, _JITTER = 0.2, 0.2  # the share of moves that leap; of the neighbours' spread
 _JUDGED, _NEIGHBOURS = 3, 5  # times the kept points are ranked again, each with so many
+_PENALTY = 2  # times the bias that a loss with self-pairs would have, which is about its noise
 _LONGEST = 1.5  # the most that one move changes a log or logit
 
 
@@ -35,8 +37,11 @@ class Population(NamedTuple):
 
 
 def _losses(target: Target, draws: Tensor) -> Floats:
-    losses = to_numpy(target.sums.score(draws.double(), target.search_rows)[0])
-    return target.believable(losses, draws.shape[1])
+    """Output that is spread more widely than the data has a noisy loss, and would win by luck."""
+    sums, n = target.sums, draws.shape[1]
+    losses = to_numpy(sums.score(draws.double(), target.search_rows)[0])
+    wider = np.maximum(0, sums.at_zero - sums.within(draws.double()) - target.scale)
+    return target.believable(losses + _PENALTY * wider / n, n)
 
 
 def measure(objective: Objective, points: Floats, n: int, seed: int) -> Floats:
@@ -62,7 +67,9 @@ def _offspring(objective: Objective, best: Floats, count: int, rng: np.random.Ge
     link, parents = objective.link, best[(len(best) * rng.random(count) ** 2).astype(int)]
     moves = _to_neighbours(parents, best)
     among = (rng.normal(size=(*moves.shape[:2], 1)) * moves).sum(1) / math.sqrt(moves.shape[1])
-    jitter = _JITTER * np.maximum(moves.std(1), link.integer / _JITTER / link.units)
+    jitter = _JITTER * np.maximum(
+        moves.std(1), link.integer * np.minimum(1, 1 / link.slope(parents)) / _JITTER
+    )
     steps = factors(*_STRIDES) * (among + jitter * rng.normal(size=parents.shape))
     beyond = best[0] - best[rng.integers(len(best), size=count)]
     steps += (rng.random((count, 1)) < _LEAPING) * factors(*_LEAPS) * beyond
@@ -77,6 +84,7 @@ def evolve(objective: Objective, seed: int) -> Population:
     n = _DRAWS if allowance >= _PLANNED_ROUNDS * size * _DRAWS else _FEWEST_DRAWS
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     guides = [target] + [target.under(Riesz())] * (not isinstance(target.kernel, Riesz))
+    floor = np.mean([guide.own_term / guide.scale for guide in guides])
     start, guess = map(link.locate, objective.starting_points)
     scattered = scatter(
         link, guess, 2 * size - 2, objective.model.decades, subseed(seed, "scatter")
@@ -84,27 +92,38 @@ def evolve(objective: Objective, seed: int) -> Population:
     new, points, losses = (
         np.array([start, guess, *scattered]),
         np.empty((0, objective.p)),
-        np.empty((0, 2)),
+        np.empty((0, 3)),
     )
-    level, stalls = math.inf, 0
+    lowest, stalls, far = math.inf, 0, False
     for index in range(_MOST_ROUNDS):
         budget.expect(size * n)
         theta = link.rounded(link.theta(new))
         draws = objective.draw(theta, n, subseed(seed, "round", index), exploring=True, apart=True)
         each = np.array([_losses(guide, draws) for guide in guides])
         merit = np.mean([own / guide.scale for own, guide in zip(each, guides, strict=True)], 0)
+        # Far from the data, luck outweighs merit, so old points are forgotten.
+        if far and np.isfinite(merit).sum() >= kept:
+            recent = losses[:, 2] == index - 1
+            points, losses = points[recent], losses[recent]
         points = np.concatenate([points, link.locate(theta)])
-        losses = np.concatenate([losses, np.column_stack([merit, each[0]])])
+        losses = np.concatenate(
+            [losses, np.column_stack([merit, each[0], np.full(len(new), index)])]
+        )
         order = np.argsort(losses[:, 0], kind="stable")[: np.isfinite(losses[:, 0]).sum()]
         points, losses = points[order], losses[order]
         allowance -= len(new) * n
         if not len(points):
             raise InvalidSimulation
-        best, last = losses[:kept, 0], level
+        best = losses[:kept, 0]
         level = best.mean()
-        stalls = stalls + 1 if abs(last - level) < _GAIN else 0
+        stalls = stalls + 1 if lowest - level < _GAIN else 0
+        lowest, far = min(lowest, level), level + floor > _FAR
         close = index and len(best) == kept and best[-1] - np.median(best) < _AS_GOOD / 2
-        if stalls >= _STALLS or (close and stalls) or allowance < size * n:
+        if (
+            stalls >= (_STALLS_IF_FAR if far else _STALLS)
+            or (close and stalls and not far)
+            or allowance < size * n
+        ):
             break
         new = _offspring(objective, points[:kept], size, rng)
     # The very best owe much to luck, which their neighbours do not share.

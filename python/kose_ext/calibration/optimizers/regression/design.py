@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Floats
-from ..objective.link import Link
+from ...._checks import Floats
+from ...objective.link import Link
 
 _TAPER = 0.3  # points count fully within the design, and not at all this much further out
 # The shares of the points within each radius. A cubic's slope at the centre is best measured from

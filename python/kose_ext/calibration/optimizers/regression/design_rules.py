@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from ..._checks import TINY, Floats
-from ..objective.link import Link
-from ..objective.objective import Objective
-from ..objective.surface import Surface, principal
+from ...._checks import TINY, Floats
+from ...objective.link import Link
+from ...objective.objective import Objective
+from ...objective.surface import Surface, principal
 from .design import Design
+from .stage import Stage
 
 # The radius for one unknown and `_ROWS` rows. With more rows a bias matters more. A cubic's falls as
 # the radius to the fourth, so this power shrinks it faster than the standard error.
@@ -23,11 +24,14 @@ _UNKNOWNS_POWER = 0.35  # a little less than keeps each coordinate's spread
 _MOVES = 0.01, 0.35
 _WIDEST, _WIDEST_LINEAR, _FIRST_RADII = 2.5, 1.25, (0.05, 1.5)  # in the link's units
 _FIRST_SPREADS = 3  # the search crowds its best points more closely than a design should
-LONGEST_DIFFERENCE = 0.4  # the same, for any differences near the minimum
+_FIRST_VALUES = 3  # the least radius for a relaxed integer, in whole steps
 _UNIT_MOVE = 0.16  # that squared MMD for a linear coordinate's unit: a shift of the output's spread
-_UNIT_CHANGE, _LARGEST_UNIT = 2, 100  # in a stage; and times |θ| or the start, if that is above 1
-# A coordinate is made linear if its bound is within about two standard errors, and then stays so
-# until it is this many times as far.
+_UNIT_CHANGE, _LARGEST_UNIT = (
+    2.5,
+    100,
+)  # in a stage; and times the start, unless the data are larger
+# A coordinate is made linear if going all the way to its bound would move the output by less than
+# this squared MMD. It then stays so until the bound is this many times as far.
 _VISIBLE, _CLEAR_OF_BOUND = 0.015, 1.5
 # Otherwise, where a design reaches this share of the way to a bound, the straighter scale is taken.
 # What it explains must be more by the second times the noise in a mean.
@@ -43,10 +47,20 @@ def first_design(link: Link, theta: Floats, spreads: Floats, free: np.ndarray) -
         _FIRST_SPREADS * spreads * link.units,
         np.maximum(np.abs(theta), 1) * _FIRST_RADII[0],
     )
-    units = np.minimum(np.maximum(sizes, 3 * link.integer), (link.upper - link.lower) / 2)
+    units = np.minimum(sizes, (link.upper - link.lower) / 2)
     link = link.with_linear(link.linear, units)
     radii = np.where(link.linear, 1.0, (_FIRST_SPREADS * spreads).clip(*_FIRST_RADII))
+    radii = np.maximum(
+        radii, link.integer * np.minimum(_WIDEST, _FIRST_VALUES / link.slope(link.locate(theta)))
+    )
     return Design(link.only(free), link.locate(theta)[free], np.diag(radii[free]))
+
+
+def spreads_of(design: Design, link: Link, free: np.ndarray) -> Floats:
+    """The reverse of `first_design`, in `link`. They are infinite where the design has none."""
+    spreads, stretch = np.full(len(free), math.inf), design.conversion(link.only(free))[1]
+    spreads[free] = np.linalg.norm(design.shape, axis=1) * np.abs(stretch) / _FIRST_SPREADS
+    return spreads
 
 
 def widest(link: Link) -> Floats:
@@ -56,8 +70,7 @@ def widest(link: Link) -> Floats:
 
 def _scale(surface: Surface) -> float:
     """The data's variance in the feature space, or the model's if that is larger."""
-    runs = surface.runs
-    return max(runs.target.scale, runs.target.sums.at_zero - float(np.median(runs.gram.diagonal())))
+    return max(surface.runs.target.scale, surface.runs.spread)
 
 
 def natural_metric(surface: Surface, u: Floats) -> Floats:
@@ -85,12 +98,12 @@ def _straighter(surface: Surface, design: Design, k: int) -> bool:
     return explained[1] - explained[0] > _CLEARLY * _scale(surface) / surface.weights.sum()
 
 
-def suitable_link(
-    objective: Objective, free: np.ndarray, surface: Surface, design: Design, u: Floats
-) -> Link:
+def suitable_link(objective: Objective, free: np.ndarray, stage: Stage, first: Floats) -> Link:
     """The log scale suits a bound where the model breaks down, such as a rate of zero. Where the
-    data allow the bound itself, it would stretch a short interval without end."""
-    link, w, plain = design.link, design.link.clip(design.at(u)), objective.link.only(free)
+    output hardly changes on the way to the bound, it would stretch a short interval without end.
+    `first` is where the track started."""
+    design, surface, u = stage.design, stage.surface, stage.u
+    link, w, plain = design.link, stage.w, objective.link.only(free)
     theta, slope = link.theta(w), np.abs(link.slope(w))
     each = np.einsum("kp,rkl,lp->rp", design.rate, surface.information(u), design.rate)
     each /= 2 * _scale(surface) * slope**2  # the squared MMD for a unit of θ
@@ -105,6 +118,7 @@ def suitable_link(
         linear[k] = link.linear[k] != _straighter(surface, design, k)
     units = np.sqrt(_UNIT_MOVE / (np.maximum(move, error) + TINY))
     units = units.clip(slope / _UNIT_CHANGE, slope * _UNIT_CHANGE)
-    sizes = np.max([np.abs(theta), np.abs(objective.starting_points[0][free]), np.ones(len(u))], 0)
+    sizes = np.abs([objective.starting_points[0], first]).max(0, initial=1)[free]
+    sizes = np.maximum(sizes, np.abs(objective.target.bulk).max() / _LARGEST_UNIT)
     largest = np.minimum((link.upper - link.lower) / 2, _LARGEST_UNIT * sizes)
     return link.with_linear(linear | plain.linear, np.minimum(units, largest))

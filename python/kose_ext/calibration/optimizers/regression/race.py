@@ -8,22 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._checks import Floats, subseed
-from ..inference.failures import check_failures
-from ..inference.minimum import Minimum
-from ..inference.ranking import excess
-from ..objective.objective import InvalidSimulation, Objective
+from ...._checks import Floats, subseed
+from ....kernels import Riesz
+from ...inference.failures import check_failures
+from ...inference.minimum import Minimum
+from ...inference.ranking import excess
+from ...objective.objective import InvalidSimulation, Objective
 from .evolution import evolve, measure
-from .regression import Track
+from .track import Track
 
 # Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
 _BEATEN, _OUTSIDE, _HOPELESS = 2.0, 2.8, 4.0
-_RIVAL_LEEWAY = 2.0  # a rival's ellipsoid allows for its larger noise
+_RIVAL_LEEWAY = 2.0  # times the usual errors, for a rival that only larger sets take in
 _MOST_RIVALS, _MOST_TRACKS = 3, 64  # from the search, and with the integers' values
 _RIVAL_STAGES = 10  # for a rival to settle in
 # Radii of a track's design: a point that is further off may be in another basin, and a track that
 # is nearer has joined it.
-_ELSEWHERE, _JOINED = 2, 0.7
+_ELSEWHERE, _JOINED = 1.5, 0.7
 # In units of the data's spread: how far above the best a searched point's loss may be, as the
 # search saw it and when it is measured again, to be worth a descent.
 _PROMISING, _STILL_PROMISING, _SECOND_DRAWS, _MOST_MEASURED = 0.5, 0.25, 32, 8
@@ -32,6 +33,8 @@ _KEPT_BACK = 0.35  # the share of the budget that rivals cannot have before they
 _PILOT_SHARE = 1 / 12  # the most of the budget that an unsettled stage takes
 _LAST_STAGE = 1.6  # a stage takes all that is left, if that is at most so many times its size
 _USUAL_DRAWS, _USUAL_ROWS = 25, 150  # for each unknown and row, and the fewest rows: a first guess
+_SLACK = 2  # whole steps from a track's values, which its neighbours will reach if they should
+_LOST, _LEADERS = 0.3, 5  # a squared MMD in units of the data's spread, of the search's best few
 _FEW_VALUES = 16  # an integer with more starts relaxed
 # A value's neighbours are tried once it is the best, or still competes after so many draws for each
 # row, or this share of the budget.
@@ -45,19 +48,48 @@ class _Race:
         self.budget.usual = _USUAL_DRAWS * objective.p * max(_USUAL_ROWS, objective.target.m)
         self.population = evolve(objective, subseed(seed, "search"))
         self.untried, self.measured = np.ones(len(self.population.points), bool), 0
+        link = objective.link
+        self.free = ~link.integer | (link.upper - link.lower > _FEW_VALUES)
         self.tracks: list[Track] = []
         self.minima: dict[Track, Minimum] = {}
+        self.joined: set[Track] = set()
         self.rivals = -1
+        self._guide()
         self._from_search(0)
+
+    def _guide(self) -> None:
+        """A bounded kernel is flat far from the data, where the energy score still points the way.
+        So a descent of that moves the search's best point."""
+        objective, target, (points, losses, spreads) = (
+            self.objective,
+            self.objective.target,
+            self.population,
+        )
+        if (
+            isinstance(target.kernel, Riesz)
+            or np.median(losses[:_LEADERS]) + target.own_term < _LOST * target.scale
+        ):
+            return
+        energy = type(objective)(objective.model, target.under(Riesz()), self.budget)
+        track = Track(energy, points[0], spreads[0], self.free, subseed(self.seed, "guide"))
+        while (
+            not (track.settled or track.ended)
+            and self.budget.remaining - track.next_size() > self.allowance / 2
+        ):
+            track.advance(track.next_size())
+        spreads[0] = np.where(track.free, track.spreads, spreads[0])
+        points[0] = objective.link.rounded(track.theta)
 
     def _start(self, theta: Floats, spreads: Floats, free: np.ndarray) -> None:
         seed = subseed(self.seed, "track", len(self.tracks))
         self.tracks.append(Track(self.objective, theta, spreads, free, seed))
 
     def _from_search(self, index: int) -> None:
-        link = self.objective.link
-        free = ~link.integer | (link.upper - link.lower >= _FEW_VALUES)
-        self._start(self.population.points[index], self.population.spreads[index], free)
+        # The neighbours of a lone point may be in other basins.
+        spreads = np.minimum(
+            self.population.spreads[index], self.best.spreads if self.best else math.inf
+        )
+        self._start(self.population.points[index], spreads, self.free)
         self.untried[index], self.rivals = False, self.rivals + 1
 
     @property
@@ -84,9 +116,10 @@ class _Race:
             self.objective.target.dependence,
         )
 
-    def _distances(self, track: Track, points: Floats) -> Floats:
-        """In radii of its design, and infinite where an integer that it holds differs."""
-        same = (points[:, ~track.free].round() == track.theta[~track.free]).all(1)
+    def _distances(self, track: Track, points: Floats, slack: int = 0) -> Floats:
+        """In radii of its design, and infinite where an integer that it holds differs by more
+        than `slack`."""
+        same = (np.abs(points.round() - track.theta)[:, ~track.free] <= slack).all(1)
         offsets = track.design.offsets(points[:, track.free])
         return np.where(same, np.linalg.norm(offsets, axis=1), math.inf)
 
@@ -94,12 +127,16 @@ class _Race:
         track.advance(min(size, self.budget.remaining))
         self.minima.pop(track, None)
         joined = any(
-            self._distances(each, track.theta[None])[0] < _JOINED
+            max(
+                self._distances(a, b.theta[None])[0]
+                for a, b in itertools.permutations([each, track])
+            )
+            < _JOINED
             for each in self.minima
             if each.settled and each.draws >= track.draws
         )
         if joined:
-            track.stages = math.inf
+            self.joined.add(track)
         elif minimum := track.minimum():
             self.minima[track] = minimum
             if track is self.best:
@@ -109,7 +146,12 @@ class _Race:
         return not self.minima or self.budget.remaining >= _KEPT_BACK * self.allowance
 
     def _is_unsettled(self, track: Track) -> bool:
-        if track.settled or track.ended or self.budget.remaining < track.smallest_stage:
+        if (
+            track.settled
+            or track.ended
+            or track in self.joined
+            or self.budget.remaining < track.smallest_stage
+        ):
             return False
         if track is self.best or not self.minima or track is self.tracks[0]:
             return True
@@ -122,26 +164,22 @@ class _Race:
             and (track.stages < _RIVAL_STAGES or self._above(track) < 0)
         )
 
-    def _neighbours(self, track: Track) -> Iterator[Floats]:
-        """The values next to those that it holds, where no track has been."""
+    def _neighbours(self, track: Track, known: list[Track]) -> Iterator[Floats]:
+        """The values next to those that it holds, where no `known` track has been."""
         link, held = self.objective.link, np.flatnonzero(~track.free)
         axes = [sign * np.eye(self.objective.p)[k] for k in held for sign in (-1, 1)]
         diagonals = (a + b for a, b in itertools.combinations(axes, 2) if not a @ b)
         for step in (*axes, *diagonals):
             theta = track.theta + step
-            if link.allows(theta) and not any(
-                self._holds(each, theta, track.free) for each in self.tracks
-            ):
+            if link.allows(theta) and not any(each.holds(theta, track.free) for each in known):
                 yield theta
-
-    def _holds(self, track: Track, theta: Floats, free: np.ndarray) -> bool:
-        return bool((track.free == free).all() and (track.theta == theta)[~free].all())
 
     def _add_neighbour(self) -> bool:
         enough = min(_ROWS_TO_COMPETE * self.objective.target.m, _SHARE_TO_COMPETE * self.allowance)
         for track in sorted(self.minima, key=self._above):
-            if track is self.best or (track.draws >= enough and self._above(track) < _OUTSIDE):
-                for theta in self._neighbours(track):
+            tested = track.draws >= enough or not track.needed()
+            if track is self.best or (tested and self._above(track) < _OUTSIDE):
+                for theta in self._neighbours(track, self.tracks):
                     self._start(self._carried_on(track, theta), track.spreads, track.free)
                     return True
         return False
@@ -150,7 +188,7 @@ class _Race:
         """With the free parameters moved as they moved over the step before, if that is known."""
         link, behind = self.objective.link, 2 * track.theta - theta
         for other in self.minima:
-            if self._holds(other, behind, track.free):
+            if other.holds(behind, track.free):
                 w = 2 * link.locate(track.theta) - link.locate(other.theta)
                 return np.where(track.free, link.theta(link.clip(w)), theta)
         return theta
@@ -173,9 +211,12 @@ class _Race:
         scale, best = self.objective.target.scale, self.best
         level = self.minima[best].loss if best else math.inf
         short = self.tracks[0].pilot > _RIVAL_SHARE * self.allowance
-        for track in self.tracks:
-            self.untried &= self._distances(track, points) > _ELSEWHERE
-        for index in np.flatnonzero(self.untried & (losses < level + _PROMISING * scale)):
+        elsewhere = np.all(
+            [self._distances(each, points, _SLACK) > _ELSEWHERE for each in self.tracks], 0
+        )
+        for index in np.flatnonzero(
+            self.untried & elsewhere & (losses < level + _PROMISING * scale)
+        ):
             if (
                 self.rivals >= _MOST_RIVALS
                 or self.measured >= _MOST_MEASURED
@@ -194,10 +235,10 @@ class _Race:
         best = self.best
         flat = best is not None and self.minima[best].sandwich.flat.size
         leeways = {
-            each: 1 if each is best else _RIVAL_LEEWAY
+            each: 1 if self._above(each) < _BEATEN else _RIVAL_LEEWAY
             for each in self.minima
             if self._above(each) < _OUTSIDE and each.smallest_stage <= self.budget.remaining
-            if each is best or not (flat and best and self._holds(each, best.theta, best.free))
+            if each is best or not (flat and best and each.holds(best.theta, best.free))
         }
         return {each: leeway for each, leeway in leeways.items() if each.needed(leeway)}
 
@@ -230,23 +271,12 @@ class _Race:
 
     def _is_open(self, track: Track) -> bool:
         """Whether a value next to it might belong in the set, for all that was simulated."""
-        unfinished = (
+        known = [
             each
             for each in self.tracks
-            if not (each.ended or (each in self.minima and self.minima[each].converged))
-            and not any(
-                self._holds(other, each.theta, each.free) and own.converged
-                for other, own in self.minima.items()
-            )
-        )
-        held = ~track.free
-        adjacent = any(
-            np.abs(each.theta - track.theta)[held].max(initial=0) == 1
-            and self._above(each) > _BEATEN
-            or (each not in self.minima and held.any())
-            for each in unfinished
-        )
-        return adjacent or any(True for _ in self._neighbours(track))
+            if each.ended or (each in self.minima and self.minima[each].converged)
+        ]
+        return any(True for _ in self._neighbours(track, known))
 
     def results(self) -> list[Minimum]:
         if (best := self.best) is None:
@@ -255,7 +285,7 @@ class _Race:
         twins = [
             each
             for each in self.minima
-            if lowest.sandwich.flat.size and self._holds(each, best.theta, best.free)
+            if lowest.sandwich.flat.size and each.holds(best.theta, best.free)
         ]
         others = [
             each
