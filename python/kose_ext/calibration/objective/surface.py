@@ -25,9 +25,10 @@ _RANK_TOLERANCE = 1e-10  # whole numbers can take too few values for every power
 # rounding's share of the data's scale.
 _MOVING, _ROUNDING = 2, 1e-7
 _NEARLY_DETERMINISTIC = 0.15  # the model's variance in the feature space, over the data's
-# A parameter's part in a unit direction is put down to noise if it is below both of these: so many
-# of its own errors, and this size.
-_PART_ERRORS, _LARGEST_PART = 3, 0.1
+_IDLE = 0.05  # of the data's scale: the most that a parameter without effect may seem to have
+# A parameter's part in a unit direction is zero if it is within so many of its errors, and those are
+# below this size. If they are not, it may well have a part.
+_PART_ERRORS, _LARGEST_PART = 3, 0.15
 _MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of a point's noise
 
 
@@ -65,11 +66,14 @@ def _repelled(replicates: Floats) -> Floats:
 
 
 class Surface:
-    """Over `offsets` u (points, p), of about unit size. `closeness` weights the points."""
+    """Over `offsets` u (points, p), of about unit size. `closeness` weights the points. If
+    `anchored`, one more term, ‖u‖⁴, frees the level at the centre from the outer points."""
 
-    def __init__(self, runs: Runs, offsets: Floats, closeness: Floats, degree: int) -> None:
+    def __init__(
+        self, runs: Runs, offsets: Floats, closeness: Floats, degree: int, anchored: bool = False
+    ) -> None:
         self.runs, self.offsets, self.weights = runs, offsets, closeness * runs.sizes
-        self.degree = degree
+        self.closeness, self._anchored = closeness, anchored and bool(offsets.size)
         replicates = np.unique(runs.labels, return_inverse=True)[1] % _REPLICATES
         self._by_replicate = np.argsort(replicates, kind="stable")
         self._firsts = np.unique(replicates[self._by_replicate], return_index=True)[1]
@@ -92,14 +96,25 @@ class Surface:
             (reached - _times(basis, form.T)) / np.sqrt(1 - leverage)[:, None] / (1 + self._direct)
         )
 
+    @functools.cached_property
+    def secant(self) -> "Surface":
+        """The plane through the same runs. Its slopes are biased, but far less noisy."""
+        return self if self._direct else Surface(self.runs, self.offsets, self.closeness, 1)
+
     def _basis(self, u: Floats) -> Floats:
-        return np.prod(u[..., None, :] ** self._powers, -1)
+        values = np.prod(u[..., None, :] ** self._powers, -1)
+        radial = np.square(u).sum(-1, keepdims=True) ** 2
+        return np.concatenate([values, radial], -1) if self._anchored else values
 
     def _jet(self, u: Floats) -> tuple[Floats, Floats, Floats]:
-        """The monomials, and their first and second derivatives."""
+        """The terms, and their first and second derivatives."""
         values = self._basis(u)
-        slopes = self._slopes @ values
-        return values, slopes, np.einsum("kab,lb->kla", self._slopes, slopes)
+        slopes = self._slopes @ values[: len(self._powers)]
+        bends = np.einsum("kab,lb->kla", self._slopes, slopes)
+        if self._anchored:
+            slopes = np.column_stack([slopes, 4 * (u @ u) * u])
+            bends = np.dstack([bends, 4 * (u @ u) * np.eye(len(u)) + 8 * np.outer(u, u)])
+        return values, slopes, bends
 
     def _replicates(self, value: Floats, shares: Floats) -> Floats:
         """Values that scatter about this one as independent estimates of it would, given each
@@ -116,16 +131,32 @@ class Surface:
         shares = hat_a * error_b.swapaxes(1, 2) + error_a * hat_b.swapaxes(1, 2)
         return self._replicates(a @ self._form @ b.T, shares)
 
+    @functools.cached_property
+    def _fitting_form(self) -> Floats:
+        """A is without bias at each θ. But a fit absorbs the noise along ∇μ, so A's minimum is too
+        low, and is drawn to wherever the surface is noisiest. This puts that share of it back."""
+        runs, origin = self.runs, np.zeros(self.offsets.shape[1])
+        if self._direct or not origin.size:
+            return self._form
+        variances = (runs.target.sums.at_zero - runs.gram.diagonal()) / runs.sizes
+        noise, slopes = _times(self._hat * variances, self._hat), self._jet(origin)[1]
+        lengths, axes = np.linalg.eigh(slopes @ (self._form + noise) @ slopes.T)
+        along = np.square(_times(self._residuals, axes.T @ slopes)) / lengths.clip(
+            _ROUNDING * runs.target.scale
+        )
+        share = (along.sum(1) @ self.weights) / (variances @ self.weights + TINY)
+        return self._form + min(1, share) * noise
+
     def curvature(self, u: Floats) -> Floats:
         """The Hessian of `loss` itself."""
-        values, slopes, bends = self._jet(u)
-        return 2 * (slopes @ self._form @ slopes.T + bends @ (self._form @ values))
+        form, (values, slopes, bends) = self._fitting_form, self._jet(u)
+        return 2 * (slopes @ form @ slopes.T + bends @ (form @ values))
 
     def loss(self, u: Floats) -> tuple[float, Floats]:
         """With its gradient."""
-        values = self._basis(u)
-        pulled = self._form @ values
-        return float(values @ pulled), 2 * self._slopes @ values @ pulled
+        values, slopes, _ = self._jet(u)
+        pulled = self._fitting_form @ values
+        return float(values @ pulled), 2 * slopes @ pulled
 
     def information(self, u: Floats) -> Floats:
         """Replicates of 2 ⟨∇μ, ∇μ⟩: the Hessian that an exact model would have."""
@@ -143,7 +174,8 @@ class Surface:
         along = np.linalg.inv(shape)
         along /= np.linalg.norm(along, axis=0)
         alone = np.einsum("pk,rpq,qk->rk", along, each, along)
-        idle = alone.mean(0) <= _MOVING * alone.std(0) / math.sqrt(len(each)) + rounding
+        move, error = alone.mean(0), _MOVING * alone.std(0) / math.sqrt(len(each)) + rounding
+        idle = (move <= error) & (move + error < _IDLE * self.runs.target.scale)
         if idle.sum() == still.sum():
             return np.eye(len(u))[:, idle]
         directions = shape @ axes[:, still]
@@ -152,8 +184,11 @@ class Surface:
             shape @ (axes[:, ~still] / values[~still]) @ axes[:, ~still].T @ each @ axes[:, still]
         )
         noise = _PART_ERRORS * turns.std(0) / math.sqrt(len(each))
-        limit = np.minimum(noise, _LARGEST_PART * np.linalg.norm(directions, axis=0))
-        return np.where(np.abs(directions) < limit, 0, directions)
+        largest = _LARGEST_PART * np.linalg.norm(directions, axis=0)
+        doubtful = np.where(
+            noise < largest, 0, np.copysign(np.maximum(np.abs(directions), largest / 2), directions)
+        )
+        return np.where(np.abs(directions) < noise, doubtful, directions)
 
     def hessians(self, u: Floats) -> Floats:
         values, slopes, bends = self._jet(u)
@@ -171,6 +206,7 @@ class Surface:
         runs, target, (values, slopes, _) = self.runs, self.runs.target, self._jet(u)
         first = np.concatenate([values[None], rate.T @ slopes])
         at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
+        at_u = at_u + first @ (self._fitting_form - self._form) @ values
         spread = runs.for_draws(weights)
         rows = [target.sums.potentials(runs.draws, target.all_rows.points, w) for w in spread[1:]]
         return Derivatives(

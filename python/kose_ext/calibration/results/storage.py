@@ -53,7 +53,7 @@ def _strict(value: Any) -> Any:
 
 
 def to_json(record: Record, inexactness: Inexactness) -> str:
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT,
         "theta": record.point(record.minima[0].theta),
         "std_errors": record.by_name(record.std_errors),
@@ -62,9 +62,14 @@ def to_json(record: Record, inexactness: Inexactness) -> str:
         "kernel": {"name": type(record.kernel).__name__, **kernels.arguments_of(record.kernel)},
         "inexactness": inexactness._asdict(),
     }
+    document = _strict(document)
+    if not record.minima[0].link.integer.any():  # earlier releases can then open it too
+        document["format"] = 1
+        for each in document["minima"]:
+            del each["chart"]["integer"]
     members = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-        for key, value in _strict(document).items()
+        for key, value in document.items()
     )
     return "{\n" + ",\n".join(members) + "\n}\n"
 

@@ -9,6 +9,7 @@ from ...._checks import Floats
 from ...objective.link import Link
 
 _TAPER = 0.3  # points count fully within the design, and not at all this much further out
+_CLOSE = 0.2  # of the radius
 # The shares of the points within each radius. A cubic's slope at the centre is best measured from
 # half way out, with a few points at the edge, and its level from the centre.
 _SPREAD = (0, 0.18, 0.82, 0.86, 1), (0, 0.3, 0.55, 0.9, 1)
@@ -36,6 +37,12 @@ class Design:
 
     def closeness(self, theta: Floats) -> Floats:
         return np.clip((1 + _TAPER - np.linalg.norm(self.offsets(theta), axis=-1)) / _TAPER, 0, 1)
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether a bound passes close to the centre."""
+        room = np.abs(np.array(self.link.box) - self.centre).min(0)
+        return bool((room < _CLOSE * np.linalg.norm(self.shape, axis=1)).any())
 
     def points(self, count: int, crowded: bool, rng: np.random.Generator) -> Floats:
         """Values of θ in opposite pairs, reflected in any bound that they pass."""

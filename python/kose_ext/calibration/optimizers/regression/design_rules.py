@@ -18,7 +18,7 @@ from .stage import Stage
 # The radius for one unknown and `_ROWS` rows. With more rows a bias matters more. A cubic's falls as
 # the radius to the fourth, so this power shrinks it faster than the standard error.
 _RADIUS, _ROWS, _ROWS_POWER = 1.4, 100, -1 / 6
-_UNKNOWNS_POWER = 0.35  # a little less than keeps each coordinate's spread
+_UNKNOWNS_POWER = 0.25  # less than keeps each coordinate's spread
 # The squared MMD of a move of one such deviation, over the output's variance in the feature space,
 # is a quarter for a normal location. It is taken to lie between these.
 _MOVES = 0.01, 0.35
@@ -76,6 +76,9 @@ def _scale(surface: Surface) -> float:
 def natural_metric(surface: Surface, u: Floats) -> Floats:
     """In the surface's coordinates."""
     values, errors, axes = principal(surface.information(u))
+    if (values < _ERRORS * errors).any():
+        surface = surface.secant
+        values, errors, axes = principal(surface.information(u))
     residuals = surface.residual_gradients(u)
     values = np.maximum(values, errors) + _RIDGE * _scale(surface)
     root = axes * np.sqrt(values / (2 * _scale(surface)))  # root · rootᵀ gives the squared MMD
@@ -86,6 +89,13 @@ def natural_metric(surface: Surface, u: Floats) -> Floats:
     return (root @ turn / moves.clip(*_MOVES)) @ (root @ turn).T / radius**2
 
 
+def _squared_slopes(surface: Surface, design: Design, u: Floats) -> Floats:
+    """The squared MMD for a unit of each coordinate, and by how much that may be off."""
+    each = np.einsum("kp,rkl,lp->rp", design.rate, surface.information(u), design.rate)
+    errors = each.std(0, ddof=1) / math.sqrt(len(each))
+    return np.array([each.mean(0), _ERRORS * errors]) / (2 * _scale(surface))
+
+
 def _straighter(surface: Surface, design: Design, k: int) -> bool:
     """Whether the model is clearly nearer to linear with coordinate k on its other scale."""
     runs, link = surface.runs, design.link
@@ -94,7 +104,7 @@ def _straighter(surface: Surface, design: Design, k: int) -> bool:
     for each in link, other:
         w = each.locate(runs.points)
         offsets = (w - w.mean(0)) / (w.std(0) + TINY)
-        explained.append(Surface(runs, offsets, surface.weights / runs.sizes, 1).explained)
+        explained.append(Surface(runs, offsets, surface.closeness, 1).explained)
     return explained[1] - explained[0] > _CLEARLY * _scale(surface) / surface.weights.sum()
 
 
@@ -105,9 +115,10 @@ def suitable_link(objective: Objective, free: np.ndarray, stage: Stage, first: F
     design, surface, u = stage.design, stage.surface, stage.u
     link, w, plain = design.link, stage.w, objective.link.only(free)
     theta, slope = link.theta(w), np.abs(link.slope(w))
-    each = np.einsum("kp,rkl,lp->rp", design.rate, surface.information(u), design.rate)
-    each /= 2 * _scale(surface) * slope**2  # the squared MMD for a unit of θ
-    move, error = each.mean(0), _ERRORS * each.std(0) / math.sqrt(len(each) - 1)
+    own, secant = (
+        _squared_slopes(each, design, u) / slope**2 for each in (surface, surface.secant)
+    )
+    move, error = np.where(own[0] > own[1], own, secant)
     room = np.minimum(theta - link.lower, link.upper - theta)
     near = _VISIBLE / room**2
     linear = np.where(

@@ -23,6 +23,9 @@ _AS_GOOD, _GAIN, _STALLS = 0.15, 0.05, 2
 _FAR, _STALLS_IF_FAR = 1, 6  # a squared MMD in the same units; rounds
 _STRIDES, _LEAPS = (0.3, 2), (1, 10)  # factors on a move among neighbours, and on one beyond them
 _LEAPING, _JITTER = 0.2, 0.2  # the share of moves that leap; of the neighbours' spread
+# A log scale has endless room where a small parameter no longer matters. So among points that are
+# as good, those nearer the start win: by up to this much, at this distance in each coordinate.
+_PULL, _PULL_REACH = 0.15, 3
 _JUDGED, _NEIGHBOURS = 3, 5  # times the kept points are ranked again, each with so many
 _PENALTY = 2  # times the bias that a loss with self-pairs would have, which is about its noise
 _LONGEST = 1.5  # the most that one move changes a log or logit
@@ -101,6 +104,8 @@ def evolve(objective: Objective, seed: int) -> Population:
         draws = objective.draw(theta, n, subseed(seed, "round", index), exploring=True, apart=True)
         each = np.array([_losses(guide, draws) for guide in guides])
         merit = np.mean([own / guide.scale for own, guide in zip(each, guides, strict=True)], 0)
+        offsets = (link.locate(theta) - guess) * ~(link.linear | link.integer)
+        merit += _PULL * np.minimum(np.square(offsets / _PULL_REACH), 1).sum(1)
         # Far from the data, luck outweighs merit, so old points are forgotten.
         if far and np.isfinite(merit).sum() >= kept:
             recent = losses[:, 2] == index - 1
@@ -117,7 +122,7 @@ def evolve(objective: Objective, seed: int) -> Population:
         best = losses[:kept, 0]
         level = best.mean()
         stalls = stalls + 1 if lowest - level < _GAIN else 0
-        lowest, far = min(lowest, level), level + floor > _FAR
+        lowest, far = min(lowest, level), level + floor > _FAR + _PULL * objective.p
         close = index and len(best) == kept and best[-1] - np.median(best) < _AS_GOOD / 2
         if (
             stalls >= (_STALLS_IF_FAR if far else _STALLS)

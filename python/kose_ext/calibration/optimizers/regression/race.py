@@ -28,11 +28,14 @@ _ELSEWHERE, _JOINED = 1.5, 0.7
 # In units of the data's spread: how far above the best a searched point's loss may be, as the
 # search saw it and when it is measured again, to be worth a descent.
 _PROMISING, _STILL_PROMISING, _SECOND_DRAWS, _MOST_MEASURED = 0.5, 0.25, 32, 8
-_RIVAL_SHARE = 0.02  # of the budget: if a first stage takes more, draws are short
+_RIVAL_SHARE = 0.005  # of the budget: if a first stage takes more, draws are short
 _KEPT_BACK = 0.35  # the share of the budget that rivals cannot have before they settle
 _PILOT_SHARE = 1 / 12  # the most of the budget that an unsettled stage takes
 _LAST_STAGE = 1.6  # a stage takes all that is left, if that is at most so many times its size
 _USUAL_DRAWS, _USUAL_ROWS = 25, 150  # for each unknown and row, and the fewest rows: a first guess
+# A rival is given up if, after so many stages, its loss's error is still over this share of the
+# data's spread and so many times the best's. Its output then has far heavier tails than the data.
+_STAGES_TO_MEASURE, _NOISY, _NOISIER = 4, 0.1, 3
 _SLACK = 2  # whole steps from a track's values, which its neighbours will reach if they should
 _LOST, _LEADERS = 0.3, 5  # a squared MMD in units of the data's spread, of the search's best few
 _FEW_VALUES = 16  # an integer with more starts relaxed
@@ -94,20 +97,22 @@ class _Race:
 
     @property
     def best(self) -> Track | None:
-        return min(
-            self.minima,
-            key=lambda each: (
-                not (each.settled or each.ended or self.minima[each].converged),
-                self.minima[each].loss,
-            ),
-            default=None,
-        )
+        """The lowest for sure, of those that have reached a minimum if any has."""
+
+        def merit(track: Track) -> tuple[bool, float]:
+            own = self.minima[track]
+            return not (own.converged or track.ended), own.loss + own.loss_error
+
+        return min(self.minima, key=merit, default=None)
 
     def _above(self, track: Track) -> float:
         """In standard errors of the paired test."""
         if (best := self.best) is None or track not in self.minima:
             return math.inf
-        own = self.minima[track]
+        own, scale = self.minima[track], self.objective.target.scale
+        noisy = own.loss_error > max(_NOISY * scale, _NOISIER * self.minima[best].loss_error)
+        if noisy and track.stages >= _STAGES_TO_MEASURE:
+            return math.inf
         return excess(
             own.sample,
             own.loss,

@@ -33,7 +33,7 @@ def _lowest(surface: Surface, design: Design) -> Floats:
     # In v, the damped loss is about ½ ‖v‖², and the trust region's narrowest radius about 1.
     size, base = float(safe.min()), surface.loss(origin)[0]
     to_u = axes * np.sqrt(size / safe)
-    damping = 1 - (to_u.T @ surface.curvature(origin) @ to_u).diagonal() / size
+    damping = np.maximum(0, 1 - (to_u.T @ surface.curvature(origin) @ to_u).diagonal() / size)
 
     def loss(v: Floats) -> tuple[float, Floats]:
         value, gradient = surface.loss(to_u @ v)
@@ -127,9 +127,15 @@ class Stage:
             self.misfit,
         )
         noise, rounding = sandwich.noise(replicates.gradients), self._rounding()
-        # A minimum found on the sample that scores it looks a little too low.
-        loss = float(replicates.losses.mean() + np.sum(sandwich.hessian * noise) / 2)
-        # What the polynomial misses is one more error, and so is rounding.
+        # More errors: what the polynomial misses, rounding, and the step that damping held back.
+        lag = (
+            self.design.link.clip(self.w - sandwich.inverse @ replicates.gradients.mean(0)) - self.w
+        )
+        noise += np.outer(lag, lag)
+        if (
+            sandwich.flat.shape[1] > sandwich.unidentified.shape[1]
+        ):  # in a direction known only roughly
+            sandwich = replace(sandwich, flat=np.eye(len(noise)))
         noise = (
             noise
             + missed**2 * sandwich.covariance / max(1, len(noise))
@@ -148,7 +154,7 @@ class Stage:
         return Minimum(
             w=w,
             stencil=link.stencil(w, inside @ steps @ inside.T + np.diag(~free * TINY)),
-            loss=loss,
+            loss=float(replicates.losses.mean()),
             loss_error=replicates.loss_error,
             # Σ̂ errs with the Hessian, so a standard error errs half as much as either.
             sandwich=replace(sandwich, inverse_error=sandwich.inverse_error / 2).within(inside),

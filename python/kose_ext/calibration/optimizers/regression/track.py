@@ -22,7 +22,8 @@ _MARGIN = 1.15  # in draws, for the error in a measured error
 # The most that a stage adds to the draws. After a step of over `_STILL` radii it adds less, so that
 # the design can follow.
 _GROWTH, _GROWTH_IF_MOVING, _STILL = 2, 0.6, 0.1
-# A direction that is still flat after the larger of these numbers of draws is left so.
+# A direction that is still flat after the larger of these numbers of draws is left so, and noise
+# after twice as many.
 _DRAWS_PER_UNKNOWN, _DRAWS_PER_ROW = 20_000, 200
 _PILOT_DRAWS, _PILOT_GROWTH = 40, 1.15  # for each term of a quadratic; from stage to stage
 _POINTS_PER_TERM, _FEWEST_POINTS = 3, 48  # in a stage
@@ -56,10 +57,8 @@ class Track:
         self._runs = Runs.none(self.objective.target, self.p)
         self._ceiling = np.zeros((self.p, self.p))  # a metric in w, from misfits
         self._last: Stage | None = None
-        self._degree, self._highest = (
-            _QUADRATIC,
-            _CUBIC if self.p <= _MOST_FOR_CUBIC else _QUADRATIC,
-        )
+        self._degree = _CUBIC if self.p <= _MOST_FOR_CUBIC else _QUADRATIC
+        self._fully = False  # whether a plain quadratic will no longer do
         self._narrowed = False
 
     @property
@@ -111,7 +110,9 @@ class Track:
         error = 1.0 if sandwich.flat.size else sandwich.worst_error
         most = max(_DRAWS_PER_UNKNOWN * self.p, _DRAWS_PER_ROW * m)
         for_hessian = min((error / _HESSIAN_ERROR) ** 2, most / _MARGIN / draws)
-        for_gradient = 0 if sandwich.flat.size else (noise / _NOISE_LIMIT) ** 2
+        for_gradient = (
+            0 if sandwich.flat.size else min((noise / _NOISE_LIMIT) ** 2, 2 * most / draws)
+        )
         growth = max(for_hessian, for_gradient) / leeway**2
         return max(self.smallest_stage, draws * (_MARGIN * growth - 1)) if growth > 1 else 0
 
@@ -127,10 +128,11 @@ class Track:
         points[..., self.free] = theta
         return points
 
-    def _simulate(self, size: float, degree: int) -> Runs:
+    def _simulate(self, size: float) -> Runs:
         """Adds to the runs, and gives those to fit."""
         design, last, target = self.design, self._last, self.objective.target
         seed = subseed(self._seed, "stage", self._stages_ever)
+        degree = self._degree if self.settled or self._fully else _QUADRATIC
         count = max(
             self._points(degree), min(math.sqrt(size), _POINTS_TIMES_DRAWS / size) * bool(self.p)
         )
@@ -154,17 +156,28 @@ class Track:
         """One stage, of at most `size` draws. The polynomial is quadratic until the track settles,
         or that fails."""
         self.stages, self._stages_ever = self.stages + 1, self._stages_ever + 1
-        design, lowest = self.design, self._highest if self.settled else self._degree
-        runs = self._simulate(size, lowest)
+        design, runs = self.design, self._simulate(size)
         offsets, closeness = design.offsets(runs.points), design.closeness(runs.points)
-        possible = [k for k in (_QUADRATIC, self._highest) if len(offsets) >= 2 * self._terms(k)]
-        if not possible:
+        if len(offsets) < 2 * self._terms(_QUADRATIC):
             self._retreat(offsets)
             return
-        for self._degree in range(min(lowest, possible[-1]), possible[-1] + 1):
-            self._last = stage = Stage.of(Surface(runs, offsets, closeness, self._degree), design)
-            if not stage.misfit.size:
-                break
+
+        def fitted(degree: int, anchored: bool) -> Stage:
+            return Stage.of(Surface(runs, offsets, closeness, degree, anchored), design)
+
+        if not (self.settled or self._fully):
+            stage = fitted(_QUADRATIC, False)
+        self._fully = self.settled or self._fully or bool(stage.misfit.size)
+        if self._fully:
+            stage = fitted(
+                self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
+            )
+            # At the edge of its points, a cubic's slope is mostly noise.
+            if stage.sandwich.flat.size and design.one_sided:
+                stage = min(
+                    stage, fitted(_QUADRATIC, False), key=lambda each: each.sandwich.flat.size
+                )
+        self._last = stage
         self.path.append(self._full(design.link.theta(stage.w)))
         if not self.p:
             self.settled = True
@@ -192,7 +205,7 @@ class Track:
         design, surface = stage.design, stage.surface
         self._blocked += stage.blocked
         self._strides = 0 if stage.interior or stage.blocked else self._strides + 1
-        fails = surface.degree == self._highest and stage.misfit.size > _MISFIT_THAT_MATTERS
+        fails = stage.misfit.size > _MISFIT_THAT_MATTERS
         self._narrowed = fails and stage.interior and self._narrowings < _MOST_NARROWINGS
         if self._narrowed:
             self._narrow(stage)
