@@ -106,7 +106,7 @@ def _changed(**members):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (_changed(format=2), "format 2, from a newer"),
+        (_changed(format=3), "format 3, from a newer"),
         (_changed(format="1"), "damaged"),
         (_changed(minima=[]), "damaged"),
         (_changed(converged="yes"), "damaged"),

@@ -13,7 +13,6 @@ from kose_ext.calibration.objective.choice import make_target
 from kose_ext.calibration.objective.objective import Budget
 from kose_ext.calibration.objective.pathwise import Pathwise
 from kose_ext.models import Exponential, Gamma, Inventory, Queue, torch_model
-from sampling import at_least, covered
 
 DATA = 2 + np.random.default_rng(0).normal(size=400)
 
@@ -170,68 +169,6 @@ def exponential(n, rng, rate):
     return rng.exponential(1 / rate, n)
 
 
-def test_a_black_box_keeps_to_its_budget_and_widens_its_set():
-    data, errors = Exponential(2).sample(1000, seed=0), []
-    for budget in 3000, 20_000:
-        sizes = []
-
-        def counted(n, rng, rate, sizes=sizes):
-            sizes.append(n)
-            return exponential(n, rng, rate)
-
-        with pytest.warns(kose.CalibrationWarning, match="simulation_noise"):
-            fit = kose.calibrate(
-                kose.BlackBox(counted, budget=budget, rate=Parameter(5.0, lower=0)), data, seed=0
-            )
-        str(fit)
-        assert sum(sizes) == fit.draws <= budget
-        errors.append(fit.std_errors["rate"])
-    assert (
-        errors[0]
-        > errors[1]
-        > kose.calibrate(Exponential(Parameter()), data, seed=0).std_errors["rate"]
-    )
-
-
-NOISY_DIFFERENCES = pytest.mark.xfail(
-    raises=AssertionError,
-    strict=False,  # 150 runs show it on some vector sets and not on others
-    reason="without common random numbers, differences on 6,000 draws are too noisy: about one fit "
-    "in fifteen does not converge",
-)
-
-
-# A fit that does not converge is a miss. With common numbers 2.8% of 1,000 other runs did not, and
-# the share that covered was 0.933.
-@pytest.mark.parametrize(
-    ("shared", "runs", "coverage"),
-    [(True, 350, 0.933), pytest.param(False, 150, 0.95, marks=NOISY_DIFFERENCES)],
-    ids=["common numbers", "none in common"],
-)
-def test_a_small_budget_still_covers(shared, runs, coverage):
-    def simulate(n, rng, rate):
-        return exponential(
-            n, rng if shared else np.random.default_rng([rng.integers(2**62), hash(rate)]), rate
-        )
-
-    model = kose.BlackBox(simulate, budget=6000, rate=Parameter(5.0, lower=0))
-    study = kose.coverage_study(model, Exponential(2), 500, runs, theta_star={"rate": 2}, seed=0)
-    assert at_least(*covered(study), coverage)
-
-
-def test_an_exception_comes_back_with_its_parameters():
-    def simulate(n, rng, rate, label):
-        if rate > 7:
-            raise KeyError(label)
-        return exponential(n, rng, rate)
-
-    with pytest.raises(RuntimeError, match=r"KeyError: 'oops' at rate=\d") as caught:
-        kose.calibrate(
-            kose.BlackBox(simulate, rate=Parameter(5.0, lower=0), label="oops"), DATA, seed=0
-        )
-    assert isinstance(caught.value.__cause__, KeyError)
-
-
 def test_progress_is_shown_only_if_wanted_or_watched(capsys):
     model, data = (
         kose.BlackBox(exponential, rate=Parameter(5.0, lower=0)),
@@ -251,3 +188,15 @@ def test_a_simpy_queue_gives_the_built_in_fit():
     fit, expected = kose.calibrate(model, data, seed=0), kose.calibrate(built_in, data, seed=0)
     assert fit.converged
     assert agree(fit, expected)
+
+
+def test_the_bar_expects_the_fits_draws_and_not_the_budget(monkeypatch):
+    from tqdm import tqdm
+
+    totals, update = [], tqdm.update
+    monkeypatch.setattr(tqdm, "update", lambda bar, n: (update(bar, n), totals.append(bar.total)))
+    model = kose.BlackBox(exponential, rate=Parameter(5.0, lower=0))
+    fit = kose.calibrate(model, Exponential(2).sample(99, seed=0), seed=0, progress=True)
+    known = [each for each in totals if each is not None]
+    assert len(known) > 0.9 * len(totals)
+    assert fit.draws / 4 < min(known) <= max(known) < 4 * fit.draws

@@ -62,13 +62,18 @@ def stand_ins(good: np.ndarray) -> np.ndarray | None:
     return indices
 
 
+def counts_of(tallies: Sequence[Tally]) -> tuple[int, int]:
+    """The draws that failed, and all of them."""
+    return sum(each.failed for each in tallies), sum(each.draws for each in tallies)
+
+
 def first_cause(tallies: Sequence[Tally]) -> Cause | None:
     return next((each.cause for each in tallies if each.cause), None)
 
 
 def refusal(tallies: Sequence[Tally], where: str, remedy: str = "") -> Exception:
     """Says how many of these draws failed, and why the first did."""
-    failed, draws = sum(each.failed for each in tallies), sum(each.draws for each in tallies)
+    failed, draws = counts_of(tallies)
     count = f"{failed:,} of {draws:,} draws {where}"
     if cause := first_cause(tallies):
         return cause.as_error(f"{count} failed. The simulator first raised", remedy)

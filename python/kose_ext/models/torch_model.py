@@ -118,8 +118,8 @@ class Model(Wrapper):
             if isinstance(found, Cause):
                 raise found.as_error()
             return found
-        # Near a minimum, the fault may be a passing one, or one draw's.
-        for again in () if request.exploring or not cause else (seed, subseed(seed, "again")):
+        # The fault may be a passing one, or near a minimum one draw's.
+        for again in (seed, subseed(seed, "again"))[: 2 - request.exploring] if cause else ():
             if isinstance(found, Cause):
                 found = self._once(request, point, n, again)
         good = (

@@ -69,7 +69,10 @@ def _about_the_simulator(
     minimum: Minimum, findings: Findings, names: Sequence[str]
 ) -> Iterator[CalibrationWarning]:
     biased, failures, stepped = findings
-    cause = f" It first raised {failures.cause.summary}." if failures.cause else ""
+    cause, invalid_cause = (
+        f" It first raised {each.summary}." if each else ""
+        for each in (failures.cause, failures.invalid_cause)
+    )
     if biased:
         yield CalibrationWarning(
             "biased_gradient",
@@ -89,7 +92,8 @@ def _about_the_simulator(
         yield CalibrationWarning(
             "invalid_simulations",
             "The simulator raised, or gave NaN or infinity, next to the estimate, so a better fit "
-            f"may lie where it cannot go.{cause} Mend it there, or exclude those values with bounds.",
+            f"may lie where it cannot go.{invalid_cause} Mend it there, or exclude those values "
+            "with bounds.",
         )
     remedy = "For a whole number, pass integer=True to Parameter. Otherwise fix it, or smooth it."
     if stepped.any():
@@ -146,13 +150,14 @@ def _about_the_minimum(
         )
     unidentified = involved(sandwich.unidentified) & ~stepped
     more_draws = " A larger budget may also help." * bool(spent and sandwich.flat.size)
+    rounded = " If the simulator rounds it, pass integer=True." * bool(minimum.surface)
     if unidentified.any():
         yield CalibrationWarning(
             "unidentified",
             f"The data do not determine {_listed(names, unidentified)}: some change in them moves "
             "no observation's score beyond simulation noise, so their intervals are unbounded. Fix "
             f"{_to_fix(names, sandwich.flat)}, try another kernel, or measure an output that depends "
-            f"on them.{more_draws}",
+            f"on them.{rounded}{more_draws}",
         )
     if not minimum.converged:
         return

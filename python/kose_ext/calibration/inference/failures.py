@@ -1,10 +1,13 @@
 """Judges the draws that failed, by where they were."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...models.failures import Cause, first_cause, refusal
+from ..._checks import Floats
+from ...models.failures import Cause, Tally, counts_of, first_cause, refusal
 from ..objective.objective import Objective
 from .minimum import Minimum
 
@@ -17,8 +20,17 @@ _REMEDY = "Mend it, or raise max_failures if the failures have nothing to do wit
 class Failures(NamedTuple):
     failed: int  # and left out, at the points that the estimate rests on
     draws: int
+    cause: Cause | None  # the first exception among them
     invalid_near: bool  # whether points near the estimate could not be simulated at all
-    cause: Cause | None  # the first exception among those
+    invalid_cause: Cause | None
+
+
+def _distances(tallies: Sequence[Tally], minimum: Minimum) -> Floats:
+    """In standard errors, and infinite at other values of an integer that was held."""
+    points, sandwich = np.array([each.point for each in tallies]), minimum.sandwich
+    lengths = (minimum.link.locate(points) - minimum.w) @ sandwich.axes / sandwich.deviations
+    distances = np.linalg.norm(lengths, axis=1) / math.sqrt(max(1, lengths.shape[1]))
+    return np.where((points != minimum.theta)[:, minimum.held].any(1), np.inf, distances)
 
 
 def check_failures(objective: Objective, minimum: Minimum) -> Failures:
@@ -27,42 +39,25 @@ def check_failures(objective: Objective, minimum: Minimum) -> Failures:
 
     tallies, allowed = objective.budget.tallies, objective.budget.max_failures
     if not any(each.failed for each in tallies):
-        return Failures(0, 0, False, None)
-    link, sandwich = minimum.link, minimum.sandwich
-    points = np.array([each.point for each in tallies])
-    offsets = link.locate(points) - minimum.w
-    distances = (
-        np.sqrt(np.square(offsets @ sandwich.axes / sandwich.deviations).mean(1))
-        if sandwich.deviations.size
-        else 0 * offsets[:, 0]
-    )
-    distances[(points != minimum.theta)[:, minimum.held].any(1)] = np.inf
+        return Failures(0, 0, None, False, None)
+    distances = _distances(tallies, minimum)
     order = np.argsort(distances, kind="stable")
     counts = np.cumsum([tallies[k].draws for k in order])
     reach = max(_NEAR, distances[order[np.searchsorted(counts, _NEAREST_SHARE * counts[-1])]])
-    close = (distances <= reach) & np.isfinite(distances)
-    # A point where every draw failed is outside the model, as where low > high.
-    near = [
-        each for each, flag in zip(tallies, close, strict=True) if flag and each.failed < each.draws
-    ]
-    failed, draws = sum(each.failed for each in near), sum(each.draws for each in near)
+    near, used, beside = list[Tally](), list[Tally](), list[Tally]()
+    for each, distance in zip(tallies, distances, strict=True):
+        if each.failed == each.draws:  # outside the model, as where low > high
+            beside += [each] * bool(
+                distance <= _NEAR or (minimum.met_invalid and not each.exploring)
+            )
+        elif distance <= reach and distance < np.inf:
+            near.append(each)
+        # The search's absurd points often overflow, but a lone exception is no sign of that.
+        elif not each.exploring or (each.cause and each.failed == 1):
+            used.append(each)
+    failed, draws = counts_of(near)
     if failed and special.bdtrc(failed - 1, draws, allowed) < _CHANCE:
         raise refusal(near, f"near the estimate (max_failures is {allowed:g})", _REMEDY)
-    used = [
-        each
-        for each, flag in zip(tallies, close, strict=True)
-        if (flag or not each.exploring) and each.failed < each.draws
-    ]
-    beside = [
-        each
-        for each, far in zip(tallies, distances, strict=True)
-        if far <= _NEAR and each.failed == each.draws
-    ]
     return Failures(
-        sum(each.failed for each in used),
-        sum(each.draws for each in used),
-        bool(beside),
-        first_cause(
-            used + beside + [each for each in tallies if minimum.met_invalid and not each.exploring]
-        ),
+        *counts_of(near + used), first_cause(near + used), bool(beside), first_cause(beside)
     )

@@ -5,7 +5,6 @@ edge. This looks directly: on the same random numbers, a move to the end of the 
 of the draws.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -15,59 +14,67 @@ from ...models.protocol import to_numpy
 from ..objective.objective import Objective
 from .minimum import Minimum
 
-SHARE_OF_BUDGET = 0.02  # to keep for this
-_MOVE = 2  # standard errors, with the other parameters fixed
-_EXPECTED = 12  # changed draws, at the least, for it to be no accident that none changed
-_POINTS = 3  # the estimate, and a move each way
+SHARE_OF_BUDGET = 0.05  # to keep for this
+# A move is so many standard errors, with the other parameters fixed. If the draws are too few to
+# judge that, it is longer, up to this many standard deviations of one observation.
+_MOVE, _LONGEST_MOVE = 2, 0.4
+_EXPECTED = 10  # changed draws, at the least, for it to be no accident that none changed
 _FIRST_DRAWS, _GROWTH = 2, 4  # most outputs show a change at once
+_MOST_DRAWS = 2**16
 # A parameter without a standard error is moved this far in the link's units, and that share of it.
-_FAR, _NEAR, _FAR_DRAWS = 1, 1 / 16, 16
+_FAR, _NEAR, _FAR_DRAWS = 1, 1 / 8, 8
 
 
-def _changed(objective: Objective, points: Floats, n: int, seed: int) -> Floats:
-    """The share of the first point's draws that differ at each other point. NaN if invalid."""
-    first, *others = to_numpy(objective.draw(points, n, seed, exploring=True))
-    shares = [(each != first).any(1).mean() + 0 * (each.sum() + first.sum()) for each in others]
-    return np.array(shares)
+def _changed(objective: Objective, pair: Floats, n: int, seed: int) -> float:
+    """The share of the draws that differ between two points, or NaN if one is invalid."""
+    draws = to_numpy(objective.draw(pair, n, seed, exploring=True))
+    return float((draws[0] != draws[1]).any(1).mean()) if np.isfinite(draws).all() else math.nan
 
 
-def _sides(minimum: Minimum, k: int, length: float) -> Floats:
-    """The estimate, and those of the two moves from it that are within the bounds."""
-    link, step = minimum.link, length * np.eye(len(minimum.w))[k]
-    moved = [w for w in (minimum.w - step, minimum.w + step) if link.clip(w)[k] == w[k]]
-    return link.rounded(link.theta(np.array([minimum.w, *moved])))
+def _move(minimum: Minimum, k: int, length: float) -> Floats | None:
+    """The estimate and its moved copy, if that is within the bounds. It goes at least as far as the
+    link's tangent does, since an effect need not level off with the link."""
+    link, theta, step = minimum.link, minimum.theta, length * np.eye(len(minimum.w))[k]
+    moves = link.theta(minimum.w + step)[k] - theta[k], link.slope(minimum.w)[k] * length
+    moved = theta + max(moves, key=abs) * np.eye(len(theta))[k]
+    return np.array([theta, moved]) if link.lower[k] < moved[k] < link.upper[k] else None
 
 
-def _has_no_effect(objective: Objective, points: Floats, n: int, seed: int) -> bool:
-    """Whether one of the moves leaves all of n draws as they were."""
+def _has_no_effect(objective: Objective, pair: Floats | None, n: int, seed: int) -> bool:
     size = _FIRST_DRAWS
-    for index in itertools.count():
-        size = min(size, n)
-        if len(points) == 1 or not size or objective.budget.remaining < size * len(points):
-            break
-        same = _changed(objective, points, size, subseed(seed, "same", index)) == 0
-        points, n, size = points[[True, *same]], n - size, _GROWTH * size
-    return n == 0 and len(points) > 1
+    while (
+        n
+        and pair is not None
+        and _changed(objective, pair, min(size, n), subseed(seed, "same", n)) == 0
+    ):
+        n, size = max(0, n - size), _GROWTH * size
+    return not n
 
 
-def _acts_in_steps(objective: Objective, minimum: Minimum, k: int, flat: bool, seed: int) -> bool:
-    budget, rows = objective.budget, minimum.row_gradients[:, k]
+def _acts_in_steps(
+    objective: Objective, minimum: Minimum, k: int, sign: int, flat: bool, seed: int
+) -> bool:
+    budget, rows, curvature = (
+        objective.budget,
+        minimum.row_gradients[:, k],
+        minimum.sandwich.hessian[k, k],
+    )
     if flat:
-        if len(far := _sides(minimum, k, _FAR)) == 1 or budget.remaining < len(far) * _FAR_DRAWS:
+        if budget.remaining < 4 * _FAR_DRAWS:
             return False
-        length = _NEAR * _FAR
-        share = _NEAR * np.nan_to_num(_changed(objective, far, _FAR_DRAWS, seed)).max()
+        pairs = (_move(minimum, k, each) for each in (_FAR, -_FAR))
+        far = [_changed(objective, each, _FAR_DRAWS, seed) for each in pairs if each is not None]
+        length, share, longest = _NEAR * _FAR, _NEAR * np.nan_to_num(far).max(initial=0), 1.0
     else:
         # The move shifts the mean of a bounded function of the draws, so that many must change.
         shift = _MOVE * rows.std() / math.sqrt(len(rows))
-        length, share = shift / minimum.sandwich.hessian[k, k], shift / (np.ptp(rows) + TINY)
-    affordable = budget.remaining / _POINTS
-    if share <= 0 or length <= 0 or affordable < _EXPECTED:
+        length, share = shift / curvature, shift / (np.ptp(rows) + TINY)
+        longest = max(1, _LONGEST_MOVE * rows.std() / (shift + TINY))
+    n = int(min(_EXPECTED / (share + TINY), budget.remaining / 2, _MOST_DRAWS))
+    if not length > 0 or (n + 1) * share * longest < _EXPECTED:
         return False
-    # With few draws left, only a longer step can be told from chance.
-    longer = max(1, _EXPECTED / share / affordable)
-    n = int(min(_EXPECTED / share, affordable))
-    return _has_no_effect(objective, _sides(minimum, k, longer * length), n, seed)
+    length *= sign * max(1, _EXPECTED / share / max(1, n))
+    return _has_no_effect(objective, _move(minimum, k, length), max(1, n), seed)
 
 
 def stepped(objective: Objective, minimum: Minimum, unbounded: np.ndarray, seed: int) -> np.ndarray:
@@ -76,7 +83,10 @@ def stepped(objective: Objective, minimum: Minimum, unbounded: np.ndarray, seed:
         [
             objective.method != "pathwise"
             and not whole
-            and _acts_in_steps(objective, minimum, k, flat, subseed(seed, "parameter", k))
+            and any(
+                _acts_in_steps(objective, minimum, k, sign, flat, subseed(seed, "parameter", k))
+                for sign in (-1, 1)
+            )
             for k, (whole, flat) in enumerate(zip(objective.link.integer, unbounded, strict=True))
         ]
     )

@@ -124,5 +124,7 @@ def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, se
         return Checked(estimate)
     quantile = hotelling(LEVEL, p, estimate.dof)
     half = axes[:, -1] * math.sqrt(variances[-1] * quantile)
+    if minimum.surface:  # the test's own covariance has the noise that lowered the estimate's dof
+        quantile = hotelling(LEVEL, p, objective.target.dependence.dof)
     ends, open_ended = zip(*(valley.end(sign * half, quantile) for sign in (1, -1)), strict=True)
     return Checked(replace(estimate, ends=np.array(ends)), any(open_ended))

@@ -21,9 +21,9 @@ from .target import Sample
 
 _REPLICATES = 32  # groups of points, whose spread measures the noise within 13%
 _RANK_TOLERANCE = 1e-10  # whole numbers can take too few values for every power
-# Errors of a squared slope, for it to count: the slope itself is then over four of its own. And
+# Errors of a squared slope, for it to count: the slope itself is then over five of its own. And
 # rounding's share of the data's scale.
-_MOVING, _ROUNDING = 2, 1e-7
+_MOVING, _ROUNDING = 2.5, 1e-7
 _NEARLY_DETERMINISTIC = 0.15  # the model's variance in the feature space, over the data's
 _IDLE = 0.05  # of the data's scale: the most that a parameter without effect may seem to have
 # A parameter's part in a unit direction is zero if it is within so many of its errors, and those are
@@ -82,8 +82,9 @@ class Surface:
         moments = _times(basis.T * self.weights, basis.T)
         inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
         self._hat = _times(inverse, basis) * self.weights
-        self._direct = runs.spread < _NEARLY_DETERMINISTIC * runs.target.scale
-        if self._direct:
+        self._variances = runs.target.sums.at_zero - runs.gram.diagonal()
+        self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.target.scale
+        if self.direct:
             reached = np.outer(runs.products.diagonal(), np.arange(len(moments)) == 0)
         else:
             reached = _times(runs.products, self._hat)
@@ -93,13 +94,13 @@ class Surface:
         # ⟨each point's residual, each coefficient⟩. Fitting shrinks residuals, by their leverage.
         leverage = np.minimum(np.einsum("qg,gq->g", self._hat, basis), _MOST_LEVERAGE)
         self._residuals = (
-            (reached - _times(basis, form.T)) / np.sqrt(1 - leverage)[:, None] / (1 + self._direct)
+            (reached - _times(basis, form.T)) / np.sqrt(1 - leverage)[:, None] / (1 + self.direct)
         )
 
     @functools.cached_property
     def secant(self) -> "Surface":
         """The plane through the same runs. Its slopes are biased, but far less noisy."""
-        return self if self._direct else Surface(self.runs, self.offsets, self.closeness, 1)
+        return self if self.direct else Surface(self.runs, self.offsets, self.closeness, 1)
 
     def _basis(self, u: Floats) -> Floats:
         values = np.prod(u[..., None, :] ** self._powers, -1)
@@ -136,9 +137,9 @@ class Surface:
         """A is without bias at each θ. But a fit absorbs the noise along ∇μ, so A's minimum is too
         low, and is drawn to wherever the surface is noisiest. This puts that share of it back."""
         runs, origin = self.runs, np.zeros(self.offsets.shape[1])
-        if self._direct or not origin.size:
+        if self.direct or not origin.size:
             return self._form
-        variances = (runs.target.sums.at_zero - runs.gram.diagonal()) / runs.sizes
+        variances = self._variances / runs.sizes
         noise, slopes = _times(self._hat * variances, self._hat), self._jet(origin)[1]
         lengths, axes = np.linalg.eigh(slopes @ (self._form + noise) @ slopes.T)
         along = np.square(_times(self._residuals, axes.T @ slopes)) / lengths.clip(
@@ -160,7 +161,7 @@ class Surface:
 
     def information(self, u: Floats) -> Floats:
         """Replicates of 2 ⟨∇μ, ∇μ⟩: the Hessian that an exact model would have."""
-        if self._direct:
+        if self.direct:
             return self.hessians(u)
         slopes = self._jet(u)[1]
         return _repelled(2 * self._inner(slopes, slopes))

@@ -9,7 +9,7 @@ from ...._checks import Floats
 from ...objective.link import Link
 
 _TAPER = 0.3  # points count fully within the design, and not at all this much further out
-_CLOSE = 0.2  # of the radius
+_CLOSE = 0.8  # of the radius: a bound any nearer removes the outer points on its side
 # The shares of the points within each radius. A cubic's slope at the centre is best measured from
 # half way out, with a few points at the edge, and its level from the centre.
 _SPREAD = (0, 0.18, 0.82, 0.86, 1), (0, 0.3, 0.55, 0.9, 1)
@@ -39,8 +39,8 @@ class Design:
         return np.clip((1 + _TAPER - np.linalg.norm(self.offsets(theta), axis=-1)) / _TAPER, 0, 1)
 
     @property
-    def one_sided(self) -> bool:
-        """Whether a bound passes close to the centre."""
+    def cut(self) -> bool:
+        """Whether a bound takes off much of it."""
         room = np.abs(np.array(self.link.box) - self.centre).min(0)
         return bool((room < _CLOSE * np.linalg.norm(self.shape, axis=1)).any())
 

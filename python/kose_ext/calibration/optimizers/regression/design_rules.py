@@ -22,6 +22,7 @@ _UNKNOWNS_POWER = 0.25  # less than keeps each coordinate's spread
 # The squared MMD of a move of one such deviation, over the output's variance in the feature space,
 # is a quarter for a normal location. It is taken to lie between these.
 _MOVES = 0.01, 0.35
+_DIRECT_MOVE = 0.06  # where the losses themselves are regressed, and so must be nearly cubic
 _WIDEST, _WIDEST_LINEAR, _FIRST_RADII = 2.5, 1.25, (0.05, 1.5)  # in the link's units
 _FIRST_SPREADS = 3  # the search crowds its best points more closely than a design should
 _FIRST_VALUES = 3  # the least radius for a relaxed integer, in whole steps
@@ -80,13 +81,14 @@ def natural_metric(surface: Surface, u: Floats) -> Floats:
         surface = surface.secant
         values, errors, axes = principal(surface.information(u))
     residuals = surface.residual_gradients(u)
-    values = np.maximum(values, errors) + _RIDGE * _scale(surface)
+    values = np.maximum(values, errors * (not surface.direct)) + _RIDGE * _scale(surface)
     root = axes * np.sqrt(values / (2 * _scale(surface)))  # root · rootᵀ gives the squared MMD
     whitened = np.einsum("gp,pk->gk", residuals, axes / np.sqrt(2 * values * _scale(surface)))
     moves, turn = np.linalg.eigh(np.einsum("gp,gq->pq", whitened, whitened) / len(whitened))
+    moves = moves.clip(*_MOVES) if not surface.direct else np.full(len(u), _DIRECT_MOVE)
     rows = max(1, surface.runs.target.m / _ROWS)
     radius = _RADIUS * len(u) ** _UNKNOWNS_POWER * rows**_ROWS_POWER
-    return (root @ turn / moves.clip(*_MOVES)) @ (root @ turn).T / radius**2
+    return (root @ turn / moves) @ (root @ turn).T / radius**2
 
 
 def _squared_slopes(surface: Surface, design: Design, u: Floats) -> Floats:

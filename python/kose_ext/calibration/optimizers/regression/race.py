@@ -39,9 +39,6 @@ _STAGES_TO_MEASURE, _NOISY, _NOISIER = 4, 0.1, 3
 _SLACK = 2  # whole steps from a track's values, which its neighbours will reach if they should
 _LOST, _LEADERS = 0.3, 5  # a squared MMD in units of the data's spread, of the search's best few
 _FEW_VALUES = 16  # an integer with more starts relaxed
-# A value's neighbours are tried once it is the best, or still competes after so many draws for each
-# row, or this share of the budget.
-_ROWS_TO_COMPETE, _SHARE_TO_COMPETE = 4, 1 / 12
 
 
 class _Race:
@@ -180,10 +177,8 @@ class _Race:
                 yield theta
 
     def _add_neighbour(self) -> bool:
-        enough = min(_ROWS_TO_COMPETE * self.objective.target.m, _SHARE_TO_COMPETE * self.allowance)
         for track in sorted(self.minima, key=self._above):
-            tested = track.draws >= enough or not track.needed()
-            if track is self.best or (tested and self._above(track) < _OUTSIDE):
+            if self._above(track) < _OUTSIDE:
                 for theta in self._neighbours(track, self.tracks):
                     self._start(self._carried_on(track, theta), track.spreads, track.free)
                     return True

@@ -16,6 +16,7 @@ from .design import Design
 _LONGEST_STEP, _INTERIOR = 0.8, 0.6  # of the design's radius
 _SIGNIFICANT = 2  # standard errors of its own, for a curvature to count
 _VOTERS, _HALVINGS = 3, 4  # the nearest points, which say if a step's end is valid
+_LEAST_PART = 0.05  # of a unit direction: enough to count
 _ROUGH = 1.5  # standard errors of misfit, which widening the set may not make up for
 _LONGEST_DIFFERENCE = 0.4  # in the link's units, for any differences near the minimum
 
@@ -102,6 +103,11 @@ class Stage:
         return self.step < _INTERIOR and not self.blocked
 
     @property
+    def error(self) -> float:
+        """The Hessian's worst relative error, or the number of flat directions if there are any."""
+        return self.sandwich.flat.shape[1] or self.sandwich.worst_error
+
+    @property
     def noise_ratio(self) -> float:
         return self.sandwich.noise_ratio(self.derivatives.replicates.gradients)
 
@@ -132,10 +138,10 @@ class Stage:
             self.design.link.clip(self.w - sandwich.inverse @ replicates.gradients.mean(0)) - self.w
         )
         noise += np.outer(lag, lag)
-        if (
-            sandwich.flat.shape[1] > sandwich.unidentified.shape[1]
-        ):  # in a direction known only roughly
-            sandwich = replace(sandwich, flat=np.eye(len(noise)))
+        # A curvature lost in noise has its axis known only roughly: any parameter may have a part.
+        if sandwich.flat.shape[1] > sandwich.unidentified.shape[1]:
+            parts = np.copysign(np.maximum(np.abs(sandwich.flat), _LEAST_PART), sandwich.flat)
+            sandwich = replace(sandwich, flat=np.linalg.qr(parts)[0])
         noise = (
             noise
             + missed**2 * sandwich.covariance / max(1, len(noise))

@@ -34,6 +34,7 @@ _QUADRATIC, _CUBIC, _MOST_FOR_CUBIC = 2, 3, 6  # a cubic in more unknowns has ov
 _SHRINK_AND_GROW, _STEADY = (1 / 3, 2.5), 1.6  # factors on a design's axes in one stage
 _MISFIT_THAT_MATTERS, _NARROWING, _MOST_NARROWINGS = 0.3, 0.6, 8  # the first in standard errors
 _LARGE_GAIN = 0.1  # of the data's spread: a step that gains so much began far from the minimum
+_TOO_NOISY = 0.5  # a Hessian's relative error, at which its sign is in doubt
 _WILD = 10  # times the data's spread and the usual squared MMD in a design
 _MOST_STAGES, _MOST_BLOCKED, _RETREAT = 40, 5, 0.6
 _RELAXED_RADIUS, _RELAXED_ERROR = 1.5, 1  # in whole steps: the least for an integer to stay relaxed
@@ -107,7 +108,7 @@ class Track:
             return max(pilot, self.smallest_stage, self._narrowed * _GROWTH_IF_MOVING * self.draws)
         m, sandwich, draws = self.objective.target.m, self._last.sandwich, max(1, self.draws)
         noise = self._last.noise_ratio if self.p else math.sqrt(m / draws)
-        error = 1.0 if sandwich.flat.size else sandwich.worst_error
+        error = min(1, self._last.error)
         most = max(_DRAWS_PER_UNKNOWN * self.p, _DRAWS_PER_ROW * m)
         for_hessian = min((error / _HESSIAN_ERROR) ** 2, most / _MARGIN / draws)
         for_gradient = (
@@ -153,8 +154,7 @@ class Track:
         return runs.only(distances < _WILD * (usual + max(target.scale, runs.spread)))
 
     def advance(self, size: float) -> None:
-        """One stage, of at most `size` draws. The polynomial is quadratic until the track settles,
-        or that fails."""
+        """One stage, of at most `size` draws."""
         self.stages, self._stages_ever = self.stages + 1, self._stages_ever + 1
         design, runs = self.design, self._simulate(size)
         offsets, closeness = design.offsets(runs.points), design.closeness(runs.points)
@@ -162,28 +162,38 @@ class Track:
             self._retreat(offsets)
             return
 
-        def fitted(degree: int, anchored: bool) -> Stage:
-            return Stage.of(Surface(runs, offsets, closeness, degree, anchored), design)
-
-        if not (self.settled or self._fully):
-            stage = fitted(_QUADRATIC, False)
-        self._fully = self.settled or self._fully or bool(stage.misfit.size)
-        if self._fully:
-            stage = fitted(
-                self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
-            )
-            # At the edge of its points, a cubic's slope is mostly noise.
-            if stage.sandwich.flat.size and design.one_sided:
-                stage = min(
-                    stage, fitted(_QUADRATIC, False), key=lambda each: each.sandwich.flat.size
-                )
-        self._last = stage
+        self._last = stage = self._fit(runs, offsets, closeness)
         self.path.append(self._full(design.link.theta(stage.w)))
         if not self.p:
             self.settled = True
             return
         self._redesign(stage)
         self._hold_integers(stage)
+
+    def _fit(self, runs: Runs, offsets: Floats, closeness: Floats) -> Stage:
+        """A quadratic until the track settles or that fails, and then the full polynomial."""
+
+        def fitted(degree: int, anchored: bool) -> Stage:
+            return Stage.of(Surface(runs, offsets, closeness, degree, anchored), self.design)
+
+        if (
+            not (self.settled or self._fully)
+            and not (stage := fitted(_QUADRATIC, False)).misfit.size
+        ):
+            return stage
+        self._fully = True
+        stage = fitted(
+            self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
+        )
+        # Where a bound leaves points on one side only, its slopes can be mostly noise. A lower
+        # degree then serves, if it passes the test.
+        for degree in range(_QUADRATIC, 0, -1):
+            if stage.error < _TOO_NOISY or not self.design.cut:
+                break
+            lower = fitted(degree, False)
+            if lower.error < stage.error and not lower.misfit.size:
+                stage = lower
+        return stage
 
     def _retreat(self, valid: Floats) -> None:
         """Towards the valid points, when there are too few to fit."""
@@ -221,7 +231,10 @@ class Track:
         steady = self.stages > 1 and np.abs(np.log(factors)).max() < math.log(_STEADY)
         falling = stage.gain > _LARGE_GAIN * self.objective.target.scale
         self.settled = (
-            stage.interior and not falling and not self._narrowed and bool(steady or self.settled)
+            stage.interior
+            and not falling
+            and not self._narrowed
+            and bool(steady or (self.settled and stage.error < self.p))
         )
 
     def _hold_integers(self, stage: Stage) -> None:

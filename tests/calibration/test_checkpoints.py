@@ -1,0 +1,177 @@
+"""A fit that is stopped loses only the runs in flight."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kose_ext as kose
+from kose_ext import Parameter
+
+pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
+
+DATA = np.random.default_rng(0).exponential(0.5, 60)
+RATE = Parameter(5.0, lower=0)
+
+
+class Runs:
+    """It counts its calls, raises in a few, and can be interrupted."""
+
+    def __init__(self, stop=None, shape=1):
+        self.calls, self.stop, self.shape = 0, stop, shape
+
+    def __call__(self, seed, rate, shift=0):
+        if self.calls == self.stop:
+            raise KeyboardInterrupt
+        self.calls += 1
+        if seed % 500 == 0:
+            raise TimeoutError
+        return {"time": shift + np.random.default_rng(seed).gamma(self.shape, 1 / rate)}
+
+
+def fitted(path, run=None, data=DATA, seed=0, executor=None, **arguments):
+    model = kose.BlackBox.from_run(run or Runs(), **{"budget": 2000, "rate": RATE, **arguments})
+    return kose.calibrate(model, data, seed=seed, checkpoint=path, executor=executor)._json()
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    path = tmp_path_factory.mktemp("finished") / "runs"
+    return fitted(path), path.read_bytes()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "runs"
+
+
+def test_a_checkpoint_changes_nothing_and_is_plain_text(finished):
+    result, saved = finished
+    header, *calls = map(json.loads, saved.splitlines())
+    assert result == fitted(None)
+    assert header["format"] == 1
+    assert len(calls) == json.loads(result)["draws"]
+    assert "failed_draws" in result
+
+
+@pytest.mark.parametrize("stop", [0, 3, 700, 1900])
+def test_an_interrupted_fit_resumes(finished, path, stop):
+    with pytest.raises(KeyboardInterrupt):
+        fitted(path, Runs(stop))
+    again = Runs()
+    assert fitted(path, again) == finished[0]
+    compared = 16  # to see that the changed object is the same simulator
+    assert stop + again.calls <= json.loads(finished[0])["draws"] + compared
+    assert path.read_bytes().splitlines()[1:] == finished[1].splitlines()[1:]
+
+
+def test_a_finished_fit_needs_no_runs_nor_its_seed(finished, path):
+    path.write_bytes(finished[1])
+    assert fitted(path, again := Runs(), seed=None) == finished[0]
+    assert again.calls == 0
+
+
+@pytest.mark.parametrize(
+    ("length", "junk"),
+    [(0, b""), (9, b""), (60, b""), (9000, b""), (-1, b""), (-30, b"\0" * 99), (-30, b"\n")],
+)
+def test_a_torn_last_write(finished, path, length, junk):
+    path.write_bytes(finished[1][:length] + junk)
+    assert fitted(path) == finished[0]
+    assert path.read_bytes() == finished[1]
+
+
+def test_an_outage_is_not_remembered(finished, path):
+    class Down(Runs):
+        def __call__(self, seed, rate):
+            raise ConnectionError
+
+    with pytest.raises(RuntimeError, match="ConnectionError"):
+        fitted(path, Down())
+    assert fitted(path) == finished[0]
+
+
+def test_workers_give_the_same_fit(finished, path):
+    with ThreadPoolExecutor(3) as pool:
+        assert fitted(path, executor=pool) == finished[0]
+    assert fitted(path) == finished[0]
+
+
+def test_a_larger_budget_starts_from_the_file(finished, path):
+    path.write_bytes(finished[1])
+    assert fitted(path, budget=2500) == fitted(None, budget=2500)
+
+
+@pytest.mark.parametrize(
+    ("changes", "edit", "words"),
+    [
+        ({"seed": 1}, bytes, "another seed, 0"),
+        ({"data": DATA[1:]}, bytes, "other data"),
+        ({"rate": Parameter(4.0, lower=0)}, bytes, "another model"),
+        ({"shift": 1}, bytes, "another model"),
+        ({"run": Runs(shape=2)}, bytes, "another model: this one gives other draws"),
+        ({}, lambda saved: saved.replace(b'"format":1', b'"format":2'), "newer"),
+        ({}, lambda saved: saved.replace(b'"draws"', b'"drows"', 1), "damaged at line 2"),
+        ({}, lambda saved: b"wait\n1.5\n", "not one that kose-ext wrote"),
+        ({}, lambda saved: b"\x80\x04K\x01.", "not one that kose-ext wrote"),
+    ],
+)
+def test_the_wrong_file_is_refused_and_left_alone(finished, path, changes, edit, words):
+    path.write_bytes(saved := edit(finished[1]))
+    with pytest.raises(ValueError, match=words):
+        fitted(path, **changes)
+    assert path.read_bytes() == saved
+
+
+def test_a_checkpoint_needs_a_black_box_and_a_place(path):
+    with pytest.raises(ValueError, match="BlackBox"):
+        kose.calibrate(kose.models.Exponential(RATE), DATA, checkpoint=path)
+    with pytest.raises(TypeError, match="path"):
+        fitted(True)
+    with pytest.raises(FileNotFoundError):
+        fitted(path / "runs", Runs(stop=0))
+
+
+def dying(n, rng, rate, home, marker):
+    if os.getpid() != home and rate < 2.5 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return rng.exponential(1 / rate, n)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_dead_worker_loses_nothing(path):
+    model = kose.BlackBox(dying, rate=RATE, home=os.getpid(), marker=path.with_name("died"))
+    with ProcessPoolExecutor(2) as pool, pytest.warns(RuntimeWarning, match="executor broke"):
+        fit = kose.calibrate(model, DATA, seed=0, checkpoint=path, executor=pool)
+    assert fit._json() == kose.calibrate(model, DATA, seed=0)._json()
+    assert sum(json.loads(line)["n"] for line in path.read_text().splitlines()[1:]) == fit.draws
+
+
+@pytest.mark.slow
+def test_the_ciw_example_resumes_after_a_kill(path):
+    from examples.ciw_call_centre import TRUTH, model, one_spell
+
+    data = [one_spell(seed, **TRUTH, agents=2) for seed in range(100)]
+    fit = kose.calibrate(model, data, seed=0)
+    assert TRUTH in fit.confidence_set(0.999)
+    assert all(fit.std_errors[name] < 0.2 * value for name, value in TRUTH.items())
+
+    command = [sys.executable, Path(__file__).parents[2] / "examples/ciw_call_centre.py", path]
+    with subprocess.Popen(command) as first:
+        while first.poll() is None and (not path.exists() or path.read_bytes().count(b"\n") < 1500):
+            time.sleep(0.05)
+        first.kill()
+    assert first.returncode == -signal.SIGKILL
+    before = path.read_bytes().rpartition(b"\n")[0]
+    assert subprocess.run(command, capture_output=True, check=True).stdout.decode() == f"{fit}\n"
+    assert path.read_bytes().startswith(before)
+    assert path.read_bytes().count(b"\n") == 1 + fit.draws

@@ -1,0 +1,239 @@
+"""The regression optimiser: its algebra, its draws, and its sets."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import kose_ext as kose
+from bench.black_boxes import CASES
+from kose_ext import Parameter
+from kose_ext.calibration.inference.misfit import misfit
+from kose_ext.calibration.objective import runs as runs_module
+from kose_ext.calibration.objective.choice import make_target
+from kose_ext.calibration.objective.runs import Runs
+from kose_ext.calibration.objective.surface import Surface
+from kose_ext.models import Exponential, Gamma
+from sampling import at_least, covered, plausible
+
+pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
+
+DATA = 2 + np.random.default_rng(0).normal(size=400)
+KERNELS = [kose.Riesz(), kose.Gaussian(1), kose.Laplacian(1), kose.InverseMultiquadric(1)]
+
+
+def normal(n, rng, mu, s=1.0):
+    return rng.normal(mu, s, n)
+
+
+LOCATION = kose.BlackBox(normal, mu=Parameter(0.0))
+
+
+def codes(fit):
+    return [each.code for each in fit.warnings]
+
+
+def surface(effect, rng, n=16, data=DATA - 2):
+    points = rng.uniform(-1, 1, (200, 1))
+    draws = torch.from_numpy(effect(points)[:, None] + rng.normal(size=(200, n, 1)))
+    runs = Runs.none(make_target(LOCATION, data, kose.Riesz(), None), 1).plus(points, draws)
+    return Surface(runs, points, np.ones(200), 3, anchored=True)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+def test_the_runs_products_are_the_losses_own(kernel):
+    rng = np.random.default_rng(0)
+    data = torch.from_numpy(rng.normal(size=(30, 2)))
+    batches = [torch.from_numpy(rng.normal(size=(3, n, 2))) for n in (4, 16, 2)]
+    runs = Runs.none(make_target(LOCATION, data, kernel, None), 1)
+    for each in batches:
+        runs = runs.plus(np.zeros((3, 1)), each)
+    kept = np.arange(9) % 4 > 0
+    draws = [each for k, each in enumerate(each for batch in batches for each in batch) if kept[k]]
+    products = runs.only(kept).products
+    for a, first in enumerate(draws):
+        assert products[a, a] == pytest.approx(kose.reference.kernel_score(first, data, kernel))
+        for b, second in enumerate(draws[:a]):
+            apart = products[a, a] + products[b, b] - products[a, b] - products[b, a]
+            assert apart == pytest.approx(kose.reference.mmd2(first, second, kernel))
+
+
+def test_slices_leave_the_products_without_bias(monkeypatch):
+    whole = surface(lambda u: u, np.random.default_rng(0)).runs.products
+    monkeypatch.setattr(runs_module, "_PAIRS", 1)
+    errors = surface(lambda u: u, np.random.default_rng(0)).runs.products - whole
+    assert errors.std() > 0
+    assert abs(errors.mean()) < 4 * math.sqrt(2) * errors.std() / len(errors)
+
+
+def test_a_surface_has_the_right_hessian_and_knows_its_noise():
+    """For a normal location under the energy score, H = 1 / √π and Σ = 1 / 3."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(60):
+        each = surface(lambda u: u, rng, n=64).derivatives(np.zeros(1), np.eye(1))
+        replicates = np.column_stack([each.replicates.gradients, each.hessians[:, 0]])
+        errors = replicates.std(0, ddof=1) / math.sqrt(len(replicates))
+        found.append([*replicates.mean(0), *errors, each.row_gradients.var()])
+    found = np.array(found)
+    assert found[:, 1].mean() == pytest.approx(math.pi**-0.5, rel=0.08)
+    assert found[:, 4].mean() == pytest.approx(1 / 3, rel=0.08)
+    assert found[:, :2].std(0) == pytest.approx(found[:, 2:4].mean(0), rel=3.1 / math.sqrt(2 * 59))
+
+
+def test_the_test_of_the_polynomial_holds_its_level_and_has_power():
+    rng = np.random.default_rng(0)
+
+    def size(effect):
+        fitted = surface(effect, rng, n=64)
+        return misfit(fitted, np.zeros(1), fitted.offsets).size
+
+    assert plausible(sum(size(lambda u: u) > 0 for _ in range(100)), 100, 0.002)
+    assert min(size(lambda u: (2 * u).round() / 2) for _ in range(5)) > 1
+
+
+@pytest.mark.parametrize(
+    ("name", "errors"), [("Inexact queue", [0.0443]), ("Gamma", [0.49, 0.355])]
+)
+def test_four_thousand_draws_cover(name, errors):
+    case = CASES[name]
+    study = kose.coverage_study(
+        case.model(4000), case.target, 100, 60, theta_star=case.theta_star, seed=0
+    )
+    assert at_least(study.runs - study.failures, study.runs, 0.99)
+    assert plausible(*covered(study), 0.95)
+    assert list(study.std_errors.values()) == pytest.approx(errors, rel=0.2)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+def test_an_inexact_model_gets_the_pathwise_fit(kernel):
+    data = np.random.default_rng(0).lognormal(0, 0.6, 300)
+    fit = kose.calibrate(CASES["Gamma"].model(), data, kernel, seed=0)
+    exact = kose.calibrate(Gamma(Parameter(), Parameter()), data, kernel, seed=0)
+    noise = np.sqrt((fit.simulation_covariance + exact.simulation_covariance).diagonal())
+    assert (np.abs(fit._best.theta - exact._best.theta) < 4 * noise).all()
+    assert fit.std_errors == pytest.approx(exact.std_errors, rel=0.35)
+    assert fit.draws < 60_000
+    assert fit._record.model_quantiles[[50, 100, 150]] == pytest.approx(
+        exact._record.model_quantiles[[50, 100, 150]], rel=0.06
+    )
+
+
+def test_a_black_box_keeps_to_its_budget_and_widens_its_set():
+    data, fits = Exponential(2).sample(1000, seed=0), []
+    for budget in 2000, 6000:
+        sizes = []
+
+        def counted(n, rng, rate, sizes=sizes):
+            sizes.append(n)
+            return rng.exponential(1 / rate, n)
+
+        model = kose.BlackBox(counted, budget=budget, rate=Parameter(5.0, lower=0))
+        fits.append(fit := kose.calibrate(model, data, seed=0))
+        str(fit)
+        assert sum(sizes) == fit.draws <= budget
+        assert "simulation_noise" in codes(fit)
+    fits.append(kose.calibrate(Exponential(Parameter()), data, seed=0))
+    noise = [each.simulation_covariance[0, 0] for each in fits]
+    assert noise == sorted(noise, reverse=True)
+    assert fits[0].std_errors["rate"] > 1.2 * fits[2].std_errors["rate"]
+
+
+@pytest.mark.parametrize(
+    ("location", "scale", "kernel"),
+    [(1e6, 1, kose.Riesz()), (1e-6, 1e-7, kose.Riesz()), (-300, 10, kose.Gaussian())],
+)
+def test_parameters_of_any_size(location, scale, kernel):
+    model = kose.BlackBox(normal, mu=Parameter(0.0), s=Parameter(1.0, lower=0))
+    fit = kose.calibrate(model, location + scale * (DATA - 2), kernel, seed=0)
+    assert {"mu": location, "s": scale} in fit.confidence_set(0.999)
+    assert fit.std_errors["mu"] == pytest.approx(0.053 * scale, rel=0.3)
+
+
+@pytest.mark.parametrize("s", [0.0, 0.01])
+def test_a_simulator_with_little_or_no_noise(s):
+    """Its estimate is the median, whose error is √(π / 2m)."""
+    fit = kose.calibrate(kose.BlackBox(normal, mu=Parameter(0.0), s=s), DATA, seed=0)
+    assert fit.theta["mu"] == pytest.approx(np.median(DATA), abs=0.06)
+    assert fit.std_errors["mu"] == pytest.approx(math.sqrt(math.pi / 800), rel=0.35)
+
+
+def test_groups_and_lags_widen_the_set():
+    data = DATA[:100].repeat(4)
+    plain = kose.calibrate(LOCATION, data, seed=0)
+    assert codes(plain) == ["serial_dependence"]
+    for options in {"groups": np.arange(400) // 4}, {"lags": 12}:
+        fit = kose.calibrate(LOCATION, data, seed=0, **options)
+        assert fit.std_errors["mu"] == pytest.approx(0.1, rel=0.3)
+
+
+def test_the_other_sets_and_optimisers_still_serve_a_black_box():
+    fit = kose.calibrate(LOCATION, DATA, seed=0)
+    assert fit.confidence_set(method="score").intervals["mu"] == pytest.approx(
+        fit.confidence_set().intervals["mu"], abs=0.05
+    )
+    budgeted = kose.BlackBox(normal, budget=200_000, mu=Parameter(0.0))
+    for optimizer in kose.Adam(100, average=20), kose.FixedSample(400):
+        other = kose.calibrate(budgeted, DATA, seed=0, optimizer=optimizer)
+        assert other.draws <= 200_000
+        assert fit.theta in other.confidence_set(0.999)
+        assert other.std_errors["mu"] < 0.1
+
+
+def counts_below(n, rng, t):
+    return (rng.binomial(8, 0.5, (n, 10)) / 8 < t).sum(1)
+
+
+def torch_counts_below(n, t):
+    return ((torch.rand(n, 10, 8) < 0.5).sum(-1) / 8 < t).sum(1)
+
+
+def without_common_numbers(n, rng, t):
+    return counts_below(n, np.random.default_rng([rng.integers(2**62), hash(t)]), t)
+
+
+SHARE = Parameter(0.5, lower=0, upper=1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        kose.BlackBox(counts_below, t=SHARE),
+        kose.BlackBox(counts_below, budget=4000, t=SHARE),
+        kose.BlackBox(without_common_numbers, budget=4000, t=SHARE),
+        kose.Model(torch_counts_below, t=SHARE),
+    ],
+    ids=["default", "small budget", "no common numbers", "torch"],
+)
+def test_a_parameter_that_acts_in_steps(model):
+    for seed in range(3):
+        fit = kose.calibrate(model, counts_below(300, np.random.default_rng(seed), 0.3), seed=seed)
+        low, high = fit.confidence_set().intervals["t"]
+        named = any("with t" in w.message for w in fit.warnings if w.code == "acts_in_steps")
+        assert named or (low <= 0.25 and high >= 0.375)
+
+
+@pytest.mark.parametrize(
+    "simulate", [lambda n, rng, p: rng.random(n) < p, lambda n, rng, p: rng.poisson(p, n)]
+)
+def test_discrete_output_is_not_taken_for_steps(simulate):
+    model = kose.BlackBox(simulate, budget=4000, p=SHARE)
+    for seed in range(10):
+        fit = kose.calibrate(model, model.sample(100, {"p": 0.1}, seed=seed), seed=seed)
+        assert "acts_in_steps" not in codes(fit)
+
+
+def test_the_one_weak_parameter_is_named():
+    def ricker(n, rng, log_r, noise, scale):
+        size, seen = np.ones(n), []
+        for _ in range(10):
+            size = size * np.exp(log_r - size + noise * rng.normal(size=n))
+            seen.append(rng.poisson(np.minimum(scale * size, 1e9)))
+        return np.column_stack(seen[5:])
+
+    starts = {"log_r": 3.0, "noise": 0.5, "scale": 5.0}
+    unknowns = {name: Parameter(start, lower=0) for name, start in starts.items()}
+    model = kose.BlackBox(ricker, budget=30_000, **unknowns)
+    data = ricker(100, np.random.default_rng(0), 3.8, 0.3, 10)
+    messages = " ".join(each.message for each in kose.calibrate(model, data, seed=0).warnings)
+    assert "fix noise" in messages.lower()
