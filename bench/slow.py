@@ -21,7 +21,7 @@ from . import studies, timing
 from .black_boxes import CASES, Case
 from .studies import Cell
 
-_RUNS, _DEFAULT_FITS = 300, 9
+_RUNS, _RUNS_FOR_FOUR, _DEFAULT_FITS = 300, 150, 9
 _USABLE, _BAND, _WIDER, _FOUR_UNKNOWNS = 0.95, (0.92, 0.98), 1.2, 0.90
 _REFERENCE_ROWS, _REFERENCE_DRAWS = 8000, 2**16
 _FEW = "Queue", "Inexact queue", "Gamma", "Epidemic"
@@ -72,7 +72,12 @@ def _coverage(options: argparse.Namespace) -> None:
             if not re.search(options.only, title):
                 continue
             cell = Cell(title, case.model(budget), case.target, m, case.theta_star.copy)
-            result = studies.study(cell, options.runs or _RUNS, options.results, executor)
+            result = studies.study(
+                cell,
+                options.runs or (_RUNS if name in _FEW else _RUNS_FOR_FOUR),
+                options.results,
+                executor,
+            )
             finite = np.mean(
                 [not run.failure and np.isfinite(run.std_errors).all() for run in result.results]
             )

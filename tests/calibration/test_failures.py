@@ -11,6 +11,7 @@ import torch
 
 import kose_ext as kose
 from kose_ext import Parameter
+from kose_ext.calibration.calibrate import quiet_fit
 
 DATA = np.random.default_rng(0).gamma(3, 1 / 2, 200)
 RATE = Parameter(5.0, lower=0)
@@ -64,7 +65,7 @@ def test_rare_failures_are_left_out_and_counted(form):
 @FORMS
 def test_one_timeout_late_in_the_fit(form):
     counter = itertools.count()
-    kose.calibrate(form(lambda draws, _: draws + 0 * next(counter)), DATA, seed=0, progress=False)
+    quiet_fit(form(lambda draws, _: draws + 0 * next(counter)), DATA, seed=0)
     late, calls = int(0.8 * next(counter)), itertools.count()
 
     def spoil(draws, _):

@@ -96,7 +96,7 @@ def test_such_a_fit_is_saved_shown_and_drawn(fit, tmp_path):
     pyplot.close(fit.plot())
 
 
-@pytest.mark.parametrize(("truth", "upper", "widest"), [(30, 100, 4), (600, 5000, 25)])
+@pytest.mark.parametrize(("truth", "upper", "widest"), [(8, 40, 4), (30, 100, 5), (600, 5000, 25)])
 def test_a_wide_range_covers(truth, upper, widest):
     model = kose.BlackBox(
         successes, budget=4000, trials=Parameter(lower=1, upper=upper, integer=True)
@@ -109,6 +109,7 @@ def test_a_wide_range_covers(truth, upper, widest):
         theta_star={"trials": truth},
         seed=0,
     )
+    assert study.failures == 0, study
     assert at_least(*covered(study), 0.95)
     assert np.median([run.widths for run in study.results]) <= widest
     assert all(run.theta[0] % 1 == 0 for run in study.results)

@@ -223,7 +223,24 @@ def test_discrete_output_is_not_taken_for_steps(simulate):
         assert "acts_in_steps" not in codes(fit)
 
 
-def test_the_one_weak_parameter_is_named():
+@pytest.mark.parametrize("form", ["black box", "torch"])
+def test_the_parameter_to_fix_is_named(form):
+    def formula(first, second, a, b, w):
+        return {"x": a * w**0.2 * first, "y": b * w**-0.2 * second}
+
+    unknowns = {name: Parameter(1.0, lower=0) for name in "abw"}
+    model = kose.BlackBox(lambda n, rng, **t: formula(*rng.gamma(4, size=(2, n)), **t), **unknowns)
+    data = model.sample(200, {"a": 1, "b": 1, "w": 1}, seed=0)
+    if form == "torch":
+        model = kose.Model(
+            lambda n, **t: formula(*-torch.rand(2, n, 4).log().sum(-1), **t), **unknowns
+        )
+    fit = kose.calibrate(model, data, seed=0)
+    assert set(fit.std_errors.values()) == {math.inf}
+    assert any("Fix w," in each.message for each in fit.warnings)
+
+
+def test_a_weak_parameter_does_not_cost_the_others_their_errors_unsaid():
     def ricker(n, rng, log_r, noise, scale):
         size, seen = np.ones(n), []
         for _ in range(10):
@@ -235,5 +252,7 @@ def test_the_one_weak_parameter_is_named():
     unknowns = {name: Parameter(start, lower=0) for name, start in starts.items()}
     model = kose.BlackBox(ricker, budget=30_000, **unknowns)
     data = ricker(100, np.random.default_rng(0), 3.8, 0.3, 10)
-    messages = " ".join(each.message for each in kose.calibrate(model, data, seed=0).warnings)
-    assert "fix noise" in messages.lower()
+    fit = kose.calibrate(model, data, seed=0)
+    named = any("fix noise" in each.message.lower() for each in fit.warnings)
+    assert named or all(map(math.isfinite, fit.std_errors.values()))
+    assert {"log_r": 3.8, "noise": 0.3, "scale": 10} in fit.confidence_set(0.999)

@@ -17,6 +17,7 @@ _LONGEST_STEP, _INTERIOR = 0.8, 0.6  # of the design's radius
 _SIGNIFICANT = 2  # standard errors of its own, for a curvature to count
 _VOTERS, _HALVINGS = 3, 4  # the nearest points, which say if a step's end is valid
 _LEAST_PART = 0.05  # of a unit direction: enough to count
+_ON_BOUND = 1e-3  # of the radius: the solver stops a little short of a bound
 _ROUGH = 1.5  # standard errors of misfit, which widening the set may not make up for
 _LONGEST_DIFFERENCE = 0.4  # in the link's units, for any differences near the minimum
 
@@ -88,7 +89,9 @@ class Stage:
 
     @property
     def w(self) -> Floats:
-        return self.design.link.clip(self.design.at(self.u))
+        w, reach = self.design.at(self.u), _ON_BOUND * np.linalg.norm(self.design.shape, axis=1)
+        low, high = self.design.link.box
+        return np.where(w < low + reach, low, np.where(w > high - reach, high, w))
 
     @property
     def step(self) -> float:

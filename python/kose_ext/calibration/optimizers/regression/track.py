@@ -37,7 +37,10 @@ _LARGE_GAIN = 0.1  # of the data's spread: a step that gains so much began far f
 _TOO_NOISY = 0.5  # a Hessian's relative error, at which its sign is in doubt
 _WILD = 10  # times the data's spread and the usual squared MMD in a design
 _MOST_STAGES, _MOST_BLOCKED, _RETREAT = 40, 5, 0.6
-_RELAXED_RADIUS, _RELAXED_ERROR = 1.5, 1  # in whole steps: the least for an integer to stay relaxed
+_RELAXED_RADIUS, _RELAXED_ERROR = (
+    1.5,
+    0.5,
+)  # the least, in whole steps, for an integer to be relaxed
 
 
 class Track:
@@ -186,9 +189,10 @@ class Track:
             self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
         )
         # Where a bound leaves points on one side only, its slopes can be mostly noise. A lower
-        # degree then serves, if it passes the test.
+        # degree then serves, if it passes the test. So it does for one unknown, but among several its
+        # bias could pass for a slope along a flat valley.
         for degree in range(_QUADRATIC, 0, -1):
-            if stage.error < _TOO_NOISY or not self.design.cut:
+            if stage.error < _TOO_NOISY or not (self.design.cut or self.p == 1):
                 break
             lower = fitted(degree, False)
             if lower.error < stage.error and not lower.misfit.size:
