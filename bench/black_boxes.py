@@ -26,7 +26,7 @@ def gamma(n: int, rng: np.random.Generator, shape: float, rate: float) -> np.nda
 
 
 def epidemic(n: int, rng: np.random.Generator, beta: float, gamma: float) -> np.ndarray:
-    """A chain-binomial SIR of 200 people, 10 of them ill, for 30 days: total cases, and the peak."""
+    """A chain-binomial SIR of 200 people, 10 of them ill, for 30 days: cases, and the peak."""
     well, ill, peak = np.full(n, 190), np.full(n, 10), np.full(n, 10)
     for _ in range(30):
         infected = rng.binomial(well, -np.expm1(-beta * ill / 200))

@@ -122,7 +122,8 @@ def _own_time() -> None:
         quiet_fit(case._replace(simulate=timed).model(20_000), data, seed=k)
         own.append(time.perf_counter() - started - spent[0])
     print(
-        f"\nM/G/1, 200 × 5 values, 20,000 draws: {np.median(own):.2f} s outside the simulator (most {max(own):.2f})"
+        f"\nM/G/1, 200 × 5 values, 20,000 draws: {np.median(own):.2f} s outside the simulator "
+        f"(most {max(own):.2f})"
     )
 
 

@@ -123,8 +123,8 @@ def _read_checkpoint(
         raise TypeError(f"checkpoint must be a file's path, not {path!r}.")
     if not isinstance(model, BlackBox):
         raise ValueError(
-            f"checkpoint keeps the draws of a BlackBox, and this is a {type(model).__name__}. Leave "
-            "it out, or wrap a slow simulator in kose.BlackBox."
+            f"checkpoint keeps the draws of a BlackBox, and this is a {type(model).__name__}. "
+            "Leave it out, or wrap a slow simulator in kose.BlackBox."
         )
     fresh = seed_or_fresh(seed)
     return Checkpoint(path, model.identity(target.data, None if seed is None else fresh), fresh)

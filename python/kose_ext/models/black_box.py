@@ -223,7 +223,8 @@ class BlackBox(Wrapper):
 
     def identity(self, data: Floats, seed: int | None) -> Identity:
         unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
-        model = f"({unknowns}) with settings {fingerprint((self._leading, self._unknowns, sorted(self._fixed.items())))}"
+        settings = fingerprint((self._leading, self._unknowns, sorted(self._fixed.items())))
+        model = f"({unknowns}) with settings {settings}"
         return Identity(
             model, fingerprint(data), seed, fingerprint((self._simulate, self._fixed), True)
         )

@@ -56,7 +56,7 @@ def _encoded(call: Call, outcome: Outcome) -> bytes:
         "point": call.point.tolist(),
         "n": call.n,
         "seed": call.seed,
-        "draws": None if draws is None else np.where(np.isfinite(draws), draws, None).tolist(),
+        "draws": None if draws is None else np.ma.masked_invalid(draws).tolist(),
     }
     extras = {"names": names, "cause": cause and cause[:3], "retried": retried}
     return _line(document | {key: value for key, value in extras.items() if value})
@@ -67,7 +67,7 @@ def _decoded(line: bytes) -> tuple[Call, Outcome]:
     call = Call(np.array(saved["point"], dtype=float), int(saved["n"]), int(saved["seed"]))
     draws = None if saved["draws"] is None else np.array(saved["draws"], dtype=float)
     names = tuple(map(str, saved["names"])) if "names" in saved else None
-    cause = Cause(*(str(saved["cause"][k]) for k in range(3))) if "cause" in saved else None
+    cause = Cause._make([*map(str, saved["cause"]), None]) if "cause" in saved else None
     if cause is None if draws is None else draws.ndim != 2 or len(draws) != call.n:
         raise ValueError("its draws are missing")
     return call, Outcome(draws, names, cause, bool(saved.get("retried")))

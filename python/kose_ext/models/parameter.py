@@ -106,12 +106,16 @@ REAL, POSITIVE, NOT_NEGATIVE = Support(), Support(0), Support(0, closed=True)
 
 def flatten(name: str, parameter: Parameter) -> list[Unknown]:
     """The elements of a vector are named "w[0]", "w[1]" and so on."""
-    arrays = parameter._start, parameter._lower, parameter._upper
+    start, lower, upper = parameter._start, parameter._lower, parameter._upper
     return [
         Unknown(
-            f"{name}{list(index) if index else ''}", *(float(each[index]) for each in arrays)
-        )._replace(integer=parameter.integer)
-        for index in np.ndindex(parameter._start.shape)
+            f"{name}{list(k) if k else ''}",
+            float(start[k]),
+            float(lower[k]),
+            float(upper[k]),
+            parameter.integer,
+        )
+        for k in np.ndindex(start.shape)
     ]
 
 

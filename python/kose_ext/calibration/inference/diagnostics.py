@@ -156,8 +156,8 @@ def _about_the_minimum(
             "unidentified",
             f"The data do not determine {_listed(names, unidentified)}: some change in them moves "
             "no observation's score beyond simulation noise, so their intervals are unbounded. Fix "
-            f"{_to_fix(names, sandwich.flat)}, try another kernel, or measure an output that depends "
-            f"on them.{rounded}{more_draws}",
+            f"{_to_fix(names, sandwich.flat)}, try another kernel, or measure an output that "
+            f"depends on them.{rounded}{more_draws}",
         )
     if not minimum.converged:
         return

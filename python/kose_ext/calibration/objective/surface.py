@@ -26,8 +26,8 @@ _RANK_TOLERANCE = 1e-10  # whole numbers can take too few values for every power
 _MOVING, _ROUNDING = 2.5, 1e-7
 _NEARLY_DETERMINISTIC = 0.15  # the model's variance in the feature space, over the data's
 _IDLE = 0.05  # of the data's scale: the most that a parameter without effect may seem to have
-# A parameter's part in a unit direction is zero if it is within so many of its errors, and those are
-# below this size. If they are not, it may well have a part.
+# A parameter's part in a unit direction is zero if it is within so many of its errors, and those
+# are below this size. If they are not, it may well have a part.
 _PART_ERRORS, _LARGEST_PART = 3, 0.15
 _MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of a point's noise
 
@@ -57,8 +57,8 @@ def principal(replicates: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _repelled(replicates: Floats) -> Floats:
-    """Noise between two eigenvectors pushes their eigenvalues apart (Lawley, 1956). In a valley that
-    can cancel the smaller one, so it is added back."""
+    """Noise between two eigenvectors pushes their eigenvalues apart (Lawley, 1956). In a valley
+    that can cancel the smaller one, so it is added back."""
     values, errors, axes = principal(replicates)
     variances = (axes.T @ replicates @ axes).var(0, ddof=1) / len(replicates)
     pushes = np.triu(variances, 1) / (np.maximum(np.abs(values), _MOVING * errors) + TINY)
@@ -80,7 +80,7 @@ class Surface:
         self._powers, self._slopes = _monomials(offsets.shape[1], degree)
         basis = self._basis(offsets)
         moments = _times(basis.T * self.weights, basis.T)
-        inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
+        inverse: Floats = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
         self._hat = _times(inverse, basis) * self.weights
         self._variances = runs.target.sums.at_zero - runs.gram.diagonal()
         self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.target.scale

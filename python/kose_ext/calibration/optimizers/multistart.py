@@ -1,4 +1,4 @@
-"""The default optimiser where draws are cheap: a global search, then Newton's method from each candidate."""
+"""The default for cheap draws: a global search, then Newton's method from each candidate."""
 
 import functools
 import math

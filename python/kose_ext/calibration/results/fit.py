@@ -129,7 +129,8 @@ class Fit:
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
         if self._best.link.integer.any():
             raise ValueError(
-                'The score set needs a gradient, which an integer parameter lacks. Use method="ellipsoid".'
+                "The score set needs a gradient, which an integer parameter lacks. Use "
+                'method="ellipsoid".'
             )
         if self._evidence is None:
             raise ValueError(

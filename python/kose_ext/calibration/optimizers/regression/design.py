@@ -27,7 +27,7 @@ class Design:
     @cached_property
     def rate(self) -> Floats:
         """du/dw."""
-        return np.linalg.inv(self.shape)
+        return np.asarray(np.linalg.inv(self.shape))
 
     def at(self, u: Floats) -> Floats:
         return self.centre + u @ self.shape.T

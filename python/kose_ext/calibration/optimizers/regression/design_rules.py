@@ -15,8 +15,8 @@ from ...objective.surface import Surface, principal
 from .design import Design
 from .stage import Stage
 
-# The radius for one unknown and `_ROWS` rows. With more rows a bias matters more. A cubic's falls as
-# the radius to the fourth, so this power shrinks it faster than the standard error.
+# The radius for one unknown and `_ROWS` rows. With more rows a bias matters more. A cubic's falls
+# as the radius to the fourth, so this power shrinks it faster than the standard error.
 _RADIUS, _ROWS, _ROWS_POWER = 1.4, 100, -1 / 6
 _UNKNOWNS_POWER = 0.25  # less than keeps each coordinate's spread
 # The squared MMD of a move of one such deviation, over the output's variance in the feature space,
@@ -128,7 +128,7 @@ def suitable_link(objective: Objective, free: np.ndarray, stage: Stage, first: F
     )
     wide = np.linalg.norm(design.shape, axis=1) * slope > _WIDE * room
     for k in np.flatnonzero(wide & ~plain.linear & (move > near)):
-        linear[k] = link.linear[k] != _straighter(surface, design, k)
+        linear[k] = link.linear[k] != _straighter(surface, design, int(k))
     units = np.sqrt(_UNIT_MOVE / (np.maximum(move, error) + TINY))
     units = units.clip(slope / _UNIT_CHANGE, slope * _UNIT_CHANGE)
     sizes = np.abs([objective.starting_points[0], first]).max(0, initial=1)[free]

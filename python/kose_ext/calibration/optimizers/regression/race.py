@@ -127,7 +127,6 @@ class _Race:
 
     def _advance(self, track: Track, size: float) -> None:
         track.advance(min(size, self.budget.remaining))
-        self.minima.pop(track, None)
         joined = any(
             max(
                 self._distances(a, b.theta[None])[0]
@@ -135,10 +134,11 @@ class _Race:
             )
             < _JOINED
             for each in self.minima
-            if each.settled and each.draws >= track.draws
+            if each is not track and each.settled and each.draws >= track.draws
         )
         if joined:
             self.joined.add(track)
+            self.minima.pop(track, None)
         elif minimum := track.minimum():
             self.minima[track] = minimum
             if track is self.best:

@@ -39,7 +39,9 @@ def _lowest(surface: Surface, design: Design) -> Floats:
 
     def loss(v: Floats) -> tuple[float, Floats]:
         value, gradient = surface.loss(to_u @ v)
-        return (value - base) / size + damping @ v**2 / 2, gradient @ to_u / size + damping * v
+        return (value - base) / size + float(
+            damping @ v**2
+        ) / 2, gradient @ to_u / size + damping * v
 
     # Bounds beyond the design's reach are left out.
     rows = np.concatenate([design.shape, -design.shape]) @ to_u

@@ -35,6 +35,7 @@ _SHRINK_AND_GROW, _STEADY = (1 / 3, 2.5), 1.6  # factors on a design's axes in o
 _MISFIT_THAT_MATTERS, _NARROWING, _MOST_NARROWINGS = 0.3, 0.6, 8  # the first in standard errors
 _LARGE_GAIN = 0.1  # of the data's spread: a step that gains so much began far from the minimum
 _TOO_NOISY = 0.5  # a Hessian's relative error, at which its sign is in doubt
+_PILOTS_TO_HOLD = 8  # first stages' worth of draws, to try a held value and its neighbours
 _WILD = 10  # times the data's spread and the usual squared MMD in a design
 _MOST_STAGES, _MOST_BLOCKED, _RETREAT = 40, 5, 0.6
 _RELAXED_RADIUS, _RELAXED_ERROR = (
@@ -189,8 +190,8 @@ class Track:
             self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
         )
         # Where a bound leaves points on one side only, its slopes can be mostly noise. A lower
-        # degree then serves, if it passes the test. So it does for one unknown, but among several its
-        # bias could pass for a slope along a flat valley.
+        # degree then serves, if it passes the test. So it does for one unknown, but among several
+        # its bias could pass for a slope along a flat valley.
         for degree in range(_QUADRATIC, 0, -1):
             if stage.error < _TOO_NOISY or not (self.design.cut or self.p == 1):
                 break
@@ -250,7 +251,7 @@ class Track:
         )
         sharp = (errors < _RELAXED_ERROR) & (self.settled and not sandwich.flat.size)
         held = design.link.integer & stage.interior & (sharp | (radii < _RELAXED_RADIUS))
-        if held.any():
+        if held.any() and self.objective.budget.remaining > _PILOTS_TO_HOLD * self.pilot:
             shape = design.shape[~held] @ complement(design.shape[held].T)
             self.free = self.free.copy()
             self.free[self.free] = ~held
