@@ -28,7 +28,7 @@ def one_spell(seed: int, service_time: float, patience: float, agents: int) -> d
     simulation.simulate_until_max_customers(20, method="Finish")
     records = simulation.get_all_records()
     waits = [each.waiting_time for each in records]
-    # In tens of seconds, the waits vary about as much as the count does.
+    # In units of ten seconds, the waits vary about as much as the count does.
     return {
         "wait": 6 * float(np.mean(waits)),
         "hung_up": sum(each.record_type == "renege" for each in records),

@@ -23,7 +23,6 @@ def mean_wait(rng: np.random.Generator, rate: float) -> float:
             waits.append(environment.now - arrival)
             yield environment.timeout(service)
 
-    # Drawing the inputs first keeps them in step as the rate changes, which cuts the noise.
     gaps, services = rng.exponential(size=(2, CUSTOMERS + 1))
     for arrival, service in zip(gaps.cumsum().tolist(), (services / rate).tolist(), strict=True):
         environment.process(customer(arrival, service))
@@ -35,7 +34,7 @@ def simulate(n: int, rng: np.random.Generator, rate: float) -> list[float]:
     return [mean_wait(rng, rate) for _ in range(n)]
 
 
-model = kose.BlackBox(simulate, budget=40_000, rate=kose.Parameter(5.0, lower=0))
+model = kose.BlackBox(simulate, rate=kose.Parameter(5.0, lower=0))
 built_in = Queue(Exponential(1.0), Exponential(kose.Parameter()), customers=CUSTOMERS, burn_in=0)
 data = Queue(Exponential(1.0), Gamma(0.6, 1.2), customers=CUSTOMERS, burn_in=0).sample(200, seed=0)
 

@@ -69,7 +69,7 @@ def calibrate(
     """Fits the model's unknowns by minimising the kernel score of its output against the data.
 
     Args:
-        data: (m,) or (m, d): a tensor, array, list, or pandas or Polars column or frame.
+        data: (m,) or (m, d): a tensor, array, list, dict, or pandas or Polars column or frame.
         seed: One seed gives one fit, whatever the number of threads or workers.
         optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
             until simulation noise is a small part of the standard error.

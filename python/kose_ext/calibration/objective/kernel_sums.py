@@ -95,9 +95,10 @@ class KernelSums:
         own, *halves = self._sums((first, second, None, None), _IN_BOTH, 0, 1, 0, 0)
         return (cross + own).to(y.dtype), (gradient + torch.cat(halves, -2)).to(y.dtype)
 
-    def between(self, y: Tensor, x: Rows) -> Floats:
-        """The mean of k(y, x)."""
-        return to_numpy(self._sums(_against(y, *x), _NONE, 0, 1, 0, 0)[0])
+    def between(self, y: Tensor, x: Rows, weights: Tensor | None = None) -> Floats:
+        """The mean of k(y, x), with any `weights` for y."""
+        _, points, _, row_weights = _against(y, *x)
+        return to_numpy(self._sums((y, points, weights, row_weights), _NONE, 0, 1, 0, 0)[0])
 
     def within(self, y: Tensor, weights: Tensor | None = None) -> Floats:
         """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""

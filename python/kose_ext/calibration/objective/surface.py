@@ -80,7 +80,7 @@ class Surface:
         self._powers, self._slopes = _monomials(offsets.shape[1], degree)
         basis = self._basis(offsets)
         moments = _times(basis.T * self.weights, basis.T)
-        inverse: Floats = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True)
+        inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True).astype(float)
         self._hat = _times(inverse, basis) * self.weights
         self._variances = runs.target.sums.at_zero - runs.gram.diagonal()
         self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.target.scale
@@ -107,15 +107,18 @@ class Surface:
         radial = np.square(u).sum(-1, keepdims=True) ** 2
         return np.concatenate([values, radial], -1) if self._anchored else values
 
+    def _slopes_at(self, u: Floats) -> Floats:
+        """The terms' derivatives, (p, terms)."""
+        slopes = self._slopes @ self._basis(u)[: len(self._powers)]
+        return np.column_stack([slopes, 4 * (u @ u) * u]) if self._anchored else slopes
+
     def _jet(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The terms, and their first and second derivatives."""
-        values = self._basis(u)
-        slopes = self._slopes @ values[: len(self._powers)]
-        bends = np.einsum("kab,lb->kla", self._slopes, slopes)
+        slopes = self._slopes_at(u)
+        bends = np.einsum("kab,lb->kla", self._slopes, slopes[:, : len(self._powers)])
         if self._anchored:
-            slopes = np.column_stack([slopes, 4 * (u @ u) * u])
             bends = np.dstack([bends, 4 * (u @ u) * np.eye(len(u)) + 8 * np.outer(u, u)])
-        return values, slopes, bends
+        return self._basis(u), slopes, bends
 
     def _replicates(self, value: Floats, shares: Floats) -> Floats:
         """Values that scatter about this one as independent estimates of it would, given each
@@ -140,7 +143,7 @@ class Surface:
         if self.direct or not origin.size:
             return self._form
         variances = self._variances / runs.sizes
-        noise, slopes = _times(self._hat * variances, self._hat), self._jet(origin)[1]
+        noise, slopes = _times(self._hat * variances, self._hat), self._slopes_at(origin)
         lengths, axes = np.linalg.eigh(slopes @ (self._form + noise) @ slopes.T)
         along = np.square(_times(self._residuals, axes.T @ slopes)) / lengths.clip(
             _ROUNDING * runs.target.scale
@@ -155,7 +158,7 @@ class Surface:
 
     def loss(self, u: Floats) -> tuple[float, Floats]:
         """With its gradient."""
-        values, slopes, _ = self._jet(u)
+        values, slopes = self._basis(u), self._slopes_at(u)
         pulled = self._fitting_form @ values
         return float(values @ pulled), 2 * slopes @ pulled
 
@@ -163,7 +166,7 @@ class Surface:
         """Replicates of 2 ⟨∇μ, ∇μ⟩: the Hessian that an exact model would have."""
         if self.direct:
             return self.hessians(u)
-        slopes = self._jet(u)[1]
+        slopes = self._slopes_at(u)
         return _repelled(2 * self._inner(slopes, slopes))
 
     def unidentified(self, u: Floats, shape: Floats) -> Floats:
@@ -200,11 +203,16 @@ class Surface:
     def residual_gradients(self, u: Floats) -> Floats:
         """(points, p): what each point's residual would add to the gradient at u, were it the whole
         sample's. They are scaled to the variance of one draw."""
-        return 2 * _times(self._residuals, self._jet(u)[1]) * np.sqrt(self.runs.sizes)[:, None]
+        return 2 * _times(self._residuals, self._slopes_at(u)) * np.sqrt(self.runs.sizes)[:, None]
 
     def derivatives(self, u: Floats, rate: Floats) -> Derivatives:
         """In other coordinates w, given du/dw."""
-        runs, target, (values, slopes, _) = self.runs, self.runs.target, self._jet(u)
+        runs, target, values, slopes = (
+            self.runs,
+            self.runs.target,
+            self._basis(u),
+            self._slopes_at(u),
+        )
         first = np.concatenate([values[None], rate.T @ slopes])
         at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
         at_u = at_u + first @ (self._fitting_form - self._form) @ values

@@ -130,36 +130,32 @@ class Sample:
         # Every k-th draw, since the first of a stratified sample are its least.
         kept = slice(None, None, -(-len(draws) // _KEPT_DRAWS))
         self._target, self.draws = target, draws[kept].clone()
-        self._weights = None if weights is None else weights[kept] / weights[kept].sum()
+        self.weights = None if weights is None else weights[kept] / weights[kept].sum()
 
     @cached_property
     def size(self) -> float:
         """The number of unweighted draws that would be as precise."""
-        weights = self._weights
+        weights = self.weights
         return len(self.draws) if weights is None else 1 / np.square(to_numpy(weights)).sum()
-
-    def _potentials(self, points: Tensor) -> Floats:
-        return self._target.sums.potentials(self.draws, points, self._weights)
 
     @cached_property
     def row_scores(self) -> Floats:
         """Each observation's score, but for a term common to all."""
-        return -2 * self._potentials(self._target.all_rows.points)
+        return -2 * self._target.sums.potentials(
+            self.draws, self._target.all_rows.points, self.weights
+        )
 
     @cached_property
     def own_term(self) -> float:
-        within = float(self._target.sums.within(self.draws, self._weights))
-        return within if self._weights is None else within / (1 - 1 / self.size)
-
-    def mean_of(self, values: Floats) -> float:
-        """Of a value for each draw."""
-        return float(
-            np.average(values, weights=None if self._weights is None else to_numpy(self._weights))
-        )
+        within = float(self._target.sums.within(self.draws, self.weights))
+        return within if self.weights is None else within / (1 - 1 / self.size)
 
     def squared_mmd(self, other: "Sample") -> float:
-        return self.own_term + other.own_term - 2 * other.mean_of(self._potentials(other.draws))
+        between = self._target.sums.between(
+            self.draws, Rows(other.draws, other.weights), self.weights
+        )
+        return self.own_term + other.own_term - 2 * float(between)
 
     def quantiles(self, count: int, columns: int) -> Floats:
-        weights = None if self._weights is None else to_numpy(self._weights)
+        weights = None if self.weights is None else to_numpy(self.weights)
         return quantiles(to_numpy(self.draws[:, :columns]), count, weights)

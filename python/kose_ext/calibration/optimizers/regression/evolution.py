@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._checks import TINY, Floats, subseed
 from ....kernels import Riesz
 from ....models.protocol import to_numpy
+from ...objective.link import Link
 from ...objective.objective import InvalidSimulation, Objective
 from ...objective.target import Target
 from ..search import scatter
@@ -17,9 +18,9 @@ from ..search import scatter
 _ROUND, _KEPT = 16, 4
 _DRAWS, _FEWEST_DRAWS, _PLANNED_ROUNDS, _MOST_ROUNDS = 8, 4, 6, 100
 _SHARE_OF_BUDGET = 0.2
-# In units of the data's own spread, a loss is as good as the best within the first, which is the
-# noise in `_DRAWS` draws, and a round that gains less than the second has stalled.
-_AS_GOOD, _GAIN, _STALLS = 0.15, 0.05, 2
+# In units of the data's own spread: the worse half of the kept points are as good as each other
+# within the first, which is below the noise, and a round that gains under the second has stalled.
+_AS_GOOD, _GAIN, _STALLS = 0.075, 0.05, 2
 _FAR, _STALLS_IF_FAR = 1, 6  # a squared MMD in the same units; rounds
 _STRIDES, _LEAPS = (0.3, 2), (1, 10)  # factors on a move among neighbours, and on one beyond them
 _LEAPING, _JITTER = 0.2, 0.2  # the share of moves that leap; of the neighbours' spread
@@ -92,11 +93,8 @@ def evolve(objective: Objective, seed: int) -> Population:
     scattered = scatter(
         link, guess, 2 * size - 2, objective.model.decades, subseed(seed, "scatter")
     )
-    new, points, losses = (
-        np.array([start, guess, *scattered]),
-        np.empty((0, objective.p)),
-        np.empty((0, 3)),
-    )
+    new, points = np.array([start, guess, *scattered]), np.empty((0, objective.p))
+    losses = np.empty((0, 3))  # each point's merit, its loss under the fit's kernel, and its round
     lowest, stalls, far = math.inf, 0, False
     for index in range(_MOST_ROUNDS):
         budget.expect(size * n)
@@ -123,7 +121,7 @@ def evolve(objective: Objective, seed: int) -> Population:
         level = best.mean()
         stalls = stalls + 1 if lowest - level < _GAIN else 0
         lowest, far = min(lowest, level), level + floor > _FAR + _PULL * objective.p
-        close = index and len(best) == kept and best[-1] - np.median(best) < _AS_GOOD / 2
+        close = index and len(best) == kept and best[-1] - np.median(best) < _AS_GOOD
         if (
             stalls >= (_STALLS_IF_FAR if far else _STALLS)
             or (close and stalls and not far)
@@ -131,6 +129,10 @@ def evolve(objective: Objective, seed: int) -> Population:
         ):
             break
         new = _offspring(objective, points[:kept], size, rng)
+    return _population(link, points, losses, kept)
+
+
+def _population(link: Link, points: Floats, losses: Floats, kept: int) -> Population:
     # The very best owe much to luck, which their neighbours do not share.
     offsets = (points[: _JUDGED * kept, None] - points) / (points[:kept].std(0) + TINY)
     nearest = np.argsort(np.square(offsets).sum(-1), 1, kind="stable")[:, :_NEIGHBOURS]

@@ -1,9 +1,7 @@
 """The default optimiser for a black box, and for whole numbers: a global search, and then descents
 by regression that share the draws. Each value of an integer has its own."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +13,7 @@ from ...inference.minimum import Minimum
 from ...inference.ranking import excess
 from ...objective.objective import InvalidSimulation, Objective
 from .evolution import evolve, measure
+from .lattice import carried_on, untried_neighbours
 from .track import Track
 
 # Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
@@ -53,22 +52,17 @@ class _Race:
         self.tracks: list[Track] = []
         self.minima: dict[Track, Minimum] = {}
         self.joined: set[Track] = set()
-        self.rivals = -1
+        self.rivals = -1  # the first track is none
         self._guide()
         self._from_search(0)
 
     def _guide(self) -> None:
         """A bounded kernel is flat far from the data, where the energy score still points the way.
         So a descent of that moves the search's best point."""
-        objective, target, (points, losses, spreads) = (
-            self.objective,
-            self.objective.target,
-            self.population,
-        )
-        if (
-            isinstance(target.kernel, Riesz)
-            or np.median(losses[:_LEADERS]) + target.own_term < _LOST * target.scale
-        ):
+        objective, target = self.objective, self.objective.target
+        points, losses, spreads = self.population
+        near = np.median(losses[:_LEADERS]) + target.own_term < _LOST * target.scale
+        if near or isinstance(target.kernel, Riesz):
             return
         energy = type(objective)(objective.model, target.under(Riesz()), self.budget)
         track = Track(energy, points[0], spreads[0], self.free, subseed(self.seed, "guide"))
@@ -110,13 +104,8 @@ class _Race:
         noisy = own.loss_error > max(_NOISY * scale, _NOISIER * self.minima[best].loss_error)
         if noisy and track.stages >= _STAGES_TO_MEASURE:
             return math.inf
-        return excess(
-            own.sample,
-            own.loss,
-            own.loss_error,
-            self.minima[best],
-            self.objective.target.dependence,
-        )
+        dependence = self.objective.target.dependence
+        return excess(own.sample, own.loss, own.loss_error, self.minima[best], dependence)
 
     def _distances(self, track: Track, points: Floats, slack: int = 0) -> Floats:
         """In radii of its design, and infinite where an integer that it holds differs by more
@@ -125,18 +114,16 @@ class _Race:
         offsets = track.design.offsets(points[:, track.free])
         return np.where(same, np.linalg.norm(offsets, axis=1), math.inf)
 
+    def _has_joined(self, track: Track, other: Track) -> bool:
+        """Whether each is well within the other's design, and the other is further on."""
+        apart = max(
+            self._distances(a, b.theta[None])[0] for a, b in ((track, other), (other, track))
+        )
+        return other.settled and other.draws >= track.draws and apart < _JOINED
+
     def _advance(self, track: Track, size: float) -> None:
         track.advance(min(size, self.budget.remaining))
-        joined = any(
-            max(
-                self._distances(a, b.theta[None])[0]
-                for a, b in itertools.permutations([each, track])
-            )
-            < _JOINED
-            for each in self.minima
-            if each is not track and each.settled and each.draws >= track.draws
-        )
-        if joined:
+        if any(self._has_joined(track, each) for each in self.minima if each is not track):
             self.joined.add(track)
             self.minima.pop(track, None)
         elif minimum := track.minimum():
@@ -166,32 +153,13 @@ class _Race:
             and (track.stages < _RIVAL_STAGES or self._above(track) < 0)
         )
 
-    def _neighbours(self, track: Track, known: list[Track]) -> Iterator[Floats]:
-        """The values next to those that it holds, where no `known` track has been."""
-        link, held = self.objective.link, np.flatnonzero(~track.free)
-        axes = [sign * np.eye(self.objective.p)[k] for k in held for sign in (-1, 1)]
-        diagonals = (a + b for a, b in itertools.combinations(axes, 2) if not a @ b)
-        for step in (*axes, *diagonals):
-            theta = track.theta + step
-            if link.allows(theta) and not any(each.holds(theta, track.free) for each in known):
-                yield theta
-
     def _add_neighbour(self) -> bool:
         for track in sorted(self.minima, key=self._above):
             if self._above(track) < _OUTSIDE:
-                for theta in self._neighbours(track, self.tracks):
-                    self._start(self._carried_on(track, theta), track.spreads, track.free)
+                for theta in untried_neighbours(track, self.tracks):
+                    self._start(carried_on(track, theta, self.minima), track.spreads, track.free)
                     return True
         return False
-
-    def _carried_on(self, track: Track, theta: Floats) -> Floats:
-        """With the free parameters moved as they moved over the step before, if that is known."""
-        link, behind = self.objective.link, 2 * track.theta - theta
-        for other in self.minima:
-            if other.holds(behind, track.free):
-                w = 2 * link.locate(track.theta) - link.locate(other.theta)
-                return np.where(track.free, link.theta(link.clip(w)), theta)
-        return theta
 
     def _promises(self, theta: Floats, best: Track, short: bool) -> bool:
         """When draws are `short`, there must also be a hill on the way to the best."""
@@ -276,7 +244,7 @@ class _Race:
             for each in self.tracks
             if each.ended or (each in self.minima and self.minima[each].converged)
         ]
-        return any(True for _ in self._neighbours(track, known))
+        return any(True for _ in untried_neighbours(track, known))
 
     def results(self) -> list[Minimum]:
         if (best := self.best) is None:
