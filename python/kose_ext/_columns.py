@@ -30,9 +30,16 @@ def _joined(columns: Mapping[Any, Any]) -> tuple[np.ndarray, Names]:
         shapes = {name: each.shape for name, each in arrays.items()}
         raise ValueError(f"its entries need one row for each observation, but have shapes {shapes}")
     flat = [each.reshape(len(each), int(np.prod(each.shape[1:]))) for each in arrays.values()]
-    return (np.ma if any(map(np.ma.isMaskedArray, flat)) else np).concatenate(flat, 1), names_of(
-        arrays
-    )
+    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, flat)) else np.concatenate
+    return join(flat, 1), names_of(arrays)
+
+
+def as_row(values: Any) -> Any:
+    """One observation, as a dict if its values have names, as a named tuple's or a series' do."""
+    if hasattr(values, "_asdict"):
+        return values._asdict()
+    named = hasattr(values, "keys") and all(isinstance(key, str) for key in values.keys())  # noqa: SIM118
+    return dict(values) if named else values
 
 
 def unlabelled(table: Any) -> tuple[Any, Names | None]:

@@ -88,12 +88,15 @@ def test_a_torn_last_write(finished, path, length, junk):
     assert path.read_bytes() == finished[1]
 
 
-def test_an_outage_is_not_remembered(finished, path):
+@pytest.mark.parametrize("start", [0, 100, 900])
+def test_an_outage_stops_the_fit_and_is_not_remembered(finished, path, start):
     class Down(Runs):
         def __call__(self, seed, rate):
-            raise ConnectionError
+            if self.calls >= start:
+                raise ConnectionError
+            return super().__call__(seed, rate)
 
-    with pytest.raises(RuntimeError, match="ConnectionError"):
+    with pytest.raises(RuntimeError, match=r"\d+ of [\d,]+ draws .*failed"):
         fitted(path, Down())
     assert fitted(path) == finished[0]
 

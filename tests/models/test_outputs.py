@@ -1,5 +1,6 @@
 """What a user's simulator may return, and `BlackBox.from_run`."""
 
+import collections
 import random
 
 import numpy as np
@@ -16,13 +17,17 @@ RNG = np.random.default_rng(0)
 WARD = {"discharges": RNG.normal(8, 3, 100), "admissions": RNG.normal(12, 3, 100)}
 
 
+Day = collections.namedtuple("Day", ["admissions", "discharges"])
+
+
 def ward(n, rng, coming, going):
     return {"admissions": rng.normal(coming, 3, n), "discharges": rng.normal(going, 3, n)}
 
 
 def one_day(seed, **rates):
     day = {name: each[0] for name, each in ward(1, np.random.default_rng(seed), **rates).items()}
-    return dict(reversed(day.items())) if seed % 2 else day
+    backwards = dict(reversed(day.items()))
+    return (day, backwards, pandas.Series(backwards), Day(**day))[seed % 4]
 
 
 def torch_ward(n, coming, going):

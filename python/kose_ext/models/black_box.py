@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed, whole_number
-from .._columns import order_of, unlabelled
+from .._columns import as_row, order_of, unlabelled
 from .._parallel import finished_tasks
 from .checkpoint import Call, Checkpoint, Identity, Outcome
 from .fingerprint import fingerprint
@@ -135,7 +135,7 @@ class BlackBox(Wrapper):
             output = output.detach().cpu() if isinstance(output, Tensor) else output
             if output is None:
                 raise TypeError("it returned None")
-            values, names = unlabelled([output] if self._single else output)
+            values, names = unlabelled([as_row(output)] if self._single else output)
             draws = np.asarray(values)
             draws = draws.astype(float, casting="unsafe" if draws.dtype == object else "same_kind")
         except (TypeError, ValueError) as error:

@@ -62,10 +62,9 @@ class Parameter:
             )
         if ((self._start < self._lower) | (self._start > self._upper)).any():
             raise ValueError(f"The start of {self} is outside its bounds. Move it, or widen them.")
-        numbers_given = np.concatenate([each.ravel() for each in given[start is None :]])
-        if (
-            integer
-            and not (np.isfinite(numbers_given) & (numbers_given.round() == numbers_given)).all()
+        stated = given[1:] if start is None else given
+        if integer and not all(
+            (np.isfinite(each) & (each.round() == each)).all() for each in stated
         ):
             raise ValueError(f"{self} needs both bounds. They and any start must be whole numbers.")
 

@@ -3,6 +3,7 @@
 import inspect
 import math
 import reprlib
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -92,6 +93,8 @@ class Wrapper(Simulator):
     ) -> np.ndarray | None:
         """Books a point's failed draws, and `more` that were made again. Gives `stand_ins`."""
         assert request.tallies is not None
+        if cause and cause.error:  # its frames may hold a whole simulation
+            traceback.clear_frames(cause.error.__traceback__)
         failed = len(good) - int(good.sum()) + more
         request.tallies.append(Tally(point, len(good) + more, failed, request.exploring, cause))
         return stand_ins(good)

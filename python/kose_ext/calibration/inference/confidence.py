@@ -111,14 +111,10 @@ class Ellipsoid:
         ends = self.link.theta(self.centre + reach * self.stretch)
         low = np.where(self.unbounded, -np.inf, ends.min(0))
         high = np.where(self.unbounded, np.inf, ends.max(0))
-        low, high, whole = (
-            np.maximum(low, self.link.lower),
-            np.minimum(high, self.link.upper),
-            self.link.integer,
-        )
-        return np.where(whole, np.ceil(low - _ROUNDING), low), np.where(
-            whole, np.floor(high + _ROUNDING), high
-        )
+        low, high = np.maximum(low, self.link.lower), np.minimum(high, self.link.upper)
+        inwards = np.ceil(low - _ROUNDING), np.floor(high + _ROUNDING)
+        low, high = np.where(self.link.integer, inwards, (low, high))
+        return low, high
 
 
 class BentEllipsoid(Ellipsoid):

@@ -163,9 +163,8 @@ def _about_the_minimum(
         return
     errors = np.sqrt(estimate.data_covariance.diagonal())
     weak = estimate.unbounded | (errors > np.where(estimate.link.linear, _WEAK_LINEAR, _WEAK_LOG))
-    weak = (weak | (checked.open_ended & (errors > _ALONG_VALLEY * errors.max()))) & ~(
-        unidentified | stepped
-    )
+    weak |= checked.open_ended & (errors > _ALONG_VALLEY * errors.max())
+    weak &= ~(unidentified | stepped)
     if weak.any():
         loose = sandwich.flat if sandwich.flat.size else (errors * weak)[:, None]
         yield CalibrationWarning(
@@ -215,10 +214,8 @@ def diagnose(
     default: bool,
 ) -> tuple[CalibrationWarning, ...]:
     """`default` says whether the default optimiser ran."""
-    names, spent = (
-        objective.model.parameter_names,
-        objective.budget.used > _SPENT * objective.budget.limit,
-    )
+    names, budget = objective.model.parameter_names, objective.budget
+    spent = budget.used > _SPENT * budget.limit
     return (
         *_about_the_simulator(best, findings, names),
         *_about_the_search(best, default),

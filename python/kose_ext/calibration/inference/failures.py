@@ -47,9 +47,8 @@ def check_failures(objective: Objective, minimum: Minimum) -> Failures:
     near, used, beside = list[Tally](), list[Tally](), list[Tally]()
     for each, distance in zip(tallies, distances, strict=True):
         if each.failed == each.draws:  # outside the model, as where low > high
-            beside += [each] * bool(
-                distance <= _NEAR or (minimum.met_invalid and not each.exploring)
-            )
+            if distance <= _NEAR or (minimum.met_invalid and not each.exploring):
+                beside.append(each)
         elif distance <= reach and distance < np.inf:
             near.append(each)
         # The search's absurd points often overflow, but a lone exception is no sign of that.

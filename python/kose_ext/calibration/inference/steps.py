@@ -20,9 +20,10 @@ SHARE_OF_BUDGET = 0.05  # to keep for this
 _MOVE, _LONGEST_MOVE = 2, 0.4
 _EXPECTED = 10  # changed draws, at the least, for it to be no accident that none changed
 _FIRST_DRAWS, _GROWTH = 2, 4  # most outputs show a change at once
-_MOST_DRAWS = 2**16
+_MOST_DRAWS = 2**16  # with millions of rows, the move is lengthened instead
 # A parameter without a standard error is moved this far in the link's units, and that share of it.
-_FAR, _NEAR, _FAR_DRAWS = 1, 1 / 8, 8
+# So many draws must show that the long move changes most of them.
+_FAR, _NEAR, _FAR_DRAWS, _FAR_SHARE = 1, 1 / 8, 8, 0.6
 
 
 def _changed(objective: Objective, pair: Floats, n: int, seed: int) -> float:
@@ -54,21 +55,19 @@ def _has_no_effect(objective: Objective, pair: Floats | None, n: int, seed: int)
 def _acts_in_steps(
     objective: Objective, minimum: Minimum, k: int, sign: int, flat: bool, seed: int
 ) -> bool:
-    budget, rows, curvature = (
-        objective.budget,
-        minimum.row_gradients[:, k],
-        minimum.sandwich.hessian[k, k],
-    )
+    budget, rows = objective.budget, minimum.row_gradients[:, k]
     if flat:
         if budget.remaining < 4 * _FAR_DRAWS:
             return False
         pairs = (_move(minimum, k, each) for each in (_FAR, -_FAR))
         far = [_changed(objective, each, _FAR_DRAWS, seed) for each in pairs if each is not None]
-        length, share, longest = _NEAR * _FAR, _NEAR * np.nan_to_num(far).max(initial=0), 1.0
+        if (most := np.nan_to_num(far).max(initial=0)) < _FAR_SHARE:
+            return False
+        length, share, longest = _NEAR * _FAR, _NEAR * most, 1.0
     else:
         # The move shifts the mean of a bounded function of the draws, so that many must change.
         shift = _MOVE * rows.std() / math.sqrt(len(rows))
-        length, share = shift / curvature, shift / (np.ptp(rows) + TINY)
+        length, share = shift / minimum.sandwich.hessian[k, k], shift / (np.ptp(rows) + TINY)
         longest = max(1, _LONGEST_MOVE * rows.std() / (shift + TINY))
     n = int(min(_EXPECTED / (share + TINY), budget.remaining / 2, _MOST_DRAWS))
     if not length > 0 or (n + 1) * share * longest < _EXPECTED:

@@ -67,13 +67,9 @@ def choose_objective(
     check_width(target.data, draws.shape[-1])
     # A start of our own making may break a constraint, and the search may find better.
     given = all(math.isfinite(each.start) for each in model.unknowns)
-    if (
-        budget.tallies
-        and (tally := budget.tallies[-1]).cause
-        and tally.failed == tally.draws
-        and given
-    ):
-        raise refusal([tally], "at the start")
+    raised = [each for each in budget.tallies if each.cause and each.failed == each.draws]
+    if raised and given:
+        raise refusal(raised, "at the start")
     trial = Request(
         start[None], _JACOBIAN_DRAWS, seed, target.device, columns=target.columns, tallies=[]
     )

@@ -159,10 +159,9 @@ class Objective(ABC):
         self, points: Floats, n: int, seed: int, exploring: bool = False, apart: bool = False
     ) -> Tensor:
         """On common random numbers, unless `apart`."""
+        draw = self.model.draw_apart if apart else self.model.draw
         try:
-            return (self.model.draw_apart if apart else self.model.draw)(
-                self.request(points, n, seed, exploring)
-            )
+            return draw(self.request(points, n, seed, exploring))
         except FloatingPointError:
             return self.target.probes.points.new_full((len(points), n, self.target.d), math.nan)
 

@@ -84,12 +84,13 @@ class Surface:
         self._hat = _times(inverse, basis) * self.weights
         self._variances = runs.target.sums.at_zero - runs.gram.diagonal()
         self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.target.scale
-        if self.direct:
+        if self.direct:  # the losses' polynomial is b(θ)ᵀ A b(θ) for an A that pairs it with 1
             reached = np.outer(runs.products.diagonal(), np.arange(len(moments)) == 0)
         else:
             reached = _times(runs.products, self._hat)
         form = _times(self._hat, reached.T)
         self._form = (form + form.T) / 2
+        # The mean of b A b over the points. A better fit to the same points has a larger one.
         self.explained = float((self._form * moments).sum() / self.weights.sum())
         # ⟨each point's residual, each coefficient⟩. Fitting shrinks residuals, by their leverage.
         leverage = np.minimum(np.einsum("qg,gq->g", self._hat, basis), _MOST_LEVERAGE)
@@ -207,12 +208,8 @@ class Surface:
 
     def derivatives(self, u: Floats, rate: Floats) -> Derivatives:
         """In other coordinates w, given du/dw."""
-        runs, target, values, slopes = (
-            self.runs,
-            self.runs.target,
-            self._basis(u),
-            self._slopes_at(u),
-        )
+        runs, target = self.runs, self.runs.target
+        values, slopes = self._basis(u), self._slopes_at(u)
         first = np.concatenate([values[None], rate.T @ slopes])
         at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
         at_u = at_u + first @ (self._fitting_form - self._form) @ values

@@ -9,7 +9,7 @@ import numpy as np
 from ...._checks import Floats, subseed
 from ...inference.minimum import Minimum
 from ...inference.sandwich import complement
-from ...objective.objective import Objective
+from ...objective.objective import InvalidSimulation, Objective
 from ...objective.runs import Runs
 from ...objective.surface import Surface
 from . import design_rules
@@ -150,7 +150,10 @@ class Track:
         )
         points = design.points(int(size) // n, crowded, np.random.default_rng(seed))
         draws = self.objective.draw(self._full(points), n, subseed(seed, "draws"), apart=True)
-        runs = self._runs.only(design.closeness(self._runs.points) > 0).plus(points, draws)
+        earlier = self._runs.only(design.closeness(self._runs.points) > 0)
+        runs = earlier.plus(points, draws)
+        if len(runs.points) == len(earlier.points) > 0:  # it worked here before, so it has broken
+            raise InvalidSimulation
         self._runs = runs = runs.only(design.closeness(runs.points) > 0)
         # A few points with absurd output would swamp the rest.
         distances = runs.products.diagonal() + target.own_term
