@@ -2,7 +2,7 @@
 
 python -m bench.against_abc [--runs 20]
 
-pyABC's SMC sampler gets a log-uniform prior within a factor of five of our start, the mean and the
+pyABC's SMC sampler gets a log-uniform prior within a factor of 20 of our start, the mean and the
 mean logarithm of each column as summaries, and its adaptive distance. Each setting is also given
 Beaumont, Zhang and Balding's linear adjustment, and the best of them all is chosen afterwards.
 """
@@ -19,8 +19,11 @@ from kose_ext.calibration.calibrate import quiet_fit
 from . import timing
 from .black_boxes import CASES, Case
 
-_BUDGET, _ROWS, _PRIOR_FACTOR = 4000, 100, 5
-_SETTINGS = (5, 80), (10, 40), (20, 25)  # the draws in one simulated data set, and the particles
+_BUDGET, _ROWS = 4000, 100
+# Our search spans a factor of 100. A prior of 5 gives the answer away: along the Gamma's valley it
+# is narrow and centred on the truth, and ABC then beats the Cramér–Rao bound.
+_PRIOR_FACTOR = 20
+_SETTINGS = (10, 40), (20, 25)  # the draws in one simulated data set, and the particles
 
 
 def _summaries(draws: np.ndarray) -> dict[str, float]:

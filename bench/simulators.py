@@ -21,12 +21,6 @@ from .studies import Cell
 _RUNS, _TARGET = 300, 0.91
 
 
-def repair_times(n: int, rng: np.random.Generator, rate: float, spread: float) -> np.ndarray:
-    """The total time for a Poisson number of lognormal jobs, out of at most twelve."""
-    jobs = rng.poisson(rate, n)[:, None] > np.arange(12)
-    return (rng.lognormal(0.0, spread, (n, 12)) * jobs).sum(1)
-
-
 def factor_model(n: int, mean: Tensor, scale: Tensor) -> Tensor:
     """Five outputs that share a factor, each with its own mean and scale."""
     return mean + scale * (torch.randn(n, 5) + 0.5 * torch.randn(n, 1))
@@ -70,12 +64,6 @@ CELLS = [
         Queue(Exponential(1.0), Gamma(Parameter(), Parameter()), customers=20),
         {"service.shape": 2, "service.rate": 3},
         1000,
-    ),
-    _cell(
-        "NumPy `BlackBox`, two parameters",
-        kose.BlackBox(repair_times, rate=Parameter(1.0, lower=0), spread=Parameter(1.0, lower=0)),
-        {"rate": 2, "spread": 0.6},
-        500,
     ),
     _cell(
         "`Model`, ten parameters",

@@ -61,7 +61,7 @@ def test_a_checkpoint_changes_nothing_and_is_plain_text(finished):
     assert "failed_draws" in result
 
 
-@pytest.mark.parametrize("stop", [0, 3, 700, 1900])
+@pytest.mark.parametrize("stop", [0, 3, 700, 1700])
 def test_an_interrupted_fit_resumes(finished, path, stop):
     with pytest.raises(KeyboardInterrupt):
         fitted(path, Runs(stop))

@@ -77,23 +77,10 @@ def test_far_from_the_minimum_no_more_draws_are_asked_for():
     assert newton.plan_after(model, newton.propose(model), 1) == model.plan
 
 
-@pytest.mark.parametrize("ready", [False, True])
-@pytest.mark.parametrize("budget", [100, 8300, 20_000, 40_000, 10**5, 10**6])
-def test_a_plan_keeps_within_its_budget(budget, ready):
-    model = near(0, n=2048)
-    wanted = model.plan._replace(gradient_draws=50_000)
-    plan = sample_sizes.within_budget(model, wanted, budget, ready)
-    assert (plan is None) == (budget < 4 * 2048)
-    if plan:
-        before = model.objective.budget.used
-        assert newton.remeasured(model, plan, near=False).plan == plan
-        assert model.objective.budget.used - before <= budget
-
-
 def test_refining_ends_with_little_noise_or_is_given_up():
     with np.errstate(all="ignore"):
-        found = newton.refine(objective(), np.array([1.0]), 0, math.inf, lambda model: 1)
-        assert newton.refine(objective(), np.array([1.0]), 0, math.inf, lambda _: math.inf) is None
+        found = newton.refine(objective(), np.array([1.0]), 0, lambda model: 1)
+        assert newton.refine(objective(), np.array([1.0]), 0, lambda _: math.inf) is None
     assert found.converged
     assert found.noise_ratio <= sample_sizes.NOISE_LIMIT
     assert abs(found.theta[0]) < 4 * sample_sizes.NOISE_LIMIT * ERROR
