@@ -13,10 +13,15 @@ def _plain(values: Any) -> Any:
     return values.detach().cpu() if isinstance(values, Tensor) else values
 
 
+def element_name(name: object, index: tuple[int, ...]) -> str:
+    """Such as "w[0]", or "w" for a scalar's empty index."""
+    return f"{name}{list(index) if index else ''}"
+
+
 def names_of(arrays: Mapping[Any, Any]) -> Names:
     """An entry with several values in a row has columns "name[0]", "name[1]" and so on."""
     return tuple(
-        f"{name}{list(index) if index else ''}"
+        element_name(name, index)
         for name, each in arrays.items()
         for index in np.ndindex(tuple(each.shape[1:]))
     )

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import Floats
+from .._columns import element_name
 
 __all__ = ["Parameter"]
 
@@ -108,7 +109,7 @@ def flatten(name: str, parameter: Parameter) -> list[Unknown]:
     start, lower, upper = parameter._start, parameter._lower, parameter._upper
     return [
         Unknown(
-            f"{name}{list(k) if k else ''}",
+            element_name(name, k),
             float(start[k]),
             float(lower[k]),
             float(upper[k]),
@@ -151,7 +152,7 @@ def as_point(names: Sequence[str], theta: Any) -> Floats:
     for name, value in theta.items():
         array = as_array(str(name), value)
         for index in np.ndindex(array.shape):
-            flat[f"{name}{list(index) if index else ''}"] = float(array[index])
+            flat[element_name(name, index)] = float(array[index])
     if set(flat) != set(names):
         raise ValueError(f"Expected values for exactly {list(names)}, but got {list(flat)}.")
     return np.array([flat[name] for name in names], dtype=float)
