@@ -1,5 +1,6 @@
 """What bench.losses times: each case's inputs, our loss, its peers and its target."""
 
+import itertools
 import math
 import random
 from collections.abc import Callable, Iterator
@@ -176,10 +177,10 @@ def _against_the_plain_call(n: int, dim: int, dtype: torch.dtype) -> Iterator[Ca
         )
 
 
-def _two_passes(n: int, dtype: torch.dtype) -> Iterator[Case]:
-    """Where backward cannot hand over the gradients as forward made them."""
+def _scaled(n: int, dtype: torch.dtype) -> Iterator[Case]:
+    """Where the upstream gradient is not 1, as when gradients are accumulated."""
     peer, ours = peers.written_out_crps(0), partial(kose.crps, dim=0)
-    yield Case(
+    case = Case(
         f"CRPS, {n} members, {_name(dtype)}, loss scaled",
         1,
         _field(n, 0, dtype),
@@ -188,6 +189,19 @@ def _two_passes(n: int, dtype: torch.dtype) -> Iterator[Case]:
         lean=True,
         shape=(10**6, n, 1, 1),
     )
+    yield case
+    if dtype == torch.bfloat16:  # whose gradients are made for the scale of the step before
+
+        def changing(loss: Loss) -> Loss:
+            scales = itertools.cycle((3, 5))
+            return lambda y, x: next(scales) * loss(y, x)
+
+        yield case._replace(
+            name=f"{case.name} anew each step",
+            ours=changing(ours),
+            peers={"compiled pairs": lambda: changing(torch.compile(peer))},
+            same_value=False,
+        )
 
 
 def fields() -> Iterator[Case]:
@@ -209,8 +223,8 @@ def fields() -> Iterator[Case]:
             yield case._replace(name=f"{name}, against eager", target=3, peers=_eager(pairs=peer))
         yield from _against_the_plain_call(2, 0, dtype)
         yield from _against_the_plain_call(8, 1, dtype)
-        yield from _two_passes(2, dtype)
-        yield from _two_passes(8, dtype)
+        yield from _scaled(2, dtype)
+        yield from _scaled(8, dtype)
 
 
 def _globe(n: int, missing: float = 0.0) -> partial:

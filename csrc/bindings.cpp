@@ -62,7 +62,7 @@ struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
 template <>
 struct type_caster<Score>
     : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int, std::vector<double>,
-                  std::vector<double>, double, double, bool, int, Address, double> {};
+                  std::vector<double>, double, double, bool, int, Address, double, double> {};
 template <>
 struct type_caster<Ensembles> : TupleCaster<Ensembles, std::vector<Index>, std::vector<Index>,
                                             std::vector<Index>, int, int, double, bool> {};

@@ -38,9 +38,10 @@ struct Score {
   double power;                    // the inverse multiquadric's
   double fair;                     // the U-statistic's share of the estimator
   bool both;
-  int missing;     // a Missing
-  Address scales;  // (d,) doubles that multiply the coordinates, if any
-  double factor;   // multiplies every result
+  int missing;        // a Missing
+  Address scales;     // (d,) doubles that multiply the coordinates, if any
+  double factor;      // multiplies every result
+  double half_scale;  // also multiplies gradients that are halves, and changes nothing else
 };
 
 // Sums over the entries, less those that are left without observations.

@@ -45,19 +45,21 @@ void write(const T* __restrict from, Index count, Elements to, Index step) {
   with_format(to.dtype, [&](auto format) __attribute__((always_inline)) {
     using Format = decltype(format);
     auto* const target = at<typename Format::Stored>(to.address);
+    const T scale = sizeof(*target) == 2 ? to.half_scale : 1;
     Index k = 0;
 #if defined(__F16C__)
     if constexpr (sizeof(T) == 4) {
       for (; std::is_same_v<Format, Half> && step == 1 && k + 8 <= count; k += 8) {
+        const __m256 scaled = _mm256_mul_ps(_mm256_set1_ps(scale), _mm256_loadu_ps(from + k));
         _mm_storeu_si128((__m128i*)(target + k),
-                         _mm256_cvtps_ph(_mm256_loadu_ps(from + k), _MM_FROUND_TO_NEAREST_INT));
+                         _mm256_cvtps_ph(scaled, _MM_FROUND_TO_NEAREST_INT));
       }
     }
 #endif
     if (step == 1) {
-      for (; k < count; ++k) target[k] = Format::encode(from[k]);
+      for (; k < count; ++k) target[k] = Format::encode(scale * from[k]);
     }
-    for (; k < count; ++k) target[k * step] = Format::encode(from[k]);
+    for (; k < count; ++k) target[k * step] = Format::encode(scale * from[k]);
   });
 }
 

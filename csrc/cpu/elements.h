@@ -12,11 +12,12 @@ constexpr Dtype kDtype = sizeof(T) == 4 ? kFloat32 : kFloat64;
 struct Elements {
   Address address = 0;
   Dtype dtype = kFloat32;
+  float half_scale = 1;  // multiplies what is written as a half, before it is rounded
 
   explicit operator bool() const { return address != 0; }
   Elements operator+(Index count) const {
     static constexpr Index kBytes[] = {4, 8, 2, 2};
-    return {address ? address + count * kBytes[dtype] : 0, dtype};
+    return {address ? address + count * kBytes[dtype] : 0, dtype, half_scale};
   }
   // Null unless they are of this type.
   template <class T>

@@ -182,6 +182,7 @@ class CrpsWorker {
     const V* const weights = scratch(kUsualWeights);
     const Plane<const T> case_weights = planes_.in[kCaseWeights];
     const Plane<T> values = planes_.out[kValues], grad_x = planes_.out[kGradX];
+    const V half_scale(sizeof(Stored) == 2 ? problem_[kGradY].first.half_scale : 1);
     V registers[Members ? Members : 1], sum(0), kept_count(0), poison(0);
     [[maybe_unused]] V* const signs = Members ? registers : scratch(kSigns);
     for_each_vector<Members, Gradients>(
@@ -191,7 +192,7 @@ class CrpsWorker {
           Crps<V> found;
           if constexpr (Gradients) {
             found = crps(n, y, weights, x, between, within, signs, [&](Index i, V gradient) {
-              if (grad_y) store(grad_y.at(entry, i), times * gradient);
+              if (grad_y) store(grad_y.at(entry, i), half_scale * times * gradient);
             });
             if (grad_x) store(grad_x.at(entry), times * found.by_x);
           } else {

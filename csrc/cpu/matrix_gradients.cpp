@@ -16,12 +16,19 @@ namespace {
 // Columns that are summed in one chain, so that its rounding stays small.
 constexpr Index kLongestChain = 256;
 
-// Sums for `Rows` points and `Vectors` vectors of their coordinates, from `offset`, over the
-// columns in [begin, end). They are added to `out`, unless these are the first.
-template <class Metric, bool Products, int Rows, int Vectors, class T>
-KOSE_INLINE void pull_block(const T* const* slopes, const T* slope_sums, const T* const* own,
-                            const T* const* others, Index begin, Index end, Index offset,
-                            Vec<T> factor, T* const* out) {
+// A few points whose sums share the registers. Spare rows repeat the last.
+template <class T, int Rows>
+struct RowBlock {
+  const T *slopes[Rows], *own[Rows];
+  T slope_sums[Rows], *out[Rows];
+};
+
+// Sums for a block's first `Rows` points and `Vectors` vectors of their coordinates, from `offset`,
+// over the columns in [begin, end). They are added to its output, unless these are the first.
+template <class Metric, bool Products, int Rows, int Vectors, class T, class Block>
+KOSE_INLINE void pull_block(const Block& block, const T* const* others, Index begin, Index end,
+                            Index offset, Vec<T> factor) {
+  const auto& [slopes, own, slope_sums, out] = block;
   using V = Vec<T>;
   constexpr Index kWidth = kLanes<T>;
   V sums[Rows][Vectors], mine[Rows][Vectors];
@@ -103,13 +110,20 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
   const Index slabs = ceil_div(d_, depth);
   const bool uneven = slabs % threads_ != 0 && slabs < 2 * threads_;
   const Index bands = uneven ? std::clamp<Index>(rows / kFewestRows, 1, threads_) : 1;
+  // The slabs of many points overflow L2 even so. Then a stripe of one chain's points stays in L1
+  // while many blocks pass.
+  constexpr Index kMostBlocks = 16;
+  const bool cached = size * depth * Index(sizeof(T)) <= kSlabsBytes;
+  const Index tallest = cached ? kRows : kMostBlocks * kRows;
+  const Index stripe = cached ? depth / kWidth : kVectors;
   const double steps = (double(rows) * columns(first_row) + 8 * size) * d_ / kWidth;
 
   parallel_workers(slabs * bands, threads_for(threads_, steps), [&] {
     const Index room = lesser(depth, round_up(d_, kWidth));
     return [&, room, slab = Slab<T>(points_, size, room, T(scale_), Products),
             exact = Slab<T>(points_, 2, Products ? room : 0, T(scale_), false),
-            points = Buffer<const T*>(size), spare = Buffer<T>(kRows * room)](Index task) mutable {
+            points = Buffer<const T*>(size),
+            spare = Buffer<T>(tallest * room)](Index task) mutable {
       const FlushSubnormals flush;
       const Index first = task / bands * depth, length = lesser(depth, d_ - first);
       slab.move_to(first, length);
@@ -117,47 +131,52 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
       slab.fetch(0, size, 0, points.data());
       const Index vectors = slab.vectors(), band = task % bands;
       const Index end = first_row + rows * (band + 1) / bands;
-      for (Index top = first_row + rows * band / bands, count; top < end; top += count) {
-        count = lesser<Index>(kRows, (top < n_ ? lesser(n_, end) : end) - top);
-        const Index step = out.step(top);
-        const T *slopes[kRows], *own[kRows];
-        T slope_sums[kRows], *to[kRows];
-        for (Index r = 0; r < kRows; ++r) {
-          const Index i = top + lesser(r, count - 1);
-          slopes[r] = row(i);
-          own[r] = points[i];
-          if (Products) slope_sums[r] = settled.sums[i];
+      for (Index top = first_row + rows * band / bands, height; top < end; top += height) {
+        height = lesser(tallest, (top < n_ ? lesser(n_, end) : end) - top);
+        const Index step = out.step(top), all = columns(top);
+        RowBlock<T, kRows> blocks[kMostBlocks];
+        for (Index k = 0; k < round_up(height, kRows); ++k) {
+          auto& block = blocks[k / kRows];
+          const Index i = top + lesser(k, height - 1), r = k % kRows;
+          block.slopes[r] = row(i);
+          block.own[r] = points[i];
+          if (Products) block.slope_sums[r] = settled.sums[i];
           T* const direct = (out[i] + first).template as<T>();
-          to[r] =
-              direct && r < count && step == 1 && length % kWidth == 0 ? direct : &spare[r * room];
+          block.out[r] =
+              direct && k < height && step == 1 && length % kWidth == 0 ? direct : &spare[k * room];
           for (Index c = 0; Products && c < length; c += 64 / sizeof(T)) {
-            __builtin_prefetch(to[r] + c, 1);
+            __builtin_prefetch(block.out[r] + c, 1);
           }
         }
-        const auto run = [&](auto rows_now) __attribute__((always_inline)) {
-          const Index all = columns(top);
-          for (Index j = 0; j < all; j += kLongestChain) {
-            const Index last = lesser(all, j + kLongestChain);
-            Index v = 0;
-            for (; v + kVectors <= vectors; v += kVectors) {
-              pull_block<Metric, Products, rows_now(), kVectors>(
-                  slopes, slope_sums, own, points.data(), j, last, v * kWidth, V(factor), to);
-            }
-            for (; v < vectors; ++v) {
-              pull_block<Metric, Products, rows_now(), 1>(slopes, slope_sums, own, points.data(), j,
-                                                          last, v * kWidth, V(factor), to);
+        for (Index j = 0; j < all; j += kLongestChain) {
+          for (Index left = 0; left < vectors; left += stripe) {
+            const Index last = lesser(all, j + kLongestChain),
+                        right = lesser(vectors, left + stripe);
+            const auto run = [&](const auto& block, auto rows_now) __attribute__((always_inline)) {
+              Index v = left;
+              for (; v + kVectors <= right; v += kVectors) {
+                pull_block<Metric, Products, rows_now(), kVectors>(block, points.data(), j, last,
+                                                                   v * kWidth, V(factor));
+              }
+              for (; v < right; ++v) {
+                pull_block<Metric, Products, rows_now(), 1>(block, points.data(), j, last,
+                                                            v * kWidth, V(factor));
+              }
+            };
+            for (Index k = 0; k < height; k += kRows) {
+              if (2 * (height - k) > kRows) {
+                run(blocks[k / kRows], std::integral_constant<int, kRows>());
+              } else {
+                run(blocks[k / kRows], std::integral_constant<int, kRows / 2>());
+              }
             }
           }
-        };
-        if (2 * count > kRows) {
-          run(std::integral_constant<int, kRows>());
-        } else {
-          run(std::integral_constant<int, kRows / 2>());
         }
 
-        for (Index r = 0, i = top; r < count; ++r, ++i) {
-          if constexpr (Products) settled.add(i, exact, V(factor), to[r]);
-          if (to[r] == &spare[r * room]) write(to[r], length, out[i] + first * step, step);
+        for (Index k = 0, i = top; k < height; ++k, ++i) {
+          T* const found = blocks[k / kRows].out[k % kRows];
+          if constexpr (Products) settled.add(i, exact, V(factor), found);
+          if (found == &spare[k * room]) write(found, length, out[i] + first * step, step);
         }
       }
     };

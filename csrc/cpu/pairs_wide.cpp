@@ -205,19 +205,30 @@ class WideWorker {
     const bool diagonal = tile.diagonal, potentials = tile.to_columns && !totals_.potential.empty();
     V potential(0), column_potentials[kMatrixStep], values[kMatrixStep];
     std::fill_n(column_potentials, kMatrixStep, V(0));
-    sweep([&](V* row) { terms_(rate, row, values, column_vectors()); },
-          [&](Index i, Index v, V slope) __attribute__((always_inline)) {
-            Terms<V> terms{values[v], slope};
-            if (diagonal) terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
-            const V own(row_weights[i]), theirs = load(weights + v * kWidth);
-            potential = O::fma(terms.value, theirs, potential);
-            if (potentials) column_potentials[v] = O::fma(terms.value, own, column_potentials[v]);
-            return terms.slope * theirs * own;
-          },
-          [&](Index i) __attribute__((always_inline)) {
-            const T sum = xsimd::reduce_add(std::exchange(potential, V(0)));
-            add_row_potential(totals_, tile, tile.rows.begin + i, row_weights[i], sum);
-          });
+    const auto begin_row = [&](V* row) { terms_(rate, row, values, column_vectors()); };
+    const auto end_row = [&](Index i) __attribute__((always_inline)) {
+      const T sum = xsimd::reduce_add(std::exchange(potential, V(0)));
+      add_row_potential(totals_, tile, tile.rows.begin + i, row_weights[i], sum);
+    };
+    // Most tiles are plain: all weights are one, with no padding and no self-pairs.
+    if (!in_.u && !in_.v && !diagonal && !potentials && tile.columns.size() % kWidth == 0) {
+      const auto book = [&](Index, Index v, V slope) __attribute__((always_inline)) {
+        potential += values[v];
+        return slope;
+      };
+      return sweep(begin_row, book, end_row);
+    }
+    sweep(
+        begin_row,
+        [&](Index i, Index v, V slope) __attribute__((always_inline)) {
+          Terms<V> terms{values[v], slope};
+          if (diagonal) terms.value = O::select(lanes == V(T(i - v * kWidth)), V(0), terms.value);
+          const V own(row_weights[i]), theirs = load(weights + v * kWidth);
+          potential = O::fma(terms.value, theirs, potential);
+          if (potentials) column_potentials[v] = O::fma(terms.value, own, column_potentials[v]);
+          return terms.slope * theirs * own;
+        },
+        end_row);
     for (Index j = 0; potentials && j < tile.columns.size(); ++j) {
       totals_.potential[tile.columns.begin + j] +=
           tile.coefficient * reinterpret_cast<const T*>(column_potentials)[j];

@@ -80,6 +80,7 @@ Problem::Problem(const Score& score, const Layouts& layouts, const Addresses& ad
   for (int role = 0; role < kRoles; ++role) {
     Array& array = arrays[role];
     array.first = {addresses[role], Dtype(layouts[role].dtype)};
+    if (role == kGradY || role == kGradX) array.first.half_scale = float(score.half_scale);
     array.strides.resize(axes.size());
     array.point = stride(role, rank);
     array.step =

@@ -12,6 +12,8 @@ template <class T>
 class Slab {
   using V = Vec<T>;
   static constexpr Index kWidth = kLanes<T>;
+  // Rows take an odd number of whole cache lines, so that a column does not crowd one cache set.
+  static constexpr Index kLine = 64 / sizeof(V);
 
  public:
   // With room for `slots` points of `depth` coordinates.
@@ -19,7 +21,7 @@ class Slab {
       : points_(points),
         scale_(scale),
         centred_(centred),
-        pitch_(ceil_div(depth, kWidth) | 1),  // odd, so that a column does not crowd one cache set
+        pitch_((ceil_div(depth, kWidth * kLine) | 1) * kLine),
         rows_((slots + 1) * pitch_),
         centre_(&rows_[slots * pitch_]) {}
 

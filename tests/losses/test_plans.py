@@ -6,10 +6,12 @@ import pytest
 import torch
 from torch import Tensor
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import kose_ext as kose
 from kose_ext import reference
 from kose_ext._losses import plans
+from kose_ext._losses.native_call import NativeCall
 
 LAYOUTS = [
     lambda z: z,
@@ -58,6 +60,61 @@ def test_halves_are_scaled_before_they_are_rounded(factor, way):
         (expected,) = torch.autograd.grad(factor * getattr(reference, loss)(wide, x, dim=1), wide)
         (found,) = torch.autograd.grad(got, y, retain_graph=way == "retained")
         assert_close(found.double(), expected, rtol=2**-8, atol=1e-8, equal_nan=True)
+
+
+HALVES = pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+
+
+@HALVES
+@pytest.mark.parametrize(
+    ("name", "shape", "options"),
+    [
+        ("crps", (64, 3, 16), {}),
+        ("crps", (5, 6, 7), {"nan_policy": "omit"}),
+        ("energy_score", (9, 4, 1), {}),
+        ("energy_score", (9, 4, 3), {}),
+        ("energy_score", (2, 5, 70), {}),
+        ("energy_score", (9, 4, 8), {"coordinate_weights": torch.linspace(1, 2, 8)}),
+    ],
+)
+def test_a_guessed_scale_changes_no_result(each_algorithm, dtype, name, shape, options):
+    y, x = torch.randn(shape).to(dtype), torch.randn(shape[0], shape[2]).to(dtype)
+    if "nan_policy" in options:
+        x[0] = math.nan
+
+    def results(module, factor, dtype):
+        leaves = [each.to(dtype, copy=True).requires_grad_() for each in (y, x)]
+        value = getattr(module, name)(*leaves, dim=1, **options)
+        return value, *torch.autograd.grad(factor * value, leaves)
+
+    first = {}
+    for factor in 1, 1000, 1000, 1, -7, 0, 1000, 1:
+        found = results(kose, factor, dtype)
+        assert_close(found, first.setdefault(factor, found), rtol=0, atol=0)
+        assert found[0] == first[1][0]
+        expected = results(reference, factor, torch.float64)
+        for got, right in zip(found[1:], expected[1:], strict=True):
+            noise = 1e-6 * right.abs().max().item() + torch.finfo(dtype).smallest_normal / 2**10
+            assert_close(got.double(), right, rtol=torch.finfo(dtype).eps / 2, atol=noise)
+
+
+@HALVES
+def test_a_loss_scaled_as_before_takes_one_pass(dtype, monkeypatch):
+    y, x = torch.randn(2, 200_000).to(dtype).requires_grad_(), torch.randn(200_000)
+    calls, run = [], NativeCall.run
+    monkeypatch.setattr(NativeCall, "run", lambda *given: calls.append(1) or run(*given))
+    for factor, passes in (5, None), (5, 1), (6, 2), (6, 1):
+        calls.clear()
+        (factor * kose.crps(y, x, dim=0)).backward()
+        assert passes in (None, len(calls))
+
+
+def test_a_checkpoint_may_run_again_under_another_guess():
+    y, x = torch.randn(32, 3).bfloat16().requires_grad_(), torch.randn(32)
+    (right,) = torch.autograd.grad(3 * kose.crps(y, x), y)
+    value = checkpoint(kose.crps, y, x, use_reentrant=False)
+    torch.autograd.grad(5 * kose.crps(y, x), y)
+    assert torch.equal(torch.autograd.grad(3 * value, y)[0], right)
 
 
 def test_a_repeated_call_is_not_checked_again(monkeypatch):

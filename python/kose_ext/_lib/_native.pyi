@@ -14,7 +14,7 @@ _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]]]
 _Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, int, float, bool]
 _Floats: TypeAlias = Sequence[float]
 _Score: TypeAlias = tuple[
-    Sequence[int], int, int, int, int, _Floats, _Floats, float, float, bool, int, int, float
+    Sequence[int], int, int, int, int, _Floats, _Floats, float, float, bool, int, int, float, float
 ]
 
 def pair_sums(

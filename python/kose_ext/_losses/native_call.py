@@ -110,20 +110,28 @@ class NativeCall:
             )[0]
 
     def run(
-        self, y: Tensor, x: Tensor, gradients: Arrays, values: Maybe = None, factor: float = 1
+        self,
+        y: Tensor,
+        x: Tensor,
+        gradients: Arrays,
+        values: Maybe = None,
+        factor: float = 1,
+        half_scale: float = 1,
     ) -> tuple[float, float] | None:
         """As `Cpu.score`. A mean is over all the entries, whether or not they drop out."""
-        call = self._call if factor == 1 else self._call.times(factor)
+        call = self._call if factor == half_scale == 1 else self._call.times(factor, half_scale)
         return _score(call, (y, x, self._u, self._v, *gradients, None, None, self._w, values))
 
-    def forward(self, y: Tensor, x: Tensor, gradients: Arrays, values: Maybe) -> Outcome | None:
+    def forward(
+        self, y: Tensor, x: Tensor, gradients: Arrays, values: Maybe, half_scale: float = 1
+    ) -> Outcome | None:
         """None if the values are unusable. Unless it `counts_ahead`, the gradients of a mean are
         still to be divided by `kept`."""
         factor = 1.0
         if self._count is not None:
             kept = _score(self._count, (x, x, *[None] * 6, self._w, None))[1]
             factor = self._whole / kept if kept else 1.0
-        if (found := self.run(y, x, gradients, values, factor)) is None:
+        if (found := self.run(y, x, gradients, values, factor, half_scale)) is None:
             return None
         total, kept = found[0] / factor, found[1] / self._whole if self._whole else 0.0
         if self._mean:

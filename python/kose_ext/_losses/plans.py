@@ -3,10 +3,15 @@
 Python takes several times as long over a small call as the kernel does, and half as long over the
 CRPS of a million points. What it works out follows from the options, the weights, and the points'
 shapes, strides and dtypes, so it is kept under those.
+
+Gradients that are halves cannot be scaled without rounding twice. So forward makes them for the
+upstream gradient that the plan last met, and backward makes them again if that was wrong. The
+guess changes no bit of any result.
 """
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +29,13 @@ from .native_call import NativeCall
 _FEW_NUMBERS = 1 << 18
 # A plan keeps a copy of its weights, and may keep them written out, so plans with any are few.
 _MOST_WEIGHTS, _MOST_PLANS, _MOST_WEIGHTED_PLANS = 1 << 18, 1024, 8
+# Float32 holds a scale of this size, and leaves room for its products. Others are not guessed.
+_MODERATE = 2.0**64
+
+
+@dataclass
+class _Guess:
+    scale: float = 1.0
 
 
 class _Plan(NamedTuple):
@@ -37,6 +49,7 @@ class _Plan(NamedTuple):
     upstream_shapes: list[list[int]]  # the batch's axes among those of y, and of x
     corrects: bool  # whether it is a mean that entries may drop out of
     counts_ahead: bool
+    guess: _Guess | None  # if all the gradients are halves
 
 
 _plans: dict[tuple[Any, ...], _Plan | None] = {}
@@ -120,7 +133,13 @@ def _repeats(call: Call, y: Tensor, x: Tensor, wanted: tuple[bool, bool]) -> boo
             return False
         if want and own.element_size() == 2 and (each or not fused.has_few_points(inputs)):
             return False
-    return not any(wanted) or y.numel() <= _FEW_NUMBERS or fused.keeps_gradients(inputs, score)
+    if not any(wanted) or y.numel() <= _FEW_NUMBERS or _are_halves(y, x, wanted):
+        return True
+    return fused.keeps_gradients(inputs, score)
+
+
+def _are_halves(y: Tensor, x: Tensor, wanted: tuple[bool, bool]) -> bool:
+    return {each.element_size() for each, want in zip((y, x), wanted, strict=True) if want} == {2}
 
 
 def _batch_axes(own: Tensor, view: Tensor) -> list[int]:
@@ -150,17 +169,18 @@ def _make(given: Given, options: Options, wanted: tuple[bool, bool]) -> _Plan | 
         [_batch_axes(y, inputs.y), _batch_axes(x, inputs.x)],
         score.drops_entries() and score.reduction == "mean",
         native_call.counts_ahead(inputs, score, wanted),
+        _Guess() if _are_halves(y, x, wanted) else None,
     )
 
 
-def _forward(y: Tensor, x: Tensor, plan: _Plan) -> tuple[Tensor, Arrays, float]:
+def _forward(y: Tensor, x: Tensor, plan: _Plan, scale: float = 1) -> tuple[Tensor, Arrays, float]:
     """The loss, its gradients, and the share of the case weights that was kept."""
     gradients = (
         torch.empty_like(y) if plan.wanted[0] else None,
         torch.empty_like(x) if plan.wanted[1] else None,
     )
     values = None if plan.batch is None else y.new_empty(plan.batch, dtype=plan.dtype)
-    found = plan.call.forward(y, x, gradients, values)
+    found = plan.call.forward(y, x, gradients, values, scale)
     if found is None or (math.isnan(found.total) and plan.options.nan_policy == "raise"):
         pipeline.loss(fused.loss, (y, x, *plan.weights), plan.options)  # which words the error
     assert found is not None
@@ -169,7 +189,7 @@ def _forward(y: Tensor, x: Tensor, plan: _Plan) -> tuple[Tensor, Arrays, float]:
 
 
 def _backward(saved: Any, plan: _Plan, kept: float, upstream: Tensor) -> Arrays:
-    (y, x, *gradients), method = saved, fused.loss
+    (y, x, *gradients, guessed), method = saved, fused.loss
     correction = 1 / kept if plan.corrects and kept else 1.0
     owed = 1.0 if plan.counts_ahead else correction  # by the gradients that were saved
     if torch.is_grad_enabled() or hidden_derivatives():
@@ -181,12 +201,18 @@ def _backward(saved: Any, plan: _Plan, kept: float, upstream: Tensor) -> Arrays:
                 scale = upstream.reshape(plan.upstream_shapes[k]) if plan.batch else upstream
                 gradients[k] = scale_saved(each, scale)
         return gradients
-    elif may_reuse_saved(upstream, *saved):  # scaling a half would round it twice
-        if (factor := upstream.item()) * owed == 1:
+    elif may_reuse_saved(upstream, *saved):
+        factor = upstream.item()
+        if factor * owed == (1 if guessed is None else guessed.item()):
             return gradients
         # A hook on saved tensors may have handed them back in another layout.
-        if all(a is None or a.stride() == s for a, s in zip(saved, plan.strides * 2, strict=True)):
-            plan.call.run(whole(y), whole(x), gradients, None, factor * correction)
+        layouts = zip((y, x, *gradients), plan.strides * 2, strict=True)
+        if all(each is None or each.stride() == strides for each, strides in layouts):
+            if plan.guess and 1 / _MODERATE < abs(factor * owed) < _MODERATE:
+                plan.guess.scale = guess = factor * owed
+                plan.call.forward(whole(y), whole(x), gradients, None, guess)
+            else:
+                plan.call.run(whole(y), whole(x), gradients, None, factor * correction)
             return gradients
 
     def again(y: Tensor, x: Tensor) -> Tensor:
@@ -198,8 +224,11 @@ def _backward(saved: Any, plan: _Plan, kept: float, upstream: Tensor) -> Arrays:
 class _Planned(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, y: Tensor, x: Tensor, plan: _Plan) -> Tensor:
-        value, gradients, ctx.kept = _forward(y, x, plan)
-        ctx.save_for_backward(y, x, *gradients)
+        scale = plan.guess.scale if plan.guess else 1.0
+        value, gradients, ctx.kept = _forward(y, x, plan, scale)
+        # It is saved with the gradients, since a checkpoint makes them again under a later guess.
+        guessed = native_call.scalar(scale, torch.float64) if plan.guess else None
+        ctx.save_for_backward(y, x, *gradients, guessed)
         ctx.plan = plan
         return value
 

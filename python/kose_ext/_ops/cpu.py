@@ -33,9 +33,10 @@ class ScoreCall(NamedTuple):
     layouts: list[tuple[Any, ...]]
     kept: _Call | None  # which keeps the scales alive
 
-    def times(self, factor: float) -> "ScoreCall":
-        """The call with every result multiplied."""
-        return self._replace(problem=(*self.problem[:-1], self.problem[-1] * factor))
+    def times(self, factor: float, half_scale: float = 1.0) -> "ScoreCall":
+        """The call with every result multiplied by `factor`, and gradients that are halves also by
+        `half_scale`, before they are rounded."""
+        return self._replace(problem=(*self.problem[:-2], self.problem[-2] * factor, half_scale))
 
 
 def score_call(
@@ -68,7 +69,7 @@ def score_call(
     address = 0 if kept is None else kept.read(scales, (d,), torch.float64)
     kernel = score.family, parameters, score.times, score.power
     estimator = score.fair, score.both(), _MISSING.get(score.nan_policy, 0)
-    problem = batch, n, m, d, *kernel, *estimator, address, factor
+    problem = batch, n, m, d, *kernel, *estimator, address, factor, 1.0
     is_double = torch.float64 in (y.dtype, x.dtype)
     return ScoreCall(is_double, problem, list(map(_layout, tensors, shapes)), kept), tensors
 
