@@ -12,7 +12,7 @@ from torch import Tensor
 
 import kose_ext as kose
 from kose_ext import Parameter
-from kose_ext.models import Exponential, Gamma, GAndK, Inventory, Queue, StochasticVolatility
+from kose_ext.models import Exponential, Gamma, GAndK, Inventory, Queue
 from kose_ext.models.protocol import Simulator
 
 from . import studies, timing
@@ -52,12 +52,6 @@ CELLS = [
         GAndK(Parameter(), Parameter(), Parameter(), Parameter()),
         {"a": 3, "b": 1, "g": 1, "k": 0.5},
         1000,
-    ),
-    _cell(
-        "`StochasticVolatility`, all three, 30 steps",
-        StochasticVolatility(Parameter(), Parameter(), Parameter(), 30),
-        {"phi": 0.9, "kappa": 0.65, "sigma": 0.4},
-        500,
     ),
     _cell(
         "`Queue`, Gamma shape and rate",

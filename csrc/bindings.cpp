@@ -53,10 +53,11 @@ struct type_caster<Pairs> : TupleCaster<Pairs, Index, Index, Index, Index, int, 
 template <>
 struct type_caster<Rows> : TupleCaster<Rows, Index, Index, int> {};
 template <>
-struct type_caster<Input> : TupleCaster<Input, int, int, Address, Address, Index, bool> {};
+struct type_caster<Input>
+    : TupleCaster<Input, int, int, Index, Address, Address, Index, Address, bool> {};
 template <>
 struct type_caster<Queue>
-    : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t> {};
+    : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t, Index, Address> {};
 template <>
 struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
 template <>

@@ -23,6 +23,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+DATA = Path(os.environ.get("KOSE_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
 CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 
 
@@ -52,9 +53,7 @@ def measured():
     own."""
 
     def find(name):
-        path = (
-            Path(os.environ.get("KOSE_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
-        )
+        path = DATA / name
         if not path.exists():
             pytest.skip(f"{name} is not in the folder that KOSE_DATA names")
         return path

@@ -7,9 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot
 import pytest
 
+import call_centre
 import kose_ext as kose
 from kose_ext.cli import main
 from kose_ext.models import Exponential, Gamma, Queue
@@ -27,15 +28,16 @@ def blocks(page, language):
 @pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
-
     waits = Queue(Exponential(1), Gamma(0.6, 1.2)).sample(300, seed=0).tolist()
     Path("waits.csv").write_text(
         "day,wait\n" + "".join(f"d{k // 10},{w}\n" for k, w in enumerate(waits))
     )
+    call_centre.hours().to_csv("hours.csv", index=False)
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         if line.startswith("kose "):
             assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
+    matplotlib.pyplot.close("all")
 
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()

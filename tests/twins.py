@@ -4,6 +4,7 @@ terms."""
 import itertools
 import math
 
+import numpy as np
 import torch
 
 from kose_ext import reference
@@ -15,7 +16,10 @@ from kose_ext._ops.problems import (
     RIESZ,
     Estimator,
     Pairs,
+    Paths,
 )
+from kose_ext.models import Condition, Gamma, LogNormal, Parameter, Weibull
+from kose_ext.models.conditions import Conditions
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 DTYPES = list(TOLERANCE)
@@ -220,15 +224,34 @@ def check_lindley(backend, rows, length, servers, dtype, device="cpu"):
         assert torch.equal(result.cpu().double(), expected)
 
 
-def check_queue(backend, paths, arrival, service, device="cpu"):
+def check_queue(backend, paths, arrival, service, device="cpu", patience=None):
     def moved(source, device, dtype):
         table = None if source.table is None else source.table.to(device, dtype)
-        return source._replace(affine=source.affine.float().to(device, dtype), table=table)
+        numbers = None if source.row_tables is None else source.row_tables.to(device)
+        affine = source.affine.float().to(device, dtype)
+        return source._replace(affine=affine, table=table, row_tables=numbers)
 
-    inputs = arrival, service
-    got = backend.simulate_queue(paths, *(moved(s, device, torch.float32) for s in inputs))
+    inputs = [each for each in (arrival, service, patience) if each is not None]
+    servers = None if paths.row_servers is None else paths.row_servers.to(device)
+    got = backend.simulate_queue(
+        paths._replace(row_servers=servers), *(moved(s, device, torch.float32) for s in inputs)
+    )
     expected = Portable().simulate_queue(paths, *(moved(s, "cpu", torch.float64) for s in inputs))
     for result, twin in zip(got, expected, strict=True):
         assert result.shape == twin.shape
         if twin.numel():
             assert (result.cpu() - twin).abs().max() <= 1e-5 * twin.abs().max()
+
+
+def check_queue_by_row(backend, runs, most, keep_waits, impatient, device="cpu"):
+    """Seven rows, which share out the lanes unevenly, each with its own inputs and servers."""
+    rng, points = np.random.default_rng(runs), np.array([[0.7], [1.3]])
+    rows = Conditions(("a", "b"), rng.uniform(0.5, 2, (7, 2)).round(1))
+    a, b, unknown = Condition("a"), Condition("b"), Parameter()
+    arrival, service, patience = (
+        each._input(points, not impatient, "cpu", torch.float64, rows)
+        for each in (Gamma(a, unknown), Weibull(unknown, b), LogNormal(unknown, b))
+    )
+    servers = torch.from_numpy(rng.integers(1, most + 1, 7))
+    paths = Paths(runs, 3, 10, most, keep_waits, 2**40 + runs, servers)
+    check_queue(backend, paths, arrival, service, device, patience if impatient else None)

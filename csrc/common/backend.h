@@ -97,28 +97,34 @@ void lindley_tangent(const Context&, const Rows&, Address route, Address d_servi
 void lindley_adjoint(const Context&, const Rows&, Address route, Address g_waits, Address g_service,
                      Address g_gaps);
 
-// One of a queue's two inputs: scale * standard + shift, where `standard` follows `law`.
+// One of a queue's inputs: scale * standard + shift, where `standard` follows `law`. It may differ
+// by the data's row, and path j is at row j % rows.
 struct Input {
   int law;
-  int tangents;        // how many of the parameters move this input
-  Address affine;      // (points, 2 + 3 * tangents) floats: scale, shift, then for each tangent the
-                       // derivatives of the scale, of the table's shape (times scale) and the shift
-  Address table;       // (points or 1, 2, kSegments, 4) floats: see inputs.h
-  Index table_stride;  // floats between the tables of two points; zero if they share one
+  int tangents;  // how many of the parameters move this input
+  Index rows;
+  Address affine;  // (points, rows, 2 + 3 * tangents) floats: scale, shift, then for each tangent
+                   // the derivatives of the scale, of the table's shape (times scale) and the shift
+  Address table;   // (tables, 2, kSegments, 4) floats: see inputs.h
+  Index table_stride;  // floats between the tables of two points; zero if they share theirs
+  Address row_tables;  // (rows) floats: the number of each row's table; null if they share one
   bool shape_moves;    // whether any tangent needs the derivative in the shape
 };
 
 // `paths` runs of a queue at each of `points` parameter values, on common random numbers.
 struct Queue {
   Index points, paths, burn_in, customers;
-  int servers;
+  int servers;      // the most
   bool keep_waits;  // each path gives d = customers waits, not their d = 1 mean
   std::uint64_t seed;
+  Index rows;
+  Address row_servers;  // (rows) floats; null if every path has the most
 };
 
-// `values` is (points, paths, d) and `jacobian` (points, tangents, paths, d), both float32, with
-// the arrival's tangents first.
+// `values` is (points, paths, d) and `channels` (points, tangents, paths, d), both float32, with
+// the arrival's tangents first. If `patience` has an `affine` there are no tangents, and the one
+// channel is 1 for a customer who left and else 0.
 void simulate_queue(const Context&, const Queue&, const Input& arrival, const Input& service,
-                    Address values, Address jacobian);
+                    const Input& patience, Address values, Address channels);
 
 }  // namespace kose

@@ -25,11 +25,11 @@ KOSE_INLINE V variate(int law, Word word) {
 }
 
 template <class V>
-KOSE_INLINE V interpolate(const float* table, V position) {
+KOSE_INLINE V interpolate(const float* table, V offset, V position) {
   using O = Ops<V>;
-  const V segment = O::floor(position), fraction = position - segment, index = segment * V(4);
+  const V segment = O::floor(position), fraction = position - segment;
   V cubic[4];
-  O::lookup(table, index, cubic);
+  O::lookup(table, O::fma(segment, V(4), offset), cubic);
   return O::fma(O::fma(O::fma(cubic[3], fraction, cubic[2]), fraction, cubic[1]), fraction,
                 cubic[0]);
 }
@@ -40,31 +40,38 @@ struct Standard {
   V value, shape;
 };
 
-template <class V>
-KOSE_INLINE Standard<V> standard_draw(const Input& input, Index point, V variate) {
-  if (input.law != kTabulated) return {variate, V(0)};
-  const float* table = at<const float>(input.table, point * input.table_stride);
-  const V value = Ops<V>::exp2(interpolate(table, variate));
-  if (!input.shape_moves) return {value, V(0)};
-  return {value, value * interpolate(table + 4 * kSegments, variate)};
+// Where a path's own table begins.
+KOSE_INLINE float table_offset(const Input& input, Index path) {
+  return input.row_tables ? *at<const float>(input.row_tables, path % input.rows) * (8 * kSegments)
+                          : 0;
 }
 
-// One point's row of Input::affine.
+template <class V>
+KOSE_INLINE Standard<V> standard_draw(const Input& input, Index point, V offset, V variate) {
+  if (input.law != kTabulated) return {variate, V(0)};
+  const float* table = at<const float>(input.table, point * input.table_stride);
+  const V value = Ops<V>::exp2(interpolate(table, offset, variate));
+  if (!input.shape_moves) return {value, V(0)};
+  return {value, value * interpolate(table + 4 * kSegments, offset, variate)};
+}
+
+KOSE_INLINE int affine_width(const Input& input) { return 2 + 3 * input.tangents; }
+
+KOSE_INLINE const float* affine_of(const Input& input, Index point, Index path) {
+  return at<const float>(input.affine,
+                         (point * input.rows + path % input.rows) * affine_width(input));
+}
+
+// Those coefficients, of one path or of a path in each lane.
+template <class V>
 struct Affine {
-  const float* row;
+  const V* row;
 
-  KOSE_INLINE Affine(const Input& input, Index point)
-      : row(at<const float>(input.affine, point * (2 + 3 * input.tangents))) {}
+  KOSE_INLINE V value(Standard<V> draw) const { return Ops<V>::fma(row[0], draw.value, row[1]); }
 
-  template <class V>
-  KOSE_INLINE V value(Standard<V> draw) const {
-    return Ops<V>::fma(V(row[0]), draw.value, V(row[1]));
-  }
-
-  template <class V>
   KOSE_INLINE V tangent(Standard<V> draw, int which) const {
-    const float* by = row + 2 + 3 * which;
-    return Ops<V>::fma(V(by[0]), draw.value, Ops<V>::fma(V(by[1]), draw.shape, V(by[2])));
+    const V* by = row + 2 + 3 * which;
+    return Ops<V>::fma(by[0], draw.value, Ops<V>::fma(by[1], draw.shape, by[2]));
   }
 };
 

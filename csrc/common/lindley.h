@@ -65,6 +65,17 @@ KOSE_INLINE Route<V> advance(State work, Count servers, V service, V gap) {
   return route;
 }
 
+// The step where customers leave once their patience runs out. `left` says whether the latest did,
+// and so takes no service. Returns the new customer's wait, and keeps any NaN in it.
+template <class V, class State, class Count>
+KOSE_INLINE V advance_impatient(State work, Count servers, V& left, V service, V gap, V patience) {
+  using O = Ops<V>;
+  advance(work, servers, O::select(left > V(0), V(0), service), gap);
+  const V offered = work[0];
+  left = O::select(patience < offered, V(1), V(0));
+  return O::select(patience < offered, patience, offered) + (patience - patience);
+}
+
 template <class V, class State, class Count>
 KOSE_INLINE void advance_tangent(State tangent, Count servers, Route<V> route, V d_service,
                                  V d_gap) {

@@ -23,6 +23,6 @@ KOSE_INLINE void philox(W (&words)[4], std::uint64_t seed, Multiply multiply) {
 
 // A queue's counter is (path, customer / kWordsPerCounter, stream, 0).
 constexpr int kWordsPerCounter = 4;
-enum Stream : int { kArrivalStream = 0, kServiceStream = 1 };
+enum Stream : int { kArrivalStream = 0, kServiceStream = 1, kPatienceStream = 2 };
 
 }  // namespace kose

@@ -9,17 +9,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, models, nn, reference
     from ._ops.dispatch import build_info
-    from .calibration import Adam, CalibrationWarning, Fit, FixedSample, coverage_study, load
+    from .calibration import (
+        Adam,
+        CalibrationWarning,
+        Fit,
+        FixedSample,
+        compare,
+        coverage_study,
+        load,
+    )
     from .calibration.calibrate import calibrate
     from .kernels import Gaussian, InverseMultiquadric, Laplacian, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2
-    from .models import BlackBox, Model, Parameter
+    from .models import BlackBox, Condition, Model, Parameter
     from .two_sample import mmd_test
 
 __all__ = [
     "Adam",
     "BlackBox",
     "CalibrationWarning",
+    "Condition",
     "Fit",
     "FixedSample",
     "Gaussian",
@@ -31,6 +40,7 @@ __all__ = [
     "baselines",
     "build_info",
     "calibrate",
+    "compare",
     "coverage_study",
     "crps",
     "energy_score",
@@ -46,10 +56,10 @@ __all__ = [
 
 _HOMES = {
     "_ops.dispatch": "build_info",
-    "calibration": "Adam CalibrationWarning Fit FixedSample calibrate coverage_study load",
+    "calibration": "Adam CalibrationWarning Fit FixedSample calibrate compare coverage_study load",
     "kernels": "Gaussian InverseMultiquadric Laplacian Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2",
-    "models": "BlackBox Model Parameter",
+    "models": "BlackBox Condition Model Parameter",
     "two_sample": "mmd_test",
 }
 

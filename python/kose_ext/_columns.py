@@ -69,3 +69,13 @@ def order_of(names: Names, wanted: Names) -> list[int]:
             "its output and the data the same names, or pass a plain array to match by position."
         )
     return [names.index(each) for each in wanted]
+
+
+def check_axes(shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    """Of one draw and one observation. A flat one is read as the other is, last axis first."""
+    own, other = ([size for size in each if size > 1] for each in (shape, wanted))
+    if min(len(own), len(other)) > 1 and own != other:
+        raise ValueError(
+            f"One draw has shape {shape}, and one observation {wanted}. Give them the same axes, "
+            "in the same order."
+        )

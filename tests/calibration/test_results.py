@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import pickletools
+import re
 from pathlib import Path
 
 import matplotlib
@@ -90,9 +91,18 @@ def test_names_are_escaped_in_a_notebook():
     assert AWKWARD not in page
 
 
+def as_first_released(fit):
+    """The summary, less its note on the kind of intervals."""
+    text, count = re.subn(r"Intervals  Joint: .*\n.*fit.intervals.*\n", "", str(fit))
+    assert count == (len(fit.theta) > 1)
+    return text
+
+
 def test_format_1_opens_for_good():
     fit = kose.load(FIXTURES / "fit_format_1.json")
-    assert f"{fit}\n" == (FIXTURES / "fit_format_1.txt").read_text(encoding="utf-8")
+    assert f"{as_first_released(fit)}\n" == (FIXTURES / "fit_format_1.txt").read_text(
+        encoding="utf-8"
+    )
     region = fit.confidence_set()
     assert {LAMBDA: 0.0262, MU: 1.038} in region
     assert {LAMBDA: 4.485, MU: 13.25} in region
@@ -156,7 +166,7 @@ def test_a_fit_pickled_by_the_first_release_opens_whole():
     """The file holds each fit with its JSON and its summary, as commit ea2874f gave them."""
     for fit, saved, summary in pickle.loads((FIXTURES / "fits_format_1.pickle").read_bytes()):
         assert isinstance(fit, kose.Fit)
-        assert str(fit) == summary
+        assert as_first_released(fit) == summary
         now, then = json.loads(fit._json()), json.loads(saved)
         for name in "theta", "std_errors":  # computed again, so rounded as this machine does
             values = [list(map(float, each.pop(name).values())) for each in (now, then)]

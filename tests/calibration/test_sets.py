@@ -180,7 +180,7 @@ def test_a_parameter_whose_effect_levels_off():
 def test_the_test_of_exactness_is_the_same_with_very_many_rows_pooled(monkeypatch):
     model, data = Exponential(Parameter()), Gamma(1.02, 1).sample(40_000, seed=0)
     fit = kose.calibrate(model, data, seed=0)
-    target, minimum = fit._evidence.objective.target, fit._evidence.minima[0]
+    target, minimum = fit._source.objective.target, fit._source.minima[0]
     pooled = inexactness(target, minimum, seed=0)
     monkeypatch.setattr(target, "thinned", False)
     assert 1e-12 < pooled.p_value < 0.999

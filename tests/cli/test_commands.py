@@ -107,7 +107,7 @@ def test_a_users_file_and_a_fit_that_does_not_converge(kose, tmp_path):
         (f"fit w.csv {QUEUE} --device abacus", "device"),
         ("fit w.csv --model queue", "--arrival and --service"),
         ("fit w.csv --model 'exponential(1)'", "no unknown"),
-        ("fit w.csv --model 'exponential(mean=?)'", "takes rate"),
+        ("fit w.csv --model 'exponential(scale=?)'", "takes rate"),
         ("fit w.csv --model 'exponential(?-1)'", "start of rate"),
         ("fit w.csv --model 'exponential(?'", "should look like"),
         ("fit w.csv --model 'exponential(?)' --servers 2", "only with --model queue"),

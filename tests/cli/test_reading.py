@@ -1,6 +1,8 @@
 """Files as people save them give the clean file's numbers, or a message that says what to do."""
 
+import datetime
 import io
+import tracemalloc
 
 import numpy as np
 import openpyxl
@@ -20,7 +22,7 @@ def read(tmp_path):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         options, notes = make_parser().parse_args(["fit", str(path), "--model", "", *flags]), []
-        data, groups = columns.read_measurements(options, wide, notes.append)
+        data, groups, *_ = columns.read_measurements(options, wide, notes.append)
         return data.squeeze().tolist(), groups, " ".join(notes)
 
     return run
@@ -184,3 +186,58 @@ def test_limits(read, monkeypatch):
     ):
         with pytest.raises(ValueError, match=words):
             read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "wait\n0:02:46\n25:00:01.5\n",
+        "0:02:46\n25:00:01.5\n",
+        "day;wait\nMon;00:02:46\nTue;25:00:01,5\n",
+        workbook(
+            a=[["wait"], [datetime.time(0, 2, 46)], [datetime.timedelta(hours=25, seconds=1.5)]]
+        ),
+    ],
+    ids=["text", "no header", "semicolons", "workbook"],
+)
+def test_durations_are_read_as_seconds(read, content):
+    data, _, notes = read(content)
+    assert data == [166, 90_001.5]
+    assert "in seconds" in notes
+
+
+def test_durations_that_could_be_misread(read):
+    with pytest.raises(ValueError, match=r"row 2.*166 or 9960 seconds.*--durations m:s"):
+        read("wait\n2:46\n1:00:00\n")
+    assert read("wait\n2:46\n1:00:00\n", "--durations", "m:s")[0] == [166, 3600]
+    assert read("wait\n2:46\n1:00:00\n", "--durations", "h:m")[0] == [9960, 3600]
+    for odd in "12", "0:61:00":
+        with pytest.raises(ValueError, match=r"row 3.*not a duration"):
+            read(f"wait\n0:02:46\n{odd}\n0:00:05\n")
+    assert read("time,wait\n10:15:00,3\n10:30:00,4\n")[0] == [3, 4]
+
+
+@pytest.mark.parametrize("units", [",s", "date,[min]", ",1/s", "day,%", ",(parsecs)"])
+@pytest.mark.parametrize("flags", [[], ["--column", "wait"], ["--header", "2"]], ids=str)
+def test_a_row_of_units_is_skipped_aloud(read, units, flags):
+    data, _, notes = read("Title\n" + CLEAN.replace("\n", f"\n{units}\n", 1), *flags)
+    assert data == WAITS
+    assert 'column "wait"' in notes
+    assert "Skipped 1 row with units, first at row 3" in notes
+
+
+def test_a_faulty_first_row_is_not_taken_for_units(read):
+    for row in "Mon,oops", "1 May,s":
+        with pytest.raises(ValueError, match="row 2"):
+            read(CLEAN.replace("\n", f"\n{row}\n", 1), "--column", "wait")
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+def test_a_huge_row_is_refused_before_it_is_split(read, delimiter):
+    content = f"wait\n1\n{('1' + delimiter) * 2_000_000}\n".encode()
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"2,000,001 cells.*100,000 columns"):
+        read(content)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < sources.MOST_BYTES + 2 * len(content)  # the first is reserved, and never touched

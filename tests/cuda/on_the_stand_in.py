@@ -97,6 +97,27 @@ def test_a_fit_is_that_of_the_cpu(gpu, name, kernel, tmp_path):
     assert kose.load(tmp_path / "fit.json").theta == fit.theta
 
 
+@pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
+@pytest.mark.parametrize("patience", [None, Exponential(1.0)], ids=["pathwise", "differences"])
+def test_conditions_a_transform_and_a_prediction(gpu, patience):
+    rate, servers = kose.Condition("rate"), kose.Condition("servers")
+    model = Queue(Gamma(rate, 2.0), Exponential(UNKNOWN), servers, 6, 0, patience=patience)
+    rows = {"rate": np.linspace(0.5, 1, 60).round(1), "servers": 1 + np.arange(60) % 2}
+    data = model.sample(60, {"service.rate": 1.0}, rows, seed=0, device=GPU)
+    options = {"conditions": rows, "transform": torch.log1p, "scale": True, "seed": 0}
+    fit, expected = (kose.calibrate(model, each, **options) for each in (data, data.cpu()))
+    assert gpu.kernels
+    assert fit.theta == pytest.approx(expected.theta, abs=0.5 * expected.std_errors["service.rate"])
+    assert 0 < fit.inexactness.p_value <= 1
+    at = {"rate": 0.7, "servers": 2}
+    assert fit.predict(conditions=at).high == pytest.approx(
+        expected.predict(conditions=at).high, 0.1
+    )
+    assert fit.score(data, conditions=rows) == pytest.approx(
+        expected.score(data, conditions=rows), 0.1
+    )
+
+
 @pytest.mark.parametrize(
     "run",
     [

@@ -75,7 +75,7 @@ def test_other_names_are_an_error_that_lists_both():
         (True, [1] * 3),
         (torch.tensor(2.0), [2] * 3),
         ((1, 2), [[1, 2]] * 3),
-        (np.eye(2), [[1, 0, 0, 1]] * 3),
+        (np.eye(2), [[[1, 0], [0, 1]]] * 3),
         ({"a": 1, "b": [2, 3]}, [[1, 2, 3]] * 3),
     ],
 )

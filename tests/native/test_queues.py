@@ -43,6 +43,13 @@ def test_the_fused_queue(each_backend, k, servers, keep_waits):
     twins.check_queue(backend_for(each_backend), paths, source(k), source(k + 1), each_backend)
 
 
+@pytest.mark.parametrize("impatient", [False, True])
+@pytest.mark.parametrize(("most", "keep_waits"), [(1, False), (1, True), (4, False), (3, True)])
+def test_the_fused_queue_by_row(each_backend, most, keep_waits, impatient):
+    backend = backend_for(each_backend)
+    twins.check_queue_by_row(backend, 37 + most, most, keep_waits, impatient, each_backend)
+
+
 def test_the_fused_queue_without_tangents(each_backend):
     paths = Paths(33, 3, 8, 1, False, 1)
     twins.check_queue(
@@ -72,6 +79,26 @@ def test_philox(counter, key, expected):
         (None, Input(TABULATED, torch.ones(3, 2))),
         (None, Input(TABULATED, torch.ones(3, 2), torch.ones(1, 2, 100, 4))),
         (None, Input(TABULATED, torch.ones(3, 2), torch.ones(2, 2, 264, 4))),
+        (Paths(1, 0, 1, 2, False, 0, torch.tensor([1, 3])), None),
+        (Paths(1, 0, 1, 2, False, 0, torch.tensor([0, 1])), None),
+        (Paths(1, 0, 1, 2, False, 0, torch.tensor([])), None),
+        (None, Input(0, torch.ones(3, 0, 2))),
+        (
+            None,
+            Input(
+                TABULATED,
+                torch.ones(3, 2, 2),
+                torch.ones(2, 2, 264, 4),
+                False,
+                torch.tensor([0, 2]),
+            ),
+        ),
+        (
+            None,
+            Input(
+                TABULATED, torch.ones(3, 2, 2), torch.ones(2, 2, 264, 4), False, torch.tensor([0])
+            ),
+        ),
         (None, Input(7, torch.ones(3, 2))),
         (None, Input(0, torch.ones(2, 2))),
         (None, Input(0, torch.ones(3, 4))),

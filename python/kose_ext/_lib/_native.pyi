@@ -7,8 +7,8 @@ _Context: TypeAlias = tuple[bool, int, int, int]
 _Pairs: TypeAlias = tuple[int, int, int, int, int, float, int, float, float, float, float]
 _Arrays: TypeAlias = Sequence[int]
 _Rows: TypeAlias = tuple[int, int, int]
-_Input: TypeAlias = tuple[int, int, int, int, int, bool]
-_Queue: TypeAlias = tuple[int, int, int, int, int, bool, int]
+_Input: TypeAlias = tuple[int, int, int, int, int, int, int, bool]
+_Queue: TypeAlias = tuple[int, int, int, int, int, bool, int, int, int]
 _LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
 _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]]]
 _Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, int, float, bool]
@@ -40,8 +40,9 @@ def simulate_queue(
     queue: _Queue,
     arrival: _Input,
     service: _Input,
+    patience: _Input,
     values: int,
-    jacobian: int,
+    channels: int,
     /,
 ) -> _LaunchPlan: ...
 

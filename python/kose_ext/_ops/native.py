@@ -12,6 +12,7 @@ from torch import Tensor
 from .mixtures import one_at_a_time
 from .problems import (
     FAMILIES,
+    MOST_ROW_TABLES,
     SERVER_LIMIT,
     TABLE_SEGMENTS,
     TABULATED,
@@ -23,6 +24,7 @@ from .problems import (
 )
 
 INDEX_LIMIT = 2**31
+_NO_INPUT = 0, 0, 1, 0, 0, 0, 0, False
 
 
 def whole(tensor: Tensor) -> Tensor:
@@ -111,6 +113,33 @@ def _check_servers(servers: int) -> None:
         raise ValueError(f"servers must be from 1 to {SERVER_LIMIT - 1}, not {servers}.")
 
 
+def _row_numbers(call: _Call, numbers: Tensor | None, rows: int, least: int, most: int) -> int:
+    """Whole numbers that the native code uses as indices."""
+    if numbers is not None and not (rows and least <= numbers.min() <= numbers.max() <= most):
+        raise ValueError(f"A row's number must be from {least} to {most}.")
+    return call.read(None if numbers is None else numbers.float(), (rows,))
+
+
+def _queue_input(call: _Call, source: Input, points: int) -> tuple[Any, ...]:
+    by_row = tuple(source.affine.shape[1:-1][:1])
+    rows, width = math.prod(by_row), 2 + 3 * source.tangents
+    affine = call.read(source.affine, (points, *by_row, width), torch.float32)
+    if source.law not in range(3) or source.tangents < 0 or not rows:
+        raise ValueError(f"{source} is not a queue's input.")
+    if source.law != TABULATED:
+        return source.law, source.tangents, rows, affine, 0, 0, 0, False
+    if source.table is None:
+        raise ValueError("A tabulated input needs its table.")
+    by_point = source.row_tables is None and len(source.table) != 1
+    tables = points if by_point else max(1, min(len(source.table), MOST_ROW_TABLES))
+    table = call.read(source.table, (tables, 2, TABLE_SEGMENTS, 4))
+    places = (
+        by_point * 8 * TABLE_SEGMENTS,
+        _row_numbers(call, source.row_tables, rows, 0, tables - 1),
+    )
+    return source.law, source.tangents, rows, affine, table, *places, source.shape_moves
+
+
 class Native:
     """The operations that every native module has. Each returns a list of new tensors."""
 
@@ -175,33 +204,29 @@ class Native:
     def lindley_adjoint(self, route: Tensor, g_waits: Tensor, servers: int) -> list[Tensor]:
         return self._scan("lindley_adjoint", servers, (route, g_waits), (True, True))
 
-    def simulate_queue(self, paths: Paths, arrival: Input, service: Input) -> list[Tensor]:
-        """Values (points, runs, d) and their Jacobian (points, tangents, runs, d)."""
+    def simulate_queue(
+        self, paths: Paths, arrival: Input, service: Input, patience: Input | None = None
+    ) -> list[Tensor]:
+        """Values (points, runs, d) and their Jacobian (points, tangents, runs, d). With `patience`
+        there are no tangents, and the second is (points, 1, runs, d): who left, or their share."""
         _check_servers(paths.servers)
         if min(paths.runs, paths.customers, paths.burn_in + 1) < 1 or (
             max(paths.runs, paths.burn_in + paths.customers) >= INDEX_LIMIT
         ):
             raise ValueError(f"A queue needs from 1 to 2**31 - 1 runs and customers: {paths}.")
         call, points = _Call(arrival.affine), len(arrival.affine)
-
-        def describe(source: Input) -> tuple[Any, ...]:
-            affine = call.read(source.affine, (points, 2 + 3 * source.tangents), torch.float32)
-            if source.law not in range(3) or source.tangents < 0:
-                raise ValueError(f"{source} is not a queue's input.")
-            if source.law != TABULATED:
-                return source.law, source.tangents, affine, 0, 0, False
-            if source.table is None:
-                raise ValueError("A tabulated input needs its table.")
-            tables = 1 if len(source.table) == 1 else points
-            table = call.read(source.table, (tables, 2, TABLE_SEGMENTS, 4))
-            stride = 0 if tables == 1 else 8 * TABLE_SEGMENTS
-            return source.law, source.tangents, affine, table, stride, source.shape_moves
-
-        inputs = describe(arrival), describe(service)
-        tangents = arrival.tangents + service.tangents
+        inputs = [_queue_input(call, each, points) for each in (arrival, service)]
+        inputs.append(_NO_INPUT if patience is None else _queue_input(call, patience, points))
+        channels = arrival.tangents + service.tangents
+        if patience is not None and channels + patience.tangents:
+            raise ValueError("A queue with patience has no tangents.")
+        channels += patience is not None
         d = paths.customers if paths.keep_waits else 1
-        out = call.write((points, paths.runs, d)), call.write((points, tangents, paths.runs, d))
-        queue = (points, *paths)
+        out = call.write((points, paths.runs, d)), call.write((points, channels, paths.runs, d))
+        rows = 1 if paths.row_servers is None else len(paths.row_servers)
+        row_servers = _row_numbers(call, paths.row_servers, rows, 1, paths.servers)
         if points:
-            self._run("simulate_queue", call, queue, *inputs, *out)
+            self._run(
+                "simulate_queue", call, (points, *paths[:-1], rows, row_servers), *inputs, *out
+            )
         return call.outputs

@@ -82,17 +82,22 @@ class Estimator(NamedTuple):
     omits: bool  # a NaN member is left out, and a NaN observation gives no gradient
 
 
+MOST_ROW_TABLES = 4096  # float32 holds an index into so many exactly
+
+
 class Input(NamedTuple):
-    """A distribution at each of several parameter points: scale · standard + shift."""
+    """A distribution at each of several parameter points: scale · standard + shift. If it differs
+    by the data's row, draw j is at row j % rows."""
 
     law: int
-    affine: Tensor  # (points, 2 + 3 · tangents)
-    table: Tensor | None = None  # (points or 1, 2, TABLE_SEGMENTS, 4)
+    affine: Tensor  # (points, 2 + 3 · tangents), or (points, rows, the same)
+    table: Tensor | None = None  # (points or 1, 2, TABLE_SEGMENTS, 4), or any number for the rows
     shape_moves: bool = False
+    row_tables: Tensor | None = None  # (rows,): the number of each one's table
 
     @property
     def tangents(self) -> int:
-        return (self.affine.shape[1] - 2) // 3
+        return (self.affine.shape[-1] - 2) // 3
 
 
 class Paths(NamedTuple):
@@ -101,6 +106,7 @@ class Paths(NamedTuple):
     runs: int
     burn_in: int
     customers: int
-    servers: int
+    servers: int  # the most
     keep_waits: bool
     seed: int
+    row_servers: Tensor | None = None  # (rows,), if they differ

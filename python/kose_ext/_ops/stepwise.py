@@ -23,11 +23,23 @@ def _unpack(route: Tensor, servers: int, ranks: Tensor) -> tuple[Tensor, Tensor]
     return torch.where(ranks == rank, 0, ranks + (ranks < rank)), ranks < idle
 
 
-def lindley(service: Tensor, gaps: Tensor, servers: int) -> list[Tensor]:
+def lindley(
+    service: Tensor,
+    gaps: Tensor,
+    servers: int,
+    present: Tensor | None = None,
+    patience: Tensor | None = None,
+) -> list[Tensor]:
+    """A row may have fewer servers `present`. With `patience`, these are the waits on offer."""
     work, ranks = _state(service, servers)
+    if present is not None:
+        work = work.masked_fill(ranks >= present[:, None], math.inf)
     waits, route = (service.new_empty(service.shape) for _ in range(2))
     for j in range(service.shape[-1]):
-        used = work[..., :1] + (service[..., j] - gaps[..., j])[..., None]
+        taken = service[..., j]
+        if patience is not None and j:
+            taken = taken.masked_fill(patience[..., j - 1] < work[..., 0], 0)
+        used = work[..., :1] + (taken - gaps[..., j])[..., None]
         work = torch.cat([used, work[..., 1:] - gaps[..., j, None]], -1)
         route[..., j] = (work < used).sum(-1) * SERVER_LIMIT + (work <= 0).sum(-1)
         if servers > 1:
@@ -80,6 +92,11 @@ def _words(runs: int, length: int, stream: int, seed: int, device: torch.device)
     return torch.stack(philox(counter, seed), -1).flatten(1)[:, :length]
 
 
+def for_draws(by_row: Tensor, n: int) -> Tensor:
+    """Along the last axis, where draw j is at row j % rows."""
+    return by_row.tile(-(-n // by_row.shape[-1]))[..., :n]
+
+
 def draw(source: Input, words: Tensor) -> tuple[Tensor, Tensor]:
     """Values (points, rows, columns) and tangents (points, tangents, rows, columns) for a matrix
     of random 32-bit words, in the dtype of `source`."""
@@ -96,28 +113,42 @@ def draw(source: Input, words: Tensor) -> tuple[Tensor, Tensor]:
         position = ((p / complement).log2() + TABLE_REACH) * (TABLE_SEGMENTS / (2 * TABLE_REACH))
         segment, fraction = position.long(), position.frac()
         curves = source.table[:, : 1 + source.shape_moves].to(p.dtype)
+        if source.row_tables is not None:
+            segment = segment + TABLE_SEGMENTS * for_draws(source.row_tables, len(words))[:, None]
+            curves = curves.transpose(0, 1).flatten(1, 2)[None]
         total = curves[..., 3][:, :, segment]
         for power in (2, 1, 0):
             total = total * fraction + curves[..., power][:, :, segment]
         standard = torch.exp(total[:, 0] * math.log(2))
         if source.shape_moves:
             shape = standard * total[:, 1]
-    affine = source.affine[..., None, None]
+    affine = source.affine
+    affine = (affine[..., None] if affine.dim() == 2 else for_draws(affine.mT, len(words)))[
+        ..., None
+    ]
     by_scale, by_shape, by_shift = affine[:, 2::3], affine[:, 3::3], affine[:, 4::3]
     tangents = by_scale * standard[:, None] + by_shape * shape[:, None] + by_shift
     return affine[:, 0] * standard + affine[:, 1], tangents
 
 
-def simulate_queue(paths: Paths, arrival: Input, service: Input) -> list[Tensor]:
+def simulate_queue(
+    paths: Paths, arrival: Input, service: Input, patience: Input | None = None
+) -> list[Tensor]:
     length, device = paths.burn_in + paths.customers, arrival.affine.device
-    (gaps, d_gaps), (services, d_services) = (
-        draw(source, _words(paths.runs, length, stream, paths.seed, device))
-        for stream, source in enumerate((arrival, service))
-    )
-    made = lindley(services, gaps, paths.servers)
-    by_service = torch.cat([torch.zeros_like(d_gaps), d_services], 1)
-    by_gaps = torch.cat([d_gaps, torch.zeros_like(d_services)], 1)
-    route = made[-1][:, None].expand_as(by_gaps)
-    results = made[0], lindley_tangent(route, by_service, by_gaps, paths.servers)[0]
+
+    def drawn(source: Input, stream: int) -> tuple[Tensor, Tensor]:
+        return draw(source, _words(paths.runs, length, stream, paths.seed, device))
+
+    (gaps, d_gaps), (services, d_services) = drawn(arrival, 0), drawn(service, 1)
+    limits = None if patience is None else drawn(patience, 2)[0]
+    present = None if paths.row_servers is None else for_draws(paths.row_servers, paths.runs)
+    made = lindley(services, gaps, paths.servers, present, limits)
+    if limits is None:
+        by_service = torch.cat([torch.zeros_like(d_gaps), d_services], 1)
+        by_gaps = torch.cat([d_gaps, torch.zeros_like(d_services)], 1)
+        route = made[-1][:, None].expand_as(by_gaps)
+        results = made[0], lindley_tangent(route, by_service, by_gaps, paths.servers)[0]
+    else:
+        results = made[0].minimum(limits), (limits < made[0])[:, None].to(limits.dtype)
     kept = [each[..., paths.burn_in :] for each in results]
     return kept if paths.keep_waits else [each.mean(-1, keepdim=True) for each in kept]

@@ -132,6 +132,14 @@ class Maker:
         paths = Paths(runs, 2, customers, servers, False, 1)
         return Trial("queue", self._dtype, "simulate_queue", (paths, *inputs))
 
+    def impatient_queue(self, runs: int, servers: int) -> Trial:
+        """With three rows of inputs and servers. No wait comes near a patience, since service is
+        far longer, and some rows have a server free."""
+        inputs = (Input(UNIFORM, self._draw(2, 3, 2) + shift) for shift in (0, 200, 5))
+        present = torch.tensor([1, servers, 1], device=self._device)
+        paths = Paths(runs, 0, 5, servers, False, 1, present)
+        return Trial("queue with patience", self._dtype, "simulate_queue", (paths, *inputs))
+
 
 def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
     """Each kernel in each dtype, with every kernel function if `thorough` and else with one."""
@@ -153,3 +161,4 @@ def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
             yield from make.scans(3, 40, servers)
             if dtype == torch.float32:
                 yield make.queue(5, 5, servers)
+                yield make.impatient_queue(5, servers)

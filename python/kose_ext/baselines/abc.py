@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from .._columns import Names
+from ..calibration.data.observations import Observations
 from ..calibration.objective.choice import make_target
 from ..calibration.objective.kernel_sums import KernelSums, Rows
 from ..kernels import Gaussian, Kernel
@@ -27,16 +27,15 @@ _GROUPS_PER_TASK = 16
 
 def _scores(
     model: Simulator,
-    data: Floats,
-    columns: Names | None,
+    data: Observations,
     kernel: Kernel,
     n: int,
     device: torch.device,
     points: Floats,
     seed: int,
 ) -> Floats:
-    sums, scores = KernelSums(kernel, data, device), []
-    observations = Rows(torch.from_numpy(data).to(device))
+    sums, scores = KernelSums(kernel, data.rows, device), []
+    observations = Rows(torch.from_numpy(data.rows).to(device))
     for first in range(0, len(points), _GROUP):
         draws = simulate(
             model,
@@ -44,7 +43,6 @@ def _scores(
             n,
             subseed(seed, "group", first),
             data,
-            columns,
             device,
         )
         scores.append(to_numpy(sums.score(draws, observations)[0]))
@@ -89,9 +87,7 @@ def rejection_abc(
     points = uniform(model, prior_box(model, prior), count, subseed(seed, "prior"))
     size = _GROUP * _GROUPS_PER_TASK
     jobs = [(points[k : k + size], subseed(seed, "abc", k)) for k in range(0, count, size)]
-    task = functools.partial(
-        _scores, model, target.data, target.columns, target.kernel, n, target.device
-    )
+    task = functools.partial(_scores, model, target.observations, target.kernel, n, target.device)
     scores = gather(task, jobs, "Rejection ABC", executor, progress)
     # The score differs from the squared MMD by a term in the data alone.
     kept = np.argsort(scores)[: math.ceil(round(keep * count, 9))]

@@ -11,11 +11,13 @@ import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
 from ..calibration.calibrate import find_minima, simulating
+from ..calibration.data.observations import Observations
 from ..calibration.inference.confidence import LEVEL
 from ..calibration.objective.choice import make_target
 from ..calibration.objective.kernel_sums import Rows
 from ..calibration.objective.link import Link
 from ..calibration.objective.objective import Budget, Objective
+from ..calibration.objective.target import Target
 from ..calibration.optimizers.bfgs import Descent, descend
 from ..kernels import Gaussian, Kernel
 from ..models.protocol import Simulator
@@ -33,7 +35,7 @@ _TOLERANCE = 1e-3  # of the loss's own error
 class _Resampler:
     kind: type[Objective]
     model: Simulator
-    data: Floats | dict[str, Floats]
+    observations: Observations
     kernel: Kernel
     device: torch.device
     starts: Sequence[tuple[Link, Floats, Floats]]  # a link, a minimum in it, its inverse Hessian
@@ -56,7 +58,7 @@ class _Resampler:
         return min(found, key=lambda each: each[0])[1]
 
     def __call__(self, seeds: Sequence[int]) -> Floats:
-        target = make_target(self.model, self.data, self.kernel, self.device)
+        target = Target(self.observations, self.kernel, self.device)
         objective = self.kind(self.model, target, Budget())
         with np.errstate(all="ignore"):
             return np.array([self._minimise(objective, seed) for seed in seeds])
@@ -95,7 +97,7 @@ def posterior_bootstrap(
             "The posterior bootstrap follows a gradient, which an integer parameter lacks. Use "
             "calibrate or rejection_abc."
         )
-    with simulating(model, executor, False) as budget:
+    with simulating(model, target, executor, False) as budget:
         objective, minima, estimates, _ = find_minima(model, target, budget, None, seed)
     starts = [
         (minimum.link, minimum.w, minimum.sandwich.modified_inverse)
@@ -103,8 +105,9 @@ def posterior_bootstrap(
         if estimate.competes(LEVEL)
     ]
     n = whole_number("n", max(1000, 4 * target.m) if n is None else n, 2)
-    rows = dict(zip(target.columns, target.data.T, strict=True)) if target.columns else target.data
-    task = _Resampler(type(objective), model, rows, target.kernel, target.device, starts, n)
+    task = _Resampler(
+        type(objective), model, target.observations, target.kernel, target.device, starts, n
+    )
     seeds = [subseed(seed, "bootstrap", k) for k in range(count)]
     jobs = [(seeds[k : k + _DRAWS_PER_TASK],) for k in range(0, count, _DRAWS_PER_TASK)]
     points = gather(task, jobs, "Posterior bootstrap", executor, progress)

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats
-from .._columns import Names
 from .._parallel import check_executor, progress_bar, run_tasks
-from ..calibration.data.observations import check_width
+from ..calibration.data.observations import Observations
 from ..models.parameter import as_array
 from ..models.protocol import Request, Simulator
 
@@ -54,13 +53,13 @@ def simulate(
     points: Floats,
     n: int,
     seed: int,
-    data: Floats,
-    columns: Names | None,
+    data: Observations,
     device: torch.device,
 ) -> Tensor:
     with np.errstate(all="ignore"):
-        draws = model.draw(Request(points, n, seed, device, columns=columns))
-    check_width(data, draws.shape[-1])
+        form = data.features
+        draws = model.draw(Request(points, n, seed, device, columns=form.columns, shape=form.shape))
+    form.check_width(len(data.rows), draws.shape[-1])
     return draws
 
 

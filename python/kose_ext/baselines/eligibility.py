@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from .._columns import Names
+from ..calibration.data.observations import Observations
 from ..calibration.inference.diagnostics import CalibrationWarning
 from ..calibration.objective.choice import make_target
 from ..kernels import Riesz
@@ -27,20 +27,17 @@ class _Distances:
     every point, so that the set has a smooth edge."""
 
     model: Simulator
-    data: Floats
-    columns: Names | None
+    data: Observations
     n: int
     seed: int
     device: torch.device
 
     def __call__(self, points: Floats) -> Floats:
         draws = (
-            simulate(self.model, points, self.n, self.seed, self.data, self.columns, self.device)
-            .cpu()
-            .numpy()
+            simulate(self.model, points, self.n, self.seed, self.data, self.device).cpu().numpy()
         )
         largest = np.where(np.isfinite(draws).all((1, 2)), 0.0, np.inf)
-        for column, observed in enumerate(np.sort(self.data.astype(draws.dtype), 0).T):
+        for column, observed in enumerate(np.sort(self.data.rows.astype(draws.dtype), 0).T):
             simulated = np.sort(draws[..., column])
             for side in "left", "right":  # the largest gap is at an observation, or just below one
                 own = observed.searchsorted(observed, side) / len(observed)
@@ -51,7 +48,7 @@ class _Distances:
     def limit(self, level: float) -> float:
         from scipy import stats
 
-        m, d = self.data.shape
+        m, d = self.data.rows.shape
         return float(stats.kstwo.isf((1 - level) / d, round(m * self.n / (m + self.n))))
 
 
@@ -128,9 +125,7 @@ def eligibility_set(
     count, box = whole_number("candidates", candidates), prior_box(model, prior)
     n = whole_number("n", 4 * target.m if n is None else n, 2)
     points = uniform(model, box, count, subseed(seed, "prior"))
-    test = _Distances(
-        model, target.data, target.columns, n, subseed(seed, "eligibility"), target.device
-    )
+    test = _Distances(model, target.observations, n, subseed(seed, "eligibility"), target.device)
     jobs = [(points[k : k + _GROUP],) for k in range(0, count, _GROUP)]
     return EligibilitySet(
         test, box, points, gather(test, jobs, "Eligibility set", executor, progress), level

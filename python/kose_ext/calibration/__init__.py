@@ -4,7 +4,7 @@ from .calibrate import calibrate
 from .inference.diagnostics import CalibrationWarning
 from .optimizers import Adam, FixedSample
 from .results import first_pickles
-from .results.fit import Fit, load
+from .results.fit import Fit, compare, load
 from .study import coverage_study
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Fit",
     "FixedSample",
     "calibrate",
+    "compare",
     "coverage_study",
     "load",
 ]

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import inspect
-import math
 import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any, NamedTuple, ParamSpec
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..models.black_box import BlackBox
 from ..models.checkpoint import Checkpoint
 from ..models.failures import refusal
 from ..models.protocol import Simulator
+from .data.features import Transform
 from .inference import steps
 from .inference.diagnostics import Findings, diagnose
 from .inference.estimate import Estimate
@@ -30,9 +31,9 @@ from .inference.ranking import rank
 from .inference.valley import Checked, follow_valley
 from .objective.choice import choose_objective, make_target, recheck
 from .objective.objective import MAX_FAILURES, Budget, InvalidSimulation, Objective
-from .objective.target import Target
+from .objective.target import Sample, Target
 from .optimizers import Optimizer, check_optimizer, minimise
-from .results.fit import Evidence, Fit
+from .results.fit import Code, Evidence, Fit
 from .results.record import Record
 
 _Arguments = ParamSpec("_Arguments")
@@ -65,11 +66,15 @@ def calibrate(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     max_failures: float = MAX_FAILURES,
+    conditions: Any = None,
+    scale: Any = False,
+    transform: Transform | None = None,
+    window: int | None = None,
 ) -> Fit:
     """Fits the model's unknowns by minimising the kernel score of its output against the data.
 
     Args:
-        data: (m,) or (m, d): a tensor, array, list, dict, or pandas or Polars column or frame.
+        data: (m, ...): a tensor, array, list, dict, or pandas or Polars column or frame.
         seed: One seed gives one fit, whatever the number of threads or workers.
         optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
             until simulation noise is a small part of the standard error.
@@ -82,12 +87,32 @@ def calibrate(
             it, with the same result.
         max_failures: The share of the draws near the estimate that may raise or be NaN. They are
             left out, counted and warned of.
+        conditions: A data frame or a dict of columns, with a row for each observation, from which
+            the model's `Condition`s are read.
+        scale: True divides each column, of data and draws, by the data's standard deviation. A
+            sequence gives the divisors.
+        transform: A function from a tensor of rows (n, ...) to (n,) or (n, k), applied to data and
+            draws before `scale`. Gradients pass through it.
+        window: The data are one series, and a draw is so many steps of it. All overlapping windows
+            are scored, and `lags` is chosen from the data unless it is given.
     """
     check_optimizer(optimizer)
-    target, default = make_target(model, data, kernel, device, groups, lags), optimizer is None
+    target = make_target(
+        model,
+        data,
+        kernel,
+        device,
+        groups=groups,
+        lags=lags,
+        conditions=conditions,
+        scale=scale,
+        transform=transform,
+        window=window,
+    )
+    default = optimizer is None
     file = _read_checkpoint(checkpoint, model, target, seed)
     seed = seed_or_fresh(file.seed if file else seed)
-    with simulating(model, executor, progress, file, max_failures) as budget:
+    with simulating(model, target, executor, progress, file, max_failures) as budget:
         with budget.keeping(steps.SHARE_OF_BUDGET * budget.limit * default):
             objective, minima, estimates, biased = find_minima(
                 model, target, budget, optimizer, seed
@@ -103,15 +128,26 @@ def calibrate(
         stepped = steps.stepped(
             objective, minima[0], estimates[0].unbounded, subseed(seed, "steps")
         )
+        minima[0] = _with_fresh_sample(objective, minima[0], subseed(seed, "sample"))
     doubts = diagnose(objective, minima[0], checked, Findings(biased, failures, stepped), default)
     estimates = [each.estimate.freeing(stepped) for each in checked]
     record = Record.of(objective, optimizer, seed, minima, estimates, doubts)
-    return Fit(record, Evidence(objective, minima))
+    return Fit(record, Evidence(objective, minima), Code(model, transform, target.device))
 
 
 def quiet_fit(*arguments: Any, **options: Any) -> Fit:
     """`calibrate`, without issuing the fit's warnings."""
     return inspect.unwrap(calibrate)(*arguments, **options)
+
+
+def _with_fresh_sample(objective: Objective, minimum: Minimum, seed: int) -> Minimum:
+    """A minimum's draws are from a little way off, which a row's own residual would show."""
+    n = objective.target.sample_size
+    if not objective.target.conditional or minimum.surface or objective.budget.remaining < n:
+        return minimum
+    draws = objective.draw(minimum.theta[None], n, seed)[0]
+    valid = draws.isfinite().all()
+    return replace(minimum, sample=Sample(objective.target, draws)) if valid else minimum
 
 
 def _read_checkpoint(
@@ -126,13 +162,15 @@ def _read_checkpoint(
             f"checkpoint keeps the draws of a BlackBox, and this is a {type(model).__name__}. "
             "Leave it out, or wrap a slow simulator in kose.BlackBox."
         )
-    fresh = seed_or_fresh(seed)
-    return Checkpoint(path, model.identity(target.data, None if seed is None else fresh), fresh)
+    fresh, raw, rows = seed_or_fresh(seed), target.observations.raw, target.all_rows.conditions
+    data = (raw, rows.values) if rows else raw
+    return Checkpoint(path, model.identity(data, None if seed is None else fresh), fresh)
 
 
 @contextlib.contextmanager
 def simulating(
     model: Simulator,
+    target: Target,
     executor: Executor | None,
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
@@ -152,7 +190,9 @@ def simulating(
         np.errstate(all="ignore"),
         torch.inference_mode(False),
     ):
-        budget = Budget(model.budget or math.inf, executor, bar, checkpoint, max_failures)
+        budget = Budget(
+            model.most_draws(target.all_rows.round), executor, bar, checkpoint, max_failures
+        )
         try:
             yield budget
         except InvalidSimulation:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import confidence_level, seed_or_fresh, subseed, whole_number
+from .._columns import unlabelled
 from .._parallel import check_executor, progress_bar, run_tasks
-from ..kernels import Riesz
+from ..models.conditions import read_conditions
 from ..models.failures import SimulatorError
 from ..models.parameter import as_point
 from ..models.protocol import Simulator
@@ -24,6 +25,8 @@ __all__ = ["coverage_study"]
 # The rows that θ* is estimated from: at least `_TIMES` a run's, so that its error is a fifth of a
 # run's. For scalar output, whose cost is linear, a twentieth can be had.
 _TIMES, _VECTOR_ROWS, _SCALAR_TIMES, _SCALAR_ROWS = 25, 10_000, 400, (200_000, 10**6)
+_CONDITIONAL_ROWS = 50_000  # where each needs its own draws
+_DEFINING = "kernel", "scale", "transform", "window"  # the options that θ* depends on
 
 Source = Simulator | Callable[[int, np.random.Generator], Any]
 
@@ -122,9 +125,9 @@ class Study:
         return "\n".join(lines)
 
 
-def _draw(target: Source, m: int, seed: int) -> Any:
+def _draw(target: Source, m: int, seed: int, conditions: Any = None) -> Any:
     if isinstance(target, Simulator):
-        return target.sample(m, seed=seed)
+        return target.sample(m, conditions=conditions, seed=seed)
     return target(m, np.random.default_rng(seed))
 
 
@@ -141,7 +144,9 @@ class _Trial:
     options: dict[str, Any]
 
     def __call__(self, index: int) -> Run:
-        data = _draw(self.target, self.m, subseed(self.seed, "data", index))
+        data = _draw(
+            self.target, self.m, subseed(self.seed, "data", index), self.options.get("conditions")
+        )
         started, unknown = time.perf_counter(), [math.nan] * len(self.theta_star)
         try:
             fit = self.estimator(
@@ -166,12 +171,31 @@ class _Trial:
         )
 
 
-def _estimate_theta_star(
-    model: Simulator, target: Source, m: int, seed: int, kernel: Any
-) -> dict[str, float]:
-    scalar = np.prod(np.shape(_draw(target, 2, seed))[1:]) == 1
+def _large_sample(
+    model: Simulator, target: Source, m: int, seed: int, options: Mapping[str, Any]
+) -> tuple[Any, Any]:
+    """With its conditions, which repeat a run's."""
+    given = options.get("conditions")
+    if rows := read_conditions(model.needs + getattr(target, "needs", ()), given, m):
+        times = max(_TIMES, _CONDITIONAL_ROWS // m)
+        parts = [
+            unlabelled(_draw(target, m, subseed(seed, "part", k), given)) for k in range(times)
+        ]
+        data, names = np.concatenate([np.asarray(each) for each, _ in parts]), parts[0][1]
+        repeated = {name: np.tile(rows[name], times) for name in rows.names}
+        return dict(zip(names, data.T, strict=True)) if names else data, repeated
+    one = np.prod(np.shape(_draw(target, 2, seed))[1:]) == 1
+    scalar = one and not (options.get("window") or options.get("transform"))
     size = int(np.clip(_SCALAR_TIMES * m, *_SCALAR_ROWS)) if scalar else _VECTOR_ROWS
-    fit = quiet_fit(model, _draw(target, max(size, _TIMES * m), seed), kernel, seed=seed)
+    return _draw(target, max(size, _TIMES * m), seed), None
+
+
+def _estimate_theta_star(
+    model: Simulator, target: Source, m: int, seed: int, options: Mapping[str, Any]
+) -> dict[str, float]:
+    data, conditions = _large_sample(model, target, m, seed, options)
+    kept = {name: options[name] for name in _DEFINING if name in options}
+    fit = quiet_fit(model, data, seed=seed, conditions=conditions, **kept)
     if not fit.converged or "simulation_noise" in [each.code for each in fit.warnings]:
         raise ValueError(
             "θ* could not be estimated precisely enough from a large sample. Pass theta_star."
@@ -203,7 +227,8 @@ def coverage_study(
         executor: Spreads the runs over workers, without changing the results.
         method: The `method` of `Fit.confidence_set`.
         estimator: `calibrate`, or one of `kose.baselines`.
-        options: For the estimator, such as `kernel` or `optimizer`.
+        options: For the estimator, such as `kernel` or `optimizer`. Any `conditions` have m rows,
+            which are the same in every run, and a `target` that is a model is drawn under them.
     """
     check_model(model)
     check_executor(executor)
@@ -215,9 +240,7 @@ def coverage_study(
     indices = runs if isinstance(runs, Sequence) else range(whole_number("runs", runs))
     whole_number("The number of runs", len(indices))
     if theta_star is None:
-        theta_star = _estimate_theta_star(
-            model, target, m, subseed(seed, "optimum"), options.get("kernel", Riesz())
-        )
+        theta_star = _estimate_theta_star(model, target, m, subseed(seed, "optimum"), options)
     names = model.parameter_names
     star = dict(zip(names, as_point(names, theta_star).tolist(), strict=True))
     quiet = quiet_fit if estimator is calibrate else estimator

@@ -3,14 +3,14 @@
 import sys
 from collections.abc import Sequence
 
-from .parser import BAD_INPUT, INTERRUPTED, make_parser
+from .parser import BAD_INPUT, INTERRUPTED, parse_arguments
 
 __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command line, and returns its exit code."""
-    options = make_parser().parse_args(arguments)
+    options = parse_arguments(arguments)
     for stream in sys.stdout, sys.stderr:  # a console in a legacy code page has no Greek letters
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

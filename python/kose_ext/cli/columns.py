@@ -5,16 +5,26 @@ import itertools
 import re
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Floats
+from .durations import is_duration, readings
 from .layout import Layout, as_text, find_layout, is_comment, key
 from .numerals import Cell, is_number, parse
 from .parser import MOST_ROWS
 from .sources import SAMPLE_ROWS, Row, Say, Table, open_table, too_large
 
 _SUMMARY = re.compile(r"(grand |sub ?)?(totals?|sum|summe|gesamt|mean|average)\b.{0,20}")
+
+
+class Measurements(NamedTuple):
+    data: Floats  # (m, d)
+    groups: list[int] | None
+    names: list[str] | None  # of the columns, if each has its own
+    conditions: dict[str, Floats]
+    rows: Sequence[int]  # their numbers in the file
 
 
 class _Column:
@@ -37,6 +47,31 @@ class _Column:
             f"{self._at(index)} is not a finite number. Correct it, skip such cells with --missing "
             f'"{as_text(cell):.40}", or set the table\'s extent with --header and --last-row.'
         )
+
+    def seconds(self, form: str | None) -> list[float | None]:
+        found: list[float | None] = []
+        for index, each in enumerate(map(readings, self.cells)):
+            if not each:
+                raise ValueError(
+                    f"{self._at(index)} is not a duration such as 0:02:46, as the column's others "
+                    "are. Correct it, or skip such cells with --missing "
+                    f'"{as_text(self.cells[index]):.40}".'
+                )
+            if len(each) > 1 and form is None:
+                raise ValueError(
+                    f"{self._at(index)} could be {each['m:s']:g} or {each['h:m']:g} seconds. Give "
+                    "--durations m:s or --durations h:m to say which, or write it as h:mm:ss."
+                )
+            found.append(each.get("h:m:s", each.get(form or "")))
+        return found
+
+    def read(self, options: Namespace, delimiter: str | None, say: Say) -> Floats:
+        first = self.cells[:SAMPLE_ROWS]
+        if 2 * sum(map(is_duration, first)) <= len(first):
+            return np.array(self.numbers(options.decimal, delimiter))
+        found = self.seconds(options.durations)
+        say(f'Read {self.label} as durations, in seconds: "{self.cells[0]}" is {found[0]:g}.')
+        return np.array(found)
 
     def numbers(self, decimal: str | None, delimiter: str | None) -> list[float | None]:
         point = [parse(cell, decimal or ".") for cell in self.cells]
@@ -77,7 +112,7 @@ class _Collector:
         self, layout: Layout, table: Table, start: Sequence[Row], options: Namespace
     ) -> None:
         self.layout, self.rows = layout, array.array("q")
-        self.cells: list[list[Cell]] = [[] for _ in layout.columns]
+        self.cells: list[list[Cell]] = [[] for _ in layout.columns + layout.conditions]
         self.groups: list[str] = []
         self.skipped: dict[str, list[int]] = {}
         self._missing, self._spaced = (
@@ -100,11 +135,18 @@ class _Collector:
                 "--header or --last-row."
             )
 
+    def _is_marked_missing(self, cells: Sequence[Cell]) -> bool:
+        read = self.layout.columns + self.layout.conditions
+        return any(key(cells[k]) in self._missing for k in read if k < len(cells))
+
     def add(self, rows: Iterable[Row]) -> None:
         layout, last = self.layout, None
         for number, cells in rows:
             if not any(cells) and not _filled_width(cells):
                 self._skip("blank row", number)
+                continue
+            if number == layout.units:
+                self._skip("row with units", number)
                 continue
             if isinstance(cells[0], str) and cells[0].startswith("#") and is_comment(cells):
                 self._skip("comment line", number)
@@ -112,11 +154,17 @@ class _Collector:
             if len(cells) != self._width and self._ragged_matters:
                 self._check_width(number, cells)
             chosen = [cells[k] if k < len(cells) else "" for k in layout.columns]
-            if "" in chosen or (self._missing and self._missing.intersection(map(key, chosen))):
+            if "" in chosen or (self._missing and self._is_marked_missing(cells)):
                 self._skip("row with an empty cell", number)
                 continue
             if layout.group is not None:
-                self.groups.append(self._group(number, cells, layout.group))
+                self.groups.append(
+                    key(self._needed(number, cells, layout.group, "--group needs a label"))
+                )
+            chosen += [
+                self._needed(number, cells, k, "a condition needs a value")
+                for k in layout.conditions
+            ]
             for column, cell in zip(self.cells, chosen, strict=True):
                 column.append(cell)
             self.rows.append(number)
@@ -126,13 +174,13 @@ class _Collector:
         if last:
             self.last = last
 
-    def _group(self, number: int, cells: Sequence[Cell], column: int) -> str:
+    def _needed(self, number: int, cells: Sequence[Cell], column: int, why: str) -> Cell:
         if column >= len(cells) or cells[column] == "":
             raise ValueError(
-                f"row {number}, {self.layout.label(column)} is empty, and --group needs a label in "
+                f"row {number}, {self.layout.label(column)} is empty, and {why} in "
                 "every row. Fill it in."
             )
-        return key(cells[column])
+        return cells[column]
 
     def check_last_row(self) -> None:
         number, cells = self.last
@@ -144,14 +192,17 @@ class _Collector:
                 )
 
 
-def _read(options: Namespace, wide: bool, say: Say) -> tuple[Floats, list[int] | None]:
+def _read(options: Namespace, wide: bool, needed: Sequence[str], say: Say) -> Measurements:
     table = open_table(options, say)
     rows: Iterable[Row] = table.rows
     if options.last_row is not None:
         rows = itertools.takewhile(lambda row: row[0] <= options.last_row, rows)
     start = list(itertools.islice(rows, SAMPLE_ROWS))
     layout = find_layout(
-        start, Namespace(**{**vars(options), "header": 0}) if table.is_array else options, wide
+        start,
+        Namespace(**{**vars(options), "header": 0}) if table.is_array else options,
+        wide,
+        needed,
     )
     collector = _Collector(layout, table, start, options)
     collector.add(row for row in itertools.chain(start, rows) if row[0] > layout.header)
@@ -160,11 +211,11 @@ def _read(options: Namespace, wide: bool, say: Say) -> tuple[Floats, list[int] |
         raise ValueError(f"no row has a value in {' and '.join(labels)}. Check --column.")
     if options.last_row is None:
         collector.check_last_row()
-    columns = (
-        _Column(label, collector.rows, cells)
-        for label, cells in zip(labels, collector.cells, strict=True)
-    )
-    data = np.array([column.numbers(options.decimal, table.delimiter) for column in columns]).T
+    columns = [
+        _Column(layout.label(k), collector.rows, cells).read(options, table.delimiter, say)
+        for k, cells in zip(layout.columns + layout.conditions, collector.cells, strict=True)
+    ]
+    data = np.array(columns[: len(labels)]).T
 
     shown = ", ".join(labels) if len(labels) <= 6 else _counted(len(labels), "column")
     header = f"the header is row {layout.header}" if layout.names else "there is no header"
@@ -182,13 +233,22 @@ def _read(options: Namespace, wide: bool, say: Say) -> tuple[Floats, list[int] |
         )
     indices: dict[str, int] = {}
     groups = [indices.setdefault(label, len(indices)) for label in collector.groups]
-    return data, groups or None
+    names = [name for k in layout.columns for name in layout.names[k : k + 1] if name]
+    return Measurements(
+        data,
+        groups or None,
+        names if len(set(names)) == len(labels) else None,
+        dict(zip(needed, columns[len(labels) :], strict=True)),
+        collector.rows,
+    )
 
 
-def read_measurements(options: Namespace, wide: bool, say: Say) -> tuple[Floats, list[int] | None]:
-    """The data (m, d), and each row's group if --group is given."""
+def read_measurements(
+    options: Namespace, wide: bool, say: Say, needed: Sequence[str] = ()
+) -> Measurements:
+    """With the columns of the conditions that are `needed`."""
     try:
-        return _read(options, wide, say)
+        return _read(options, wide, needed, say)
     except ValueError as error:
         name = "standard input" if options.file == "-" else options.file
         raise ValueError(f"Cannot read {name}: {error}") from None

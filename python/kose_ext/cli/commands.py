@@ -12,8 +12,10 @@ from .._ops.dispatch import build_info
 from ..calibration import Fit, load
 from ..calibration.calibrate import quiet_fit
 from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
+from ..models.conditions import ConditionError
 from ..models.failures import SimulatorError
 from ..models.wrapper import Wrapper
+from . import questions
 from .check import check
 from .columns import read_measurements
 from .model_text import kernel_from, model_from
@@ -29,7 +31,7 @@ def _say(text: str) -> None:
 def _check_outputs(options: Namespace) -> None:
     """Before the fit, so that none of it is lost to a mistyped path."""
     taken = [Path(options.file)] if hasattr(options, "file") else []
-    for flag in "out", "plot":
+    for flag in "checkpoint", "out", "plot":
         if (given := getattr(options, flag, None)) is None:
             continue
         path = Path(given)
@@ -66,23 +68,22 @@ def _fit(options: Namespace) -> int:
     # A user's simulator may print, and stdout is for the result.
     with contextlib.redirect_stdout(sys.stderr):
         model, kernel = model_from(options), kernel_from(options.kernel)
-        wide = (
-            isinstance(model, Wrapper | StochasticVolatility)
-            or getattr(model, "output", "") == "waits"
-        )
-        data, groups = read_measurements(options, wide, _say)
+        long = isinstance(model, StochasticVolatility) or getattr(model, "output", "") == "waits"
+        wide = isinstance(model, Wrapper) or (long and options.window is None)
+        read = read_measurements(options, wide, _say, model.condition_names)
+        passed = "seed", "lags", "device", "scale", "window", "checkpoint"
         try:
             fit = quiet_fit(
                 model,
-                data,
+                dict(zip(read.names, read.data.T, strict=True)) if read.names else read.data,
                 kernel,
-                seed=options.seed,
-                groups=groups,
-                lags=options.lags,
-                device=options.device,
+                groups=read.groups,
+                conditions=read.conditions,
+                **{name: getattr(options, name) for name in passed},
             )
-        except SimulatorError as error:
-            raise ValueError(str(error)) from error
+        except ConditionError as error:
+            where = f'row {read.rows[error.row]}, column "{error.column}"'
+            raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
     return _report(fit, options)
 
 
@@ -105,7 +106,7 @@ def _demo(options: Namespace) -> int:
     return code
 
 
-def run(options: Namespace) -> int:
+def _run(options: Namespace) -> int:
     if options.command == "info":
         info = build_info()
         lines = (
@@ -115,7 +116,20 @@ def run(options: Namespace) -> int:
         return 0
     if options.command == "check":
         return 0 if check(options.device, not options.no_timing) else CHECK_FAILED
+    if options.command == "predict":
+        questions.predict(options, _say)
+        return 0
+    if options.command == "compare":
+        questions.comparison(options)
+        return 0
     _check_outputs(options)
     if options.command == "show":
         return _report(load(options.file), options)
     return _fit(options) if options.command == "fit" else _demo(options)
+
+
+def run(options: Namespace) -> int:
+    try:
+        return _run(options)
+    except SimulatorError as error:
+        raise ValueError(str(error)) from error

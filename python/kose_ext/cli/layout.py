@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .durations import is_duration, is_unit
 from .numerals import Cell, is_number
 from .sources import Row
 
@@ -34,13 +35,17 @@ class Layout(NamedTuple):
     names: list[str]  # empty without a header
     columns: list[int]
     group: int | None
+    conditions: list[int]
+    units: int = 0  # the row under the header that gives them, if one does
 
     def label(self, column: int) -> str:
         named = column < len(self.names) and self.names[column]
         return f'column "{self.names[column]}"' if named else f"column {column + 1}"
 
 
-def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+def _numeric_columns(
+    rows: Sequence[Row], is_number: Callable[[Cell], bool] = is_number
+) -> list[int]:
     """Those whose filled cells are mostly numbers."""
     found, rows = [], [row for row in rows if row[1]]
     for column in range(max((len(cells) for _, cells in rows), default=0)):
@@ -59,6 +64,15 @@ def _names(cells: Sequence[Cell]) -> list[str]:
     return names
 
 
+def _gives_units(cells: Sequence[Cell], columns: Sequence[int]) -> bool:
+    """Of these columns, or leaves them empty. In others it may have notes, but no data."""
+    others = [
+        (k, as_text(cell)) for k, cell in enumerate(cells) if cell != "" and not is_unit(cell)
+    ]
+    wrong = any(k in columns or re.search(r"\d", text) for k, text in others)
+    return any(map(is_unit, cells)) and not wrong
+
+
 def _find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[str]]:
     filled = [(number, cells) for number, cells in rows if any(cell != "" for cell in cells)]
     named = {key(name) for name in wanted if not name.isdigit()}
@@ -73,6 +87,11 @@ def _find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[
         if own and all(map(is_number, own)) and not is_comment(cells):
             break
         above.append((number, cells))
+    if len(above) > 1 and _gives_units(units := above[-1][1], numeric):
+        # A name stands above each unit, as a title does not.
+        top = above[-2][1]
+        if all(k < len(top) and top[k] != "" for k, each in enumerate(units) if each != ""):
+            above.pop()
     # A row with a date, a mistyped number or a gap is faulty data, and must not pass for a header.
     for number, cells in reversed(above):
         if not any(
@@ -101,14 +120,16 @@ def _find(flag: str, name: str, names: Sequence[str], width: int) -> int:
     )
 
 
-def find_layout(rows: Sequence[Row], options: Namespace, wide: bool) -> Layout:
-    """`wide` says whether the model may take several columns."""
+def find_layout(
+    rows: Sequence[Row], options: Namespace, wide: bool, needed: Sequence[str]
+) -> Layout:
+    """`wide` says whether the model may take several columns. Its conditions are `needed`."""
     wanted, group_name = list(options.column), options.group
     everything = {key(cell) for _, cells in rows for cell in cells}
     if len(wanted) == 1 and key(wanted[0]) not in everything:  # --column a,b
         wanted = wanted[0].split(",")
     if options.header is None:
-        header, names = _find_header(rows, [*wanted, *filter(None, [group_name])])
+        header, names = _find_header(rows, [*wanted, *needed, *filter(None, [group_name])])
     elif options.header and options.header not in dict(rows):
         raise ValueError(f"--header {options.header} is not among its first {len(rows)} rows.")
     else:
@@ -124,13 +145,23 @@ def find_layout(rows: Sequence[Row], options: Namespace, wide: bool) -> Layout:
 
     group = None if group_name is None else _find("--group", group_name, names, width)
     columns = [_find("--column", name, names, width) for name in wanted]
+    conditions = [_find(f"@{name}", name, names, width) for name in needed]
+    if both := set(columns) & set(conditions):
+        raise ValueError(f"column {min(both) + 1} is both a measurement and a condition.")
     if len({*columns, group}) <= len(columns):
         raise ValueError("one column is named twice among --column and --group.")
     if not columns:
-        others = [column for column in range(width) if column != group]
-        columns = others if len(others) == 1 else [k for k in _numeric_columns(body) if k != group]
-    layout = Layout(header, names, columns, group)
+        columns = others = [k for k in range(width) if k != group and k not in conditions]
+        if len(others) > 1:  # beside numbers, a column such as 10:15:00 is more likely a clock's
+            found = (
+                [k for k in _numeric_columns(body, kind) if k in others]
+                for kind in (is_number, is_duration)
+            )
+            columns = next(filter(None, found), [])
+    number, cells = next(row for row in body if any(cell != "" for cell in row[1]))
+    has_units = bool(names) and _gives_units(cells, columns)
+    layout = Layout(header, names, columns, group, conditions, number * has_units)
     if not columns or (len(columns) > 1 and not wanted and not wide):
-        found = ", ".join(map(layout.label, columns)) or "no column"
-        raise ValueError(f"it has numbers in {found}. Choose the measurements with --column.")
+        listed = ", ".join(map(layout.label, columns)) or "no column"
+        raise ValueError(f"it has numbers in {listed}. Choose the measurements with --column.")
     return layout

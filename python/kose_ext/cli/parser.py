@@ -1,10 +1,16 @@
 """The command line's options and help."""
 
 import argparse
+import itertools
+import sys
+from collections.abc import Sequence
 from importlib import metadata
 
 CHECK_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
-MOST_BYTES, MOST_ROWS = 256 * 2**20, 5_000_000
+MOST_BYTES, MOST_ROWS, MOST_COLUMNS = 256 * 2**20, 5_000_000, 100_000
+LIMITS = f"{MOST_BYTES // 2**20} MiB, {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns"
+
+_OUTPUTS = "mean", "waits", "abandoned"
 
 _EXAMPLES = """\
 examples:
@@ -13,6 +19,8 @@ examples:
   kose fit returns.csv --model "gandk(a=?, b=?, g=?, k=?)" --out fit.json --plot fit.png
   kose fit data.xlsx --model my_simulator.py:model
   kose show fit.json
+  kose predict fit.json --set servers=1,2,3
+  kose compare fit.json other.json
   kose demo
 
 exit codes: 0 done, 1 a check failed, 2 bad input, 3 the fit did not converge"""
@@ -20,14 +28,14 @@ exit codes: 0 done, 1 a check failed, 2 bad input, 3 the fit did not converge"""
 _MODELS = f"""\
 models:
   queue, with --arrival and --service      inventory(demand, reorder_point, order_up_to,
-  exponential(rate)   gamma(shape, rate)             periods, lead_time)
+  exponential(rate), or with mean=                   periods, lead_time)
   lognormal(mu, sigma)   constant(value)   stochastic_volatility(phi, kappa, sigma, steps)
-  weibull(shape, scale)                    gandk(a, b, g, k)
-  uniform(low, high)                       file.py:name, which runs that file
+  gamma(shape, rate)   normal(mean, sd)    gandk(a, b, g, k)
+  weibull(shape, scale) uniform(low, high) file.py:name, which runs that file
   A value is a number such as 0.5 or 1/60, or an unknown: ? alone, ?5 to start at 5,
-  or ?5[1:10] to bound it too.
+  or ?5[1:10] to bound it too. @agents is a condition, read for each row from that column.
 
-Files may have up to {MOST_BYTES // 2**20} MiB and {MOST_ROWS:,} rows.
+Files may have up to {LIMITS}.
 
 {_EXAMPLES}"""
 
@@ -46,10 +54,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--model", required=True, help="see the list below")
     add("--arrival", metavar="DISTRIBUTION", help="a queue's gaps between arrivals")
     add("--service", metavar="DISTRIBUTION", help="a queue's service times")
-    add("--servers", type=int, help="default 1")
-    add("--customers", type=int, help="waits behind each row; default 50")
-    add("--burn-in", type=int, help="customers before those; default 10")
-    add("--output", choices=["mean", "waits"], help="what a row holds of them; default mean")
+    add("--patience", metavar="DISTRIBUTION", help="how long a customer waits before leaving")
+    add("--servers", help="a number, @column, or an unknown such as ?[1:12]; default 1")
+    add("--customers", help="waits behind each row; default 50")
+    add("--burn-in", help="customers before those; default 10")
+    add(
+        "--output",
+        action="extend",
+        nargs="+",
+        choices=_OUTPUTS,
+        help="what a row holds of them; default mean",
+    )
 
     add = parser.add_argument_group("fit").add_argument
     add(
@@ -60,6 +75,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--group", metavar="COLUMN", help="rows with one label may depend on each other")
     add("--lags", type=int, help="or rows up to this far apart may")
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
+    add("--window", type=int, metavar="STEPS", help="the rows are one series, and a draw so long")
+    add("--checkpoint", metavar="FILE", help="keep a BlackBox's draws here, and resume from them")
     add("--seed", type=int, default=0, help="default 0")
     add("--device", help="cpu or cuda")
 
@@ -67,12 +85,30 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--column", action="extend", nargs="+", default=[], help="names, or numbers from 1")
     add("--delimiter", help='a character, "tab", "space", or "none" for one column')
     add("--decimal", choices=[".", ","], metavar=". or ,", help="the decimal mark")
+    add("--durations", choices=["m:s", "h:m"], help="how to read a duration such as 2:46")
     add("--encoding", help="such as cp1251")
     add("--header", type=int, metavar="ROW", help="the row of column names; 0 for none")
     add("--last-row", type=int, metavar="ROW", help="leave out the rows below this one")
     add("--missing", action="append", default=[], metavar="TEXT", help="counts as an empty cell")
     add("--sheet", help="a workbook's sheet")
     _add_output(parser, saves=True)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="from `kose fit --out` or Fit.save")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="a condition, or an argument such as servers or arrival.rate; a row for each value",
+    )
+    add("--above", type=float, metavar="LIMIT", help="the chance that the first output exceeds it")
+    add("--model", help="a changed system with the same unknowns, or file.py:name")
+    add("--level", type=float, default=0.95, help="default 0.95")
+    add("--seed", type=int, help="default the fit's")
+    add("--json", action="store_true", help="print it as JSON")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -102,6 +138,15 @@ def make_parser() -> argparse.ArgumentParser:
     show = command("show", "print a saved fit", "example:\n  kose show fit.json --plot fit.png")
     show.add_argument("file", help="from `kose fit --out` or Fit.save")
     _add_output(show, saves=False)
+    example = "example:\n  kose predict fit.json --set calls_per_s=0.03 --set agents=6,7,8"
+    _add_predict(
+        command("predict", "say what a saved fit's model gives in a changed system", example)
+    )
+    compare = command(
+        "compare", "test which saved fit is best", "example:\n  kose compare a.json b.json"
+    )
+    compare.add_argument("files", nargs="+", metavar="FIT.json", help="fits to the same data")
+    compare.add_argument("--json", action="store_true", help="print it as JSON")
     info = command("info", "say what this installation can do", "example:\n  kose info --json")
     info.add_argument("--json", action="store_true", help="print it as JSON")
     check = command(
@@ -113,3 +158,16 @@ def make_parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=int, default=0, help="default 0")
     _add_output(demo, saves=True)
     return parser
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """`--output` takes several words, and the file may follow them."""
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    if "--output" in given:
+        first = given.index("--output") + 1
+        count = len(list(itertools.takewhile(_OUTPUTS.__contains__, given[first:])))
+        if count:
+            given[first - 1 : first + count] = [
+                f"--output={k}" for k in given[first : first + count]
+            ]
+    return make_parser().parse_args(given)

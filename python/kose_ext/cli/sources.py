@@ -3,9 +3,11 @@
 import codecs
 import collections
 import csv
+import datetime
 import io
 import itertools
 import os
+import re
 import sys
 import warnings
 import zipfile
@@ -15,13 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .durations import as_clock, is_duration
 from .numerals import Cell, is_number
-from .parser import MOST_BYTES, MOST_ROWS
+from .parser import LIMITS, MOST_BYTES, MOST_COLUMNS, MOST_ROWS
 
 Row = tuple[int, list[Cell]]  # numbered from 1, as an editor or a spreadsheet shows it
 Say = Callable[[str], None]
 
 SAMPLE_ROWS = 300
+_LINE_END = re.compile(rb"[\r\n]")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,7 +49,7 @@ class Table(NamedTuple):
 
 def too_large(what: str) -> ValueError:
     return ValueError(
-        f"it has {what}, and the limits are {MOST_BYTES // 2**20} MiB and {MOST_ROWS:,} rows. "
+        f"it has {what}, and the limits are {LIMITS}. "
         "Use a part of it, or kose.calibrate from Python."
     )
 
@@ -140,7 +144,24 @@ def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
     return ""
 
 
+def _check_line_lengths(raw: bytes) -> None:
+    """Before any line is split, since its cells take fifty times its bytes."""
+    step, start = MOST_COLUMNS // 2, 0
+    while start < len(raw):
+        end = start + step
+        if not _LINE_END.search(raw, start, end):
+            start = max(raw.rfind(mark, max(0, start - step), start) for mark in b"\r\n") + 1
+            end = found.start() if (found := _LINE_END.search(raw, end)) else len(raw)
+            counts = [raw.count(mark, start, end) for mark in b"\t;|,"]
+            # A run of spaces is one delimiter.
+            counts.append(raw.count(b" ", start, end) - 2 * raw.count(b"  ", start, end))
+            if max(counts) >= MOST_COLUMNS:
+                raise too_large(f"a row of about {max(counts) + 1:,} cells")
+        start = end
+
+
 def _text(raw: bytes, options: Namespace, say: Say) -> Table:
+    _check_line_lengths(raw)
     text = _decode(raw, options.encoding, say)
     if max(text.count("\n"), text.count("\r")) > MOST_ROWS + SAMPLE_ROWS:
         raise too_large("too many rows")
@@ -162,6 +183,8 @@ def _text(raw: bytes, options: Namespace, say: Say) -> Table:
 def _workbook_cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
+    if isinstance(value, datetime.timedelta):
+        return as_clock(value)
     return "" if value is None else str(value).strip()
 
 
@@ -187,13 +210,14 @@ def _workbook(raw: bytes, sheet: str | None) -> Table:
         for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
             yield number, [_workbook_cell(value) for value in values]
 
-    def has_numbers(name: str) -> bool:
+    def has(kind: Callable[[Cell], bool], name: str) -> bool:
         start = itertools.islice(rows(name), SAMPLE_ROWS)
-        return sum(any(map(is_number, cells)) for _, cells in start) > 1
+        return sum(any(map(kind, cells)) for _, cells in start) > 1
 
     names = [each.title for each in book.worksheets]
     if sheet is None:
-        chosen = [name for name in names if has_numbers(name)] or names[:1]
+        found = ([name for name in names if has(kind, name)] for kind in (is_number, is_duration))
+        chosen = next(filter(None, found), names[:1])
     else:
         chosen = [name for name in names if name.strip().casefold() == sheet.strip().casefold()]
     if len(chosen) != 1:
@@ -214,6 +238,8 @@ def _array(raw: bytes) -> Table:
         )
     if len(array) > MOST_ROWS:
         raise too_large(f"{len(array):,} rows")
+    if array[0].size > MOST_COLUMNS:
+        raise too_large(f"{array[0].size:,} columns")
     table = array.astype(float).reshape(len(array), -1)
     return Table(((number, row.tolist()) for number, row in enumerate(table, 1)), is_array=True)
 

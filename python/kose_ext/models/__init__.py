@@ -1,9 +1,11 @@
 """Simulators to calibrate: built-in ones, and wrappers for your own."""
 
 from .black_box import BlackBox
+from .conditions import Condition
 from .distributions import Constant, Exponential, Gamma, LogNormal, Uniform, Weibull
 from .g_and_k import GAndK
 from .inventory import Inventory
+from .normal import Normal
 from .parameter import Parameter
 from .queue import Queue
 from .stochastic_volatility import StochasticVolatility
@@ -11,6 +13,7 @@ from .torch_model import Model
 
 __all__ = [
     "BlackBox",
+    "Condition",
     "Constant",
     "Exponential",
     "GAndK",
@@ -18,6 +21,7 @@ __all__ = [
     "Inventory",
     "LogNormal",
     "Model",
+    "Normal",
     "Parameter",
     "Queue",
     "StochasticVolatility",

@@ -5,7 +5,7 @@ import itertools
 import random
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from .wrapper import Wrapper
 __all__ = ["BlackBox"]
 
 _DRAWS_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 500_000, 2000
+_DRAWS_PER_ROW = 500  # of conditions, for each unknown
 _LARGEST_CALL = 4096
 # A call that raises is made again in pieces of this size, until so many of the first all raise.
 _PIECE, _PIECES_TRIED = 2, 2
@@ -42,6 +43,15 @@ def _keeping_global_generators() -> Iterator[None]:
         np.random.set_state(states[1])  # noqa: NPY002
 
 
+class _Layout(NamedTuple):
+    """The calls at one point. They depend on the request alone, so the workers cannot change the
+    result."""
+
+    sizes: list[int]
+    conditions: list[tuple[float, ...]]
+    places: np.ndarray  # of the request's draws, among the calls' joined
+
+
 def _joined(parts: Sequence[Outcome], sizes: Sequence[int]) -> Outcome:
     """In the first's order of columns, with NaN for the calls that raised."""
     cause = next((each.cause for each in parts if each.cause), None)
@@ -57,22 +67,23 @@ def _joined(parts: Sequence[Outcome], sizes: Sequence[int]) -> Outcome:
         elif draws.shape[1] != width:
             raise ValueError("The simulator must return the same number of columns at every call.")
         rows.append(draws)
-    return Outcome(np.concatenate(rows), first.names, cause)
+    return Outcome(np.concatenate(rows), first.names, cause, shape=first.shape)
 
 
 class BlackBox(Wrapper):
-    """A simulator `simulate(n, rng, **theta)` that returns `n` independent draws: an array (n,) or
-    (n, d), a data frame, a dict of columns or a list of dicts.
+    """A simulator `simulate(n, rng, **theta)` that returns `n` independent draws: an array
+    (n, ...), a data frame, a dict of columns or a list of dicts.
 
     It is given floats (arrays for vector parameters) and a `numpy.random.Generator`, from which it
     should take all its randomness. It is calibrated by regression on the parameters, which needs no
     common random numbers, and `calibrate(executor=...)` spreads its calls over workers.
 
     Args:
-        budget: The most draws that one fit may take; by default 500,000 for each unknown. A fit
-            stops sooner if it can. A small budget widens the confidence set by the simulation noise
-            that it leaves.
-        parameters: A `Parameter` for each unknown. Other values are passed on as they are.
+        budget: The most draws that one fit may take: by default 500,000 for each unknown, or with
+            conditions 500 for each unknown and row if that is more. A fit stops sooner if it can.
+            A small budget widens the confidence set by the simulation noise that it leaves.
+        parameters: A `Parameter` for each unknown. A `Condition` comes as the float that all the
+            draws of that call share. Other values are passed on as they are.
     """
 
     decades = 2  # a simulation's cost can grow with its parameters
@@ -94,10 +105,8 @@ class BlackBox(Wrapper):
         if isinstance(budget, Parameter):  # the simulator has an unknown of that name
             given["budget"], budget = budget, None
         super().__init__(simulate, given)
-        count = max(1, len(self._unknowns))
-        self._budget = _DRAWS_PER_UNKNOWN * count
-        if budget is not None:
-            self._budget = whole_number("budget", budget, least=_FEWEST_PER_UNKNOWN * count)
+        least = _FEWEST_PER_UNKNOWN * max(1, len(self._unknowns))
+        self._budget = None if budget is None else whole_number("budget", budget, least)
 
     @classmethod
     def from_run(
@@ -112,7 +121,11 @@ class BlackBox(Wrapper):
 
     @property
     def budget(self) -> int | None:
-        return self._budget
+        return self.most_draws(1)
+
+    def most_draws(self, rows: int) -> int:
+        each = max(_DRAWS_PER_UNKNOWN, _DRAWS_PER_ROW * rows)
+        return self._budget or each * max(1, len(self._unknowns))
 
     @property
     def _single(self) -> bool:
@@ -121,16 +134,18 @@ class BlackBox(Wrapper):
     def has_jacobian(self, trial: Request) -> bool:
         return False
 
-    def _once(self, point: Floats, n: int, seed: int) -> Outcome:
+    def _once(self, call: Call) -> Outcome:
+        point, n, seed, values = call
+        known = {each.argument: value for each, value in zip(self.needs, values, strict=True)}
         theta = {
             name: value if isinstance(value, int) else value.copy() if value.ndim else float(value)
             for name, value in self._by_name(point).items()
         }
         leading = (seed % _RUN_SEEDS,) if self._single else (n, np.random.default_rng(seed))
         try:
-            output = self._simulate(*leading, **self._fixed, **theta)
+            output = self._simulate(*leading, **self._fixed, **known, **theta)
         except Exception as error:
-            return Outcome(None, cause=self._cause(point, error))
+            return Outcome(None, cause=self._cause(point, error, **known))
         try:
             output = output.detach().cpu() if isinstance(output, Tensor) else output
             if output is None:
@@ -142,18 +157,18 @@ class BlackBox(Wrapper):
             raise TypeError(
                 f"The simulator must return numbers, in an array, a dict or a frame: {error}"
             ) from None
-        draws = draws.reshape(1, -1) if self._single else draws
         self._check_shape(draws.shape, n)
-        return Outcome(draws.reshape(n, -1), names)
+        return Outcome(draws.reshape(n, -1), names, shape=draws.shape[1:] * (draws.ndim > 2))
 
     def _run(self, call: Call, retry: bool) -> Outcome:
         """One bad run takes a whole call with it, so pieces show whether the point is to blame."""
-        whole = self._once(*call)
+        whole = self._once(call)
         if whole.draws is not None or not retry or call.n <= _PIECE:
             return whole
         sizes, parts = [min(_PIECE, call.n - k) for k in range(0, call.n, _PIECE)], list[Outcome]()
         for size in sizes:
-            parts.append(self._once(call.point, size, subseed(call.seed, "piece", len(parts))))
+            seed = subseed(call.seed, "piece", len(parts))
+            parts.append(self._once(call._replace(n=size, seed=seed)))
             if len(parts) == _PIECES_TRIED and all(each.draws is None for each in parts):
                 return whole
         return _joined(parts, sizes)._replace(cause=whole.cause, retried=True)
@@ -176,21 +191,19 @@ class BlackBox(Wrapper):
                 request.progress.advance(call.n)
         return [outcomes[k] for k in range(len(calls))]
 
-    def _draw(
-        self, request: Request, sizes: Sequence[int], seeds: Sequence[Sequence[int]]
-    ) -> Tensor:
-        """At each point, calls of these sizes with that point's seeds."""
+    def _draw(self, request: Request, layout: _Layout, seeds: Sequence[Sequence[int]]) -> Tensor:
+        """At each point, the layout's calls with that point's seeds."""
+        sizes, conditions, places = layout
         calls = [
-            Call(point, size, seed)
+            Call(point, *each)
             for point, own in zip(request.points, seeds, strict=True)
-            for size, seed in zip(sizes, own, strict=True)
+            for each in zip(sizes, own, conditions, strict=True)
         ]
         outcomes = self._outcomes(calls, request)
-        found, names, *_ = _joined(outcomes, [each.n for each in calls])
-        draws = (
-            np.full((len(calls) // len(sizes) * request.n, 1), np.nan) if found is None else found
-        )
-        draws = self._ordered(draws, names, request).reshape(len(request.points), request.n, -1)
+        found, names, *_, shape = _joined(outcomes, [each.n for each in calls])
+        draws = np.full((len(request.points) * request.n, 1), np.nan) if found is None else found
+        draws = self._ordered(draws, names, shape, request)
+        draws = draws.reshape(len(request.points), request.n, -1)[:, places]
         for k, point in enumerate(request.points if request.tallies is not None else ()):
             own = outcomes[k * len(sizes) : (k + 1) * len(sizes)]
             cause = next((each.cause for each in own if each.cause), None)
@@ -201,29 +214,35 @@ class BlackBox(Wrapper):
             raise FloatingPointError("The simulator rejected every point.")
         return torch.from_numpy(np.ascontiguousarray(draws)).to(request.device)
 
-    def _sizes(self, n: int, size: int) -> list[int]:
-        """They depend on n alone, so the workers cannot change the result."""
-        size = 1 if self._single else min(_LARGEST_CALL, size)
-        return [min(size, n - first) for first in range(0, n, size)]
+    def _layout(self, request: Request, size: int) -> _Layout:
+        """Calls of at most `size` draws. Draws under equal conditions share them."""
+        size, rows = 1 if self._single else min(_LARGEST_CALL, size), request.conditions
+        groups = list(rows.groups(request.n, rows.names)) if rows else [np.arange(request.n)]
+        sizes, conditions = [], []
+        for draws in groups:
+            row = rows.row(draws[0]) if rows else {}
+            for first in range(0, len(draws), size):
+                sizes.append(min(size, len(draws) - first))
+                conditions.append(tuple(row[each.column] for each in self.needs))
+        return _Layout(sizes, conditions, np.argsort(np.concatenate(groups)))
 
     def draw(self, request: Request) -> Tensor:
         # At least eight calls keep far-apart rows independent even where the simulator's use of
         # `rng` drifts with theta.
-        sizes = self._sizes(request.n, max(4, request.n // 8))
-        firsts = itertools.accumulate(sizes[:-1], initial=0)
+        layout = self._layout(request, max(4, request.n // 8))
+        firsts = itertools.accumulate(layout.sizes[:-1], initial=0)
         seeds = [subseed(request.seed, "task", first) for first in firsts]
-        return self._draw(request, sizes, [seeds] * len(request.points))
+        return self._draw(request, layout, [seeds] * len(request.points))
 
     def draw_apart(self, request: Request) -> Tensor:
-        sizes = self._sizes(request.n, request.n)
-        seeds = np.random.default_rng(request.seed).integers(
-            2**53, size=(len(request.points), len(sizes))
-        )
-        return self._draw(request, sizes, seeds.tolist())
+        layout, rng = self._layout(request, request.n), np.random.default_rng(request.seed)
+        seeds = rng.integers(2**53, size=(len(request.points), len(layout.sizes)))
+        return self._draw(request, layout, seeds.tolist())
 
-    def identity(self, data: Floats, seed: int | None) -> Identity:
+    def identity(self, data: Any, seed: int | None) -> Identity:
         unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
-        settings = fingerprint((self._leading, self._unknowns, sorted(self._fixed.items())))
+        given = self._leading, self._unknowns, sorted(self._fixed.items()), *self.needs
+        settings = fingerprint(given)
         model = f"({unknowns}) with settings {settings}"
         return Identity(
             model, fingerprint(data), seed, fingerprint((self._simulate, self._fixed), True)

@@ -1,33 +1,68 @@
 """What the built-in models share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Floats
-from .parameter import Support, Unknown, built_in_argument
+from .._checks import Floats, subseed, whole_number
+from .._ops.stepwise import for_draws
+from .conditions import Condition, Conditions, Need
+from .parameter import Parameter, Support, Unknown, built_in_argument
 from .protocol import Request, Simulator, describe
+
+Value = float | Parameter | Condition
 
 
 class BuiltIn(Simulator):
-    """A model whose arguments are each one number or unknown, with a known support."""
+    """A model whose arguments are each one number, unknown or condition, with a known support."""
 
     def __init__(self, **arguments: tuple[Any, Support]) -> None:
-        self._given = {name: value for name, (value, _) in arguments.items()}
         self._supports = {name: support for name, (_, support) in arguments.items()}
-        self._arguments = {name: built_in_argument(name, *each) for name, each in arguments.items()}
+        self._arguments = {
+            name: value if isinstance(value, Condition) else built_in_argument(name, value, support)
+            for name, (value, support) in arguments.items()
+        }
+        # Other kinds of number are shown as floats, so that the text can be read back exactly.
+        self._given = {
+            name: value if type(value) is int or isinstance(value, Parameter) else checked
+            for (name, (value, _)), checked in zip(
+                arguments.items(), self._arguments.values(), strict=True
+            )
+        }
         self._unknowns = tuple(a for a in self._arguments.values() if isinstance(a, Unknown))
+        self.needs = tuple(
+            Need(each.name, name, self._supports[name])
+            for name, each in self._arguments.items()
+            if isinstance(each, Condition)
+        )
 
-    def _values(self, points: Floats) -> list[Floats]:
-        """Each argument at each point. The unknowns among them are the first columns."""
-        columns = iter(points.T)
-        return [
-            next(columns) if isinstance(argument, Unknown) else np.full(len(points), argument)
-            for argument in self._arguments.values()
-        ]
+    def _values(self, points: Floats, conditions: Conditions | None = None) -> Floats:
+        """(arguments, points, rows), with one row unless an argument is a condition. The unknowns
+        among them are the first columns of the points. A condition that is not given is NaN."""
+        rows = len(conditions) if conditions and self.needs else 1
+        values, columns = np.empty((len(self._arguments), len(points), rows)), iter(points.T)
+        for own, argument in zip(values, self._arguments.values(), strict=True):
+            if isinstance(argument, Unknown):
+                own[:] = next(columns)[:, None]
+            elif isinstance(argument, Condition):
+                own[:] = conditions[argument.name] if conditions else np.nan
+            else:
+                own[:] = argument
+        return values
+
+    def _tensors(self, request: Request, dtype: torch.dtype) -> list[Tensor]:
+        """Each argument, shaped (points, 1, 1), or with conditions (points, n, 1)."""
+        values = torch.from_numpy(self._values(request.points, request.conditions))
+        values = values.to(request.device, dtype)
+        return list((for_draws(values, request.n) if self.needs else values)[..., None])
+
+    def _known(self, name: str, otherwise: float) -> float:
+        argument = self._arguments[name]
+        return argument if isinstance(argument, float) else otherwise
 
     def _of_unknowns(self, each: Sequence[Any]) -> list[Any]:
         """Of one item for each argument, those that belong to the unknown ones."""
@@ -35,10 +70,16 @@ class BuiltIn(Simulator):
         return [item for item, argument in pairs if isinstance(argument, Unknown)]
 
     def _check(self, point: Floats) -> None:
-        for (name, support), value in zip(
-            self._supports.items(), self._values(point[None]), strict=True
-        ):
-            support.check(name, float(value[0]))
+        values = self._values(point[None]).ravel().tolist()
+        for (name, support), value in zip(self._supports.items(), values, strict=True):
+            if not isinstance(self._arguments[name], Condition):
+                support.check(name, value)
+
+    def _check_order(self, point: Floats, closed: bool) -> None:
+        """That the second of two arguments is above the first, unless one is a condition."""
+        low, high = self._values(point[None]).ravel().tolist()
+        if not math.isnan(low + high):
+            Support(low, closed=closed).check(list(self._arguments)[1], high)
 
     def __repr__(self) -> str:
         return describe(self, self._given)
@@ -50,11 +91,6 @@ class ClosedForm(BuiltIn):
     def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
         """Draws (points, n, d) and, if asked, their derivative in each argument."""
         raise NotImplementedError
-
-    def _tensors(self, request: Request, dtype: torch.dtype) -> list[Tensor]:
-        """Each argument, shaped (points, 1, 1)."""
-        values = torch.from_numpy(np.stack(self._values(request.points)))
-        return list(values.to(request.device, dtype)[..., None, None])
 
     def draw(self, request: Request) -> Tensor:
         return self._formula(request, False)[0]
@@ -79,3 +115,42 @@ def random_words(request: Request) -> Tensor:
         firsts = torch.arange(request.strata, device=request.device) << 32
         words = ((words.view(-1, request.strata) + firsts) // request.strata).view(-1, 1)
     return words
+
+
+def standard_normal(request: Request) -> Tensor:
+    """(n, 1), in float64."""
+    if request.strata:
+        return torch.special.ndtri((random_words(request).double() + 0.5) / 2**32)
+    own = generator(request)
+    return torch.randn(request.n, 1, generator=own, dtype=torch.float64, device=request.device)
+
+
+def count(name: str, value: Any, least: int = 1) -> tuple[int | Condition, tuple[Need, ...]]:
+    """A whole number or a condition, with what that needs of its column."""
+    if isinstance(value, Condition):
+        return value, (Need(value.name, name, Support(least, closed=True), whole=True),)
+    return whole_number(name, value, least), ()
+
+
+def typical(value: float | Condition, conditions: Conditions | None) -> float:
+    if not isinstance(value, Condition):
+        return value
+    assert conditions is not None
+    return float(np.median(conditions[value.name]))
+
+
+def by_counts(
+    request: Request, counts: Mapping[str, int | Condition], draw: Callable[..., Tensor]
+) -> Tensor:
+    """`draw(request, **counts)`, with n as its second-last axis. Counts set the length of a loop,
+    so draws that differ in one are made apart."""
+    varying = {name: each.name for name, each in counts.items() if isinstance(each, Condition)}
+    if not varying:
+        return draw(request, **counts)
+    assert request.conditions is not None
+    groups, parts = list(request.conditions.groups(request.n, tuple(varying.values()))), []
+    for k, draws in enumerate(groups):
+        own, seed = request.conditions.of_draws(draws), subseed(request.seed, "count", k)
+        values = {**counts, **{name: int(own[column][0]) for name, column in varying.items()}}
+        parts.append(draw(request._replace(n=len(draws), seed=seed, conditions=own), **values))
+    return torch.cat(parts, -2)[..., np.argsort(np.concatenate(groups)), :]

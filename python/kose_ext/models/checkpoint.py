@@ -28,6 +28,7 @@ class Call(NamedTuple):
     point: Floats
     n: int
     seed: int
+    conditions: tuple[float, ...] = ()  # in the order of the model's needs
 
 
 class Outcome(NamedTuple):
@@ -35,6 +36,7 @@ class Outcome(NamedTuple):
     names: Names | None = None
     cause: Cause | None = None
     retried: bool = False  # whether the whole call raised, and was made again in pieces
+    shape: tuple[int, ...] = ()  # of one draw, if it has several axes
 
 
 class Identity(NamedTuple):
@@ -51,26 +53,29 @@ def _line(document: dict[str, Any]) -> bytes:
 
 
 def _encoded(call: Call, outcome: Outcome) -> bytes:
-    draws, names, cause, retried = outcome
+    draws, names, cause, retried, shape = outcome
     document = {
         "point": call.point.tolist(),
         "n": call.n,
         "seed": call.seed,
         "draws": None if draws is None else np.ma.masked_invalid(draws).tolist(),
     }
-    extras = {"names": names, "cause": cause and cause[:3], "retried": retried}
+    extras: dict[str, Any] = {"names": names, "cause": cause and cause[:3], "retried": retried}
+    extras |= {"conditions": call.conditions, "shape": shape}
     return _line(document | {key: value for key, value in extras.items() if value})
 
 
 def _decoded(line: bytes) -> tuple[Call, Outcome]:
     saved = json.loads(line)
-    call = Call(np.array(saved["point"], dtype=float), int(saved["n"]), int(saved["seed"]))
+    point, conditions = np.array(saved["point"], dtype=float), saved.get("conditions", ())
+    call = Call(point, int(saved["n"]), int(saved["seed"]), tuple(map(float, conditions)))
     draws = None if saved["draws"] is None else np.array(saved["draws"], dtype=float)
     names = tuple(map(str, saved["names"])) if "names" in saved else None
     cause = Cause._make([*map(str, saved["cause"]), None]) if "cause" in saved else None
     if cause is None if draws is None else draws.ndim != 2 or len(draws) != call.n:
         raise ValueError("its draws are missing")
-    return call, Outcome(draws, names, cause, bool(saved.get("retried")))
+    shape = tuple(map(int, saved.get("shape", ())))
+    return call, Outcome(draws, names, cause, bool(saved.get("retried")), shape)
 
 
 class Checkpoint:
@@ -144,7 +149,7 @@ class Checkpoint:
 
     def find(self, call: Call) -> Outcome | None:
         for saved, outcome in self._calls.get(call.seed, ()):
-            if saved.n == call.n and np.allclose(saved.point, call.point, _SAME_POINT, atol=0):
+            if saved[1:] == call[1:] and np.allclose(saved.point, call.point, _SAME_POINT, atol=0):
                 return outcome
         return None
 

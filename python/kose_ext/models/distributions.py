@@ -11,15 +11,15 @@ from torch import Tensor
 
 from .._checks import Floats
 from .._ops import stepwise
-from .._ops.problems import EXPONENTIAL, TABULATED, UNIFORM, Input
+from .._ops.problems import EXPONENTIAL, MOST_ROW_TABLES, TABULATED, UNIFORM, Input
 from . import tables
-from .built_in import BuiltIn, random_words
-from .parameter import POSITIVE, REAL, Parameter, Support, Unknown
+from .built_in import BuiltIn, Value, random_words
+from .conditions import Condition, Conditions
+from .parameter import POSITIVE, REAL, Support, Unknown
 from .protocol import Request
 
 __all__ = ["Constant", "Exponential", "Gamma", "LogNormal", "Uniform", "Weibull"]
 
-Value = float | Parameter
 # The scale, the shift, and for each argument the derivatives that csrc's Input::affine lists.
 Affine = tuple[Any, Any, Sequence[tuple[Any, Any, Any]]]
 
@@ -36,6 +36,16 @@ def _fixed_table(
     dtype: torch.dtype,
 ) -> Tensor:
     return _to_tensor(tabulate(shape, False)[None], device, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _row_tables(
+    tabulate: Callable[[float, bool], Floats],
+    shapes: tuple[float, ...],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> Tensor:
+    return _to_tensor(np.stack([tabulate(each, False) for each in shapes]), device, dtype)
 
 
 class Distribution(BuiltIn):
@@ -57,30 +67,44 @@ class Distribution(BuiltIn):
         raise NotImplementedError
 
     def _input(
-        self, points: Floats, tangents: bool, device: torch.device, dtype: torch.dtype
+        self,
+        points: Floats,
+        tangents: bool,
+        device: torch.device,
+        dtype: torch.dtype,
+        conditions: Conditions | None = None,
     ) -> Input:
-        values = self._values(points)
+        values = self._values(points, conditions)
         scale, shift, derivatives = self._affine(*values)
         columns = [scale, shift]
         for each in self._of_unknowns(derivatives) if tangents else ():
             columns += each
-        affine = np.empty((len(points), len(columns)))
+        affine = np.empty((*values.shape[1:], len(columns)))
         for index, column in enumerate(columns):
-            affine[:, index] = column
-        coefficients = _to_tensor(affine, device, dtype)
+            affine[..., index] = column
+        coefficients = _to_tensor(affine if self.needs else affine[:, 0], device, dtype)
         if self._law != TABULATED:
             return Input(self._law, coefficients)
         shape, tabulate = self._arguments[self._shape], type(self)._table
+        shapes = values[list(self._arguments).index(self._shape)]
         if isinstance(shape, Unknown):
-            shapes = values[list(self._arguments).index(self._shape)]
-            table = _to_tensor(np.stack([tabulate(float(s), True) for s in shapes]), device, dtype)
-        else:
-            table = _fixed_table(tabulate, shape, device, dtype)
-        moves = tangents and isinstance(shape, Unknown)
-        return Input(self._law, coefficients, table, moves)
+            table = np.stack([tabulate(each, True) for each in shapes[:, 0].tolist()])
+            return Input(self._law, coefficients, _to_tensor(table, device, dtype), tangents)
+        if not isinstance(shape, Condition):
+            return Input(self._law, coefficients, _fixed_table(tabulate, shape, device, dtype))
+        distinct, numbers = np.unique(shapes[0], return_inverse=True)
+        if len(distinct) > MOST_ROW_TABLES:
+            raise ValueError(
+                f"The condition {shape.name!r} has {len(distinct):,} different values, and a "
+                f"{self._shape} can take {MOST_ROW_TABLES:,}. Round it to three digits."
+            )
+        by_row = _row_tables(tabulate, tuple(distinct.tolist()), device, dtype)
+        return Input(self._law, coefficients, by_row, False, torch.from_numpy(numbers).to(device))
 
     def _sample(self, request: Request, tangents: bool) -> tuple[Tensor, Tensor]:
-        source = self._input(request.points, tangents, request.device, torch.float64)
+        source = self._input(
+            request.points, tangents, request.device, torch.float64, request.conditions
+        )
         return stepwise.draw(source, random_words(request))
 
     def draw(self, request: Request) -> Tensor:
@@ -89,7 +113,7 @@ class Distribution(BuiltIn):
     def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
         return self._sample(request, True)
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         mean = float(data.mean()) or float(data.std())
         if self._law != UNIFORM:
             mean = abs(mean)
@@ -98,14 +122,10 @@ class Distribution(BuiltIn):
     def _with_mean(self, mean: float, variation: float = 1.0) -> Floats:
         return np.array(self._of_unknowns(self._matching(mean, variation)), dtype=float)
 
-    def _known_mean(self) -> float | None:
-        return (
-            None if self._unknowns else self._mean(*(v[0] for v in self._values(np.empty((1, 0)))))
-        )
-
-    def _known(self, name: str, otherwise: float) -> float:
-        argument = self._arguments[name]
-        return otherwise if isinstance(argument, Unknown) else argument
+    def _known_mean(self, conditions: Conditions | None) -> float | None:
+        if self._unknowns or (self.needs and not conditions):
+            return None
+        return self._mean(*np.median(self._values(np.empty((1, 0)), conditions)[:, 0], 1))
 
 
 def durations(name: str, distribution: Any) -> Distribution:
@@ -113,7 +133,8 @@ def durations(name: str, distribution: Any) -> Distribution:
     if not isinstance(distribution, Distribution):
         raise TypeError(
             f"{name} must be Exponential, Gamma, LogNormal, Weibull, Uniform or Constant from "
-            f"kose_ext.models, not {distribution!r}. For other inputs, write a kose.Model."
+            f"kose_ext.models, which are never negative, not {distribution!r}. For other inputs, "
+            "write a kose.Model."
         )
     if distribution._law != UNIFORM:
         return distribution
@@ -130,22 +151,30 @@ def durations(name: str, distribution: Any) -> Distribution:
 
 
 class Exponential(Distribution):
-    """Mean 1 / rate."""
+    """Give its `rate`, or its `mean`, which is 1 / rate."""
 
     _law = EXPONENTIAL
 
-    def __init__(self, rate: Value) -> None:
-        super().__init__(rate=(rate, POSITIVE))
+    def __init__(self, rate: Value | None = None, *, mean: Value | None = None) -> None:
+        if (rate is None) == (mean is None):
+            raise TypeError("Exponential takes either a rate or a mean. Give one of them.")
+        super().__init__(
+            **{"rate": (rate, POSITIVE)} if mean is None else {"mean": (mean, POSITIVE)}
+        )
+
+    def _converted(self, value: Any) -> Any:
+        """A mean to the argument, or the argument to a mean."""
+        return 1 / value if "rate" in self._arguments else value
 
     def _affine(self, *values: Floats) -> Affine:
-        scale = 1 / values[0]
-        return scale, 0, [(-(scale**2), 0, 0)]
+        scale = self._converted(values[0])
+        return scale, 0, [(-(scale**2) if "rate" in self._arguments else 1, 0, 0)]
 
     def _matching(self, mean: float, variation: float) -> Sequence[float]:
-        return [1 / mean]
+        return [self._converted(mean)]
 
     def _mean(self, *values: float) -> float:
-        return 1 / values[0]
+        return self._converted(values[0])
 
 
 class Gamma(Distribution):
@@ -222,8 +251,7 @@ class Uniform(Distribution):
 
     def _check(self, point: Floats) -> None:
         super()._check(point)
-        low, high = (float(each[0]) for each in self._values(point[None]))
-        Support(low).check("high", high)
+        self._check_order(point, closed=False)
 
     def _affine(self, *values: Floats) -> Affine:
         low, high = values

@@ -22,7 +22,7 @@ class Cause(NamedTuple):
 
     summary: str  # such as "KeyError: 'a' at rate=2.0"
     advice: str
-    trace: str
+    trace: str  # empty if nothing was raised
     error: Exception | None = None
 
     @classmethod
@@ -30,12 +30,16 @@ class Cause(NamedTuple):
         trace = "".join(traceback.format_exception(error))
         return cls(f"{type(error).__name__}: {error} at {where}", advice, trace, error)
 
+    @property
+    def verb(self) -> str:
+        return "raised" if self.trace else "gave"
+
     def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
         return Cause, (self.summary, self.advice, self.trace)
 
     def as_error(self, opening: str = "The simulator raised", advice: str = "") -> SimulatorError:
         error = SimulatorError(f"{opening} {self.summary}. {advice or self.advice}".strip())
-        error.__cause__ = self.error or RuntimeError(self.trace)
+        error.__cause__ = self.error or (RuntimeError(self.trace) if self.trace else None)
         return error
 
 
@@ -76,6 +80,6 @@ def refusal(tallies: Sequence[Tally], where: str, remedy: str = "") -> Exception
     failed, draws = counts_of(tallies)
     count = f"{failed:,} of {draws:,} draws {where}"
     if cause := first_cause(tallies):
-        return cause.as_error(f"{count} failed. The simulator first raised", remedy)
+        return cause.as_error(f"{count} failed. The simulator first {cause.verb}", remedy)
     remedy = remedy or "Mend it, or give starts and bounds within which it works."
     return ValueError(f"The simulator's output is invalid (NaN or infinite) in {count}. {remedy}")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats
-from .built_in import ClosedForm, generator, random_words
-from .distributions import Value
+from .built_in import ClosedForm, Value, standard_normal
+from .conditions import Conditions
 from .parameter import POSITIVE, REAL, Support
 from .protocol import Request
 
@@ -30,11 +30,7 @@ class GAndK(ClosedForm):
 
     def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
         a, b, g, k = self._tensors(request, torch.float64)
-        if request.strata:
-            z = torch.special.ndtri((random_words(request).double() + 0.5) / 2**32)
-        else:
-            size = request.n, 1
-            z = torch.randn(size, generator=generator(request), dtype=a.dtype, device=a.device)
+        z = standard_normal(request)
         log_stretch, skew = z.square().log1p(), torch.tanh(g * z / 2)
         tail = z * torch.exp(k * log_stretch)
         standard = (1 + _C * skew) * tail
@@ -43,6 +39,6 @@ class GAndK(ClosedForm):
         by_g = b * _C / 2 * (1 - skew.square()) * z * tail
         return a + b * standard, (torch.ones_like(a), standard, by_g, b * standard * log_stretch)
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         low, median, high = np.quantile(data, [0.25, 0.5, 0.75])
         return np.array(self._of_unknowns([median, (high - low) / 1.35 or data.std(), 0.0, 0.1]))

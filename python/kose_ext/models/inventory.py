@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Floats, subseed, whole_number
-from .built_in import BuiltIn
-from .distributions import Distribution, Value, durations
-from .parameter import REAL, Support, Unknown
-from .protocol import Request, describe, prefixed
+from .._checks import Floats, subseed
+from .built_in import BuiltIn, Value, by_counts, count, typical
+from .conditions import Condition, Conditions
+from .distributions import Distribution, durations
+from .parameter import REAL, Support
+from .protocol import Request, describe, needs_of, prefixed
 
 __all__ = ["Inventory"]
 
@@ -31,11 +32,11 @@ class Inventory(BuiltIn):
         demand: Distribution,
         reorder_point: Value,
         order_up_to: Value,
-        periods: int,
-        lead_time: int = 0,
+        periods: int | Condition,
+        lead_time: int | Condition = 0,
     ) -> None:
         super().__init__(reorder_point=(reorder_point, REAL), order_up_to=(order_up_to, REAL))
-        low, high = (None if isinstance(a, Unknown) else a for a in self._arguments.values())
+        low, high = (a if isinstance(a, float) else None for a in self._arguments.values())
         super().__init__(
             reorder_point=(
                 reorder_point,
@@ -44,8 +45,9 @@ class Inventory(BuiltIn):
             order_up_to=(order_up_to, REAL if low is None else Support(low, closed=True)),
         )
         self.demand = durations("demand", demand)
-        self.periods = whole_number("periods", periods)
-        self.lead_time = whole_number("lead_time", lead_time, least=0)
+        self.periods, for_periods = count("periods", periods)
+        self.lead_time, for_lead_time = count("lead_time", lead_time, least=0)
+        self.needs += needs_of("demand", self.demand) + for_periods + for_lead_time
         self._split = len(self.demand.unknowns)
         self._unknowns = prefixed("demand", self.demand) + self._unknowns
 
@@ -53,12 +55,16 @@ class Inventory(BuiltIn):
         return False
 
     def draw(self, request: Request) -> Tensor:
-        policy = torch.from_numpy(np.stack(self._values(request.points[:, self._split :])))
-        low, high = policy.to(request.device)[..., None]
+        counts = {"periods": self.periods, "lead_time": self.lead_time}
+        return by_counts(request, counts, self._simulate)
+
+    def _simulate(self, request: Request, periods: int, lead_time: int) -> Tensor:
+        policy = request._replace(points=request.points[:, self._split :])
+        low, high = (each[..., 0] for each in self._tensors(policy, torch.float64))
         stock = position = high.expand(-1, request.n)
         total = torch.zeros_like(stock)
-        on_order = collections.deque([total] * self.lead_time)
-        for period in range(self.periods):
+        on_order = collections.deque([total] * lead_time)
+        for period in range(periods):
             order = (high - position) * (position < low)
             on_order.append(order)
             own = request._replace(
@@ -69,16 +75,15 @@ class Inventory(BuiltIn):
             position = position + order - demand
             stock = stock + on_order.popleft() - demand
             total = total + stock.clamp(min=0)
-        return (total / self.periods).where(low <= high, torch.nan)[..., None]
+        return (total / periods).where(low <= high, torch.nan)[..., None]
 
     def _check(self, point: Floats) -> None:
         self.demand._check(point[: self._split])
-        low, high = (float(each[0]) for each in self._values(point[None, self._split :]))
-        Support(low, closed=True).check("order_up_to", high)
+        self._check_order(point[self._split :], closed=True)
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         stock = float(np.abs(data).mean())
-        demand = self.demand._with_mean(stock / (3 + self.lead_time))
+        demand = self.demand._with_mean(stock / (3 + typical(self.lead_time, conditions)))
         return np.concatenate([demand, self._of_unknowns([stock / 2, 2 * stock])])
 
     def __repr__(self) -> str:

@@ -91,14 +91,18 @@ class Support(NamedTuple):
     upper: float = math.inf
     closed: bool = False
 
+    def holds(self, values: Any) -> Any:
+        if self.closed:
+            return (self.lower <= values) & (values <= self.upper) & np.isfinite(values)
+        return (self.lower < values) & (values < self.upper)
+
     def check(self, name: str, value: float) -> None:
-        on_edge = self.closed and value in self[:2] and math.isfinite(value)
-        if not (self.lower < value < self.upper or on_edge):
-            ends = "[]" if self.closed else "()"
-            raise ValueError(
-                f"{name} must lie in {ends[0]}{self.lower:g}, {self.upper:g}{ends[1]}, not "
-                f"{value:g}."
-            )
+        if not self.holds(value):
+            raise ValueError(f"{name} must lie in {self}, not {value:g}.")
+
+    def __str__(self) -> str:
+        ends = "[]" if self.closed else "()"
+        return f"{ends[0]}{self.lower:g}, {self.upper:g}{ends[1]}"
 
 
 REAL, POSITIVE, NOT_NEGATIVE = Support(), Support(0), Support(0, closed=True)
@@ -126,7 +130,9 @@ def built_in_argument(name: str, value: Any, support: Support) -> Unknown | floa
         support.check(name, float(value))
         return float(value)
     if not isinstance(value, Parameter) or value._start.ndim:
-        raise TypeError(f"{name} must be one number or kose.Parameter(), not {value!r}.")
+        raise TypeError(
+            f"{name} must be one number, a kose.Parameter or a kose.Condition, not {value!r}."
+        )
     (unknown,) = flatten(name, value)
     if value.start is not None:
         support.check(f"The start of {name}", unknown.start)

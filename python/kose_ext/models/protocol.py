@@ -1,12 +1,14 @@
 """What a model gives the calibration: `Simulator`, which answers a `Request`.
 
-Only `parameter_names` and `sample` are for users. The rest is internal, and may change.
+Only `parameter_names`, `condition_names` and `sample` are for users. The rest is internal, and may
+change.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ from .._checks import Floats, seed_or_fresh, subseed, whole_number
 from .._columns import Names
 from .._parallel import NO_PROGRESS, Progress
 from .checkpoint import Checkpoint
+from .conditions import Conditions, Need, read_conditions
 from .failures import Tally
 from .parameter import Support, Unknown, as_point
 
@@ -39,6 +42,9 @@ class Request(NamedTuple):
     columns: Names | None = None  # the data's
     tallies: list[Tally] | None = None  # where a fit books failed draws; without it, they raise
     checkpoint: Checkpoint | None = None
+    shape: tuple[int, ...] = ()  # of one observation
+    conditions: Conditions | None = None  # with these, a failed draw is left as NaN
+    redrawing: bool = False  # these replace failed draws, so no share of them makes a point invalid
 
 
 def to_numpy(tensor: Tensor) -> Floats:
@@ -60,10 +66,11 @@ class Simulator:
     without overrides `has_jacobian`."""
 
     _unknowns: tuple[Unknown, ...]
-    unbiased: ClassVar[bool] = True  # whether its pathwise gradients are, so need no check
-    cheap_jacobian: ClassVar[bool] = True  # whether one costs about as little as a gradient
-    stratifies: ClassVar[bool] = False  # whether it obeys `Request.strata`
-    decades: ClassVar[float] = 3  # how far from the start the search may look
+    needs: tuple[Need, ...] = ()  # of the conditions
+    unbiased: bool = True  # whether its pathwise gradients are, so need no check
+    cheap_jacobian: bool = True  # whether one costs about as little as a gradient
+    stratifies: bool = False  # whether it obeys `Request.strata`
+    decades: float = 3  # how far from the start the search may look
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
@@ -72,6 +79,20 @@ class Simulator:
     @property
     def budget(self) -> int | None:
         """The most draws for one fit. A model that has one advances `Request.progress` itself."""
+        return None
+
+    def most_draws(self, rows: int) -> float:
+        """The same, where a round of draws has so many rows of conditions."""
+        return math.inf
+
+    @property
+    def condition_names(self) -> tuple[str, ...]:
+        """The columns that it reads from `conditions`."""
+        return tuple(dict.fromkeys(each.column for each in self.needs))
+
+    @property
+    def output_names(self) -> Names | None:
+        """Of its columns, if it has given them any."""
         return None
 
     @property
@@ -83,30 +104,32 @@ class Simulator:
         self,
         n: int,
         theta: Mapping[str, Any] | None = None,
+        conditions: Any = None,
         *,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> Tensor:
-        """`n` independent draws, of shape (n,) or (n, d), given a value for each unknown by
-        name."""
+        """`n` independent draws, of shape (n, ...), given a value for each unknown by name, and
+        for each condition one value or n."""
         point = as_point(self.parameter_names, {} if theta is None else theta)
         for unknown, value in zip(self._unknowns, point, strict=True):
             if unknown.integer and value % 1:
                 raise ValueError(f"{unknown.name} must be a whole number, not {value:g}.")
         self._check(point)
         seed = subseed(seed_or_fresh(seed), "sample")
-        request = Request(point[None], whole_number("n", n), seed, torch.device(device or CPU))
-        draws = self.draw(request)[0]
-        return draws[:, 0] if self._scalar(draws) else draws
+        rows = read_conditions(self.needs, conditions, whole_number("n", n), "draws")
+        request = Request(point[None], int(n), seed, torch.device(device or CPU), conditions=rows)
+        return self.shaped(self.draw(request)[0])
 
     def _check(self, point: Floats) -> None:
         for unknown, value in zip(self._unknowns, point, strict=True):
             Support(unknown.lower, unknown.upper, closed=True).check(unknown.name, value)
 
-    def _scalar(self, draws: Tensor) -> bool:
-        return draws.shape[-1] == 1
+    def shaped(self, draws: Tensor) -> Tensor:
+        """Draws (n, d) as a user sees them."""
+        return draws.squeeze(1)
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         """A rough value for each unknown from data (m, d), or NaN."""
         return np.full(len(self._unknowns), np.nan)
 
@@ -146,6 +169,10 @@ class Simulator:
 def describe(model: Simulator, arguments: Mapping[str, Any], *leading: str) -> str:
     parts = [*leading, *(f"{name}={value!r}" for name, value in arguments.items())]
     return f"{type(model).__name__}({', '.join(parts)})"
+
+
+def needs_of(prefix: str, model: Simulator) -> tuple[Need, ...]:
+    return tuple(each._replace(argument=f"{prefix}.{each.argument}") for each in model.needs)
 
 
 def prefixed(prefix: str, model: Simulator) -> tuple[Unknown, ...]:

@@ -1,104 +1,173 @@
-"""The G/G/c queue, on the fused native path."""
+"""The G/G/c queue, with or without abandonment, on the fused native path."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import Floats, whole_number
+from .._columns import Names
 from .._ops.dispatch import backend_for
 from .._ops.problems import SERVER_LIMIT, Paths
+from .built_in import by_counts, count, typical
+from .conditions import Condition, Conditions, Need
 from .distributions import Distribution, durations
 from .parameter import Parameter, Support, Unknown, built_in_argument
-from .protocol import Request, Simulator, describe, prefixed
+from .protocol import Request, Simulator, describe, needs_of, prefixed
 
 __all__ = ["Queue"]
 
 _SERVERS = Support(1, SERVER_LIMIT - 1, closed=True)
+_OUTPUTS = "mean", "waits", "abandoned"
 
 
-def _checked_servers(servers: int | Parameter) -> tuple[int | Parameter, tuple[Unknown, ...]]:
-    """With the unknown that it is, if any."""
+def _checked_servers(
+    servers: int | Parameter | Condition,
+) -> tuple[int | Parameter | Condition, tuple[Unknown, ...], tuple[Need, ...]]:
+    """With the unknown or the condition that it is, if any."""
+    if isinstance(servers, Condition):
+        return servers, (), (Need(servers.name, "servers", _SERVERS, whole=True),)
     if not isinstance(servers, Parameter):
-        if (count := whole_number("servers", servers)) >= SERVER_LIMIT:
+        if (number := whole_number("servers", servers)) >= SERVER_LIMIT:
             raise ValueError(f"servers must be below {SERVER_LIMIT}, not {servers}.")
-        return count, ()
+        return number, (), ()
     unknown = built_in_argument("servers", servers, _SERVERS)
     if not (isinstance(unknown, Unknown) and unknown.integer):
         raise TypeError(
             "servers must be a whole number, or an unknown one such as "
             f"Parameter(lower=1, upper=12, integer=True), not {servers!r}."
         )
-    return servers, (unknown,)
+    return servers, (unknown,), ()
+
+
+def _checked_outputs(output: str | Sequence[str]) -> Names:
+    outputs = tuple(output) if isinstance(output, list | tuple) else (str(output),)
+    if not outputs or any(each not in _OUTPUTS or outputs.count(each) > 1 for each in outputs):
+        raise ValueError(
+            f'output must be "mean", "waits" or "abandoned", or a tuple of different ones, not '
+            f"{output!r}."
+        )
+    return outputs
 
 
 class Queue(Simulator):
     """A first-come, first-served queue that starts empty.
 
-    One draw runs `kose.lindley` for `burn_in + customers` customers and keeps the last `customers`
-    waits: their mean, or with `output="waits"` all of them. It is computed in float32.
+    One draw runs `kose.lindley` for `burn_in + customers` customers and keeps the last `customers`.
+    It is computed in float32.
 
     Args:
         arrival: The distribution of the gaps between arrivals. Its unknowns are named like
             "arrival.rate".
         service: The distribution of the service times, likewise.
-        servers: A number, or a `Parameter` with `integer=True`.
+        servers: A number, a `Condition`, or a `Parameter` with `integer=True`.
+        output: Their "mean" wait, all their "waits", the share who "abandoned", or a tuple of
+            those.
+        patience: A distribution. A customer whose wait would be longer leaves at that time and is
+            not served; that time is their wait. The output then jumps with the parameters, so the
+            queue is calibrated by differences.
     """
 
     def __init__(
         self,
         arrival: Distribution,
         service: Distribution,
-        servers: int | Parameter = 1,
-        customers: int = 50,
-        burn_in: int = 10,
-        output: str = "mean",
+        servers: int | Parameter | Condition = 1,
+        customers: int | Condition = 50,
+        burn_in: int | Condition = 10,
+        output: str | Sequence[str] = "mean",
+        *,
+        patience: Distribution | None = None,
     ) -> None:
         self.arrival, self.service = durations("arrival", arrival), durations("service", service)
-        self.servers, self._servers = _checked_servers(servers)
-        self.customers = whole_number("customers", customers)
-        self.burn_in = whole_number("burn_in", burn_in, least=0)
-        if output not in ("mean", "waits"):
-            raise ValueError(f'output must be "mean" or "waits", not {output!r}.')
-        self.output = output
-        self._unknowns = prefixed("arrival", self.arrival) + prefixed("service", self.service)
-        self._unknowns += self._servers
+        self.patience = None if patience is None else durations("patience", patience)
+        self.servers, self._servers, for_servers = _checked_servers(servers)
+        self.customers, for_customers = count("customers", customers)
+        self.burn_in, for_burn_in = count("burn_in", burn_in, least=0)
+        self._outputs = _checked_outputs(output)
+        self.output = output if isinstance(output, str) else self._outputs
+        if for_customers and "waits" in self._outputs:
+            raise ValueError(
+                'With output="waits", customers is the length of a row, and cannot be a Condition.'
+            )
+        inputs = {"arrival": self.arrival, "service": self.service, "patience": self.patience}
+        self._inputs = {name: each for name, each in inputs.items() if each is not None}
+        self._unknowns = sum((prefixed(*each) for each in self._inputs.items()), ()) + self._servers
+        self.needs = sum((needs_of(*each) for each in self._inputs.items()), ())
+        self.needs += for_servers + for_customers + for_burn_in
 
     def _parts(self, points: Floats) -> list[tuple[Distribution, Floats]]:
-        split, end = len(self.arrival.unknowns), len(self._unknowns) - len(self._servers)
-        return [(self.arrival, points[..., :split]), (self.service, points[..., split:end])]
+        parts, first = [], 0
+        for each in self._inputs.values():
+            parts.append((each, points[..., first : first + len(each.unknowns)]))
+            first += len(each.unknowns)
+        return parts
 
-    def _servers_at(self, point: Floats) -> int:
-        return round(point[-1]) if isinstance(self.servers, Parameter) else self.servers
+    def _simulate(self, request: Request, customers: int, burn_in: int, tangents: bool) -> Tensor:
+        """(points, 1 + tangents, n, d), at points that have one unknown number of servers."""
+        row_servers = None
+        if isinstance(self.servers, Condition):
+            assert request.conditions is not None
+            own = request.conditions[self.servers.name]
+            servers, row_servers = int(own.max()), torch.tensor(own, device=request.device)
+        else:
+            known = self.servers
+            servers = round(request.points[0, -1]) if isinstance(known, Parameter) else known
+        keep_waits = "waits" in self._outputs
+        paths = Paths(request.n, burn_in, customers, servers, keep_waits, request.seed, row_servers)
+        inputs = [
+            each._input(points, tangents, request.device, torch.float32, request.conditions)
+            for each, points in self._parts(request.points)
+        ]
+        waits, others = backend_for(inputs[0].affine.device).simulate_queue(paths, *inputs)
+        waits = torch.cat([waits[:, None], others], 1) if tangents else waits[:, None]
+        if self._outputs in (("mean",), ("waits",)):
+            return waits
+        mean = waits.mean(-1, keepdim=True)
+        left = others.mean(-1, keepdim=True) if self.patience else 0
+        found = {"waits": waits, "mean": mean, "abandoned": left + 0 * mean}  # which keeps a NaN
+        return torch.cat([found[name] for name in self._ordered(request.columns)], -1)
 
-    def _simulate(self, request: Request, tangents: bool) -> list[Tensor]:
-        """At points that have one number of servers."""
-        paths = Paths(
-            request.n,
-            self.burn_in,
-            self.customers,
-            self._servers_at(request.points[0]),
-            self.output == "waits",
-            request.seed,
-        )
-        arrival, service = (
-            distribution._input(points, tangents, request.device, torch.float32)
-            for distribution, points in self._parts(request.points)
-        )
-        return backend_for(arrival.affine.device).simulate_queue(paths, arrival, service)
+    def _ordered(self, columns: Names | None) -> Names:
+        """The outputs in the data's order, where its columns have their names. Other names are the
+        user's own, and are matched by position."""
+        own = self._outputs
+        if not columns or len(columns) != len(own) or "waits" in own:
+            return own
+        if set(columns) == set(own):
+            return columns
+        if any(name in own and name != output for name, output in zip(columns, own, strict=True)):
+            raise ValueError(
+                f"The queue's outputs are {list(own)}, and the data's columns {list(columns)}. Put "
+                "them in the same order, or give them the same names."
+            )
+        return own
+
+    def _draw(self, request: Request, tangents: bool) -> Tensor:
+        counts = {"customers": self.customers, "burn_in": self.burn_in}
+        return by_counts(request, counts, functools.partial(self._simulate, tangents=tangents))
 
     def draw(self, request: Request) -> Tensor:
         parts = request.points[:, None] if self._servers else [request.points]
-        draws = [self._simulate(request._replace(points=each), False)[0] for each in parts]
+        draws = [self._draw(request._replace(points=each), False)[:, 0] for each in parts]
         return torch.cat(draws) if self._servers else draws[0]
 
-    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
-        draws, jacobian = self._simulate(request, True)
-        return draws, jacobian
+    def has_jacobian(self, trial: Request) -> bool:
+        return self.patience is None
 
-    def _scalar(self, draws: Tensor) -> bool:
-        return self.output == "mean"
+    def draw_with_jacobian(self, request: Request) -> tuple[Tensor, Tensor]:
+        both = self._draw(request, True)
+        return both[:, 0], both[:, 1:]
+
+    @property
+    def output_names(self) -> Names | None:
+        return None if "waits" in self._outputs else self._outputs
+
+    def shaped(self, draws: Tensor) -> Tensor:
+        return draws if "waits" in self._outputs else super().shaped(draws)
 
     def _check(self, point: Floats) -> None:
         for distribution, own in self._parts(point):
@@ -106,19 +175,23 @@ class Queue(Simulator):
         if self._servers:
             _SERVERS.check("servers", point[-1])
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         # Half-busy servers make a customer wait for about one service time.
         servers = [
             round(math.sqrt(each.lower * each.upper)) if math.isnan(each.start) else each.start
             for each in self._servers
         ]
-        load = 0.5 * self._servers_at(np.array(servers))
-        gap, service = self.arrival._known_mean(), self.service._known_mean()
+        known = self.servers
+        load = 0.5 * (servers[0] if isinstance(known, Parameter) else typical(known, conditions))
+        gap, service = (each._known_mean(conditions) for each in (self.arrival, self.service))
         service = service or (gap * load if gap else float(np.abs(data).mean()))
-        return np.concatenate(
-            [self.arrival._with_mean(service / load), self.service._with_mean(service), servers]
-        )
+        means = service / load, service, service
+        own = [
+            each._with_mean(mean) for each, mean in zip(self._inputs.values(), means, strict=False)
+        ]
+        return np.concatenate([*own, servers])
 
     def __repr__(self) -> str:
-        names = "arrival", "service", "servers", "customers", "burn_in", "output"
+        names = ["arrival", "service", "servers", "customers", "burn_in", "output"]
+        names += ["patience"] * (self.patience is not None)
         return describe(self, {name: getattr(self, name) for name in names})

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, whole_number
-from .built_in import ClosedForm, generator
-from .distributions import Value
+from .built_in import ClosedForm, Value, generator
+from .conditions import Conditions
 from .parameter import POSITIVE, Support
 from .protocol import Request, describe
 
@@ -34,7 +34,7 @@ class StochasticVolatility(ClosedForm):
         self.steps = whole_number("steps", steps)
 
     def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
-        exact_phi, kappa, sigma = self._tensors(request, torch.float64)
+        exact_phi, kappa, sigma = (each.mT for each in self._tensors(request, torch.float64))
         stationary = (1 - exact_phi.square()).rsqrt().float()
         phi, kappa, sigma = exact_phi.float(), kappa.float(), sigma.float()
         # Time runs down the middle axis until the end, so that each step is contiguous.
@@ -54,10 +54,10 @@ class StochasticVolatility(ClosedForm):
         changes = sigma / 2 * by_phi, 1 / kappa, h / 2
         return returns.mT, [(returns * each).mT for each in changes]
 
-    def _scalar(self, draws: Tensor) -> bool:
-        return False
+    def shaped(self, draws: Tensor) -> Tensor:
+        return draws
 
-    def guess(self, data: Floats) -> Floats:
+    def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         return np.array(self._of_unknowns([0.7, float(np.abs(data).mean()), 0.5]))
 
     def __repr__(self) -> str:

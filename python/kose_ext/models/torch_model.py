@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import Floats, subseed
 from .._columns import Names, names_of
+from .conditions import Conditions
 from .failures import Cause
 from .protocol import Request, Score, pull_back, to_numpy
 from .wrapper import Wrapper
@@ -51,16 +52,17 @@ def _jacobian(draws: Tensor, theta: Tensor) -> Tensor:
 
 
 class Model(Wrapper):
-    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n,) or (n, d),
-    or a dict of those.
+    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n, ...), or a
+    dict of those.
 
     It draws from torch's global generator, which is seeded for it and restored afterwards. Its
     unknowns come as float64 tensors, or in torch's default dtype if it rejects those. A fit checks
     its gradients against differences, and uses differences where they are biased.
 
     Args:
-        parameters: A `Parameter` for each unknown. Other values are passed on as they are, but
-            for CPU tensors, which are moved to the device of the fit.
+        parameters: A `Parameter` for each unknown. A `Condition` comes as a tensor (n,), with a
+            value for each draw. Other values are passed on as they are, but for CPU tensors, which
+            are moved to the device of the fit.
     """
 
     unbiased = cheap_jacobian = False
@@ -71,11 +73,15 @@ class Model(Wrapper):
         super().__init__(simulate, parameters)
         self._dtypes = [torch.float64, torch.get_default_dtype()]
 
-    def _call(self, theta: Tensor, n: int, seed: int) -> Any:
+    def _call(self, theta: Tensor, n: int, seed: int, conditions: Conditions | None) -> Any:
         fixed = {
             name: value.to(theta.device) if isinstance(value, Tensor) and value.is_cpu else value
             for name, value in self._fixed.items()
         }
+        if conditions:
+            fixed |= {
+                each.argument: theta.new_tensor(conditions[each.column]) for each in self.needs
+            }
         with _seeded(seed, theta.device):
             return self._simulate(n, **fixed, **self._by_name(theta))
 
@@ -92,7 +98,8 @@ class Model(Wrapper):
         if isinstance(output, Mapping):
             output, names = torch.cat([each.reshape(n, -1) for each in parts], 1), names_of(output)
         wide = output.dtype if output.dtype == torch.float32 else torch.float64
-        return self._ordered(output.to(request.device, wide).reshape(n, -1), names, request)
+        draws = output.to(request.device, wide).reshape(n, -1)
+        return self._ordered(draws, names, tuple(output.shape[1:]), request)
 
     def _once(
         self, request: Request, point: Floats, n: int, seed: int
@@ -102,7 +109,7 @@ class Model(Wrapper):
         for dtype in self._dtypes:
             theta = torch.tensor(point, dtype=dtype, device=request.device, requires_grad=graph)
             try:
-                output = self._call(theta, n, seed)
+                output = self._call(theta, n, seed, request.conditions)
             except Exception as error:
                 cause = self._cause(point, error)
                 continue
@@ -110,8 +117,9 @@ class Model(Wrapper):
             return self._checked(output, n, request), theta
         return cause
 
-    def _run(self, request: Request, point: Floats, n: int, seed: int) -> tuple[Tensor, Tensor]:
+    def _run(self, request: Request, point: Floats) -> tuple[Tensor, Tensor]:
         """The same, less any failed draws. It raises FloatingPointError at an invalid point."""
+        n, seed = request.n, request.seed
         found = self._once(request, point, n, seed)
         cause = found if isinstance(found, Cause) else None
         if request.tallies is None:
@@ -141,15 +149,16 @@ class Model(Wrapper):
     ) -> list[Tensor]:
         """Runs chunks of `size` draws at each point. `finish(draws, theta)` gives tensors whose
         second-last axis joins across the chunks; those are stacked across the points."""
-        chunks = [
-            (min(size, request.n - first), subseed(request.seed, "chunk", first))
-            for first in range(0, request.n, size)
-        ]
+        chunks, rows = [], request.conditions
+        for first in range(0, request.n, size):
+            n, seed = min(size, request.n - first), subseed(request.seed, "chunk", first)
+            own = rows and rows.of_draws(np.arange(first, first + n))
+            chunks.append(request._replace(n=n, seed=seed, conditions=own))
         results: list[list[Tensor] | None] = []
         for point in request.points:
             try:
                 with torch.set_grad_enabled(graph):
-                    parts = [finish(*self._run(request, point, *chunk)) for chunk in chunks]
+                    parts = [finish(*self._run(chunk, point)) for chunk in chunks]
                 results.append([torch.cat(each, -2).detach() for each in zip(*parts, strict=True)])
             except FloatingPointError:
                 results.append(None)

@@ -8,9 +8,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+from torch import Tensor
 
 from .._checks import Floats
-from .._columns import Names, order_of
+from .._columns import Names, check_axes, order_of
+from .conditions import Condition, Need
 from .failures import Cause, Tally, stand_ins
 from .parameter import Parameter, flatten
 from .protocol import Request, Simulator, describe
@@ -21,7 +23,9 @@ _OF_VALUES = ValueError, ArithmeticError, AssertionError
 
 class _Brief:
     def __init__(self, value: Any) -> None:
-        self._text = repr(value) if isinstance(value, Parameter) else reprlib.repr(value)
+        self._text = (
+            repr(value) if isinstance(value, Parameter | Condition) else reprlib.repr(value)
+        )
 
     def __repr__(self) -> str:
         return self._text
@@ -35,10 +39,23 @@ class Wrapper(Simulator):
         if not callable(simulate):
             raise TypeError(f"simulate must be a function, not {simulate!r}.")
         self._simulate, self._given = simulate, dict(arguments)
-        self._fixed = {k: v for k, v in arguments.items() if not isinstance(v, Parameter)}
-        self._shapes = {k: v._start.shape for k, v in arguments.items() if k not in self._fixed}
+        self._fixed = {
+            k: v for k, v in arguments.items() if not isinstance(v, Parameter | Condition)
+        }
+        self._shapes = {k: v._start.shape for k, v in arguments.items() if isinstance(v, Parameter)}
+        self.needs = tuple(
+            Need(v.name, k) for k, v in arguments.items() if isinstance(v, Condition)
+        )
         self._unknowns = tuple(each for k in self._shapes for each in flatten(k, arguments[k]))
         self._columns: Names | None = None
+        self._shape: tuple[int, ...] = ()  # of the latest draw
+
+    @property
+    def output_names(self) -> Names | None:
+        return self._columns
+
+    def shaped(self, draws: Tensor) -> Tensor:
+        return draws.reshape(-1, *self._shape) if len(self._shape) > 1 else super().shaped(draws)
 
     def _by_name(self, point: Any) -> dict[str, Any]:
         """The unknown arguments, as views of a flat array or tensor, but for whole numbers."""
@@ -70,20 +87,26 @@ class Wrapper(Simulator):
             )
         return ""
 
-    def _cause(self, point: Floats, error: Exception) -> Cause:
-        where = ", ".join(f"{k}={np.array(v).tolist()!r}" for k, v in self._by_name(point).items())
+    def _cause(self, point: Floats, error: Exception, /, **conditions: float) -> Cause:
+        values = {**self._by_name(point), **conditions}
+        where = ", ".join(f"{k}={np.array(v).tolist()!r}" for k, v in values.items())
         return Cause.of(error, where or "its fixed values", self._advice(error))
 
     def _check_shape(self, shape: tuple[int, ...], n: int) -> None:
-        if len(shape) not in (1, 2) or shape[0] != n or 0 in shape:
+        if shape[:1] != (n,) or 0 in shape:
             raise ValueError(
                 f"Asked for n = {n} draws, the simulator returned shape {shape}. It must return "
-                "one row for each draw: (n,) or (n, d)."
+                "one row for each draw: (n,) or (n, ...)."
             )
 
-    def _ordered(self, draws: Any, names: Names | None, request: Request) -> Any:
-        """With named columns in the data's order, or else in the order in which they first came."""
+    def _ordered(
+        self, draws: Any, names: Names | None, shape: tuple[int, ...], request: Request
+    ) -> Any:
+        """With named columns in the data's order, or else in the order in which they first came.
+        `shape` is one draw's, before it was flattened."""
+        self._shape = shape
         if names is None:
+            check_axes(shape, request.shape)
             return draws
         self._columns = self._columns or names
         return draws[:, order_of(names, request.columns or self._columns)]
@@ -91,13 +114,17 @@ class Wrapper(Simulator):
     def _tally(
         self, request: Request, point: Floats, good: np.ndarray, cause: Cause | None, more: int = 0
     ) -> np.ndarray | None:
-        """Books a point's failed draws, and `more` that were made again. Gives `stand_ins`."""
+        """Books a point's failed draws, and `more` that were made again. Gives `stand_ins`,
+        but not under conditions, where one draw cannot stand for another."""
         assert request.tallies is not None
         if cause and cause.error:  # its frames may hold a whole simulation
             traceback.clear_frames(cause.error.__traceback__)
         failed = len(good) - int(good.sum()) + more
         request.tallies.append(Tally(point, len(good) + more, failed, request.exploring, cause))
-        return stand_ins(good)
+        indices = stand_ins(good)
+        if request.conditions and (indices is not None or request.redrawing):
+            return np.arange(len(good))
+        return indices
 
     def __repr__(self) -> str:
         return describe(self, {k: _Brief(value) for k, value in self._given.items()}, self._name)

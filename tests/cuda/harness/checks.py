@@ -244,6 +244,8 @@ def queue(backend):
     for k, setting in enumerate(settings):
         sources = (inputs[j % 4]._input(points, True, "cpu", DOUBLE) for j in (k, k + 1))
         twins.check_queue(backend, Paths(*setting, 2**40 + k), *sources)
+        for impatient in False, True:
+            twins.check_queue_by_row(backend, setting[0], *setting[3:], impatient)
 
 
 def through_the_public_functions(backend):

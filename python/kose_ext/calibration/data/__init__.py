@@ -1,1 +1,1 @@
-"""The observations: their checks, how their rows depend on each other, and smaller stand-ins."""
+"""The observations: their checks, windows and features, and how their rows depend on each other."""

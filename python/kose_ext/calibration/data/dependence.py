@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._checks import TINY, Floats, whole_number
 
 _BARTLETT_DOF = 1.5  # for each window's length in the data
+_LEAST_SEEN = 0.5  # of the variance; the rule for what lags miss holds only while that is small
 # Serial correlation is reported if its sum over the first lags would move a standard error by 5%,
 # and is this unlikely by chance, in each of the two tests.
 _TESTED_LAGS, _ROWS_PER_LAG, _CORRELATION_THAT_MATTERS, _CHANCE = 10, 5, 0.05, 0.0005
@@ -25,7 +26,7 @@ def covariance_of_mean(replicates: Floats) -> Floats:
     return products(errors, errors) / (len(errors) * (len(errors) - 1))
 
 
-def _group_indices(groups: Any, m: int) -> np.ndarray:
+def group_indices(groups: Any, m: int) -> np.ndarray:
     labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
     if labels.shape != (m,):
         raise ValueError(
@@ -41,16 +42,23 @@ def _group_indices(groups: Any, m: int) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1]
 
 
-class Dependence:
-    """Independent rows, independent `groups` of rows, or correlation up to `lags` rows apart."""
+def most_lags(m: int, unknowns: int) -> int:
+    return m // (unknowns + 2)
 
-    def __init__(self, m: int, unknowns: int, groups: Any = None, lags: int | None = None) -> None:
-        self.m, self.groups, self.lags = m, None, 0
+
+class Dependence:
+    """Independent rows, independent `groups` of rows, or correlation up to `lags` rows apart.
+    Where the rows' `memory` is known, so is the share of the variance that those lags miss."""
+
+    def __init__(
+        self, m: int, unknowns: int, groups: Any = None, lags: int | None = None, memory: float = 0
+    ) -> None:
+        self.m, self.groups, self.lags, self._seen = m, None, 0, 1.0
         self.dof, self.description = m - 1.0, "independent"
         if groups is not None and lags is not None:
             raise ValueError("Give groups or lags, not both.")
         if groups is not None:
-            self.groups = _group_indices(groups, m)
+            self.groups = group_indices(groups, m)
             sizes = np.bincount(self.groups)
             if len(sizes) < unknowns + 2:
                 raise ValueError(
@@ -61,10 +69,11 @@ class Dependence:
             self.dof = max(float(unknowns), m**2 / float(np.square(sizes, dtype=float).sum()) - 1)
             self.description = f"in {len(sizes)} groups"
         elif lags is not None and whole_number("lags", lags, least=0):
-            self.lags, most = int(lags), m // (unknowns + 2)
+            self.lags, most = int(lags), most_lags(m, unknowns)
             if self.lags > most:
                 raise ValueError(f"lags={lags} is too many for {m} rows. Use at most {most}.")
             self.dof = min(self.dof, _BARTLETT_DOF * m / (self.lags + 1))
+            self._seen = max(_LEAST_SEEN, 1 - memory / (self.lags + 1))
             self.description = f"correlated up to {lags} lags"
 
     @property
@@ -85,9 +94,9 @@ class Dependence:
                 [np.bincount(self.groups, column) for column in centred.T], 1, dtype=float
             )
             return products(sums, sums) / self.m * (1 + 1 / self.dof)
-        if self.lags:  # Newey and West's estimate, less its bias from centring
+        if self.lags:  # Newey and West's estimate, less its biases from centring and from tapering
             sums = self._window_sums(centred)
-            return products(sums, sums) / (self.m - self.lags - 1)
+            return products(sums, sums) / (self.m - self.lags - 1) / self._seen
         return products(centred, centred) / (self.m - 1)
 
     def multipliers(self, rng: np.random.Generator) -> Floats:
@@ -112,8 +121,11 @@ def serial_correlation(gradients: Floats) -> float | None:
     if not lags.size:
         return None
     correlations = np.array([(centred[lag:] * centred[:-lag]).sum(0) for lag in lags]) / spread
-    for window in correlations[:1], correlations:
-        by_chance = -special.ndtri(_CHANCE / p) * math.sqrt(len(window) / m)
-        if window.sum(0).max() > max(_CORRELATION_THAT_MATTERS, by_chance):
+    # Chance goes further where the variance drifts along the rows, as when they are sorted.
+    squares = np.square(centred) / spread
+    variances = np.array([(squares[lag:] * squares[:-lag]).sum(0) for lag in lags]).clip(1 / m)
+    for count in 1, len(lags):
+        by_chance = -special.ndtri(_CHANCE / p) * np.sqrt(variances[:count].sum(0))
+        if (correlations[:count].sum(0) > by_chance.clip(_CORRELATION_THAT_MATTERS)).any():
             return float(correlations[0].max())
     return None

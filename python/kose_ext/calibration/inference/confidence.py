@@ -61,10 +61,17 @@ def _ring(shape: Floats) -> Floats:
 
 
 class Ellipsoid:
-    """In a link's coordinates, and without end along the flat directions."""
+    """In a link's coordinates, and without end along the flat directions. Its level holds for so
+    many functions of the parameters at once as its `rank`: by default, for all."""
 
     def __init__(
-        self, estimate: Estimate, link: Link, covariance: Floats, level: float, dof: float
+        self,
+        estimate: Estimate,
+        link: Link,
+        covariance: Floats,
+        level: float,
+        dof: float,
+        rank: int | None = None,
     ) -> None:
         # `covariance` and the flat directions are in the estimate's own link.
         self.link, self.unbounded = link, estimate.unbounded
@@ -72,7 +79,7 @@ class Ellipsoid:
         self.stretch = estimate.link.slope(estimate.w) / link.slope(self.centre)
         self.held = estimate.held
         self._known = complement(np.hstack([estimate.flat, np.eye(len(self.held))[:, self.held]]))
-        self.shape = covariance * hotelling(level, self._known.shape[1], dof)
+        self.shape = covariance * hotelling(level, rank or self._known.shape[1], dof)
 
     def holds(self, theta: Floats) -> bool:
         values = np.where(self.held, self.link.theta(self.centre), theta)
@@ -101,6 +108,15 @@ class Ellipsoid:
         """Rings of offsets in two coordinates, from one end of the set to the other."""
         return [_ring(self.shape[pair][:, pair])] * 2
 
+    def _offsets(self, ball: Floats) -> Floats:
+        squares, axes = np.linalg.eigh(self.shape)
+        return ball * np.sqrt(squares.clip(min=0)) @ axes.T
+
+    def at(self, ball: Floats) -> Floats:
+        """The θ that stand for points (k, p) of the unit ball, within the bounds."""
+        w = self.link.clip(self.centre + self._offsets(ball) * self.stretch)
+        return self.link.rounded(self.link.theta(w))
+
     def _reach(self, directions: Floats) -> Floats:
         """How far the set goes from its centre along each row."""
         return np.sqrt(np.einsum("kp,pq,kq->k", directions, self.shape, directions))
@@ -120,14 +136,14 @@ class Ellipsoid:
 class BentEllipsoid(Ellipsoid):
     """Its longest axis runs along two half-parabolas, to the estimate's `ends`."""
 
-    def __init__(self, estimate: Estimate, level: float) -> None:
-        super().__init__(estimate, estimate.link, estimate.covariance, level, estimate.dof)
+    def __init__(self, estimate: Estimate, level: float, rank: int | None = None) -> None:
+        super().__init__(estimate, estimate.link, estimate.covariance, level, estimate.dof, rank)
         assert estimate.ends is not None
         squares, axes = np.linalg.eigh(self.shape)
         self._axis, self._across = axes[:, -1], axes[:, :-1] * np.sqrt(squares[:-1])
         # The ends are for `LEVEL`. Departures from the plain axis grow as the square of its length.
         ratio = math.sqrt(
-            hotelling(level, len(squares), estimate.dof)
+            hotelling(level, rank or len(squares), estimate.dof)
             / hotelling(LEVEL, len(squares), estimate.dof)
         )
         along = estimate.ends @ self._axis
@@ -140,6 +156,9 @@ class BentEllipsoid(Ellipsoid):
         """Offsets from the centre, for t from −1 to 1."""
         side = (t > 0).astype(int)
         return np.outer(t * self._lengths[side], self._axis) + (t * t)[:, None] * self._bends[side]
+
+    def _offsets(self, ball: Floats) -> Floats:
+        return self.spine(ball[:, -1]) + ball[:, :-1] @ self._across.T
 
     def holds(self, theta: Floats) -> bool:
         offset = self.link.coordinates(theta) - self.centre
@@ -178,12 +197,14 @@ class Ellipsoids(ConfidenceSet):
         return np.min(lows, 0), np.max(highs, 0)
 
 
-def ellipsoids(estimates: Sequence[Estimate], level: float) -> list[Ellipsoid]:
+def ellipsoids(
+    estimates: Sequence[Estimate], level: float, rank: int | None = None
+) -> list[Ellipsoid]:
     """The parts of the default set."""
     return [
-        Ellipsoid(each, each.link, each.covariance, level, each.dof)
+        Ellipsoid(each, each.link, each.covariance, level, each.dof, rank)
         if each.ends is None
-        else BentEllipsoid(each, level)
+        else BentEllipsoid(each, level, rank)
         for each in estimates
         if each.competes(level)
     ]

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._checks import Floats
-from ..data.dependence import Dependence, serial_correlation
+from ...models.failures import Tally, counts_of
+from ..data.dependence import serial_correlation
+from ..data.features import spreads
+from ..data.neighbours import unexplained
+from ..data.observations import Observations
 from ..objective.objective import Objective
 from .confidence import LEVEL
 from .estimate import Estimate
@@ -21,6 +25,8 @@ _NOISY = 0.3  # of a standard error: more than the default optimisers aim for
 _WEAK_LOG, _WEAK_LINEAR = 0.5, 1.0  # a standard error in w, over which the model is far from linear
 _ALONG_VALLEY = 1 / 3  # of the largest standard error, for a parameter to share its weakness
 _SPENT = 0.95  # of a budget, which leaves too little for another stage
+# A column with so many times less spread than another has under a 400th of a squared distance.
+_HIDDEN, _MOST_LISTED = 20, 5
 _DOF_PER_UNKNOWN, _DOF_BESIDES = 10, 4  # with fewer, sets cover visibly less than they should
 
 
@@ -65,12 +71,23 @@ def _to_fix(names: Sequence[str], directions: Floats) -> str:
     return " and ".join(names[k] for k in sorted(chosen))
 
 
+def about_failures(tallies: Sequence[Tally]) -> Iterator[CalibrationWarning]:
+    """Of draws that were made after the fit."""
+    failed, draws = counts_of(tallies)
+    if failed:
+        yield CalibrationWarning(
+            "failed_draws",
+            f"The simulator failed in {failed:,} of {draws:,} draws, and those were left out. If "
+            "it fails on extreme outputs, the result is biased: mend it there.",
+        )
+
+
 def _about_the_simulator(
     minimum: Minimum, findings: Findings, names: Sequence[str]
 ) -> Iterator[CalibrationWarning]:
     biased, failures, stepped = findings
     cause, invalid_cause = (
-        f" It first raised {each.summary}." if each else ""
+        f" It first {each.verb} {each.summary}." if each else ""
         for each in (failures.cause, failures.invalid_cause)
     )
     if biased:
@@ -187,10 +204,28 @@ def _about_the_rivals(
         )
 
 
-def _about_the_data(minimum: Minimum, dependence: Dependence) -> Iterator[CalibrationWarning]:
-    seen = involved(minimum.sandwich.identified)
+def _about_the_units(data: Observations, names: Sequence[str]) -> Iterator[CalibrationWarning]:
+    if data.features.divisors is not None or data.rows.shape[1] == 1:
+        return
+    sizes = spreads(data.rows)
+    if (hidden := np.flatnonzero((sizes > 0) & (sizes * _HIDDEN < sizes.max()))).size:
+        few, top = hidden[:_MOST_LISTED].tolist(), int(sizes.argmax())
+        listed = ", ".join(f"{names[k]} (standard deviation {sizes[k]:.3g})" for k in few)
+        more = f" and {len(hidden) - len(few)} more" * (len(hidden) > len(few))
+        yield CalibrationWarning(
+            "unequal_scales",
+            f"The score hardly sees {listed}{more} beside {names[top]} ({sizes[top]:.3g}). Pass "
+            "scale=True (--scale on the command line), or divisors of your own.",
+        )
+
+
+def _about_the_data(minimum: Minimum, data: Observations) -> Iterator[CalibrationWarning]:
+    seen, dependence = involved(minimum.sandwich.identified), data.dependence
     if seen.any() and not dependence.allowed_for:
-        correlation = serial_correlation(minimum.row_gradients[:, seen])
+        gradients = minimum.row_gradients[:, seen]
+        if data.conditions:  # an inexact model errs alike under like conditions
+            gradients = unexplained(gradients, data.conditions)
+        correlation = serial_correlation(gradients)
         if correlation is not None:
             yield CalibrationWarning(
                 "serial_dependence",
@@ -215,11 +250,13 @@ def diagnose(
 ) -> tuple[CalibrationWarning, ...]:
     """`default` says whether the default optimiser ran."""
     names, budget = objective.model.parameter_names, objective.budget
+    data, columns = objective.target.observations, objective.column_names
     spent = budget.used > _SPENT * budget.limit
     return (
+        *_about_the_units(data, columns or [f"column {k}" for k in range(data.rows.shape[1])]),
         *_about_the_simulator(best, findings, names),
         *_about_the_search(best, default),
         *_about_the_minimum(best, checked[0], names, findings.stepped, spent),
         *_about_the_rivals([each.estimate for each in checked[1:]], names),
-        *_about_the_data(best, objective.target.dependence),
+        *_about_the_data(best, data),
     )

@@ -13,6 +13,7 @@ import torch
 
 from ..objective.target import Target
 from .minimum import Minimum
+from .residuals import shared_residual
 
 # The bootstrap takes as many draws as sorting `_WORK` points would cost, within limits that give
 # its variance to 20% and 7%. Sorting a point costs as much as so many pairs of coordinates.
@@ -29,6 +30,9 @@ class Inexactness(NamedTuple):
 def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
     from scipy import special
 
+    if target.conditional:
+        mmd2, p_value = shared_residual(target, minimum.sample, seed)
+        return Inexactness(mmd2, p_value if minimum.converged else math.nan)
     sums, m, dependence = target.sums, target.m, target.dependence
     rows, rng = target.all_rows.points, np.random.default_rng(seed)
     own = float(sums.within(rows))

@@ -52,7 +52,7 @@ def check_failures(objective: Objective, minimum: Minimum) -> Failures:
         elif distance <= reach and distance < np.inf:
             near.append(each)
         # The search's absurd points often overflow, but a lone exception is no sign of that.
-        elif not each.exploring or (each.cause and each.failed == 1):
+        elif not each.exploring or (each.cause and each.cause.trace and each.failed == 1):
             used.append(each)
     failed, draws = counts_of(near)
     if failed and special.bdtrc(failed - 1, draws, allowed) < _CHANCE:

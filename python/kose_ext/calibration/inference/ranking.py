@@ -29,7 +29,7 @@ def excess(
 
 def alike(first: Sample, second: Sample, target: Target) -> bool:
     """Whether two points give one distribution, as σ and −σ do."""
-    noise = _SAMPLING_NOISE / min(first.size, second.size)
+    noise = _SAMPLING_NOISE * math.sqrt(target.all_rows.round) / min(first.size, second.size)
     return first.squared_mmd(second) < target.scale * (_UNSEEN / target.m + noise)
 
 

@@ -80,7 +80,7 @@ class Sandwich:
     flat: Floats  # where Σ̂ or H is, so that there is no finite standard error
     indefinite: bool  # whether a curvature is significantly negative
     folded: bool  # whether one in an unidentified direction is
-    worst_error: float  # of the curvatures, relative
+    worst_error: float  # of the curvatures, relative; or half of the share of noise in Σ̂
     inverse_error: float  # the same, of those in `inverse`
     # For moving and measuring, doubtful curvatures are replaced by safe positive ones.
     modified_inverse: Floats
@@ -97,10 +97,7 @@ class Sandwich:
     ) -> "Sandwich":
         """The Hessians' errors should be about even in the basis `steps`. `still` spans the
         unidentified directions, if they are known without the probes."""
-        hessian, sigma = (
-            derivatives.hessians.mean(0),
-            dependence.covariance(derivatives.row_gradients),
-        )
+        hessian, (sigma, noise_share) = derivatives.hessians.mean(0), derivatives.sigma(dependence)
         unidentified = _unidentified(derivatives) if still is None else _orthonormal(still)
         identified = complement(unidentified)
         basis = identified @ np.asarray(np.linalg.qr(steps.T @ identified, mode="r")).T
@@ -125,7 +122,7 @@ class Sandwich:
             flat=_orthonormal(np.hstack([unidentified, axes[:, ~positive]])),
             indefinite=bool((curvatures < -_SIGNIFICANT * errors).any()),
             folded=bool((across < -_SIGNIFICANT * across_errors).any()),
-            worst_error=float(relative.max(initial=0)),
+            worst_error=float(relative.max(initial=min(1, noise_share) / 2)),
             inverse_error=float(relative[positive].max(initial=0)),
             modified_inverse=modified,
             axes=identified @ rotation,

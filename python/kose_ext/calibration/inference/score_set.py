@@ -59,7 +59,7 @@ class ScoreSet(ConfidenceSet):
         replicates, hessian = found.replicates, found.hessians.mean(0)
         if minimum.gradient_draws > n:
             replicates = objective.replicates(stencil, minimum.gradient_draws, self._seed)
-        covariance = gradient_covariance(found.row_gradients, replicates.gradients, dependence)
+        covariance = gradient_covariance(found, replicates.gradients, dependence)
         gradient = replicates.gradients.mean(0) + hessian @ (w - stencil.centre)
         statistic = gradient @ np.linalg.solve(covariance, gradient)
         quantile = hotelling(self.level, objective.p, self._estimates[near].dof)

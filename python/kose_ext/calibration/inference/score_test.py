@@ -6,17 +6,14 @@ import numpy as np
 
 from ..._checks import TINY, Floats
 from ..data.dependence import Dependence, covariance_of_mean
+from ..objective.objective import Derivatives
 
 _RIDGE = 1e-10  # of each variance, so that a covariance of low rank can be inverted
 
 
-def gradient_covariance(
-    row_gradients: Floats, replicates: Floats, dependence: Dependence
-) -> Floats:
+def gradient_covariance(found: Derivatives, replicates: Floats, dependence: Dependence) -> Floats:
     """Of the mean gradient, from the data and the simulation together."""
-    covariance = dependence.covariance(row_gradients) / dependence.m + covariance_of_mean(
-        replicates
-    )
+    covariance = found.sigma(dependence)[0] / dependence.m + covariance_of_mean(replicates)
     return covariance + np.diag(_RIDGE * covariance.diagonal() + TINY)
 
 

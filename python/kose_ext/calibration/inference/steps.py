@@ -28,7 +28,8 @@ _FAR, _NEAR, _FAR_DRAWS, _FAR_SHARE = 1, 1 / 8, 8, 0.6
 
 def _changed(objective: Objective, pair: Floats, n: int, seed: int) -> float:
     """The share of the draws that differ between two points, or NaN if one is invalid."""
-    draws = to_numpy(objective.draw(pair, n, seed, exploring=True))
+    rows = objective.target.rows(n) if objective.target.conditional else None
+    draws = to_numpy(objective.draw(pair, n, seed, exploring=True, rows=rows))
     return float((draws[0] != draws[1]).any(1).mean()) if np.isfinite(draws).all() else math.nan
 
 

@@ -28,6 +28,7 @@ _ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows 
 _CHECKED_LEVEL = 0.99  # a minimum that only larger sets take in keeps its plain ellipsoid
 _STRAIGHT_LEVEL = 0.999  # of each test along a flat direction, of which there are six
 _DRAWS = 16_384  # at a point; the test allows for the noise that this leaves
+_ROUNDS = 128  # the least, under conditions
 _DRAWS_AT_LONGEST = 32_768  # where the loss decides whether to warn
 
 
@@ -47,6 +48,7 @@ class _Valley:
     ) -> tuple[Derivatives, Floats, Floats] | None:
         """With the gradient and its covariance. None where the point cannot be simulated."""
         objective, w = self.objective, self.minimum.w + offset
+        draws = objective.target.all_rows.whole(draws, _ROUNDS)
         stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, draws)
         if (stencil.centre != w).any() or objective.link.integer.any():
             return None
@@ -60,7 +62,7 @@ class _Valley:
         return (
             found,
             gradients.mean(0),
-            gradient_covariance(found.row_gradients, gradients, dependence),
+            gradient_covariance(found, gradients, dependence),
         )
 
     def end(self, half: Floats, quantile: float) -> tuple[Floats, bool]:

@@ -1,5 +1,6 @@
 """Checks what a fit is given, and chooses how to differentiate its score."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -9,13 +10,14 @@ from ..._checks import Floats
 from ..._losses.arguments import check_kernel
 from ...kernels import Kernel
 from ...models.failures import refusal
-from ...models.protocol import Request, Simulator
-from ..data.dependence import Dependence
-from ..data.observations import as_observations, check_width
+from ...models.protocol import Simulator
+from ..data.observations import Observations, prepare
+from .conditional import ConditionalTarget
 from .differences import Differences
 from .gradient_check import biased_gradients
 from .kernel_sums import resolved
 from .objective import Budget, Objective
+from .observed import observed
 from .pathwise import Pathwise
 from .target import Target
 
@@ -46,33 +48,37 @@ def make_target(
     data: Any,
     kernel: Kernel,
     device: torch.device | str | None,
-    groups: Any = None,
-    lags: int | None = None,
+    **options: Any,
 ) -> Target:
+    """With `calibrate`'s options for the data."""
     check_model(model)
     check_kernel(kernel)
     device = _checked_device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
-    rows, columns = as_observations(data, len(model.unknowns))
-    dependence = Dependence(len(rows), len(model.unknowns), groups, lags)
-    return Target(rows, resolved(kernel, rows), dependence, device, columns)
+    observations = prepare(data, len(model.unknowns), model.needs, **options)
+    return target_of(observations, resolved(kernel, observations.rows), device)
+
+
+def target_of(observations: Observations, kernel: Kernel, device: torch.device) -> Target:
+    return (ConditionalTarget if observations.conditions else Target)(observations, kernel, device)
 
 
 def choose_objective(
     model: Simulator, target: Target, budget: Budget, seed: int
 ) -> tuple[Objective, list[str]]:
     """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
-    objective = Pathwise(model, target, budget)
+    features, objective = target.observations.features, Pathwise(model, target, budget)
     start = objective.starting_points[0]
-    draws = objective.draw(start[None], _SHAPE_DRAWS, seed)
-    check_width(target.data, draws.shape[-1])
+    with contextlib.suppress(FloatingPointError):
+        draws = model.draw(objective.request(start[None], _SHAPE_DRAWS, seed))
+        features.check_width(target.m, draws.shape[-1])
     # A start of our own making may break a constraint, and the search may find better.
     given = all(math.isfinite(each.start) for each in model.unknowns)
     raised = [each for each in budget.tallies if each.cause and each.failed == each.draws]
     if raised and given:
         raise refusal(raised, "at the start")
-    trial = Request(
-        start[None], _JACOBIAN_DRAWS, seed, target.device, columns=target.columns, tallies=[]
-    )
+    model = observed(model, features)
+    objective = Pathwise(model, target, budget)
+    trial = Pathwise(model, target, Budget()).request(start[None], _JACOBIAN_DRAWS, seed)
     if objective.link.integer.any() or not model.has_jacobian(trial):
         return Differences(model, target, budget), []
     return recheck(objective, start, seed) or (objective, [])

@@ -24,7 +24,9 @@ from .target import Sample, Target
 # Steps are in units of the output's spread. To rise above the noise in n draws or rows, one is
 # `_CLEAR_OF_NOISE` / √n long, within limits that keep it local.
 _CLEAR_OF_NOISE = 4
-_SEARCH_STEPS, _STENCIL_STEPS, _LONGEST_STEP = (0.12, 0.6), (0.05, 0.25), 0.45
+_SEARCH_STEPS = 0.12, 0.6
+# The third is how far a step may grow. A row's own output spreads less than the rows' errors do.
+_STENCIL_STEPS, _ROW_STEPS = (0.05, 0.25, 0.45), (0.05, 0.08, 0.12)
 
 
 class _Products:
@@ -35,13 +37,13 @@ class _Products:
 
     def __init__(self, objective: Objective, draws: Tensor, rows: Rows) -> None:
         """`draws` is (points, 2, pairs, size, d)."""
-        self._sums, self._draws, self._p = objective.sums, draws, objective.p
+        self._sums, self._draws, self._p, self._rows = objective.sums, draws, objective.p, rows
         self._with_data = np.stack([self._sums.between(each, rows) for each in draws])
 
     def __call__(self, a: int, others: range) -> Floats:
         """F(a, b) averaged over both orders, of shape (others, pairs)."""
         first, second = self._draws[others.start : others.stop], self._draws[a].flip(0)
-        between = self._sums.between(first, Rows(second))
+        between = self._sums.between(first, self._rows._replace(points=second, weights=None))
         return (between - self._with_data[others] - self._with_data[a, ::-1]).mean(1)
 
     def slopes(self, from_centre: Floats) -> Floats:
@@ -75,14 +77,18 @@ class Differences(Objective):
         self.gradient_cost = 2 * self.p + 1
         self.hessian_cost = self.gradient_cost + self.p * (self.p - 1)
         spread = math.sqrt(target.m)  # in standard errors
-        self.step_length = spread * float(np.clip(_CLEAR_OF_NOISE / spread, *_STENCIL_STEPS))
-        self.longest_step = spread * _LONGEST_STEP
+        *steps, longest = _ROW_STEPS if target.conditional else _STENCIL_STEPS
+        self.step_length = spread * float(np.clip(_CLEAR_OF_NOISE / spread, steps[0], steps[1]))
+        self.longest_step = spread * longest
+        # Without common random numbers, the rows' short steps leave the curvature in the noise.
+        self.stretch = _STENCIL_STEPS[2] / longest
 
     def _paired(
-        self, points: Floats, count: int, size: int, seed: int, exploring: bool = False
+        self, points: Floats, count: int, size: int, seed: int, searching: Rows | None = None
     ) -> Tensor:
         # Differences of differences need more digits than float32 has.
-        return self.draw(points, count * size, seed, exploring).double().unflatten(1, (2, -1, size))
+        draws = self.draw(points, count * size, seed, searching is not None, rows=searching)
+        return draws.double().unflatten(1, (2, -1, size))
 
     def gradients(
         self, link: Link, points: Floats, units: Floats, n: int, seed: int, rows: Rows
@@ -93,7 +99,7 @@ class Differences(Objective):
             for w, unit in zip(points, units, strict=True)
         ]
         theta = link.theta(np.concatenate([each.points() for each in stencils]))
-        draws = self._paired(theta, 2, max(1, n // 2), seed, exploring=True)
+        draws = self._paired(theta, 2, rows.whole(n // 2, 1), seed, rows)
         losses, gradients = [], []
         for own, stencil in zip(draws.split(self.gradient_cost), stencils, strict=True):
             products = _Products(self, own, rows)
@@ -120,10 +126,10 @@ class Differences(Objective):
         corners = _corners(stencil) if hessian else []
         theta = stencil.link.theta(np.array([*stencil.points(), *corners]))
 
-        def row_gradients(ends: Tensor, rows: Tensor) -> Floats:
+        def row_gradients(ends: Tensor, rows: Rows) -> Floats:
             """(..., m, p) from draws (2p, ..., n, d) at the ends of the steps."""
-            each = np.array([self.sums.potentials(end, rows) for end in ends])
-            return np.einsum("k...,kq->...q", each[p:] - each[:p], inverse)
+            each = np.array([self.sums.row_scores(end, rows) for end in ends])
+            return np.einsum("k...,kq->...q", (each[:p] - each[p:]) / 2, inverse)
 
         losses, slopes, hessians, probes, axis_draws = [], [], [], [], []
         for batch in self._batches(n, seed, len(theta), target.hessian_rows):
@@ -134,15 +140,14 @@ class Differences(Objective):
             slopes.append(products.slopes(from_centre))
             if hessian:
                 hessians.append(products.hessians(from_centre))
-                probes.append(
-                    row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes.points)
-                )
-            axis_draws.append(draws[: 2 * p + 1].flatten(1, 3).clone())
+            if hessian or target.conditional:
+                probes.append(row_gradients(draws[1 : 2 * p + 1].flatten(1, 2), target.probes))
+            axis_draws.append(draws[: 1 if target.conditional else 2 * p + 1].flatten(1, 3).clone())
         pooled = torch.cat(axis_draws, 1)
         return Derivatives(
             Replicates(np.concatenate(losses), np.concatenate(slopes) @ inverse),
             inverse.T @ np.concatenate(hessians) @ inverse if hessian else NOT_ASKED,
-            row_gradients(pooled[1:], target.both_rows),
-            np.concatenate(probes) if hessian else NOT_ASKED,
+            NOT_ASKED if target.conditional else row_gradients(pooled[1:], target.both_rows),
+            np.concatenate(probes) if probes else NOT_ASKED,
             Sample(target, pooled[0]),
         )

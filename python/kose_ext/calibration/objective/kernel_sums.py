@@ -15,6 +15,7 @@ from ..._ops.medians import median_bandwidth
 from ..._ops.pairs import to_pairs
 from ..._ops.problems import RIESZ, Arrays, Pairs, Setting
 from ...kernels import Kernel, Riesz, family_of, multiplied
+from ...models.conditions import Conditions
 from ...models.protocol import to_numpy
 
 # The gradients wanted, of those in y, x, y's weights and x's.
@@ -50,6 +51,16 @@ def _float32_centre(data: Floats, bandwidth: float) -> Floats | None:
 class Rows(NamedTuple):
     points: Tensor  # (m, d)
     weights: Tensor | None = None  # (m,), which sum to one
+    conditions: Conditions | None = None  # of each row, whose own draws alone are scored against it
+
+    @property
+    def round(self) -> int:
+        """Draws for these rows come in multiples of this."""
+        return len(self.conditions) if self.conditions else 1
+
+    def whole(self, n: int, least: int = 2) -> int:
+        """About n draws, as at least so many whole rounds."""
+        return self.round * max(least, n // self.round)
 
 
 class KernelSums:
@@ -86,6 +97,10 @@ class KernelSums:
         found = self._sums(arrays, _IN_Y if gradient else _NONE, 1, -2, 0, 1)
         return [each.to(y.dtype) for each in found]
 
+    def precise_score(self, y: Tensor, x: Tensor) -> Floats:
+        """In float64 on any device."""
+        return to_numpy(self._sums((y.double(), x, None, None), _NONE, 1, -2, 0, 1)[0])
+
     def score_of_halves(self, y: Tensor, x: Rows) -> Sequence[Tensor]:
         """The score and its gradient, pairing draws only across the two halves of y. That is
         unbiased however the draws within a half depend on each other."""
@@ -97,11 +112,12 @@ class KernelSums:
 
     def between(self, y: Tensor, x: Rows, weights: Tensor | None = None) -> Floats:
         """The mean of k(y, x), with any `weights` for y."""
-        _, points, _, row_weights = _against(y, *x)
+        _, points, _, row_weights = _against(y, x.points, x.weights)
         return to_numpy(self._sums((y, points, weights, row_weights), _NONE, 0, 1, 0, 0)[0])
 
-    def within(self, y: Tensor, weights: Tensor | None = None) -> Floats:
-        """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign."""
+    def within(self, y: Tensor, weights: Tensor | None = None, at: Rows | None = None) -> Floats:
+        """The mean of k(yᵢ, yⱼ) over i ≠ j, or its sum with weights of any sign. Draws were made
+        `at` some rows."""
         return to_numpy(self._sums((y, None, weights, None), _NONE, 1, 0, 0, weights is None)[0])
 
     def potentials(self, y: Tensor, x: Tensor, weights: Tensor | None = None) -> Floats:
@@ -109,11 +125,22 @@ class KernelSums:
         ones = y.new_ones(*y.shape[:-2], x.shape[-2])
         return to_numpy(self._sums((y, x, weights, ones), _IN_WEIGHTS_OF_X, 0, 1, 0, 0)[1])
 
-    def row_gradients(self, y: Tensor, jacobian: Tensor, x: Tensor) -> Floats:
-        """The gradient of −2 · potentials in the parameters, (..., m, p), from (..., p, n, d)."""
+    def row_scores(self, y: Tensor, x: Rows, weights: Tensor | None = None) -> Floats:
+        """Each observation's score, but for any term common to all: (..., m)."""
+        return -2 * self.potentials(y, x.points, weights)
+
+    def row_slopes(self, y: Tensor, x: Rows, weights: Tensor, changes: Tensor) -> Floats:
+        """Their derivatives (m, p) along `changes` (p, n) in the draws' weights."""
+        slopes = [self.row_scores(y, x, each) for each in changes]
+        return np.reshape(slopes, (len(changes), len(x.points))).T
+
+    def row_gradients(self, y: Tensor, jacobian: Tensor, x: Rows) -> Floats:
+        """Their gradients in the parameters, (..., m, p), from the draws' (..., p, n, d)."""
         pairs = Pairs(*self._function, 0, -2 / y.shape[-2], 0, None, *self._options)
-        y, x = self._quick(y, x)
-        (found,) = backend_for(y.device).contraction(pairs, y, _beside(x, y), jacobian.to(y.dtype))
+        y, rows = self._quick(y, x.points)
+        (found,) = backend_for(y.device).contraction(
+            pairs, y, _beside(rows, y), jacobian.to(y.dtype)
+        )
         return to_numpy(found).swapaxes(-1, -2)
 
 

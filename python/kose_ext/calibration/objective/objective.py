@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._checks import Floats, subseed
+from ..._checks import TINY, Floats, subseed
+from ..._columns import Names
 from ..._parallel import NO_PROGRESS, Progress
 from ...models.checkpoint import Checkpoint
 from ...models.failures import Tally
 from ...models.protocol import Request, Simulator, to_numpy
-from ..data.dependence import products
+from ..data.dependence import Dependence, products
 from .kernel_sums import Rows
 from .link import Link, Stencil
 from .target import Sample, Target
@@ -26,6 +27,8 @@ REPLICATES = 16  # independent shares of a simulation, whose spread measures its
 _HELD_AT_ONCE = 2**22  # simulated numbers, which bounds the memory
 _START_INSIDE = 3  # the w, either way, that stands for a start on a bound
 MAX_FAILURES = 0.01
+_ROUNDING = 1e-15  # of a correlation
+_MOST_NOISE = 0.75  # of Σ̂, to take out; the rest is then too uncertain to trust
 NOT_ASKED: Floats = np.empty(0)
 
 
@@ -89,9 +92,23 @@ class Derivatives(NamedTuple):
 
     replicates: Replicates
     hessians: Floats  # (replicates, p, p)
-    row_gradients: Floats  # (m, p): each observation's, but for a term common to all
+    row_gradients: Floats  # (m, p): each observation's, but for any term common to all
     probe_gradients: Floats  # (replicates, probes, p): those of a few, to show their noise
     sample: Sample
+    row_noise: Floats | None = None  # (p, p): in each row's gradient, where it has its own draws
+
+    def sigma(self, dependence: Dependence) -> tuple[Floats, float]:
+        """Σ̂, less what simulation noise added to it; and that noise's largest share."""
+        sigma = dependence.covariance(self.row_gradients)
+        if self.row_noise is None:
+            return sigma, 0.0
+        sizes = np.sqrt(sigma.diagonal() + TINY)
+        values, axes = np.linalg.eigh(sigma / sizes / sizes[:, None])
+        root = sizes[:, None] * axes * np.sqrt(values.clip(_ROUNDING))
+        whiten = (axes / np.sqrt(values.clip(_ROUNDING))).T / sizes
+        shares, turn = np.linalg.eigh(whiten @ self.row_noise @ whiten.T)
+        noise = root @ turn * np.sqrt(shares.clip(0, _MOST_NOISE) * (values.max() > 0))
+        return sigma - noise @ noise.T, float(shares.max())
 
 
 def all_finite(*arrays: Floats) -> bool:
@@ -119,6 +136,7 @@ class Objective(ABC):
     hessian_cost: int
     step_length: float  # of a stencil's steps, in standard errors
     longest_step: float
+    stretch = 1.0  # how many times longer still, where the most draws would not do
 
     def __init__(self, model: Simulator, target: Target, budget: Budget) -> None:
         self.model, self.target, self.budget = model, target, budget
@@ -127,7 +145,7 @@ class Objective(ABC):
     @cached_property
     def starting_points(self) -> tuple[Floats, Floats]:
         """The user's start and the model's guess, each filled in from the other, in the bounds."""
-        link, guess = self.link, self.model.guess(self.target.bulk)
+        link, guess = self.link, self.model.guess(self.target.bulk, self.target.all_rows.conditions)
         given = np.array([each.start for each in self.model.unknowns])
         guess = np.where((guess > link.lower) & (guess < link.upper), guess, np.nan)
         neutral = link.theta(np.zeros(self.p))
@@ -136,9 +154,24 @@ class Objective(ABC):
         start = np.where((start > link.lower) & (start < link.upper), start, link.theta(inside))
         return link.rounded(start), link.rounded(np.where(np.isnan(guess), start, guess))
 
-    def request(self, points: Floats, n: int, seed: int, exploring: bool = False) -> Request:
-        """Books the draws."""
-        budget, device = self.budget, self.target.device
+    @property
+    def column_names(self) -> Names | None:
+        """Of what is scored: the data's, or else the model's."""
+        features = self.target.observations.features
+        return features.names or (None if features.transform else self.model.output_names)
+
+    def on(self, target: Target) -> "Objective":
+        return self if target is self.target else type(self)(self.model, target, self.budget)
+
+    def request(
+        self, points: Floats, n: int, seed: int, exploring: bool = False, rows: Rows | None = None
+    ) -> Request:
+        """Books the draws, which are for these rows, or else for all."""
+        budget, device, features = (
+            self.budget,
+            self.target.device,
+            self.target.observations.features,
+        )
         budget.used += len(points) * n
         if self.model.budget is None:  # a budgeted simulator is slow, and reports for itself
             budget.progress.advance(len(points) * n)
@@ -150,27 +183,34 @@ class Objective(ABC):
             budget.executor,
             budget.progress,
             exploring,
-            columns=self.target.columns,
+            columns=features.columns,
+            shape=features.shape,
+            conditions=(self.target.all_rows if rows is None else rows).conditions,
             tallies=budget.tallies,
             checkpoint=budget.checkpoint,
         )
 
     def draw(
-        self, points: Floats, n: int, seed: int, exploring: bool = False, apart: bool = False
+        self,
+        points: Floats,
+        n: int,
+        seed: int,
+        exploring: bool = False,
+        apart: bool = False,
+        rows: Rows | None = None,
     ) -> Tensor:
         """On common random numbers, unless `apart`."""
         draw = self.model.draw_apart if apart else self.model.draw
         try:
-            return draw(self.request(points, n, seed, exploring))
+            return draw(self.request(points, n, seed, exploring, rows))
         except FloatingPointError:
             return self.target.probes.points.new_full((len(points), n, self.target.d), math.nan)
 
     def losses(self, points: Floats, n: int, seed: int) -> Floats:
         """The score at each θ against the search's rows, or NaN."""
-        draws = self.draw(points, n, seed, exploring=True)
-        return self.target.believable(
-            to_numpy(self.sums.score(draws, self.target.search_rows)[0]), n
-        )
+        rows = self.target.search_rows
+        draws = self.draw(points, rows.whole(n), seed, exploring=True, rows=rows)
+        return self.target.believable(to_numpy(self.sums.score(draws, rows)[0]), n)
 
     def _batches(
         self, n: int, seed: int, width: int, rows: Rows, least: int = REPLICATES
@@ -182,7 +222,7 @@ class Objective(ABC):
         target, m = self.target, len(rows.points)
         largest = max(target.sizes.replicate, 2 * m * target.sortable)
         count = max(least, 2 * math.ceil(n / largest / 2))
-        size = 2 * max(1, n // count // 2)
+        size = rows.whole(n // count) if target.conditional else 2 * max(1, n // count // 2)
         together = 2 * max(1, _HELD_AT_ONCE // (2 * (size * width + m) * target.d))
         for first in range(0, count, together):
             yield min(together, count - first), size, subseed(seed, "batch", first)
@@ -203,7 +243,8 @@ class Objective(ABC):
 
     @abstractmethod
     def _derivatives(self, stencil: Stencil, n: int, seed: int, hessian: bool) -> Derivatives:
-        """Replicates against `Target.hessian_rows`, and row gradients at `Target.both_rows`."""
+        """Replicates against `Target.hessian_rows`, and row gradients at `Target.both_rows`. Under
+        conditions every row is a probe, and its gradient is left to come from those."""
 
     def derivatives(
         self, stencil: Stencil, n: int, seed: int, hessian: bool = True
@@ -214,6 +255,9 @@ class Objective(ABC):
             found = self._derivatives(stencil, n, seed, hessian)
         except FloatingPointError:
             return None
+        if self.target.conditional:
+            each = found.probe_gradients
+            found = found._replace(row_gradients=each.mean(0), row_noise=noise_over_rows(each))
         if self.target.thinned:
             found = self._on_all_rows(found)
         arrays = *found.replicates, found.hessians, found.row_gradients, found.probe_gradients
@@ -222,7 +266,7 @@ class Objective(ABC):
     def _on_all_rows(self, found: Derivatives) -> Derivatives:
         """The loss and gradient are means over the rows, so those left out shift each replicate."""
         m, (losses, gradients), rows = self.target.m, found.replicates, found.row_gradients
-        scores = -2 * self.sums.potentials(found.sample.draws.double(), self.target.both_rows)
+        scores = self.sums.row_scores(found.sample.draws.double(), self.target.both_rows)
         loss, gradient = (each[:m].mean(0) - each[m:].mean(0) for each in (scores, rows))
         shifted = Replicates(losses + loss, gradients + gradient)
         return found._replace(replicates=shifted, row_gradients=rows[:m])

@@ -81,7 +81,7 @@ class Pathwise(Objective):
     def gradients(
         self, link: Link, points: Floats, units: Floats, n: int, seed: int, rows: Rows
     ) -> tuple[Floats, Floats]:
-        request = self.request(link.theta(points), n, seed, exploring=True)
+        request = self.request(link.theta(points), rows.whole(n), seed, exploring=True, rows=rows)
         losses, gradients = self._gradients(link, points, 1, *self._scored(request, rows))
         return losses[:, 0], gradients[:, 0]
 
@@ -114,16 +114,22 @@ class Pathwise(Objective):
                 found = self._gradients(link, points, count, *self._scored(request, rows, size))[1]
             losses.append(to_numpy(loss[0]))
             gradients.append(found)
-            if hessian:
+            if hessian or target.conditional:
                 by_share = split_jacobian(jacobian[0], count)
-                probes.append(self.sums.row_gradients(shares[0], by_share, target.probes.points))
+                probes.append(self.sums.row_gradients(shares[0], by_share, target.probes))
             samples.append(draws[0].clone())
-            jacobians.append(jacobian[0].clone())
+            if not target.conditional:
+                jacobians.append(jacobian[0].clone())
         each, sample, slope = np.concatenate(gradients, 1), torch.cat(samples), link.slope(first[0])
+        by_row = NOT_ASKED
+        if jacobians:
+            by_row = (
+                self.sums.row_gradients(sample, torch.cat(jacobians, 1), target.both_rows) * slope
+            )
         return Derivatives(
             Replicates(np.concatenate(losses), each[0]),
             _hessians(each, stencil.steps) if hessian else NOT_ASKED,
-            self.sums.row_gradients(sample, torch.cat(jacobians, 1), target.both_rows) * slope,
-            np.concatenate(probes) * slope if hessian else NOT_ASKED,
+            by_row,
+            np.concatenate(probes) * slope if probes else NOT_ASKED,
             Sample(target, sample),
         )

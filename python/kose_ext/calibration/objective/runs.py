@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..._checks import Floats
-from .kernel_sums import KernelSums
 from .target import Target
 
 # Where two batches have more pairs of draws than this, each draw meets only a slice of the other
@@ -22,11 +21,17 @@ _HELD_AT_ONCE = 2**20  # numbers
 _LARGEST_SLICE = 256  # of one point's draws, paired with each other
 # Of the data's range. A draw further out acts as this one does, but its rounding swamps the rest.
 _FARTHEST = 1e8
+_GOOD = 0.25  # the share of the points that count as such
 
 
-def _between(sums: KernelSums, many: Tensor, few: Tensor) -> Floats:
+def _between(target: Target, many: Tensor, few: Tensor) -> Floats:
     """The mean kernel between every two points of two batches, (points, n, d) with n a power of
-    two. `many` has the larger n."""
+    two rounds."""
+    sums, rows = target.sums, target.all_rows
+    if many.shape[1] < few.shape[1]:
+        return _between(target, few, many).T
+    if target.conditional:
+        return np.array([sums.between(many, rows._replace(points=each)) for each in few]).T
     slices, pairs = 1, many.shape[:2].numel() * few.shape[:2].numel()
     while slices < few.shape[1] and pairs > _PAIRS * slices:
         slices *= 2
@@ -76,13 +81,23 @@ class Runs:
             else 0
         )
 
+    @cached_property
+    def scale(self) -> float:
+        """The data's. Under conditions that is only known from above, and good points may show that
+        it is less."""
+        target = self.target
+        if not (target.conditional and self.gram.size):
+            return target.scale
+        left = float(np.quantile(self.products.diagonal(), _GOOD)) - target.least_loss
+        return min(target.scale, left) if left > 0 else target.scale
+
     def for_draws(self, weights: Floats) -> Tensor:
         """Weights (..., points) as weights of the draws."""
         each = np.repeat(weights / self.sizes, self.sizes, -1)
         return torch.from_numpy(each).to(self.target.device)
 
     def plus(self, points: Floats, draws: Tensor) -> "Runs":
-        """With draws (points, n, d), where n is a power of two. The points come in pairs."""
+        """With draws (points, n, d), where n is a power of two rounds. The points come in pairs."""
         target, sums = self.target, self.target.sums
         valid = draws.isfinite().flatten(1).all(1).cpu().numpy()
         invalid = np.concatenate([self.invalid, points[~valid]])
@@ -91,15 +106,15 @@ class Runs:
         rows = target.all_rows.points
         reach = _FARTHEST * float(rows.max() - rows.min())
         draws = draws[valid].double().clamp(float(rows.min()) - reach, float(rows.max()) + reach)
-        n = draws.shape[1]
-        blocks = [
-            _between(sums, draws, each) if n >= each.shape[1] else _between(sums, each, draws).T
-            for each in (*self.batches, draws)
-        ]
-        within = sums.within(draws.unflatten(1, (-1, min(n, _LARGEST_SLICE))))
+        n, at = draws.shape[1], target.all_rows
+        blocks = [_between(target, draws, each) for each in (*self.batches, draws)]
+        within = sums.within(draws.unflatten(1, (-1, min(n, _LARGEST_SLICE * at.round))), at=at)
         np.fill_diagonal(blocks[-1], within.mean(1))
         new = np.hstack(blocks)
-        with_data = sums.potentials(rows, draws.flatten(0, 1)).reshape(-1, n).mean(1)
+        if target.conditional:
+            with_data = sums.between(draws, at)
+        else:
+            with_data = sums.potentials(rows, draws.flatten(0, 1)).reshape(-1, n).mean(1)
         return Runs(
             target,
             np.concatenate([self.points, points[valid]]),

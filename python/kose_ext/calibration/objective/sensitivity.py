@@ -1,6 +1,7 @@
 """Finds how far each parameter must move to change the output, by trying.
 
-A move's effect is the mean shift in the output's quantiles, over the output's spread.
+A move's effect is the mean shift in the output's quantiles, over the output's spread. Under
+conditions both are taken within each row.
 """
 
 import numpy as np
@@ -9,8 +10,10 @@ from ..._checks import TINY, Floats
 from ...models.protocol import to_numpy
 from .link import Link
 from .objective import Objective
+from .row_sums import by_row
 
 _DRAWS, _FEWEST_DRAWS, _SHARE_OF_BUDGET = 256, 32, 0.01  # at each trial point
+_ROW_SHARE, _ROUNDS = 2, 16  # under conditions, so many times fewer rows get so many draws each
 # Effects between these measure a unit: above the noise in `_DRAWS` draws, and not yet absurd.
 _VISIBLE, _AIM, _ABSURD = 0.3, 0.7, 3
 # An effect can level off, so a smaller one counts too if it is clear of the noise, which common
@@ -28,7 +31,8 @@ def _quantiles(draws: Floats) -> Floats:
 
 
 def _spread(quantiles: Floats) -> Floats:
-    return np.abs(quantiles - quantiles[len(quantiles) // 2]).mean(0)
+    """From (rows, n, columns)."""
+    return np.abs(quantiles - quantiles[:, quantiles.shape[1] // 2, None]).mean((0, 1))
 
 
 class Sensitivity:
@@ -38,19 +42,29 @@ class Sensitivity:
     def __init__(self, objective: Objective, theta: Floats, seed: int, own: bool = False) -> None:
         self._objective, self._theta, self._seed = objective, theta, seed
         affordable = _SHARE_OF_BUDGET * objective.budget.limit / objective.p
-        self._n = int(min(_DRAWS, max(_FEWEST_DRAWS, affordable)))
+        target, n = objective.target, int(min(_DRAWS, max(_FEWEST_DRAWS, affordable)))
+        self._rows = target.rows(n // _ROW_SHARE) if target.conditional else target.search_rows
+        self._n = self._rows.whole(n, _ROUNDS)
         self._base = self._simulated(theta[None])[0]
-        spread, of_data = _spread(self._base), _spread(_quantiles(objective.target.bulk))
+        spread, of_data = _spread(self._base), _spread(_quantiles(target.scatter[None]))
+        if target.conditional:  # a good model leaves less than the rows' neighbours do
+            rows = _quantiles(to_numpy(self._rows.points)[:, None])
+            of_data = np.fmin(
+                of_data, np.abs(rows - np.median(self._base, 1, keepdims=True)).mean((0, 1))
+            )
         self._spread = np.where(own & (spread > 0), spread, np.fmax(spread, of_data)) + TINY
 
     def _simulated(self, points: Floats) -> Floats:
-        draws = self._objective.draw(points, self._n, self._seed, exploring=True)
-        return _quantiles(to_numpy(draws))
+        draws = self._objective.draw(points, self._n, self._seed, exploring=True, rows=self._rows)
+        return _quantiles(to_numpy(by_row(draws, self._rows.round)))
 
     def effects(self, moves: Floats, which: np.ndarray) -> Floats:
         """Of each chosen parameter's own move. It is infinite for an invalid simulation."""
         moved = self._simulated(self._theta + np.diag(moves)[which])
-        effects = (np.abs(moved - self._base).mean(1) / self._spread).max(1)
+        shifts = np.abs(moved - self._base).mean(2)
+        # A parameter may act on a few rows alone, so each counts as much as it moves.
+        weights = shifts / (shifts.sum(1, keepdims=True) + TINY)
+        effects = ((weights * shifts).sum(1) / self._spread).max(1)
         return np.where(np.isfinite(effects), effects, np.inf)
 
     def units(self, which: np.ndarray) -> Floats:

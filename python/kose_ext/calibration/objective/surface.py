@@ -15,6 +15,7 @@ import math
 import numpy as np
 
 from ..._checks import TINY, Floats
+from ..data.dependence import covariance_of_mean
 from .objective import NOT_ASKED, Derivatives, Replicates
 from .runs import Runs
 from .target import Sample
@@ -83,7 +84,7 @@ class Surface:
         inverse = np.linalg.pinv(moments, _RANK_TOLERANCE, hermitian=True).astype(float)
         self._hat = _times(inverse, basis) * self.weights
         self._variances = runs.target.sums.at_zero - runs.gram.diagonal()
-        self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.target.scale
+        self.direct = self._variances.mean() < _NEARLY_DETERMINISTIC * runs.scale
         if self.direct:  # the losses' polynomial is b(θ)ᵀ A b(θ) for an A that pairs it with 1
             reached = np.outer(runs.products.diagonal(), np.arange(len(moments)) == 0)
         else:
@@ -147,7 +148,7 @@ class Surface:
         noise, slopes = _times(self._hat * variances, self._hat), self._slopes_at(origin)
         lengths, axes = np.linalg.eigh(slopes @ (self._form + noise) @ slopes.T)
         along = np.square(_times(self._residuals, axes.T @ slopes)) / lengths.clip(
-            _ROUNDING * runs.target.scale
+            _ROUNDING * runs.scale
         )
         share = (along.sum(1) @ self.weights) / (variances @ self.weights + TINY)
         return self._form + min(1, share) * noise
@@ -173,14 +174,14 @@ class Surface:
     def unidentified(self, u: Floats, shape: Floats) -> Floats:
         """The directions in which μ does not move beyond the noise, as columns in the coordinates
         shape · u. Each has a part only in the coordinates that it must."""
-        each, rounding = self.information(u), _ROUNDING * self.runs.target.scale
+        each, rounding = self.information(u), _ROUNDING * self.runs.scale
         values, errors, axes = principal(each)
         still = values <= _MOVING * errors + rounding
         along = np.linalg.inv(shape)
         along /= np.linalg.norm(along, axis=0)
         alone = np.einsum("pk,rpq,qk->rk", along, each, along)
         move, error = alone.mean(0), _MOVING * alone.std(0) / math.sqrt(len(each)) + rounding
-        idle = (move <= error) & (move + error < _IDLE * self.runs.target.scale)
+        idle = (move <= error) & (move + error < _IDLE * self.runs.scale)
         if idle.sum() == still.sum():
             return np.eye(len(u))[:, idle]
         directions = shape @ axes[:, still]
@@ -214,11 +215,13 @@ class Surface:
         at_u, weights = self._inner(first, values[None])[..., 0], _times(first, self._hat.T)
         at_u = at_u + first @ (self._fitting_form - self._form) @ values
         spread = runs.for_draws(weights)
-        rows = [target.sums.potentials(runs.draws, target.all_rows.points, w) for w in spread[1:]]
         return Derivatives(
             Replicates(at_u[:, 0], 2 * at_u[:, 1:]),
             rate.T @ self.hessians(u) @ rate,
-            -2 * np.reshape(rows, (len(u), target.m)).T,
+            target.sums.row_slopes(runs.draws, target.all_rows, spread[0], spread[1:]),
             NOT_ASKED,
             Sample(target, runs.draws, spread[0]),
+            target.m * covariance_of_mean(2 * at_u[:, 1:])
+            if target.conditional and u.size
+            else None,
         )

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._checks import Floats
-from ..._columns import Names
 from ...kernels import InverseMultiquadric, Kernel
 from ...models.protocol import to_numpy
-from ..data.dependence import Dependence
+from ..data.observations import Observations
 from ..data.thinning import quantiles, thin, without_outliers
 from .kernel_sums import KernelSums, Rows
 
@@ -19,6 +18,7 @@ from .kernel_sums import KernelSums, Rows
 class Sizes(NamedTuple):
     """The numbers of rows and draws that the stages of a fit work with."""
 
+    probes: int  # rows that show the simulation noise in a function of one row
     search_rows: int
     hessian_rows: int
     screening: int  # draws at a point that the search tries
@@ -31,8 +31,10 @@ class Sizes(NamedTuple):
     replicate: int  # the most draws in one, or twice the rows if sorted
 
 
+PROBES = 128
 # Sorting makes the cost of scalar output linear. Otherwise it is quadratic, and sizes are smaller.
 _SORTED = Sizes(
+    probes=PROBES,
     search_rows=1024,
     hessian_rows=16_384,
     screening=512,
@@ -45,6 +47,7 @@ _SORTED = Sizes(
     replicate=16_384,
 )
 _PAIRED = Sizes(
+    probes=PROBES,
     search_rows=512,
     hessian_rows=2048,
     screening=256,
@@ -56,52 +59,79 @@ _PAIRED = Sizes(
     largest_gradient=2**18,
     replicate=1024,
 )
-PROBES = 128  # rows enough to show the simulation noise in a function of one row
-_KEPT_DRAWS = 65_536  # of a sample; its noise is then under 2% of a squared MMD of 1 / 500
+# Of a sample: its noise is then under 2% of a squared MMD of 1 / 500. Under conditions,
+# each row has between so many.
+_KEPT_DRAWS, _KEPT_ROUNDS = 65_536, (32, 200)
 # How far an estimate of a squared MMD can fall below zero, in units of `Target.scale`: by this
 # much for rows left out or outlying, and by this much over n for sampling error.
 _THINNING_ERROR, _SAMPLING_ERROR = 0.3, 8
 
 
+def _typical(rows: Floats, data: Floats) -> Floats:
+    """Those of the data's rows that are not outliers, with one more if they are all equal."""
+    if (rows == rows[0]).all():
+        rows = np.concatenate([rows, data[(data != rows[0]).any(1)][:1]])
+    return without_outliers(rows)
+
+
 class Target:
     """The data, at the sizes that a fit uses, and their scale under a resolved kernel."""
 
-    def __init__(
-        self,
-        data: Floats,
-        kernel: Kernel,
-        dependence: Dependence,
-        device: torch.device,
-        columns: Names | None = None,
-    ) -> None:
-        self.columns = columns
-        self.data, self.kernel, self.dependence, self.device = data, kernel, dependence, device
-        self.sums, (self.m, self.d) = KernelSums(kernel, data, device), data.shape
-        self.sortable = self.d == 1 and not isinstance(kernel, InverseMultiquadric)
-        self.sizes = _SORTED if self.sortable else _PAIRED
-        self.all_rows, self.hessian_rows, self.search_rows, self.probes = (
-            Rows(torch.from_numpy(thin(data, size)).to(device))
-            for size in (self.m, self.sizes.hessian_rows, self.sizes.search_rows, PROBES)
-        )
+    conditional = False
+
+    def __init__(self, observations: Observations, kernel: Kernel, device: torch.device) -> None:
+        self.observations, self.kernel, self.device = observations, kernel, device
+        self.data, self.dependence = observations.rows, observations.dependence
+        self.m, self.d = self.data.shape
+        self.sums, self.sizes = self._sums_and_sizes()
         self.thinned = self.m > self.sizes.hessian_rows
+        self.all_rows, self.hessian_rows, self.search_rows, self.probes = map(
+            self.rows, (self.m, self.sizes.hessian_rows, self.sizes.search_rows, self.sizes.probes)
+        )
         self.search_size = len(self.search_rows.points)
+        self.sample_size = min(
+            self.all_rows.whole(_KEPT_DRAWS, _KEPT_ROUNDS[0]), _KEPT_ROUNDS[1] * self.m
+        )
+
+    @property
+    def sortable(self) -> bool:
+        return self.d == 1 and not isinstance(self.kernel, InverseMultiquadric)
+
+    def _sums_and_sizes(self) -> tuple[KernelSums, Sizes]:
+        sums = KernelSums(self.kernel, self.data, self.device)
+        return sums, _SORTED if self.sortable else _PAIRED
+
+    def rows(self, size: int) -> Rows:
+        """At most so many, which stand for all."""
+        return Rows(torch.from_numpy(thin(self.data, size)).to(self.device))
+
+    def chosen(self, size: int) -> np.ndarray:
+        """The indices of a fixed subsample."""
+        return np.random.default_rng(0).choice(self.m, min(size, self.m), replace=False)
 
     def under(self, kernel: Kernel) -> "Target":
-        return Target(self.data, kernel, self.dependence, self.device, self.columns)
+        return type(self)(self.observations, kernel, self.device)
+
+    def part(self, size: int) -> "Target":
+        """With at most so many rows, if fewer rows need fewer draws."""
+        return self
 
     @cached_property
-    def both_rows(self) -> Tensor:
+    def both_rows(self) -> Rows:
         """All the rows, and then the Hessian's if those differ."""
-        rows = self.all_rows.points
-        return torch.cat([rows, self.hessian_rows.points]) if self.thinned else rows
+        rows = self.all_rows
+        return Rows(torch.cat([rows.points, self.hessian_rows.points])) if self.thinned else rows
 
     @cached_property
     def bulk(self) -> Floats:
-        """A few hundred typical rows, not all equal, for guessing at sizes."""
-        rows = to_numpy(self.search_rows.points)
-        if (rows == rows[0]).all():
-            rows = np.concatenate([rows, self.data[(self.data != rows[0]).any(1)][:1]])
-        return without_outliers(rows)
+        """A few hundred typical rows as the model would give them, for guessing at sizes."""
+        raw = self.observations.raw
+        return _typical(thin(raw, self.sizes.search_rows), raw)
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """Typical rows as they are scored, which vary as the data do by chance."""
+        return _typical(to_numpy(self.search_rows.points), self.data)
 
     @cached_property
     def own_term(self) -> float:
@@ -112,14 +142,18 @@ class Target:
     def scale(self) -> float:
         """The data's variance in the kernel's feature space. Scores of samples of size m from one
         distribution differ by about scale / m."""
-        own = self.sums.within(torch.from_numpy(self.bulk).to(self.device))
+        own = self.sums.within(torch.from_numpy(self.scatter).to(self.device))
         return float(self.sums.at_zero - own) or 1.0
+
+    @property
+    def least_loss(self) -> float:
+        return -self.own_term
 
     def believable(self, losses: Floats, n: int) -> Floats:
         """The losses of samples of n, with NaN for any far below the least possible. An enormous
         draw cancels between the score's two terms, and leaves only rounding error."""
         error = _THINNING_ERROR + _SAMPLING_ERROR / min(n, self.search_size)
-        return np.where(losses > -self.own_term - self.scale * error, losses, np.nan)
+        return np.where(losses > self.least_loss - self.scale * error, losses, np.nan)
 
 
 class Sample:
@@ -129,6 +163,8 @@ class Sample:
     def __init__(self, target: Target, draws: Tensor, weights: Tensor | None = None) -> None:
         # Every k-th draw, since the first of a stratified sample are its least.
         kept = slice(None, None, -(-len(draws) // _KEPT_DRAWS))
+        if target.conditional:  # whole rounds; and all of a regression's, which differ
+            kept = slice(target.sample_size if weights is None else None)
         self._target, self.draws = target, draws[kept].clone()
         self.weights = None if weights is None else weights[kept] / weights[kept].sum()
 
@@ -140,21 +176,26 @@ class Sample:
 
     @cached_property
     def row_scores(self) -> Floats:
-        """Each observation's score, but for a term common to all."""
-        return -2 * self._target.sums.potentials(
-            self.draws, self._target.all_rows.points, self.weights
-        )
+        """Each observation's score, but for any term common to all."""
+        return self._target.sums.row_scores(self.draws, self._target.all_rows, self.weights)
 
     @cached_property
     def own_term(self) -> float:
-        within = float(self._target.sums.within(self.draws, self.weights))
-        return within if self.weights is None else within / (1 - 1 / self.size)
+        rows = self._target.all_rows
+        within = float(self._target.sums.within(self.draws, self.weights, rows))
+        return within if self.weights is None else within / (1 - rows.round / self.size)
 
     def squared_mmd(self, other: "Sample") -> float:
-        between = self._target.sums.between(
-            self.draws, Rows(other.draws, other.weights), self.weights
-        )
+        rows = self._target.all_rows._replace(points=other.draws, weights=other.weights)
+        between = self._target.sums.between(self.draws, rows, self.weights)
         return self.own_term + other.own_term - 2 * float(between)
+
+    def by_row(self, chosen: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Under conditions, these rows' draws (rows, rounds, d), and each round's weight."""
+        m = self._target.m
+        draws = self.draws.unflatten(0, (-1, m))[:, chosen].transpose(0, 1).double()
+        even = draws.new_full(draws.shape[1:2], 1 / draws.shape[1])
+        return draws, even if self.weights is None else self.weights[::m] * m
 
     def quantiles(self, count: int, columns: int) -> Floats:
         weights = None if self.weights is None else to_numpy(self.weights)

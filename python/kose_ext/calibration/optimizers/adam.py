@@ -75,11 +75,9 @@ def _iterates(adam: Adam, objective: Objective, n: int, seed: int) -> tuple[Floa
 
 
 def run_adam(adam: Adam, objective: Objective, seed: int) -> Minimum:
-    n, budget, hessian = (
-        adam.n or objective.target.m,
-        objective.budget,
-        adam.n_c * objective.hessian_cost,
-    )
+    rows, budget = objective.target.all_rows, objective.budget
+    n = rows.whole(adam.n or objective.target.m)
+    hessian = rows.whole(adam.n_c, 2 * REPLICATES) * objective.hessian_cost
     budget.require(_BUDGET_MARGIN * adam.steps * n * objective.gradient_cost + 2 * hessian, adam)
     path, invalid = _iterates(adam, objective, n, seed)
     model = Quadratic.near(objective, path[-max(1, adam.average) :].mean(0), adam.n_c, seed)

@@ -60,6 +60,10 @@ def _on_the_sample(
     n = int(max(_FEWEST_DRAWS, min(_VARIANCE_DRAWS, affordable)))
     count = max(REPLICATES, 2 * (n // _REPLICATE_DRAWS // 2))
     n -= n % (2 * count)
+    if target.conditional:  # a row's few draws have more noise than their number accounts for
+        size = min(settings.n, target.sizes.replicate)
+        count = max(REPLICATES, 2 * (n // size // 2))
+        n = count * size
     gradients = objective.replicates(start.stencil_at(start.w), n, seed, count).gradients
     return replace(
         start,
@@ -74,6 +78,7 @@ def _on_the_sample(
 def run_fixed_sample(settings: FixedSample, objective: Objective, seed: int) -> list[Minimum]:
     """The default's answers are the right basins to start in, and the best places for sandwiches.
     Any that the budget does not reach stay as they are."""
+    settings = FixedSample(objective.target.all_rows.whole(settings.n))
     budget, descending = (
         objective.budget,
         _evaluations(objective) * settings.n * objective.gradient_cost,

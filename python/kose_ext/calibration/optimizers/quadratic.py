@@ -106,8 +106,9 @@ class Quadratic:
             last = 1 / np.linalg.norm(np.linalg.solve(self.stencil.steps, sandwich.axes), axis=0)
             doubtful = np.linalg.norm(sandwich.flat.T @ sandwich.axes, axis=0) > _ALONG_FLAT
             lengths = np.maximum(lengths, 2 * last * doubtful)
-        along = sandwich.axes * np.minimum(lengths, _LONGEST_STEP)
-        steps = np.hstack([along, _LONGEST_STEP * sandwich.unidentified]) / 2**plan.failures
+        longest = _LONGEST_STEP * max(1, plan.step_length / self.objective.longest_step)
+        along = sandwich.axes * np.minimum(lengths, longest)
+        steps = np.hstack([along, longest * sandwich.unidentified]) / 2**plan.failures
         return self.stencil.link.stencil(self.w, steps)
 
     @cached_property

@@ -31,8 +31,11 @@ def for_hessian(model: Quadratic, leeway: float) -> Plan:
         return plan
     n = int(min(most, plan.hessian_draws * min(_MARGIN * excess**2, _HESSIAN_GROWTH)))
     # Longer steps quieten a Hessian where more draws alone do not.
+    longest = max(objective.longest_step, plan.step_length)
+    if plan.step_length == longest and plan.hessian_draws * excess**2 > most:
+        longest = objective.stretch * objective.longest_step
     return plan._replace(
-        step_length=min(2 * plan.step_length, objective.longest_step),
+        step_length=min(2 * plan.step_length, longest),
         hessian_draws=n,
         gradient_draws=max(n, plan.gradient_draws),
     )

@@ -134,8 +134,7 @@ def search(objective: Objective, seed: int) -> list[Candidate]:
 
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     if not isinstance(target.kernel, Riesz) and (not found or _distance(target, found[0]) > _LOST):
-        energy = target.under(Riesz())
-        guides = search(type(objective)(objective.model, energy, objective.budget), seed)
+        guides = search(objective.on(target.under(Riesz())), seed)
         starts = [link.locate(each.theta) for each in guides] + [each.w for each in found[:1]]
         found = _descend_from(objective, starts, seed)
     return [Candidate(link.theta(each.w), link.theta(np.array(each.path))) for each in found]

@@ -12,7 +12,7 @@ from ..inference.diagnostics import CalibrationWarning
 from ..inference.estimate import Estimate
 from ..inference.exactness import Inexactness
 from ..objective.link import Link
-from .fit import Fit
+from .fit import Fit, Measures
 from .record import Record
 
 
@@ -27,7 +27,7 @@ def _fit(record: _Fields, inexactness: Inexactness) -> Fit:
 
     fields = vars(record)
     minima = tuple(estimate(**vars(each)) for each in fields["minima"])
-    return Fit(Record(**{**fields, "minima": minima}), inexactness)
+    return Fit(Record(**{**fields, "minima": minima}), Measures(inexactness))
 
 
 _NAMES = {

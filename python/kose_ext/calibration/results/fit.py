@@ -1,26 +1,38 @@
 """The result of a calibration."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..._checks import Floats, confidence_level, subseed
+import torch
+
+from ..._checks import Floats, confidence_level, subseed, whole_number
 from ...kernels import Kernel
+from ...models.protocol import CPU, Simulator
+from ...models.text import rebuilt
+from ..data.features import Transform
 from ..inference import exactness
-from ..inference.confidence import ConfidenceSet, Ellipsoids, paper_ellipsoid
+from ..inference.confidence import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid
 from ..inference.diagnostics import CalibrationWarning
 from ..inference.exactness import Inexactness
 from ..inference.minimum import Minimum
 from ..inference.score_set import ScoreSet
 from ..objective.objective import Objective
 from . import storage, summary
+from .comparison import Comparison, compared
+from .held_out import mean_score
+from .prediction import Prediction, predicted
 from .record import Record
+from .scores import Scores
+from .statistic import MeanStatistic, Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Fit", "load"]
+__all__ = ["Fit", "compare", "load"]
 
 
 class Evidence(NamedTuple):
@@ -30,14 +42,30 @@ class Evidence(NamedTuple):
     minima: Sequence[Minimum]
 
 
+class Measures(NamedTuple):
+    """What was worked out from that, for a fit that was saved."""
+
+    inexactness: Inexactness
+    scores: Scores | None = None
+
+
+class Code(NamedTuple):
+    """What no file holds."""
+
+    model: Simulator | None = None
+    transform: Transform | None = None
+    device: torch.device = CPU
+
+
 class Fit:
     """What `calibrate` and `load` return. Matrices are in the order of `theta`, and in the
     parameters' own units. A parameter that the data do not determine has an infinite error."""
 
-    def __init__(self, record: Record, source: Evidence | Inexactness) -> None:
-        self._record, self._best = record, record.minima[0]
-        self._evidence = source if isinstance(source, Evidence) else None
-        self._inexactness = source if isinstance(source, Inexactness) else None
+    def __init__(
+        self, record: Record, source: Evidence | Measures, code: Code | None = None
+    ) -> None:
+        self._record, self._best, self._source = record, record.minima[0], source
+        self._code = code or Code()
 
     @property
     def theta(self) -> dict[str, float]:
@@ -99,16 +127,30 @@ class Fit:
         """From `FixedSample`: the n / (m + n) that makes C_λ smallest."""
         return self._record.optimal_share
 
-    @property
+    @cached_property
     def inexactness(self) -> Inexactness:
         """`.mmd2` left between the fitted model and the data, and the `.p_value` of "it is
         exact"."""
-        if self._inexactness is None:
-            assert self._evidence is not None
-            objective, minima = self._evidence
-            seed = subseed(self.seed, "exactness")
-            self._inexactness = exactness.inexactness(objective.target, minima[0], seed)
-        return self._inexactness
+        if isinstance(self._source, Measures):
+            return self._source.inexactness
+        objective, minima = self._source
+        return exactness.inexactness(objective.target, minima[0], subseed(self.seed, "exactness"))
+
+    @cached_property
+    def _scores(self) -> Scores | None:
+        if isinstance(self._source, Measures):
+            return self._source.scores
+        return Scores.of(self._source.objective.target, self._source.minima[0])
+
+    @property
+    def _model(self) -> Simulator:
+        return self._code.model or _with_names(
+            rebuilt(self._record.model), self._record, every=True
+        )
+
+    def intervals(self, level: float = 0.95) -> Intervals:
+        """For each parameter alone. A confidence set's `intervals` hold jointly, and are wider."""
+        return self._record.default_set(confidence_level(level), rank=1).intervals
 
     def confidence_set(self, level: float = 0.95, method: str = "ellipsoid") -> ConfidenceSet:
         """A set that holds the best-fitting parameters θ* with probability `level`.
@@ -132,12 +174,75 @@ class Fit:
                 "The score set needs a gradient, which an integer parameter lacks. Use "
                 'method="ellipsoid".'
             )
-        if self._evidence is None:
+        if not isinstance(self._source, Evidence):
             raise ValueError(
                 "The score set needs the simulator and the data, which a saved or pickled fit "
                 'lacks. Use method="ellipsoid", or calibrate again.'
             )
-        return ScoreSet(*self._evidence, record.minima, level, subseed(self.seed, "score set"))
+        return ScoreSet(*self._source, record.minima, level, subseed(self.seed, "score set"))
+
+    def _seed_for(self, purpose: str, seed: int | None) -> int:
+        return subseed(self.seed if seed is None else whole_number("seed", seed, least=0), purpose)
+
+    def predict(
+        self,
+        statistic: Statistic | None = None,
+        *,
+        model: Simulator | None = None,
+        conditions: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+    ) -> Prediction:
+        """The model's mean output, with an interval: `.value`, `.low` and `.high`.
+
+        The interval carries the parameters' uncertainty, competing minima and simulation noise. It
+        is for what the model gives at θ*, which is the real system's answer only if the model is
+        exact.
+
+        Args:
+            statistic: A function from a tensor of draws to a number for each, such as
+                `lambda wait: wait > 20`, whose mean is wanted. Columns can be taken by name.
+            model: A changed system, whose unknowns have the fit's names.
+            conditions: A number for each `Condition`, or columns for a prediction at each row.
+            seed: By default the fit's own.
+        """
+        prediction = self._predicted(statistic, model, conditions, level, seed)
+        for each in prediction.warnings:
+            warnings.warn(each, stacklevel=2)
+        return prediction
+
+    def _predicted(
+        self,
+        statistic: Statistic | None,
+        model: Simulator | None,
+        conditions: Any,
+        level: float,
+        seed: int | None,
+    ) -> Prediction:
+        if statistic is not None and not callable(statistic):
+            raise TypeError(
+                f"statistic must be a function of the draws, not {statistic!r}. Pass a changed "
+                "system as model=, and conditions as conditions=."
+            )
+        record, seed = self._record, self._seed_for("prediction", seed)
+        model = self._model if model is None else _with_names(model, record, every=False)
+        mean = MeanStatistic(record, model, statistic, self._code.device, seed)
+        return predicted(record, self.inexactness, model, mean, conditions, confidence_level(level))
+
+    def score(self, data: Any, *, conditions: Any = None, seed: int | None = None) -> float:
+        """The fitted model's mean kernel score on other data. Lower is better. The kernel, the
+        transform, the divisors and the window are the fit's."""
+        record, (_, transform, device) = self._record, self._code
+        if record.form.transform and transform is None:
+            raise ValueError(
+                f"This fit was made under the transform {record.form.transform}, which no file "
+                "holds. Pass it to kose.load as transform=."
+            )
+        seed = self._seed_for("held out", seed)
+        score, doubts = mean_score(record, self._model, transform, device, data, conditions, seed)
+        for each in doubts:
+            warnings.warn(each, stacklevel=2)
+        return score
 
     def plot(self) -> "Figure":
         """The data against the fitted model, the confidence set, and the path of the search."""
@@ -151,7 +256,7 @@ class Fit:
         storage.write_atomically(path, self._json())
 
     def _json(self) -> str:
-        return storage.to_json(self._record, self.inexactness)
+        return storage.to_json(storage.Saved(self._record, self.inexactness, self._scores))
 
     def _text(self, with_warnings: bool = True) -> str:
         return summary.as_text(self._record, self.inexactness, with_warnings)
@@ -167,13 +272,70 @@ class Fit:
         return self._json()
 
     def __setstate__(self, saved: str) -> None:
-        Fit.__init__(self, *storage.from_json(saved, "The pickle"))
+        record, inexactness, scores = storage.from_json(saved, "The pickle")
+        Fit.__init__(self, record, Measures(inexactness, scores))
 
 
 # So that pickles name only what is public.
 Fit.__module__ = "kose_ext"
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """A saved fit. It answers everything but the score set."""
-    return Fit(*storage.from_json(Path(path).read_bytes(), path))
+def _with_names(model: Any, record: Record, every: bool) -> Simulator:
+    """The model, once its unknowns are seen to be some or `every` one of the fit's."""
+    if not isinstance(model, Simulator):
+        raise TypeError(f"model must be one of kose_ext's models, not {model!r}.")
+    own, fitted = set(model.parameter_names), set(record.names)
+    if not own or not own <= fitted or (every and own != fitted):
+        raise ValueError(
+            f"The model's unknowns are {list(model.parameter_names)}, and the fit's are "
+            f"{list(record.names)}. Mark the same ones with kose.Parameter()."
+        )
+    for each in model.unknowns:
+        value = record.by_name(record.minima[0].theta)[each.name]
+        if not each.lower <= value <= each.upper or (each.integer and value % 1):
+            raise ValueError(
+                f"The fit has {each.name} = {value:g}, which this model cannot take. Give it the "
+                "fitted model's Parameter."
+            )
+    return model
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Simulator | None = None,
+    *,
+    transform: Transform | None = None,
+) -> Fit:
+    """A saved fit. It answers everything but the score set.
+
+    Args:
+        model: The one that was fitted, for `predict` and `score`. A built-in model needs none: it
+            is rebuilt from its description, which is parsed and never run.
+        transform: Any that the fit was made under, for `score`.
+    """
+    record, inexactness, scores = storage.from_json(Path(path).read_bytes(), path)
+    if transform is not None and not record.form.transform:
+        raise ValueError(f"{path} was fitted without a transform. Leave it out.")
+    model = None if model is None else _with_names(model, record, every=True)
+    return Fit(record, Measures(inexactness, scores), Code(model, transform))
+
+
+def compare(fits: Mapping[str, Fit]) -> Comparison:
+    """Tests which of several fits to the same data would score best on new data.
+
+    The test is paired, and allows for groups or lags, simulation noise, and each fit's optimism.
+    The result has `.best`, `.winner` and `.p_values`, and prints as a table.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(each, Fit) for each in fits.values()):
+        raise TypeError(
+            'compare takes a dict of fits by name, such as {"plain": fit, "other": other}.'
+        )
+    if len(fits) < 2:
+        raise ValueError(f"compare needs at least two fits, not {len(fits)}.")
+    scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001
+    if lacking := [name for name, each in scores.items() if each is None]:
+        raise ValueError(
+            f"{lacking[0]!r} was saved by a release that kept no scores. Calibrate it again."
+        )
+    records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
+    return compared(records, {name: each for name, each in scores.items() if each})

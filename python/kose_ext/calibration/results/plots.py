@@ -16,6 +16,7 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib, the `plot` extra: pip install matplotlib") from error
 
 _DATA, _MODEL, _RIVAL, _SET = "#222222", "#0072b2", "#d55e00", "#b5d7ec"
+_RANK_BINS = 10
 _MOST_PAIRED = 4  # parameters whose every pair gets a panel
 
 
@@ -32,27 +33,57 @@ def _use_log_scale(panel: Axes, axis: str, values: Floats) -> None:
         panel.locator_params(axis="x" if axis == "x" else "y", nbins=5)
 
 
-def _distribution(panel: Axes, record: Record) -> None:
+def _column_name(record: Record, k: int) -> str:
+    names, one = record.form.scored, record.data_quantiles.shape[1] == 1
+    return _label(names[k]) if names else "output" if one else f"column {k}"
+
+
+def _distribution(panel: Axes, record: Record, k: int) -> None:
     levels = (np.arange(len(record.data_quantiles)) + 0.5) / len(record.data_quantiles)
-    for quantiles, name, colour in (
-        (record.data_quantiles, "data", _DATA),
-        (record.model_quantiles, "fitted model", _MODEL),
-    ):
-        panel.plot(quantiles, levels, color=colour, linewidth=1.2)[0].set_label(name)
-    columns = record.data_quantiles.shape[1]
-    panel.set(
-        title="Distribution",
-        xlabel="output" + (f" (first {columns} columns)" if columns > 1 else ""),
+    panel.plot(record.data_quantiles[:, k], levels, color=_DATA, linewidth=1.2, label="data")
+    panel.plot(
+        record.model_quantiles[:, k], levels, color=_MODEL, linewidth=1.2, label="fitted model"
     )
-    panel.set(ylabel="cumulative probability")
+    panel.set(title="Distribution", xlabel=_column_name(record, k), ylabel="cumulative probability")
     panel.legend(frameon=False, loc="lower right")
 
 
-def _quantile_pairs(panel: Axes, record: Record) -> None:
-    panel.plot(record.model_quantiles, record.data_quantiles, ".", color=_MODEL, markersize=4)
-    middle = float(np.median(record.data_quantiles))
+def _diagonal(panel: Axes, values: Floats) -> None:
+    middle = float(np.median(values))
     panel.axline((middle, middle), slope=1, color="grey", linewidth=0.8)
-    panel.set(title="Q–Q", xlabel="fitted model's quantiles", ylabel="data's quantiles")
+
+
+def _quantile_pairs(panel: Axes, record: Record, k: int) -> None:
+    data = record.data_quantiles[:, k]
+    panel.plot(record.model_quantiles[:, k], data, ".", color=_MODEL, markersize=4)
+    _diagonal(panel, data)
+    title = f"Q–Q: {_column_name(record, k)}"
+    panel.set(title=title, xlabel="fitted model's quantiles", ylabel="data's quantiles")
+
+
+def _against_predicted(panel: Axes, record: Record, k: int) -> None:
+    rows = record.by_row
+    assert rows is not None
+    mean, observed = rows.mean[:, k], rows.observed[:, k]
+    panel.vlines(mean, rows.low[:, k], rows.high[:, k], color=_SET, label="the row's 90% band")
+    panel.plot(mean, observed, ".", color=_DATA, markersize=3)
+    _diagonal(panel, mean)
+    panel.set(title=_column_name(record, k), xlabel="predicted mean", ylabel="observed")
+    panel.legend(frameon=False, loc="upper left")
+
+
+def _ranks(panel: Axes, record: Record, k: int) -> None:
+    """Too wide a model gives a hump, too narrow a one a U, and a biased one a slope."""
+    from scipy import stats
+
+    assert record.by_row is not None
+    ranks = record.by_row.ranks[:, k]
+    by_chance = stats.binom.interval(LEVEL, len(ranks), 1 / _RANK_BINS)
+    panel.axhspan(*by_chance, color=_SET, label="if exact and independent")
+    panel.hist(ranks, _RANK_BINS, range=(0, 1), histtype="step", color=_DATA, linewidth=1.2)
+    title = f"Ranks: {_column_name(record, k)}"
+    panel.set(title=title, xlabel="a row's rank among its own draws", ylabel="rows")
+    panel.legend(frameon=False, loc="lower center")
 
 
 def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> None:
@@ -119,17 +150,19 @@ def plot_fit(record: Record) -> Figure:
         groups = [list(pair) for pair in itertools.combinations(range(p), 2)] or [[0]]
     else:  # each parameter once
         groups = [list(range(k, min(k + 2, p))) for k in range(0, p, 2)]
-    count = 3 + len(groups)
-    across = 2 if count == 4 else 3
+    kinds = (_against_predicted, _ranks) if record.by_row else (_distribution, _quantile_pairs)
+    checks = [(draw, k) for k in range(record.data_quantiles.shape[1]) for draw in kinds]
+    count = len(checks) + 1 + len(groups)
+    across = 2 if count == 4 else 3 if count <= 9 else 4
     down = -(-count // across)
     figure, grid = pyplot.subplots(
         down, across, figsize=(4 * across, 3.2 * down), layout="constrained"
     )
     panels = list(grid.flat)
-    _distribution(panels[0], record)
-    _quantile_pairs(panels[1], record)
-    _path(panels[2], record, len(parts))
-    for panel, group in zip(panels[3:], groups, strict=False):
+    for panel, (draw, k) in zip(panels, checks, strict=False):
+        draw(panel, record, k)
+    _path(panels[len(checks)], record, len(parts))
+    for panel, group in zip(panels[len(checks) + 1 :], groups, strict=False):
         if len(group) == 1:
             _interval(panel, record, parts, group[0])
         else:

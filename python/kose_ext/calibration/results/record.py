@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import Floats, subseed
 from ...kernels import Kernel
 from ..data.thinning import quantiles
 from ..inference.confidence import LEVEL, Ellipsoids, ellipsoids
@@ -17,8 +17,9 @@ from ..inference.minimum import Minimum
 from ..objective.objective import Objective
 from ..optimizers import Optimizer
 from ..optimizers.fixed_sample import FixedSample, optimal_share
+from .data_facts import PLOTTED_COLUMNS, ByRow, Form
 
-_QUANTILES, _PLOTTED_COLUMNS = 200, 4  # as many as a plot can show
+_QUANTILES = 200  # as many as a plot can show
 
 
 @functools.cache
@@ -45,6 +46,8 @@ class Record:
     data_quantiles: Floats  # (levels, columns), at evenly spaced mid-levels
     model_quantiles: Floats
     versions: dict[str, str]
+    form: Form = field(default_factory=Form)
+    by_row: ByRow | None = None  # only under conditions
 
     @classmethod
     def of(
@@ -57,9 +60,9 @@ class Record:
         warnings: tuple[CalibrationWarning, ...],
     ) -> "Record":
         target, count = objective.target, min(_QUANTILES, objective.target.m)
-        share = None
+        share, form, sample = None, Form.of(objective), minima[0].sample
         if isinstance(optimizer, FixedSample):
-            share = optimal_share(estimates[0], optimizer.n, target.m)
+            share = optimal_share(estimates[0], target.all_rows.whole(optimizer.n), target.m)
         return cls(
             names=objective.model.parameter_names,
             minima=tuple(estimates),
@@ -75,9 +78,13 @@ class Record:
             draws=objective.budget.used,
             optimal_share=share,
             paths=tuple(each.path for each in minima),
-            data_quantiles=quantiles(target.data[:, :_PLOTTED_COLUMNS], count),
-            model_quantiles=minima[0].sample.quantiles(count, _PLOTTED_COLUMNS),
+            data_quantiles=form.unscaled(quantiles(target.data[:, :PLOTTED_COLUMNS], count)),
+            model_quantiles=form.unscaled(sample.quantiles(count, PLOTTED_COLUMNS)),
             versions=_versions(),
+            form=form,
+            by_row=ByRow.of(objective, sample, form, subseed(seed, "ranks"))
+            if target.conditional
+            else None,
         )
 
     def by_name(self, values: Floats) -> dict[str, float]:
@@ -97,5 +104,5 @@ class Record:
         """The other minima that the default 95% set takes in."""
         return [each for each in self.minima[1:] if each.competes(LEVEL)]
 
-    def default_set(self, level: float = LEVEL) -> Ellipsoids:
-        return Ellipsoids(self.names, level, "ellipsoid", ellipsoids(self.minima, level))
+    def default_set(self, level: float = LEVEL, rank: int | None = None) -> Ellipsoids:
+        return Ellipsoids(self.names, level, "ellipsoid", ellipsoids(self.minima, level, rank))

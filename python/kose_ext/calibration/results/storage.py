@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 import os
 import secrets
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,9 +19,12 @@ from ..inference.diagnostics import CalibrationWarning
 from ..inference.estimate import Estimate
 from ..inference.exactness import Inexactness
 from ..objective.link import Link
+from .data_facts import ByRow, Form
 from .record import Record
+from .scores import Scores
 
 FORMAT = 2
+_Value = TypeVar("_Value")
 _KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
 _PLAIN_FIELDS = {
@@ -33,37 +38,52 @@ _PLAIN_FIELDS = {
     "draws": int,
     "versions": dict,
 }
+_SCORE_NUMBERS = "dof", "loss", "loss_error", "optimism", "optimism_variance"
+_OPTIONAL = "form", "by_row", "scores"
 _NOT_FINITE = {"Infinity", "-Infinity", "NaN"}
 _KEYS = {"link": "chart"}  # where a field has another name in the file
 _AGREEMENT = 1e-9  # relative, of the stated result with the rest: machines round differently
 
 
-def _strict(value: Any) -> Any:
+class Saved(NamedTuple):
+    record: Record
+    inexactness: Inexactness
+    scores: Scores | None = None  # which the first release did not keep
+
+
+def strict(value: Any) -> Any:
     """Plain JSON types. Numbers that JSON lacks become the strings that `float` reads."""
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value))
-        return {_KEYS.get(name, name): _strict(getattr(value, name)) for name in names}
+        return {_KEYS.get(name, name): strict(getattr(value, name)) for name in names}
+    if isinstance(value, CalibrationWarning):
+        return {"code": value.code, "message": value.message}
     if isinstance(value, np.ndarray | np.generic):
-        return _strict(value.tolist())
+        return strict(value.tolist())
     if isinstance(value, dict):
-        return {key: _strict(each) for key, each in value.items()}
+        return {key: strict(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(each) for each in value]
+        return [strict(each) for each in value]
     return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(record: Record, inexactness: Inexactness) -> str:
+def to_json(saved: Saved) -> str:
+    record, inexactness, scores = saved
     document: dict[str, Any] = {
         "format": FORMAT,
         "theta": record.point(record.minima[0].theta),
         "std_errors": record.by_name(record.std_errors),
         **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
-        "warnings": [{"code": each.code, "message": each.message} for each in record.warnings],
         "kernel": {"name": type(record.kernel).__name__, **kernels.arguments_of(record.kernel)},
         "inexactness": inexactness._asdict(),
+        "scores": scores,
     }
-    document = _strict(document)
-    if not record.minima[0].link.integer.any():  # earlier releases can then open it too
+    if record.form.shape is None:  # it was saved without one
+        document["form"] = None
+    document = strict({k: v for k, v in document.items() if v is not None or k not in _OPTIONAL})
+    if (
+        record.form.plain and not record.minima[0].link.integer.any()
+    ):  # earlier releases can then open it too
         document["format"] = 1
         for each in document["minima"]:
             del each["chart"]["integer"]
@@ -135,7 +155,51 @@ def _minimum(saved: Any, p: int, version: int) -> Estimate:
     return minimum
 
 
-def _record(saved: Any) -> tuple[Record, Inexactness]:
+def _optional(read: Callable[[Any], _Value], saved: Any) -> _Value | None:
+    return None if saved is None else read(saved)
+
+
+def _list_of(kind: type, saved: Any) -> tuple[Any, ...]:
+    return tuple(_typed(each, kind) for each in _typed(saved, list))
+
+
+def _form(saved: Any) -> Form:
+    names = functools.partial(_list_of, str)
+    ranges = {name: _array(each, 2) for name, each in _typed(saved["conditions"], dict).items()}
+    form = Form(
+        shape=_optional(functools.partial(_list_of, int), saved["shape"]),
+        columns=_optional(names, saved["columns"]),
+        outputs=_optional(names, saved["outputs"]),
+        scored=_optional(names, saved["scored"]),
+        transform=_optional(lambda each: _typed(each, str), saved["transform"]),
+        divisors=_optional(lambda each: _array(each, None), saved["divisors"]),
+        window=_optional(lambda each: _typed(each, int), saved["window"]),
+        conditions={name: (float(low), float(high)) for name, (low, high) in ranges.items()},
+    )
+    if form.divisors is not None and not (form.divisors > 0).all():
+        raise ValueError("a divisor is not positive")
+    return form
+
+
+def _by_row(saved: Any) -> ByRow:
+    shape = _array(saved["observed"], None, None).shape
+    return ByRow(*(_array(saved[field.name], *shape) for field in dataclasses.fields(ByRow)))
+
+
+def _scores(saved: Any) -> Scores:
+    totals = _array(saved["totals"], None)
+    numbers: dict[str, Any] = {name: float(_array(saved[name])) for name in _SCORE_NUMBERS}
+    return Scores(
+        data=_typed(saved["data"], str),
+        units=_typed(saved["units"], str),
+        totals=totals,
+        groups=_optional(lambda each: _array(each, len(totals)).astype(int), saved["groups"]),
+        lags=_typed(saved["lags"], int),
+        **numbers,
+    )
+
+
+def _record(saved: Any) -> Saved:
     names = tuple(_typed(each, str) for each in saved["names"])
     p, kernel, share = len(names), dict(saved["kernel"]), saved["optimal_share"]
     data_quantiles = _array(saved["data_quantiles"], None, None)
@@ -151,6 +215,9 @@ def _record(saved: Any) -> tuple[Record, Inexactness]:
         paths=tuple(_array(each, None, p) for each in saved["paths"]),
         data_quantiles=data_quantiles,
         model_quantiles=_array(saved["model_quantiles"], *data_quantiles.shape),
+        form=_optional(_form, saved.get("form") if saved["format"] == 1 else saved["form"])
+        or Form(),
+        by_row=_optional(_by_row, saved.get("by_row")),
         **{name: _typed(saved[name], kind) for name, kind in _PLAIN_FIELDS.items()},
     )
     best = record.minima[0]
@@ -161,10 +228,10 @@ def _record(saved: Any) -> tuple[Record, Inexactness]:
     measures = (
         float(_array(saved["inexactness"][name], finite=False)) for name in Inexactness._fields
     )
-    return record, Inexactness(*measures)
+    return Saved(record, Inexactness(*measures), _optional(_scores, saved.get("scores")))
 
 
-def from_json(raw: str | bytes, source: object) -> tuple[Record, Inexactness]:
+def from_json(raw: str | bytes, source: object) -> Saved:
     try:
         saved = json.loads(raw)
         version = _typed(saved["format"], int)

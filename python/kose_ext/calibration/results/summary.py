@@ -3,17 +3,24 @@
 import html
 import math
 import textwrap
+from collections.abc import Sequence
 
-from ..inference.diagnostics import place
+from ..inference.diagnostics import CalibrationWarning, place
 from ..inference.exactness import Inexactness
+from .data_facts import Form
 from .record import Record
 
 _WIDTH, _LABEL_WIDTH = 88, 11  # characters
 _MOST_PLACES, _LARGEST_PLAIN, _MOST_DIGITS = 7, 1e10, 15  # beyond the first two, an exponent
-_SIGNIFICANT, _SMALLEST_SHOWN = 0.05, 0.001  # p-values
+SIGNIFICANT, _SMALLEST_SHOWN = 0.05, 0.001  # p-values
+_MOST_LISTED = 6
+_JOINTLY = (
+    "Joint: the ends of the 95% set, which holds all the parameters at once. For one alone, "
+    "fit.intervals() is narrower."
+)
 
 
-def _rounded(value: float, error: float) -> str:
+def rounded(value: float, error: float) -> str:
     """To the place of the error's second digit."""
     if isinstance(value, int):
         return str(value)
@@ -32,32 +39,61 @@ def _table(record: Record) -> list[list[str]]:
     for name, value in record.point(record.minima[0].theta).items():
         low, high = map(type(value), intervals[name])
         # A far smaller end, as another minimum gives, keeps its own digits.
-        ends = (_rounded(end, min(errors[name], abs(end) or math.inf)) for end in (low, high))
+        ends = (rounded(end, min(errors[name], abs(end) or math.inf)) for end in (low, high))
         rows.append(
             [
                 name,
-                _rounded(value, errors[name]),
-                _rounded(errors[name], errors[name]) if errors[name] else "-",
+                rounded(value, errors[name]),
+                rounded(errors[name], errors[name]) if errors[name] else "-",
                 *ends,
             ]
         )
     return rows
 
 
+def chance(p_value: float, equals: str = "") -> str:
+    return f"< {_SMALLEST_SHOWN}" if p_value < _SMALLEST_SHOWN else f"{equals}{p_value:.2g}"
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
+
+
+def _about_the_form(form: Form) -> list[tuple[str, str]]:
+    names = form.columns or (form.outputs if form.transform else form.scored) or ()
+    names = () if len(names) == 1 and not form.columns and names == form.outputs else names
+    ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in form.conditions.items()]
+    divisors = [] if form.divisors is None else [f"{each:.4g}" for each in form.divisors]
+    facts = {
+        "Columns": _listed(names),
+        "Conditions": ", ".join(ranges),
+        "Transform": form.transform
+        and form.transform + f": {_listed(form.scored or ())}" * bool(form.scored),
+        "Divided by": _listed(divisors),
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
 def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
-    verdict = "no evidence that " * (not p_value < _SIGNIFICANT) + "the model is inexact"
-    chance = f"p < {_SMALLEST_SHOWN}" if p_value < _SMALLEST_SHOWN else f"p = {p_value:.2g}"
-    facts = [
+    verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
+    noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
+    facts = [("Intervals", _JOINTLY)] * (len(record.names) > 1) + [
         ("Model", record.model),
-        ("Data", f"{record.observations:,} observations, {record.dependence}"),
+        ("Data", f"{record.observations:,} {noun}, {record.dependence}"),
+        *_about_the_form(record.form),
         ("Kernel", repr(record.kernel)),
         (
             "Run",
             f"{record.optimizer} optimizer, {record.gradients}, {record.draws:,} draws, seed "
             f"{record.seed}",
         ),
-        ("MMD² left", f"{mmd2:.3g}" + ("" if math.isnan(p_value) else f" ({chance}: {verdict})")),
+        (
+            "MMD² left",
+            f"{mmd2:.3g}"
+            + ("" if math.isnan(p_value) else f" (p {chance(p_value, '= ')}: {verdict})"),
+        ),
     ]
     if record.optimal_share is not None:
         facts.append(("Best share", f"n / (m + n) = {record.optimal_share:.2f}"))
@@ -70,7 +106,7 @@ def _title(record: Record) -> str:
     return f"Kernel score calibration: {'converged' if record.converged else 'NOT CONVERGED'}"
 
 
-def _wrapped(label: str, text: str) -> str:
+def wrapped(label: str, text: str) -> str:
     return textwrap.fill(
         text,
         _WIDTH,
@@ -80,30 +116,24 @@ def _wrapped(label: str, text: str) -> str:
     )
 
 
-def as_text(record: Record, inexactness: Inexactness, with_warnings: bool = True) -> str:
-    rows = _table(record)
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = [
-        "  ".join(
-            [
-                row[0].ljust(widths[0]),
-                *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True)),
-            ]
-        )
-        for row in rows
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+        for first, *rest in rows
     ]
-    lines = [
-        _title(record),
-        "",
-        *table,
-        "",
-        *(_wrapped(*each) for each in _facts(record, inexactness)),
-    ]
-    if with_warnings:
-        lines += [_wrapped("Warning", str(each)) for each in record.warnings]
-    elif record.warnings:
-        lines.append(_wrapped("Warnings", ", ".join(each.code for each in record.warnings)))
-    return "\n".join(lines)
+
+
+def warning_lines(warnings: Sequence[CalibrationWarning], in_full: bool) -> list[str]:
+    if in_full or not warnings:
+        return [wrapped("Warning", str(each)) for each in warnings]
+    return [wrapped("Warnings", ", ".join(each.code for each in warnings))]
+
+
+def as_text(record: Record, inexactness: Inexactness, with_warnings: bool = True) -> str:
+    lines = [_title(record), "", *aligned(_table(record)), ""]
+    lines += [wrapped(*each) for each in _facts(record, inexactness)]
+    return "\n".join(lines + warning_lines(record.warnings, with_warnings))
 
 
 def as_html(record: Record, inexactness: Inexactness) -> str:

@@ -12,6 +12,7 @@ from ...._checks import TINY, Floats
 from ...objective.link import Link
 from ...objective.objective import Objective
 from ...objective.surface import Surface, principal
+from ...objective.target import Target
 from .design import Design
 from .stage import Stage
 
@@ -24,6 +25,8 @@ _UNKNOWNS_POWER = 0.25  # less than keeps each coordinate's spread
 _MOVES = 0.01, 0.35
 _DIRECT_MOVE = 0.06  # where the losses themselves are regressed, and so must be nearly cubic
 _WIDEST, _WIDEST_LINEAR, _FIRST_RADII = 2.5, 1.25, (0.05, 1.5)  # in the link's units
+# In place of the second, under conditions: each row needs its own slopes, from few draws.
+_WIDEST_WITH_ROWS = 6
 _FIRST_SPREADS = 3  # the search crowds its best points more closely than a design should
 _FIRST_VALUES = 3  # the least radius for a relaxed integer, in whole steps
 _UNIT_MOVE = 0.16  # that squared MMD for a linear coordinate's unit: a shift of the output's spread
@@ -64,14 +67,15 @@ def spreads_of(design: Design, link: Link, free: np.ndarray) -> Floats:
     return spreads
 
 
-def widest(link: Link) -> Floats:
+def widest(link: Link, target: Target) -> Floats:
     """The metric, in w, of the widest design."""
-    return np.diag(np.where(link.linear, _WIDEST_LINEAR, _WIDEST) ** -2.0)
+    linear = _WIDEST_WITH_ROWS if target.conditional else _WIDEST_LINEAR
+    return np.diag(np.where(link.linear, linear, _WIDEST) ** -2.0)
 
 
 def _scale(surface: Surface) -> float:
     """The data's variance in the feature space, or the model's if that is larger."""
-    return max(surface.runs.target.scale, surface.runs.spread)
+    return max(surface.runs.scale, surface.runs.spread)
 
 
 def natural_metric(surface: Surface, u: Floats) -> Floats:

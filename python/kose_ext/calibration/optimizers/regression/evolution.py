@@ -18,6 +18,7 @@ from ..search import scatter
 _ROUND, _KEPT = 16, 4
 _DRAWS, _FEWEST_DRAWS, _PLANNED_ROUNDS, _MOST_ROUNDS = 8, 4, 6, 100
 _SHARE_OF_BUDGET = 0.2
+_ROWS = 4  # for each unknown and one more, under conditions, where each takes two draws a point
 # In units of the data's own spread: the worse half of the kept points are as good as each other
 # within the first, which is below the noise, and a round that gains under the second has stalled.
 _AS_GOOD, _GAIN, _STALLS = 0.075, 0.05, 2
@@ -42,14 +43,15 @@ class Population(NamedTuple):
 
 def _losses(target: Target, draws: Tensor) -> Floats:
     """Output that is spread more widely than the data has a noisy loss, and would win by luck."""
-    sums, n = target.sums, draws.shape[1]
-    losses = to_numpy(sums.score(draws.double(), target.search_rows)[0])
-    wider = np.maximum(0, sums.at_zero - sums.within(draws.double()) - target.scale)
+    sums, n, rows = target.sums, draws.shape[1], target.search_rows
+    losses = to_numpy(sums.score(draws.double(), rows)[0])
+    wider = np.maximum(0, sums.at_zero - sums.within(draws.double(), at=rows) - target.scale)
     return target.believable(losses + _PENALTY * wider / n, n)
 
 
 def measure(objective: Objective, points: Floats, n: int, seed: int) -> Floats:
     """The loss at each θ, or NaN."""
+    n = objective.target.all_rows.whole(n)
     return _losses(objective.target, objective.draw(points, n, seed, exploring=True, apart=True))
 
 
@@ -81,11 +83,22 @@ def _offspring(objective: Objective, best: Floats, count: int, rng: np.random.Ge
     return link.clip(parents + steps)
 
 
+def for_searching(objective: Objective) -> Objective:
+    return objective.on(objective.target.part(_ROWS * (objective.p + 1)))
+
+
+def first_round(objective: Objective) -> int:
+    """Its draws, which it takes whatever the budget."""
+    return 2 * _ROUND * (objective.p + 1) * objective.target.all_rows.whole(_DRAWS)
+
+
 def evolve(objective: Objective, seed: int) -> Population:
+    """With an objective `for_searching`."""
     link, target, budget = objective.link, objective.target, objective.budget
     size, kept = _ROUND * (objective.p + 1), _KEPT * (objective.p + 1)
     allowance, rng = _SHARE_OF_BUDGET * budget.remaining, np.random.default_rng(seed)
     n = _DRAWS if allowance >= _PLANNED_ROUNDS * size * _DRAWS else _FEWEST_DRAWS
+    n = target.all_rows.whole(n)
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     guides = [target] + [target.under(Riesz())] * (not isinstance(target.kernel, Riesz))
     floor = np.mean([guide.own_term / guide.scale for guide in guides])

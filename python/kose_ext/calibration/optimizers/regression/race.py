@@ -12,9 +12,9 @@ from ...inference.failures import check_failures
 from ...inference.minimum import Minimum
 from ...inference.ranking import excess
 from ...objective.objective import InvalidSimulation, Objective
-from .evolution import evolve, measure
+from .evolution import evolve, first_round, for_searching, measure
 from .lattice import carried_on, untried_neighbours
-from .track import Track
+from .track import Track, for_piloting, least_draws
 
 # Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
 _BEATEN, _OUTSIDE, _HOPELESS = 2.0, 2.8, 4.0
@@ -37,6 +37,7 @@ _USUAL_DRAWS, _USUAL_ROWS = 25, 150  # for each unknown and row, and the fewest 
 _STAGES_TO_MEASURE, _NOISY, _NOISIER = 4, 0.1, 3
 _SLACK = 2  # whole steps from a track's values, which its neighbours will reach if they should
 _LOST, _LEADERS = 0.3, 5  # a squared MMD in units of the data's spread, of the search's best few
+_ROOM = 2  # times the least budget, to advise
 _FEW_VALUES = 16  # an integer with more starts relaxed
 
 
@@ -45,7 +46,15 @@ class _Race:
         self.objective, self.seed, self.budget = objective, seed, objective.budget
         self.allowance = self.budget.remaining
         self.budget.usual = _USUAL_DRAWS * objective.p * max(_USUAL_ROWS, objective.target.m)
-        self.population = evolve(objective, subseed(seed, "search"))
+        self.scout = for_searching(objective)
+        least = first_round(self.scout) + least_draws(objective)
+        if objective.target.conditional and self.allowance < least:
+            raise ValueError(
+                f"A budget of {objective.model.budget:,} is too small for {objective.target.m:,} "
+                "rows with conditions, each of which needs its own draws. Give "
+                f"{_ROOM * least:,} or more."
+            )
+        self.population = evolve(self.scout, subseed(seed, "search"))
         self.untried, self.measured = np.ones(len(self.population.points), bool), 0
         link = objective.link
         self.free = ~link.integer | (link.upper - link.lower > _FEW_VALUES)
@@ -64,7 +73,7 @@ class _Race:
         near = np.median(losses[:_LEADERS]) + target.own_term < _LOST * target.scale
         if near or isinstance(target.kernel, Riesz):
             return
-        energy = type(objective)(objective.model, target.under(Riesz()), self.budget)
+        energy = for_piloting(objective.on(target.under(Riesz())))
         track = Track(energy, points[0], spreads[0], self.free, subseed(self.seed, "guide"))
         while (
             not (track.settled or track.ended)
@@ -161,13 +170,20 @@ class _Race:
                     return True
         return False
 
+    def _level(self, track: Track) -> float:
+        """Its loss, on the rows that the search saw."""
+        if self.scout is self.objective:
+            return self.minima[track].loss
+        seen = self.objective.target.chosen(self.scout.target.m)
+        return float(self.minima[track].sample.row_scores[seen].mean())
+
     def _promises(self, theta: Floats, best: Track, short: bool) -> bool:
         """When draws are `short`, there must also be a hill on the way to the best."""
         link, scale = self.objective.link, self.objective.target.scale
         middle = link.rounded(link.theta((link.locate(theta) + link.locate(best.theta)) / 2))
-        seed, level = subseed(self.seed, "second look", self.measured), self.minima[best].loss
+        seed, level = subseed(self.seed, "second look", self.measured), self._level(best)
         own, *between = measure(
-            self.objective, np.array([theta, middle][: 1 + short]), _SECOND_DRAWS, seed
+            self.scout, np.array([theta, middle][: 1 + short]), _SECOND_DRAWS, seed
         )
         margin = _STILL_PROMISING * scale
         apart = not short or not between[0] < max(own, level) + margin
@@ -177,7 +193,7 @@ class _Race:
         """The best searched point that no track accounts for, if it could be as good."""
         points, losses, _ = self.population
         scale, best = self.objective.target.scale, self.best
-        level = self.minima[best].loss if best else math.inf
+        level = self._level(best) if best else math.inf
         short = self.tracks[0].pilot > _RIVAL_SHARE * self.allowance
         elsewhere = np.all(
             [self._distances(each, points, _SLACK) > _ELSEWHERE for each in self.tracks], 0

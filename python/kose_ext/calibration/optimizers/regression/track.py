@@ -12,6 +12,7 @@ from ...inference.sandwich import complement
 from ...objective.objective import InvalidSimulation, Objective
 from ...objective.runs import Runs
 from ...objective.surface import Surface
+from ...objective.target import Target
 from . import design_rules
 from .design import Design, stricter
 from .stage import Stage
@@ -44,6 +45,37 @@ _RELAXED_RADIUS, _RELAXED_ERROR = (
 )  # the least, in whole steps, for an integer to be relaxed
 
 
+# Under conditions a point takes two draws for every row. So a stage has fewer points, and a track
+# first settles on so many rows for each unknown and one more, in at most so many stages.
+_FEWEST_WITH_ROWS, _PILOT_ROWS, _PILOT_STAGES = 24, 12, 12
+_LEAST_STAGES = 1.5  # on all the rows: one, and the search's share of the budget
+
+
+def _terms(p: int, degree: int) -> int:
+    return math.comb(p + degree, degree)
+
+
+def _points(target: Target, p: int, degree: int) -> int:
+    fewest = _FEWEST_WITH_ROWS if target.conditional else _FEWEST_POINTS
+    return max(fewest, _POINTS_PER_TERM * _terms(p, degree))
+
+
+def _smallest_stage(target: Target, p: int) -> int:
+    return 2 * _points(target, p, _QUADRATIC) * target.all_rows.round
+
+
+def least_draws(objective: Objective) -> int:
+    """For a track's first stage on a few rows, and its first on all."""
+    whole, pilot = (
+        _smallest_stage(each.target, objective.p) for each in (objective, for_piloting(objective))
+    )
+    return math.ceil(_LEAST_STAGES * whole) + pilot
+
+
+def for_piloting(objective: Objective) -> Objective:
+    return objective.on(objective.target.part(_PILOT_ROWS * (objective.p + 1)))
+
+
 class Track:
     """It moves the `free` parameters, and holds the other integers where they start. A free integer
     is relaxed: it is simulated at whole values, and the polynomial runs through them."""
@@ -51,7 +83,8 @@ class Track:
     def __init__(
         self, objective: Objective, theta: Floats, spreads: Floats, free: np.ndarray, seed: int
     ) -> None:
-        self.objective, self.free, self._seed = objective, free, seed
+        self.objective, self._whole = for_piloting(objective), objective
+        self.free, self._seed = free, seed
         self.path, self._stages_ever = [theta], 0
         self._begin(design_rules.first_design(objective.link, theta, spreads, free))
 
@@ -86,18 +119,12 @@ class Track:
 
     @property
     def smallest_stage(self) -> int:
-        return 2 * self._points(_QUADRATIC)
+        return _smallest_stage(self.objective.target, self.p)
 
     @property
     def pilot(self) -> int:
         """The draws in a first stage."""
-        return _PILOT_DRAWS * self._terms(_QUADRATIC)
-
-    def _terms(self, degree: int) -> int:
-        return math.comb(self.p + degree, degree)
-
-    def _points(self, degree: int) -> int:
-        return max(_FEWEST_POINTS, _POINTS_PER_TERM * self._terms(degree))
+        return _PILOT_DRAWS * _terms(self.p, _QUADRATIC)
 
     def holds(self, theta: Floats, free: np.ndarray) -> bool:
         """Whether it holds the same integers, at the same values."""
@@ -113,7 +140,8 @@ class Track:
         m, sandwich, draws = self.objective.target.m, self._last.sandwich, max(1, self.draws)
         noise = self._last.noise_ratio if self.p else math.sqrt(m / draws)
         error = min(1, self._last.error)
-        most = max(_DRAWS_PER_UNKNOWN * self.p, _DRAWS_PER_ROW * m)
+        slopes = max(1, self.p * self.objective.target.conditional)  # that each row needs
+        most = max(_DRAWS_PER_UNKNOWN * self.p, _DRAWS_PER_ROW * m * slopes)
         for_hessian = min((error / _HESSIAN_ERROR) ** 2, most / _MARGIN / draws)
         for_gradient = (
             0 if sandwich.flat.size else min((noise / _NOISE_LIMIT) ** 2, 2 * most / draws)
@@ -138,18 +166,23 @@ class Track:
         design, last, target = self.design, self._last, self.objective.target
         seed = subseed(self._seed, "stage", self._stages_ever)
         degree = self._degree if self.settled or self._fully else _QUADRATIC
+        size /= (rows := target.all_rows.round)
         count = max(
-            self._points(degree), min(math.sqrt(size), _POINTS_TIMES_DRAWS / size) * bool(self.p)
+            _points(target, self.p, degree),
+            min(math.sqrt(size), _POINTS_TIMES_DRAWS / size) * bool(self.p),
         )
         n = 2 ** max(1, int(math.log2(max(1, size / count))))
         crowded = bool(
             last
             and self.settled
+            and not target.conditional  # where the noise is in the slopes
             and not last.sandwich.flat.size
             and last.sandwich.worst_error / _HESSIAN_ERROR < last.noise_ratio / _NOISE_LIMIT
         )
         points = design.points(int(size) // n, crowded, np.random.default_rng(seed))
-        draws = self.objective.draw(self._full(points), n, subseed(seed, "draws"), apart=True)
+        draws = self.objective.draw(
+            self._full(points), n * rows, subseed(seed, "draws"), apart=True
+        )
         earlier = self._runs.only(design.closeness(self._runs.points) > 0)
         runs = earlier.plus(points, draws)
         if len(runs.points) == len(earlier.points) > 0:  # it worked here before, so it has broken
@@ -162,10 +195,24 @@ class Track:
 
     def advance(self, size: float) -> None:
         """One stage, of at most `size` draws."""
+        self._stage(size)
+        if self.objective is not self._whole and self._last is not None:
+            spare = self.objective.budget.remaining - _smallest_stage(self._whole.target, self.p)
+            if (
+                self.settled
+                or self.ended
+                or self.stages >= _PILOT_STAGES
+                or spare < self.next_size()
+            ):
+                self.objective, blocked = self._whole, self._blocked
+                self._begin(self.design)
+                self._blocked = min(blocked, _MOST_BLOCKED - 1)
+
+    def _stage(self, size: float) -> None:
         self.stages, self._stages_ever = self.stages + 1, self._stages_ever + 1
         design, runs = self.design, self._simulate(size)
         offsets, closeness = design.offsets(runs.points), design.closeness(runs.points)
-        if len(offsets) < 2 * self._terms(_QUADRATIC):
+        if len(offsets) < 2 * _terms(self.p, _QUADRATIC):
             self._retreat(offsets)
             return
 
@@ -190,7 +237,7 @@ class Track:
             return stage
         self._fully = True
         stage = fitted(
-            self._degree if len(offsets) >= 2 * self._terms(self._degree) else _QUADRATIC, True
+            self._degree if len(offsets) >= 2 * _terms(self.p, self._degree) else _QUADRATIC, True
         )
         # Where a bound leaves points on one side only, its slopes can be mostly noise. A lower
         # degree then serves, if it passes the test. So it does for one unknown, but among several
@@ -215,7 +262,10 @@ class Track:
         design, worst = stage.design, int(stage.misfit.significance.argmax())
         across = np.vstack([design.shape, np.eye(self.p)])[worst : worst + 1]
         across = across / np.linalg.norm(across) if across.size else np.eye(self.p)
-        across, widest = across @ design.rate / _NARROWING, design_rules.widest(design.link)
+        across, widest = (
+            across @ design.rate / _NARROWING,
+            design_rules.widest(design.link, self.objective.target),
+        )
         self._ceiling = stricter(widest + self._ceiling, across.T @ across) - widest
         self._narrowings += 1
 
@@ -233,11 +283,15 @@ class Track:
         centre, stretch = replace(design, centre=stage.w).conversion(link)
         self._ceiling = self._ceiling / stretch / stretch[:, None]
         moved = Design(link, centre, design.shape * stretch[:, None])
-        limit = moved.shape.T @ (design_rules.widest(link) + self._ceiling) @ moved.shape
+        limit = (
+            moved.shape.T
+            @ (design_rules.widest(link, self.objective.target) + self._ceiling)
+            @ moved.shape
+        )
         metric = np.eye(self.p) / _RETREAT**2 if stage.blocked else stricter(limit, natural)
         self.design, factors = moved.towards(metric, _SHRINK_AND_GROW)
         steady = self.stages > 1 and np.abs(np.log(factors)).max() < math.log(_STEADY)
-        falling = stage.gain > _LARGE_GAIN * self.objective.target.scale
+        falling = stage.gain > _LARGE_GAIN * surface.runs.scale
         self.settled = (
             stage.interior
             and not falling
@@ -262,8 +316,8 @@ class Track:
             self._begin(Design(design.link.only(~held), design.centre[~held], shape))
 
     def minimum(self) -> Minimum | None:
-        """None if no surface could be fitted."""
-        if self._last is None:
+        """None if no surface has been fitted to all the rows."""
+        if self._last is None or self.objective is not self._whole:
             return None
         found = self._last.minimum(self.objective, self.free, np.array(self.path))
         stuck = self._blocked >= _MOST_BLOCKED

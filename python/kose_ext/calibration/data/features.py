@@ -1,0 +1,123 @@
+"""What the score sees of a row, of data and of draws alike: its transform, divided by its scale."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Floats
+from ..._columns import Names, names_of
+from ...models.parameter import as_array
+
+Transform = Callable[[Tensor], Any]
+
+_ROWS_TRIED, _ROUNDING = 64, 1e-4  # to see that a row's transform is its own; of a column's size
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    shape: tuple[int, ...]  # of one observation
+    columns: Names | None  # of its values, last axis first
+    transform: Transform | None = None
+    divisors: Floats | None = None
+    names: Names | None = None  # of the columns that are scored
+    dtype: torch.dtype = torch.float64  # that the transform takes
+
+    @property
+    def plain(self) -> bool:
+        return self.transform is None and self.divisors is None
+
+    def transformed(self, rows: Tensor) -> tuple[Tensor, Names | None]:
+        if self.transform is None:
+            return rows, self.names
+        n = len(rows)
+        output = self.transform(rows.to(self.dtype, copy=True).reshape(n, *self.shape))
+        parts = list(output.values()) if isinstance(output, Mapping) and output else [output]
+        for each in parts:
+            if not isinstance(each, Tensor) or each.is_complex():
+                raise TypeError(
+                    f"transform returned {type(each).__name__}, not a tensor of real numbers. "
+                    "Write it in torch, and join its columns with torch.stack(..., 1)."
+                )
+            if each.shape[:1] != (n,) or not each.numel():
+                raise ValueError(
+                    f"transform was given shape {(n, *self.shape)}, and returned "
+                    f"{tuple(each.shape)}. It must keep a row for each: (n,) or (n, k)."
+                )
+        joined = torch.cat([each.reshape(n, -1).to(rows.dtype) for each in parts], 1)
+        return joined, names_of(output) if isinstance(output, Mapping) else None
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """(n, k) from (n, d)."""
+        found = self.transformed(rows)[0]
+        return found if self.divisors is None else found / found.new_tensor(self.divisors)
+
+    def check_width(self, m: int | str, d: int) -> None:
+        if math.prod(self.shape) != d:
+            axes = ", ".join(map(str, self.shape or (1,)))
+            raise ValueError(
+                f"data has shape ({m}, {axes}), but one draw of the model has {d} "
+                f"value(s). Give data of shape (m, {d}), with an observation in each row; or for "
+                "one series, a window as long as a draw."
+            )
+
+    def of_data(self, rows: Floats) -> Floats:
+        if self.plain:
+            return rows
+        with torch.no_grad():
+            found = self(torch.from_numpy(rows)).numpy()
+        if (bad := np.flatnonzero(~np.isfinite(found).all(1))).size:
+            raise ValueError(
+                f"transform gives NaN or infinity for {bad.size} row(s) of data, first at index "
+                f"{bad[0]}. Keep it finite: add a small number under a logarithm, say."
+            )
+        return found
+
+    def with_transform(self, transform: Transform | None, rows: Floats) -> "Features":
+        """Checked on some of these rows."""
+        if transform is None:
+            return self
+        if not callable(transform):
+            raise TypeError(f"transform must be a function of a tensor of rows, not {transform!r}.")
+        features, tried = replace(self, transform=transform), torch.from_numpy(rows[:_ROWS_TRIED])
+        with torch.no_grad():
+            try:
+                whole, names = features.transformed(tried)
+            except RuntimeError:  # as from a product with weights of another dtype
+                features = replace(features, dtype=torch.get_default_dtype())
+                whole, names = features.transformed(tried)
+            half = features.transformed(tried[len(tried) // 2 :])[0]
+        slack = _ROUNDING * whole.nan_to_num(0, 0, 0).abs().amax(0)
+        if half.shape[1] != whole.shape[1] or ((whole[-len(half) :] - half).abs() > slack).any():
+            raise ValueError(
+                "transform gives a row another value when the other rows change. It must be a "
+                "fixed function of each row: work along axes after the first, draw nothing at "
+                "random, and use scale= to standardise."
+            )
+        return replace(features, names=names)
+
+    def with_scale(self, scale: Any, rows: Floats) -> "Features":
+        """`rows` are transformed already. A constant column is left as it is."""
+        if scale is None or isinstance(scale, bool | np.bool_):
+            own = spreads(rows) if scale else None
+            return self if own is None else replace(self, divisors=np.where(own > 0, own, 1))
+        if hasattr(scale, "keys") and self.names and set(scale.keys()) == set(self.names):
+            scale = [scale[name] for name in self.names]
+        divisors = np.atleast_1d(as_array("scale", scale))
+        if divisors.shape != rows.shape[1:] and divisors.shape != self.shape * (not self.transform):
+            raise ValueError(
+                f"scale has shape {divisors.shape}, and {rows.shape[1]} column(s) are scored. Give "
+                "a divisor for each, or True."
+            )
+        if not ((divisors > 0) & np.isfinite(divisors)).all():
+            raise ValueError(f"scale must hold positive, finite divisors, not {scale!r}.")
+        return replace(self, divisors=divisors.ravel())
+
+
+def spreads(rows: Floats) -> Floats:
+    """Each column's standard deviation, which is exactly zero for a constant one."""
+    return (rows - rows[0]).std(0, ddof=1)

@@ -1,0 +1,84 @@
+"""What a fit keeps of its data: their form, and enough of them to plot."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._checks import Floats
+from ..._columns import Names
+from ...models.protocol import to_numpy
+from ..data.thinning import quantiles
+from ..objective.objective import Objective
+from ..objective.target import Sample
+
+PLOTTED_COLUMNS, _PLOTTED_ROWS = 4, 500  # as many as a plot can show
+_LEVELS = 10  # whose middles run from 5% to 95%
+
+
+@dataclass(frozen=True)
+class Form:
+    """The defaults stand for a fit that was saved without it."""
+
+    shape: tuple[int, ...] | None = None  # of one observation
+    columns: Names | None = None  # of the data as given
+    outputs: Names | None = None  # the model's own names for them
+    scored: Names | None = None  # of what the score saw
+    transform: str | None = None  # the function's name
+    divisors: Floats | None = None
+    window: int | None = None
+    conditions: dict[str, tuple[float, float]] = field(default_factory=dict)  # their ranges
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Form":
+        data = objective.target.observations
+        features, rows, function = data.features, data.conditions, data.features.transform
+        return cls(
+            features.shape,
+            features.columns,
+            objective.model.output_names,
+            objective.column_names,
+            None if function is None else getattr(function, "__name__", type(function).__name__),
+            features.divisors,
+            data.window,
+            {k: (float(rows[k].min()), float(rows[k].max())) for k in rows.names} if rows else {},
+        )
+
+    @property
+    def plain(self) -> bool:
+        """Whether the data were scored as they came."""
+        return not (self.transform or self.window or self.conditions) and self.divisors is None
+
+    def unscaled(self, values: Floats) -> Floats:
+        """Of the first columns."""
+        return values if self.divisors is None else values * self.divisors[: values.shape[-1]]
+
+
+@dataclass(frozen=True)
+class ByRow:
+    """Some rows beside their own draws. Each array is (rows, columns), before any scaling."""
+
+    observed: Floats
+    mean: Floats
+    low: Floats  # 5%
+    high: Floats  # 95%
+    ranks: Floats  # from 0 to 1, and uniform if the model is exact
+
+    @classmethod
+    def of(cls, objective: Objective, sample: Sample, form: Form, seed: int) -> "ByRow":
+        chosen = np.sort(objective.target.chosen(_PLOTTED_ROWS))
+        draws, weights = map(to_numpy, sample.by_row(chosen))
+        draws = draws[..., :PLOTTED_COLUMNS].swapaxes(0, 1)
+        observed = objective.target.data[chosen, :PLOTTED_COLUMNS]
+        levels = quantiles(draws.reshape(len(draws), -1), _LEVELS, weights)
+        low, high = levels[[0, -1]].reshape(2, *observed.shape)
+        # A float32 draw ties with the float64 observation that rounds to it.
+        tied = draws.astype(np.float32) == observed.astype(np.float32)
+        mean, below, level = (
+            np.einsum("k,kic->ic", weights, each)
+            for each in (draws, (draws < observed) & ~tied, tied)
+        )
+        # The observation counts as one more draw, and takes a random place among its ties.
+        own, places = 1 / len(weights), np.random.default_rng(seed).random(observed.shape)
+        ranks = ((below + places * (level + own)) / (1 + own)).clip(0, 1)
+        observed, mean, low, high = map(form.unscaled, (observed, mean, low, high))
+        return cls(observed, mean, low, high, ranks)

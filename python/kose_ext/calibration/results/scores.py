@@ -1,0 +1,58 @@
+"""Each observation's score at a fit, in the small form that a comparison needs and a file keeps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._checks import Floats
+from ...models.fingerprint import fingerprint
+from ..data.dependence import Dependence
+from ..inference.minimum import Minimum
+from ..objective.target import Target
+
+_MOST_UNITS = 2000  # with more rows than this, a unit is a run of them or a group
+
+
+@dataclass(frozen=True)
+class Scores:
+    data: str  # a digest of the observations, after any transform
+    units: str  # and of how they were put into units
+    totals: Floats  # each unit's scores, less the mean score
+    groups: np.ndarray | None  # of the units
+    lags: int  # in units
+    dof: float
+    loss: float
+    loss_error: float  # from simulation
+    optimism: float  # tr(H⁻¹ Σ̂) / m: how much lower the loss is here than on new data
+    optimism_variance: float  # of what fitting gains by chance
+
+    @classmethod
+    def of(cls, target: Target, minimum: Minimum) -> "Scores":
+        data, dependence, m = target.observations, target.dependence, target.m
+        size, groups = math.ceil(m / _MOST_UNITS), dependence.groups
+        units = np.arange(m) // size
+        if groups is not None and size > 1:
+            units, groups = groups % _MOST_UNITS, None
+        rows = minimum.sample.row_scores
+        gain = minimum.sandwich.inverse @ minimum.sandwich.sigma / m
+        # Another machine may round a transform differently.
+        scored = data.features.transform and data.rows.astype(np.float32)
+        return cls(
+            data=fingerprint((data.raw, scored)),
+            units=fingerprint(units),
+            totals=np.bincount(units, rows - rows.mean()).astype(float),
+            groups=groups,
+            lags=math.ceil(dependence.lags / size),
+            dof=dependence.dof,
+            loss=minimum.loss,
+            loss_error=minimum.loss_error,
+            optimism=float(gain.trace()),
+            optimism_variance=float((gain * gain.T).sum() / 2),
+        )
+
+    def variance_of_sum(self, totals: Floats) -> float:
+        """Of values for each unit, which depend on each other as these do."""
+        lags = None if self.groups is not None else self.lags
+        dependence = Dependence(len(totals), 0, self.groups, lags)
+        return float(dependence.covariance(totals[:, None])[0, 0]) * len(totals)
