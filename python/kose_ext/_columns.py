@@ -1,6 +1,6 @@
 """Tables whose columns may have names: frames, dicts of columns and lists of dicts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,16 @@ def names_of(arrays: Mapping[Any, Any]) -> Names:
         for name, each in arrays.items()
         for index in np.ndindex(tuple(each.shape[1:]))
     )
+
+
+def real_tensors(output: Any, source: str, remedy: str) -> Iterator[Tensor]:
+    """The tensor that a user's function returned, or each in its dict."""
+    for each in output.values() if isinstance(output, Mapping) and output else [output]:
+        if not isinstance(each, Tensor) or each.is_complex():
+            raise TypeError(
+                f"{source} returned {type(each).__name__}, not a tensor of real numbers. {remedy}"
+            )
+        yield each
 
 
 def _joined(columns: Mapping[Any, Any]) -> tuple[np.ndarray, Names]:

@@ -20,6 +20,7 @@ from bench.collected import (
     sorted_conditions,
     staffed,
 )
+from doubts import codes
 from kose_ext import Condition, Parameter
 from kose_ext.calibration.objective.choice import make_target
 from kose_ext.models import Exponential, Normal, Queue
@@ -32,10 +33,6 @@ Z, M = Condition("z"), 200
 ROWS, DATA = {"z": sorted_conditions(M)}, on_a_line(M, np.random.default_rng(0))
 TRUTH = {"intercept": 1, "slope": 2, "sd": 0.5}
 SPREAD = Normal(Z, Parameter())
-
-
-def codes(fit):
-    return [each.code for each in fit.warnings]
 
 
 def near(fit, truth):

@@ -15,6 +15,7 @@ from bench.collected import (
     two_units,
     volatility,
 )
+from doubts import codes
 from kose_ext import Condition, Parameter
 from kose_ext.calibration.data.observations import prepare
 from kose_ext.models import Exponential, LogNormal, Normal, Queue, StochasticVolatility
@@ -24,10 +25,6 @@ matplotlib.use("agg")
 
 UNITS = kose.Model(two_units, seconds=Parameter(500.0), share=Parameter(0.5))
 NORMAL, DATA = Normal(Parameter(), Parameter()), np.random.default_rng(0).normal(1, 2, 300)
-
-
-def codes(fit):
-    return [each.code for each in fit.warnings]
 
 
 def test_mixed_units():

@@ -12,6 +12,7 @@ from scipy import stats
 
 import kose_ext as kose
 from bench import what_if
+from doubts import codes
 from kose_ext import Condition, Parameter
 from kose_ext.models import Exponential, Gamma, Normal, Queue
 from sampling import at_least, plausible
@@ -21,10 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 UNKNOWN, DATA = Parameter(), np.random.default_rng(0).normal(1, 2, 400)
 NORMAL = Normal(UNKNOWN, UNKNOWN)
 FIRST_RELEASE = Path(__file__).parents[1] / "fixtures" / "fit_format_1.json"
-
-
-def codes(result):
-    return [each.code for each in result.warnings]
 
 
 @pytest.fixture(scope="module")

@@ -11,15 +11,12 @@ import torch
 
 import kose_ext as kose
 from bench.experiments import BANDWIDTHS, LAMBDA, MU, OPTIMA, experiment
+from doubts import codes
 from kose_ext import Parameter
 from kose_ext.models import Exponential, GAndK, Queue
 from sampling import at_least
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
-
-
-def codes(fit):
-    return [each.code for each in fit.warnings]
 
 
 @pytest.mark.parametrize("row", [key for key in OPTIMA if key[0] == 2], ids=str)

@@ -8,6 +8,7 @@ import torch
 
 import kose_ext as kose
 from bench.black_boxes import CASES
+from doubts import codes
 from kose_ext import Parameter
 from kose_ext.calibration.inference.misfit import misfit
 from kose_ext.calibration.objective import runs as runs_module
@@ -28,10 +29,6 @@ def normal(n, rng, mu, s=1.0):
 
 
 LOCATION = kose.BlackBox(normal, mu=Parameter(0.0))
-
-
-def codes(fit):
-    return [each.code for each in fit.warnings]
 
 
 def surface(effect, rng, n=16, data=DATA - 2):

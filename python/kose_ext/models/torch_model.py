@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, subseed
-from .._columns import Names, names_of
+from .._columns import Names, names_of, real_tensors
 from .conditions import Conditions
 from .failures import Cause
 from .protocol import Request, Score, pull_back, to_numpy
@@ -87,16 +87,12 @@ class Model(Wrapper):
 
     def _checked(self, output: Any, n: int, request: Request) -> Tensor:
         names: Names | None = None
-        parts = list(output.values()) if isinstance(output, Mapping) and output else [output]
-        for each in parts:
-            if not isinstance(each, Tensor) or each.is_complex():
-                raise TypeError(
-                    f"The simulator returned {type(each).__name__}, not a tensor of real numbers. "
-                    "For code that is not written in torch, use kose.BlackBox."
-                )
+        remedy = "For code that is not written in torch, use kose.BlackBox."
+        for each in real_tensors(output, "The simulator", remedy):
             self._check_shape(tuple(each.shape), n)
         if isinstance(output, Mapping):
-            output, names = torch.cat([each.reshape(n, -1) for each in parts], 1), names_of(output)
+            names = names_of(output)
+            output = torch.cat([each.reshape(n, -1) for each in output.values()], 1)
         wide = output.dtype if output.dtype == torch.float32 else torch.float64
         draws = output.to(request.device, wide).reshape(n, -1)
         return self._ordered(draws, names, tuple(output.shape[1:]), request)

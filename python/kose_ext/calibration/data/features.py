@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Floats
-from ..._columns import Names, names_of
+from ..._columns import Names, names_of, real_tensors
 from ...models.parameter import as_array
 
 Transform = Callable[[Tensor], Any]
@@ -36,20 +36,15 @@ class Features:
             return rows, self.names
         n = len(rows)
         output = self.transform(rows.to(self.dtype, copy=True).reshape(n, *self.shape))
-        parts = list(output.values()) if isinstance(output, Mapping) and output else [output]
-        for each in parts:
-            if not isinstance(each, Tensor) or each.is_complex():
-                raise TypeError(
-                    f"transform returned {type(each).__name__}, not a tensor of real numbers. "
-                    "Write it in torch, and join its columns with torch.stack(..., 1)."
-                )
+        parts, remedy = [], "Write it in torch, and join its columns with torch.stack(..., 1)."
+        for each in real_tensors(output, "transform", remedy):
             if each.shape[:1] != (n,) or not each.numel():
                 raise ValueError(
                     f"transform was given shape {(n, *self.shape)}, and returned "
                     f"{tuple(each.shape)}. It must keep a row for each: (n,) or (n, k)."
                 )
-        joined = torch.cat([each.reshape(n, -1).to(rows.dtype) for each in parts], 1)
-        return joined, names_of(output) if isinstance(output, Mapping) else None
+            parts.append(each.reshape(n, -1).to(rows.dtype))
+        return torch.cat(parts, 1), names_of(output) if isinstance(output, Mapping) else None
 
     def __call__(self, rows: Tensor) -> Tensor:
         """(n, k) from (n, d)."""

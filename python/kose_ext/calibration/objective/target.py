@@ -13,6 +13,7 @@ from ...models.protocol import to_numpy
 from ..data.observations import Observations
 from ..data.thinning import quantiles, thin, without_outliers
 from .kernel_sums import KernelSums, Rows
+from .row_sums import by_row
 
 
 class Sizes(NamedTuple):
@@ -193,7 +194,7 @@ class Sample:
     def by_row(self, chosen: np.ndarray) -> tuple[Tensor, Tensor]:
         """Under conditions, these rows' draws (rows, rounds, d), and each round's weight."""
         m = self._target.m
-        draws = self.draws.unflatten(0, (-1, m))[:, chosen].transpose(0, 1).double()
+        draws = by_row(self.draws, m)[chosen].double()
         even = draws.new_full(draws.shape[1:2], 1 / draws.shape[1])
         return draws, even if self.weights is None else self.weights[::m] * m
 

@@ -12,7 +12,6 @@ from . import summary
 from .record import Record
 from .scores import Scores
 
-_SIGNIFICANT = 0.05
 _ROUNDING = 1e-9  # of a bandwidth or a divisor, between machines
 
 
@@ -34,7 +33,7 @@ class Comparison:
     @property
     def winner(self) -> str | None:
         """The best, if every other is worse at the 5% level."""
-        return self.best if sorted(self.p_values.values())[-2] < _SIGNIFICANT else None
+        return self.best if sorted(self.p_values.values())[-2] < summary.SIGNIFICANT else None
 
     def __repr__(self) -> str:
         rows = [["model", "score", "optimism", "above best", "std. error", "p"]]

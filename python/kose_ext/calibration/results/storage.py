@@ -81,10 +81,8 @@ def to_json(saved: Saved) -> str:
     if record.form.shape is None:  # it was saved without one
         document["form"] = None
     document = strict({k: v for k, v in document.items() if v is not None or k not in _OPTIONAL})
-    if (
-        record.form.plain and not record.minima[0].link.integer.any()
-    ):  # earlier releases can then open it too
-        document["format"] = 1
+    if record.form.plain and not record.minima[0].link.integer.any():
+        document["format"] = 1  # which earlier releases can open too
         for each in document["minima"]:
             del each["chart"]["integer"]
     members = (
