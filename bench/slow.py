@@ -6,25 +6,28 @@ python -m bench.slow [--runs 300] [--only Gamma]
 import argparse
 import re
 import time
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
 
-import kose_ext as kose
 from kose_ext.calibration.calibrate import quiet_fit
-from kose_ext.calibration.objective.choice import make_target
-from kose_ext.calibration.objective.differences import Differences
-from kose_ext.calibration.objective.objective import Budget
-from kose_ext.calibration.optimizers.quadratic import Quadratic
 
 from . import studies, timing
-from .black_boxes import CASES, Case
+from .black_boxes import CASES
 from .studies import Cell
 
 _RUNS, _RUNS_FOR_FOUR, _DEFAULT_FITS = 300, 150, 9
 _USABLE, _BAND, _WIDER, _FOUR_UNKNOWNS = 0.95, (0.92, 0.98), 1.2, 0.90
-_REFERENCE_ROWS, _REFERENCE_DRAWS = 8000, 2**16
-_FEW = "Queue", "Inexact queue", "Gamma", "Epidemic"
+SMALL_BUDGET = 4000
+# Over √m, the standard errors with no limit on draws: the energy score's sandwich at θ*, on 8,000
+# rows, from central differences with 65,536 draws at each point.
+_UNLIMITED = {
+    "Queue": [0.2453],
+    "Inexact queue": [0.4518],
+    "Gamma": [4.604, 3.268],
+    "Epidemic": [0.1056, 0.0724],
+}
 
 
 class Row(NamedTuple):
@@ -33,68 +36,42 @@ class Row(NamedTuple):
     budget: int
 
 
-ROWS = [Row(name, m, 40 * m) for m in (100, 1000) for name in _FEW]
+ROWS = [Row(name, m, 40 * m) for m in (100, 1000) for name in _UNLIMITED]
 ROWS += [Row(name, 100, 20_000) for name in ("g-and-k", "Lotka–Volterra")]
 
 
-def unlimited_deviations(case: Case) -> np.ndarray:
-    """Over √m, the standard errors with no limit on draws: the sandwich at θ*, by differences."""
-    model, rows = case.model(), case.target(_REFERENCE_ROWS, np.random.default_rng(0))
-    objective = Differences(model, make_target(model, rows, kose.Riesz(), None), Budget())
-    star = np.array(list(case.theta_star.values()))
-    found = Quadratic.near(objective, star, _REFERENCE_DRAWS // 4, seed=0)
-    found = found.with_hessian(
-        found.plan._replace(hessian_draws=_REFERENCE_DRAWS, step_length=objective.longest_step / 2)
+def measured(row: Row, options: argparse.Namespace, executor: Executor | None) -> tuple[list, bool]:
+    """Its figures, and whether they meet the targets."""
+    (name, m, budget), case = row, CASES[row.name]
+    cell = Cell(_title(row), case.model(budget), case.target, m, case.theta_star.copy)
+    runs = options.runs or (_RUNS if name in _UNLIMITED else _RUNS_FOR_FOUR)
+    result = studies.study(cell, runs, options.results, executor)
+    finite = np.mean(
+        [not run.failure and np.isfinite(run.std_errors).all() for run in result.results]
     )
-    errors = np.sqrt(found.sandwich.covariance.diagonal() * _REFERENCE_ROWS)
-    return errors * found.stencil.link.slope(found.w)
+    met, wider = result.coverage >= _FOUR_UNKNOWNS, ""
+    if name in _UNLIMITED:
+        ratios = np.array(list(result.std_errors.values())) * m**0.5 / _UNLIMITED[name]
+        met = (
+            finite >= _USABLE and _BAND[0] <= result.coverage <= _BAND[1] and ratios.max() <= _WIDER
+        )
+        wider = ", ".join(f"{each:.2f}" for each in ratios)
+    coverage = f"{result.coverage:.3f} ± {result.coverage_error:.3f}"
+    return [name, m, f"{budget:,}", result.runs, f"{finite:.3f}", coverage, wider], bool(met)
+
+
+def _title(row: Row) -> str:
+    return f"{row.name}, m = {row.m}, budget = {row.budget}"
 
 
 def _coverage(options: argparse.Namespace) -> None:
-    print(
-        timing.header(
-            [
-                "Simulator",
-                "m",
-                "Draws",
-                "Runs",
-                "Finite",
-                "Coverage",
-                "Median s.e. / unlimited",
-                "Target",
-            ]
-        )
-    )
-    deviations = {}
+    titles = ["Simulator", "m", "Draws", "Runs", "Finite", "Coverage", "Median s.e. / unlimited"]
+    print(timing.header([*titles, "Target"]))
     with studies.executor_from(options) as executor:
-        for name, m, budget in ROWS:
-            case, title = CASES[name], f"{name}, m = {m}, budget = {budget}"
-            if not re.search(options.only, title):
-                continue
-            cell = Cell(title, case.model(budget), case.target, m, case.theta_star.copy)
-            result = studies.study(
-                cell,
-                options.runs or (_RUNS if name in _FEW else _RUNS_FOR_FOUR),
-                options.results,
-                executor,
-            )
-            finite = np.mean(
-                [not run.failure and np.isfinite(run.std_errors).all() for run in result.results]
-            )
-            met, wider = result.coverage >= _FOUR_UNKNOWNS, ""
-            if name in _FEW:
-                if name not in deviations:
-                    deviations[name] = unlimited_deviations(case)
-                ratios = np.array(list(result.std_errors.values())) * m**0.5 / deviations[name]
-                met = (
-                    finite >= _USABLE
-                    and _BAND[0] <= result.coverage <= _BAND[1]
-                    and ratios.max() <= _WIDER
-                )
-                wider = ", ".join(f"{each:.2f}" for each in ratios)
-            coverage = f"{result.coverage:.3f} ± {result.coverage_error:.3f}"
-            figures = [name, m, f"{budget:,}", result.runs, f"{finite:.3f}", coverage, wider]
-            print(timing.row([*figures, "met" if met else "missed"]), flush=True)
+        for row in ROWS:
+            if re.search(options.only, _title(row)):
+                figures, met = measured(row, options, executor)
+                print(timing.row([*figures, "met" if met else "missed"]), flush=True)
 
 
 def _default_draws(only: str) -> None:

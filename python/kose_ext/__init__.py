@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .calibration import (
         Adam,
         CalibrationWarning,
+        Fisher,
         Fit,
         FixedSample,
         compare,
@@ -29,6 +30,7 @@ __all__ = [
     "BlackBox",
     "CalibrationWarning",
     "Condition",
+    "Fisher",
     "Fit",
     "FixedSample",
     "Gaussian",
@@ -56,7 +58,8 @@ __all__ = [
 
 _HOMES = {
     "_ops.dispatch": "build_info",
-    "calibration": "Adam CalibrationWarning Fit FixedSample calibrate compare coverage_study load",
+    "calibration": "Adam CalibrationWarning Fisher Fit FixedSample calibrate compare "
+    "coverage_study load",
     "kernels": "Gaussian InverseMultiquadric Laplacian Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2",
     "models": "BlackBox Condition Model Parameter",

@@ -58,21 +58,6 @@ def test_the_sums_are_those_of_a_batch_of_ensembles(kernel):
     np.testing.assert_allclose(sums.row_gradients(draws, jacobian, rows)[:, 0], by_row)
 
 
-def test_a_rows_slope_is_the_derivative_of_its_score_in_the_weights():
-    target = make_target(SPREAD, torch.randn(5, 2), kose.Riesz(), None, conditions={"z": range(5)})
-    draws, weights = torch.randn(20, 2).double(), torch.full((20,), 1 / 20, dtype=torch.float64)
-    change = torch.tensor([1.0, -2, 0.5, 0.5]).double().repeat_interleave(5) / 5
-
-    def scores(weights):
-        ensembles, own = draws.unflatten(0, (4, 5)).transpose(0, 1), 5 * weights[::5]
-        towards = (ensembles - target.all_rows.points[:, None]).norm(dim=-1) @ own
-        return towards - torch.cdist(ensembles, ensembles) @ own @ own / 2
-
-    expected = (scores(weights + change) - scores(weights - change)) / 2  # exact for a quadratic
-    found = target.sums.row_slopes(draws, target.all_rows, weights, change[None])
-    np.testing.assert_allclose(found[:, 0], expected)
-
-
 def test_a_line_is_nearly_as_precise_as_least_squares():
     data = on_a_line(1000, np.random.default_rng(0))
     fit = kose.calibrate(LINE, data, conditions={"z": sorted_conditions(1000)}, seed=0)

@@ -102,7 +102,7 @@ def test_gradients_pass_through_a_transform():
 )
 def test_a_transform_without_true_gradients_is_differenced(transform):
     fit = kose.calibrate(Normal(Parameter(), 2), DATA, transform=transform, seed=0)
-    assert fit._record.gradients == "differences"
+    assert fit._record.gradients == "matching"
     assert {"mean": 1} in fit.confidence_set(0.999)
     assert fit.std_errors["mean"] < 0.2
 

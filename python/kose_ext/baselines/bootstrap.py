@@ -98,7 +98,7 @@ def posterior_bootstrap(
             "calibrate or rejection_abc."
         )
     with simulating(model, target, executor, False) as budget:
-        objective, minima, estimates, _ = find_minima(model, target, budget, None, seed)
+        solver, minima, estimates, _ = find_minima(model, target, budget, None, seed)
     starts = [
         (minimum.link, minimum.w, minimum.sandwich.modified_inverse)
         for minimum, estimate in zip(minima, estimates, strict=True)
@@ -106,7 +106,7 @@ def posterior_bootstrap(
     ]
     n = whole_number("n", max(1000, 4 * target.m) if n is None else n, 2)
     task = _Resampler(
-        type(objective), model, target.observations, target.kernel, target.device, starts, n
+        type(solver.objective), model, target.observations, target.kernel, target.device, starts, n
     )
     seeds = [subseed(seed, "bootstrap", k) for k in range(count)]
     jobs = [(seeds[k : k + _DRAWS_PER_TASK],) for k in range(0, count, _DRAWS_PER_TASK)]

@@ -1,6 +1,7 @@
 """Kernel optimum score estimation: the fit, its confidence sets, and studies of their coverage."""
 
 from .calibrate import calibrate
+from .fisher.kernel import Fisher
 from .inference.diagnostics import CalibrationWarning
 from .optimizers import Adam, FixedSample
 from .results import first_pickles
@@ -10,6 +11,7 @@ from .study import coverage_study
 __all__ = [
     "Adam",
     "CalibrationWarning",
+    "Fisher",
     "Fit",
     "FixedSample",
     "calibrate",

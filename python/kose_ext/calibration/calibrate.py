@@ -22,7 +22,9 @@ from ..models.checkpoint import Checkpoint
 from ..models.failures import refusal
 from ..models.protocol import Simulator
 from .data.features import Transform
+from .fisher.kernel import Fisher, learned_by
 from .inference import steps
+from .inference.confidence import LEVEL
 from .inference.diagnostics import Findings, diagnose
 from .inference.estimate import Estimate
 from .inference.failures import check_failures
@@ -32,7 +34,7 @@ from .inference.valley import Checked, follow_valley
 from .objective.choice import choose_objective, make_target, recheck
 from .objective.objective import MAX_FAILURES, Budget, InvalidSimulation, Objective
 from .objective.target import Sample, Target
-from .optimizers import Optimizer, check_optimizer, minimise
+from .optimizers import Optimizer, Solver, check_optimizer
 from .results.fit import Code, Evidence, Fit
 from .results.record import Record
 
@@ -55,7 +57,7 @@ def _issuing_warnings(fitter: Callable[_Arguments, Fit]) -> Callable[_Arguments,
 def calibrate(
     model: Simulator,
     data: Any,
-    kernel: Kernel = Riesz(),
+    kernel: Kernel | Fisher | None = None,
     *,
     seed: int | None = None,
     optimizer: Optimizer | None = None,
@@ -74,7 +76,14 @@ def calibrate(
     """Fits the model's unknowns by minimising the kernel score of its output against the data.
 
     Args:
+        model: One from `kose_ext.models`, a `Model` or a `BlackBox`, with a `Parameter` for each
+            unknown.
         data: (m, ...): a tensor, array, list, dict, or pandas or Polars column or frame.
+        kernel: `Fisher()` for statistics learned from the model, which are nearly as precise as
+            maximum likelihood, or a fixed kernel such as `Riesz()` or `Gaussian()`. One that is
+            given is never changed. The default is `Riesz()`, the energy score; but where that
+            leaves unbounded or unconverged what `Fisher()` determines, it is the Fisher fit, with
+            the warning `learned_kernel`.
         seed: One seed gives one fit, whatever the number of threads or workers.
         optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
             until simulation noise is a small part of the standard error.
@@ -97,10 +106,11 @@ def calibrate(
             are scored, and `lags` is chosen from the data unless it is given.
     """
     check_optimizer(optimizer)
+    fisher = kernel if isinstance(kernel, Fisher) else None
     target = make_target(
         model,
         data,
-        kernel,
+        Riesz() if kernel is None or isinstance(kernel, Fisher) else kernel,
         device,
         groups=groups,
         lags=lags,
@@ -109,29 +119,34 @@ def calibrate(
         transform=transform,
         window=window,
     )
+    if fisher:
+        _check_fisher(fisher, model, target, optimizer)
     default = optimizer is None
     file = _read_checkpoint(checkpoint, model, target, seed)
     seed = seed_or_fresh(file.seed if file else seed)
     with simulating(model, target, executor, progress, file, max_failures) as budget:
         with budget.keeping(steps.SHARE_OF_BUDGET * budget.limit * default):
-            objective, minima, estimates, biased = find_minima(
-                model, target, budget, optimizer, seed
-            )
+            found = find_minima(model, target, budget, fisher or optimizer, seed)
+            replaced = kernel is None and default and _under_fisher(found)
+            solver, minima, estimates, biased = replaced or found
+        objective = solver.objective
         failures = check_failures(objective, minima[0])
         # The paper's estimates are not where the score test is centred.
         checked = [
-            follow_valley(objective, minimum, estimate, subseed(seed, "valley"))
-            if default
-            else Checked(estimate)
+            follow_valley(minimum, estimate, target.dependence) if default else Checked(estimate)
             for minimum, estimate in zip(minima, estimates, strict=True)
         ]
         stepped = steps.stepped(
             objective, minima[0], estimates[0].unbounded, subseed(seed, "steps")
         )
+        repeated = steps.ignores_its_seed(objective, minima[0], subseed(seed, "seeds"))
         minima[0] = _with_fresh_sample(objective, minima[0], subseed(seed, "sample"))
-    doubts = diagnose(objective, minima[0], checked, Findings(biased, failures, stepped), default)
+    findings = Findings(biased, failures, stepped, repeated, bool(replaced))
+    doubts = diagnose(objective, minima[0], checked, findings, default)
     estimates = [each.estimate.freeing(stepped) for each in checked]
-    record = Record.of(objective, optimizer, seed, minima, estimates, doubts)
+    record = Record.of(
+        objective, optimizer, seed, minima, estimates, doubts, bool(fisher or replaced)
+    )
     return Fit(record, Evidence(objective, minima), Code(model, transform, target.device))
 
 
@@ -143,11 +158,33 @@ def quiet_fit(*arguments: Any, **options: Any) -> Fit:
 def _with_fresh_sample(objective: Objective, minimum: Minimum, seed: int) -> Minimum:
     """A minimum's draws are from a little way off, which a row's own residual would show."""
     n = objective.target.sample_size
-    if not objective.target.conditional or minimum.surface or objective.budget.remaining < n:
+    if not objective.target.conditional or minimum.sample.weights is not None:
+        return minimum
+    if objective.budget.remaining < n:
         return minimum
     draws = objective.draw(minimum.theta[None], n, seed)[0]
     valid = draws.isfinite().all()
-    return replace(minimum, sample=Sample(objective.target, draws)) if valid else minimum
+    scored = minimum.scored._replace(sample=Sample(objective.target, draws))
+    return replace(minimum, scored=scored) if valid else minimum
+
+
+def _check_fisher(
+    fisher: Fisher, model: Simulator, target: Target, optimizer: Optimizer | None
+) -> None:
+    if optimizer is not None:
+        raise ValueError(
+            f"{optimizer} follows the gradient of a fixed kernel's score, and Fisher() has its own "
+            "solver. Leave out the optimizer, or the kernel."
+        )
+    own = model.parameter_names, model.condition_names, target.d
+    if (given := learned_by(fisher)) and own != (
+        theirs := (given.parameters, given.conditions, len(given.divisors))
+    ):
+        described = "the unknowns {}, the conditions {} and {} column(s)"
+        raise ValueError(
+            f"This kernel holds statistics for {described.format(*theirs)}, and the fit has "
+            f"{described.format(*own)}. Pass kose.Fisher() to learn new ones."
+        )
 
 
 def _read_checkpoint(
@@ -207,21 +244,46 @@ def simulating(
 
 
 class Found(NamedTuple):
-    objective: Objective
+    solver: Solver
     minima: list[Minimum]  # best first
     estimates: list[Estimate]
     biased: list[str]  # the parameters whose pathwise gradients are, so that none were used
 
 
-def find_minima(
-    model: Simulator, target: Target, budget: Budget, optimizer: Optimizer | None, seed: int
-) -> Found:
-    objective, biased = choose_objective(model, target, budget, subseed(seed, "trial"))
-    start = objective.starting_points[0]
-    ranked = rank(minimise(objective, optimizer, seed), target, start)
-    # A branch that the start never takes may matter at the estimate.
-    if switched := recheck(objective, ranked[0][0].theta, subseed(seed, "recheck")):
-        objective, biased = switched
-        ranked = rank(minimise(objective, optimizer, seed), target, start)
+def _solved(solver: Solver, how: Optimizer | Fisher | None, biased: list[str]) -> Found:
+    target = solver.objective.target
+    ranked = rank(solver.minima(how), target, solver.objective.starting_points[0])
     estimates = [Estimate.of(each, target.dependence, p_value) for each, p_value in ranked]
-    return Found(objective, [each for each, _ in ranked], estimates, biased)
+    return Found(solver, [each for each, _ in ranked], estimates, biased)
+
+
+def find_minima(
+    model: Simulator, target: Target, budget: Budget, how: Optimizer | Fisher | None, seed: int
+) -> Found:
+    gradients = not isinstance(how, Fisher)
+    objective, biased = choose_objective(model, target, budget, subseed(seed, "trial"), gradients)
+    found = _solved(Solver(objective, seed), how, biased)
+    # A branch that the start never takes may matter at the estimate.
+    if switched := recheck(objective, found.minima[0].theta, subseed(seed, "recheck")):
+        return _solved(Solver(switched[0], seed), how, switched[1])
+    return found
+
+
+def _undetermined(found: Found) -> np.ndarray:
+    """Without gradients, a rival's flat direction may be noise, which the Fisher fit would remove.
+    With them it is the score's own, and the best minimum's finite errors are the answer."""
+    counted = found.estimates[: 1 if found.minima[0].method == "pathwise" else None]
+    sets = np.any([each.unbounded for each in counted if each.competes(LEVEL)], 0)
+    return sets | (not found.minima[0].converged)
+
+
+def _under_fisher(found: Found) -> Found | None:
+    """The Fisher fit, if it determines something that this one does not, and loses nothing."""
+    if not (before := _undetermined(found)).any():
+        return None
+    try:
+        other = _solved(found.solver, Fisher(), found.biased)
+    except InvalidSimulation:
+        return None
+    after = _undetermined(other)
+    return other if (before & ~after).any() and not (after & ~before).any() else None

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from .. import kernels
+from ..calibration import Fisher
 from ..kernels import Kernel
 from ..models.protocol import Simulator
 from ..models.text import MODELS, Makers, parse
 
 _KERNELS: Makers = {name.lower(): getattr(kernels, name) for name in kernels.__all__}
+_KERNELS = {**_KERNELS, "fisher": Fisher}
 _INPUTS, _COUNTS = ("arrival", "service", "patience"), ("servers", "customers", "burn_in")
 
 
@@ -70,5 +72,5 @@ def model_from(options: Namespace) -> Simulator:
     return named_model(options.model, **given)
 
 
-def kernel_from(text: str) -> Kernel:
-    return _parse("kernel", text, _KERNELS)
+def kernel_from(text: str | None) -> Kernel | Fisher | None:
+    return None if text is None else _parse("kernel", text, _KERNELS)

@@ -69,9 +69,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fit").add_argument
     add(
         "--kernel",
-        default="riesz",
-        help="riesz, gaussian, laplacian or inverse_multiquadric, with any arguments as in "
-        '"gaussian(0.5)" or "gaussian(median, times=[0.5, 1, 2])"',
+        help="fisher, riesz, gaussian, laplacian or inverse_multiquadric, with any arguments as in "
+        '"gaussian(0.5)" or "gaussian(median, times=[0.5, 1, 2])"; default riesz, or fisher where '
+        "only that gives an answer",
     )
     add("--group", metavar="COLUMN", help="rows with one label may depend on each other")
     add("--lags", type=int, help="or rows up to this far apart may")

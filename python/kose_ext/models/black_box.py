@@ -75,7 +75,7 @@ class BlackBox(Wrapper):
     (n, ...), a data frame, a dict of columns or a list of dicts.
 
     It is given floats (arrays for vector parameters) and a `numpy.random.Generator`, from which it
-    should take all its randomness. It is calibrated by regression on the parameters, which needs no
+    should take all its randomness. It is calibrated by matching statistics, which needs no
     common random numbers, and `calibrate(executor=...)` spreads its calls over workers.
 
     Args:
@@ -191,21 +191,24 @@ class BlackBox(Wrapper):
                 request.progress.advance(call.n)
         return [outcomes[k] for k in range(len(calls))]
 
-    def _draw(self, request: Request, layout: _Layout, seeds: Sequence[Sequence[int]]) -> Tensor:
-        """At each point, the layout's calls with that point's seeds."""
-        sizes, conditions, places = layout
+    def _draw(
+        self, request: Request, layouts: Sequence[_Layout], seeds: Sequence[Sequence[int]]
+    ) -> Tensor:
+        """At each point, its layout's calls with its seeds."""
         calls = [
             Call(point, *each)
-            for point, own in zip(request.points, seeds, strict=True)
-            for each in zip(sizes, own, conditions, strict=True)
+            for point, layout, own in zip(request.points, layouts, seeds, strict=True)
+            for each in zip(layout.sizes, own, layout.conditions, strict=True)
         ]
         outcomes = self._outcomes(calls, request)
         found, names, *_, shape = _joined(outcomes, [each.n for each in calls])
         draws = np.full((len(request.points) * request.n, 1), np.nan) if found is None else found
         draws = self._ordered(draws, names, shape, request)
-        draws = draws.reshape(len(request.points), request.n, -1)[:, places]
+        draws = draws.reshape(len(request.points), request.n, -1)
+        draws = np.take_along_axis(draws, np.array([each.places for each in layouts])[..., None], 1)
+        firsts = list(itertools.accumulate(map(len, seeds), initial=0))
         for k, point in enumerate(request.points if request.tallies is not None else ()):
-            own = outcomes[k * len(sizes) : (k + 1) * len(sizes)]
+            own = outcomes[firsts[k] : firsts[k + 1]]
             cause = next((each.cause for each in own if each.cause), None)
             good, retried = np.isfinite(draws[k]).all(1), sum(each.retried for each in own)
             indices = self._tally(request, point, good, cause, retried)
@@ -232,12 +235,16 @@ class BlackBox(Wrapper):
         layout = self._layout(request, max(4, request.n // 8))
         firsts = itertools.accumulate(layout.sizes[:-1], initial=0)
         seeds = [subseed(request.seed, "task", first) for first in firsts]
-        return self._draw(request, layout, [seeds] * len(request.points))
+        return self._draw(request, [layout] * len(request.points), [seeds] * len(request.points))
 
     def draw_apart(self, request: Request) -> Tensor:
-        layout, rng = self._layout(request, request.n), np.random.default_rng(request.seed)
-        seeds = rng.integers(2**53, size=(len(request.points), len(layout.sizes)))
-        return self._draw(request, layout, seeds.tolist())
+        count, rng = len(request.points), np.random.default_rng(request.seed)
+        if request.stride:
+            layouts = [self._layout(request.at(k), request.n) for k in range(count)]
+        else:
+            layouts = [self._layout(request, request.n)] * count
+        seeds = [rng.integers(2**53, size=len(each.sizes)).tolist() for each in layouts]
+        return self._draw(request, layouts, seeds)
 
     def identity(self, data: Any, seed: int | None) -> Identity:
         unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))

@@ -19,6 +19,8 @@ from .._columns import Names
 from .failures import Cause
 
 FORMAT, _KIND = 1, "kose-ext checkpoint"
+# Marks the calls of a fit that this release would repeat. Those without it are the regression's.
+_SOLVER = 2
 _SAME_POINT = 1e-6  # relative: another machine rounds the optimiser's arithmetic differently
 _SYNC_SECONDS = 1  # the most that a power cut loses; a killed process loses nothing written
 _DAMAGE = ValueError, TypeError, LookupError, RecursionError, OverflowError
@@ -55,6 +57,7 @@ def _line(document: dict[str, Any]) -> bytes:
 def _encoded(call: Call, outcome: Outcome) -> bytes:
     draws, names, cause, retried, shape = outcome
     document = {
+        "solver": _SOLVER,
         "point": call.point.tolist(),
         "n": call.n,
         "seed": call.seed,
@@ -65,7 +68,8 @@ def _encoded(call: Call, outcome: Outcome) -> bytes:
     return _line(document | {key: value for key, value in extras.items() if value})
 
 
-def _decoded(line: bytes) -> tuple[Call, Outcome]:
+def _decoded(line: bytes) -> tuple[Call, Outcome, bool]:
+    """With whether an earlier solver made it."""
     saved = json.loads(line)
     point, conditions = np.array(saved["point"], dtype=float), saved.get("conditions", ())
     call = Call(point, int(saved["n"]), int(saved["seed"]), tuple(map(float, conditions)))
@@ -75,7 +79,11 @@ def _decoded(line: bytes) -> tuple[Call, Outcome]:
     if cause is None if draws is None else draws.ndim != 2 or len(draws) != call.n:
         raise ValueError("its draws are missing")
     shape = tuple(map(int, saved.get("shape", ())))
-    return call, Outcome(draws, names, cause, bool(saved.get("retried")), shape)
+    return (
+        call,
+        Outcome(draws, names, cause, bool(saved.get("retried")), shape),
+        "solver" not in saved,
+    )
 
 
 class Checkpoint:
@@ -85,6 +93,7 @@ class Checkpoint:
         self.path, self._synced = Path(path), time.monotonic()
         self._file: BinaryIO | None = None
         self._calls: dict[int, list[tuple[Call, Outcome]]] = {}
+        self.earlier: list[tuple[Call, Outcome]] = []  # in order: the calls of an earlier solver
         self._length = 0  # in bytes, of what is sound
         self.seed = fresh_seed if identity.seed is None else identity.seed
         self.same_code, self._identity = True, identity
@@ -139,8 +148,9 @@ class Checkpoint:
                 raise self.refusal(f"is damaged at line {number}") from None
             # Failures at the very end may be the outage that stopped the fit, so are tried again.
             if (draws := waiting[-1][1].draws) is not None and np.isfinite(draws).any():
-                for each in waiting:
-                    self._calls.setdefault(each[0].seed, []).append(each)
+                for call, outcome, earlier in waiting:
+                    self._calls.setdefault(call.seed, []).append((call, outcome))
+                    self.earlier += [(call, outcome)] * earlier
                 self._length, waiting = file.tell(), []
 
     def saved(self) -> Iterator[tuple[Call, Outcome]]:

@@ -45,6 +45,14 @@ class Request(NamedTuple):
     shape: tuple[int, ...] = ()  # of one observation
     conditions: Conditions | None = None  # with these, a failed draw is left as NaN
     redrawing: bool = False  # these replace failed draws, so no share of them makes a point invalid
+    stride: int = 0  # for `draw_apart`: each point starts so many rows of conditions after the last
+
+    def at(self, k: int) -> "Request":
+        """For point k alone."""
+        rows = self.conditions
+        if rows and self.stride:
+            rows = rows.of_draws(k * self.stride + np.arange(self.n))
+        return self._replace(points=self.points[k : k + 1], conditions=rows, stride=0)
 
 
 def to_numpy(tensor: Tensor) -> Floats:
@@ -141,8 +149,8 @@ class Simulator:
     def draw_apart(self, request: Request) -> Tensor:
         """The same, but with random numbers of each point's own."""
         found = {}
-        for k, point in enumerate(request.points):
-            own = request._replace(points=point[None], seed=subseed(request.seed, "point", k))
+        for k in range(len(request.points)):
+            own = request.at(k)._replace(seed=subseed(request.seed, "point", k))
             with contextlib.suppress(FloatingPointError):
                 found[k] = self.draw(own)
         if not found:

@@ -13,6 +13,8 @@ _LEAST_SEEN = 0.5  # of the variance; the rule for what lags miss holds only whi
 # Serial correlation is reported if its sum over the first lags would move a standard error by 5%,
 # and is this unlikely by chance, in each of the two tests.
 _TESTED_LAGS, _ROWS_PER_LAG, _CORRELATION_THAT_MATTERS, _CHANCE = 10, 5, 0.05, 0.0005
+_ROUNDING = 1e-15  # of a correlation
+_MOST_NOISE = 0.75  # of a covariance, to take out; the rest is then too uncertain to trust
 
 
 def products(a: Floats, b: Floats) -> Floats:
@@ -24,6 +26,17 @@ def covariance_of_mean(replicates: Floats) -> Floats:
     """Of independent rows."""
     errors = replicates - replicates.mean(0)
     return products(errors, errors) / (len(errors) * (len(errors) - 1))
+
+
+def less_noise(sigma: Floats, noise: Floats) -> tuple[Floats, float]:
+    """A covariance less what simulation noise added to it, and that noise's largest share."""
+    sizes = np.sqrt(sigma.diagonal() + TINY)
+    values, axes = np.linalg.eigh(sigma / sizes / sizes[:, None])
+    root = sizes[:, None] * axes * np.sqrt(values.clip(_ROUNDING))
+    whiten = (axes / np.sqrt(values.clip(_ROUNDING))).T / sizes
+    shares, turn = np.linalg.eigh(whiten @ noise @ whiten.T)
+    removed = root @ turn * np.sqrt(shares.clip(0, _MOST_NOISE) * (values.max() > 0))
+    return sigma - removed @ removed.T, float(shares.max())
 
 
 def group_indices(groups: Any, m: int) -> np.ndarray:
@@ -53,7 +66,7 @@ class Dependence:
     def __init__(
         self, m: int, unknowns: int, groups: Any = None, lags: int | None = None, memory: float = 0
     ) -> None:
-        self.m, self.groups, self.lags, self._seen = m, None, 0, 1.0
+        self.m, self.groups, self.lags, self.seen = m, None, 0, 1.0
         self.dof, self.description = m - 1.0, "independent"
         if groups is not None and lags is not None:
             raise ValueError("Give groups or lags, not both.")
@@ -73,7 +86,7 @@ class Dependence:
             if self.lags > most:
                 raise ValueError(f"lags={lags} is too many for {m} rows. Use at most {most}.")
             self.dof = min(self.dof, _BARTLETT_DOF * m / (self.lags + 1))
-            self._seen = max(_LEAST_SEEN, 1 - memory / (self.lags + 1))
+            self.seen = max(_LEAST_SEEN, 1 - memory / (self.lags + 1))
             self.description = f"correlated up to {lags} lags"
 
     @property
@@ -93,20 +106,26 @@ class Dependence:
             sums: Floats = np.stack(
                 [np.bincount(self.groups, column) for column in centred.T], 1, dtype=float
             )
-            return products(sums, sums) / self.m * (1 + 1 / self.dof)
-        if self.lags:  # Newey and West's estimate, less its biases from centring and from tapering
-            sums = self._window_sums(centred)
-            return products(sums, sums) / (self.m - self.lags - 1) / self._seen
-        return products(centred, centred) / (self.m - 1)
+        else:  # with lags, Newey and West's estimate
+            sums = self._window_sums(centred) if self.lags else centred
+        return products(sums, sums) / self.m * self._correction
+
+    @property
+    def _correction(self) -> float:
+        """For what a sum of squares loses by centring, and by tapering any lags."""
+        if self.groups is not None:
+            return 1 + 1 / self.dof
+        return self.m / (self.m - self.lags - 1) / self.seen
 
     def multipliers(self, rng: np.random.Generator) -> Floats:
-        """Wild-bootstrap weights (m,) of mean zero, correlated as the rows may be."""
+        """Wild-bootstrap weights (m,) of mean zero, correlated as the rows may be. The weighted
+        sum of any values has m times their `covariance`."""
         count = self.m if self.groups is None else self.groups.max() + 1
         signs = rng.integers(2, size=count + self.lags) * 2.0 - 1
         if self.lags:
             signs = self._window_sums(signs[:, None])[self.lags : self.m + self.lags, 0]
         signs = signs if self.groups is None else signs[self.groups]
-        return signs - signs.mean()
+        return (signs - signs.mean()) * math.sqrt(self._correction)
 
 
 def serial_correlation(gradients: Floats) -> float | None:

@@ -53,6 +53,8 @@ class Findings(NamedTuple):
     biased: Sequence[str]  # the parameters whose pathwise gradients are
     failures: Failures
     stepped: np.ndarray
+    repeated: bool  # whether other random numbers gave the same draws
+    replaced: bool  # whether the default took the Fisher fit in place of the energy score's
 
 
 def place(names: Sequence[str], theta: Floats) -> str:
@@ -85,7 +87,7 @@ def about_failures(tallies: Sequence[Tally]) -> Iterator[CalibrationWarning]:
 def _about_the_simulator(
     minimum: Minimum, findings: Findings, names: Sequence[str]
 ) -> Iterator[CalibrationWarning]:
-    biased, failures, stepped = findings
+    biased, failures, stepped, repeated, _ = findings
     cause, invalid_cause = (
         f" It first {each.verb} {each.summary}." if each else ""
         for each in (failures.cause, failures.invalid_cause)
@@ -94,9 +96,16 @@ def _about_the_simulator(
         yield CalibrationWarning(
             "biased_gradient",
             f"Autograd's gradients in {', '.join(biased)} disagree with differences of the score, "
-            "as happens with branches, rounding or a detached tensor. The fit used differences "
-            "instead, and stands. Wrap the simulator in kose.BlackBox to skip the check, or make "
+            "as happens with branches, rounding or a detached tensor. The fit did without "
+            "them, and stands. Wrap the simulator in kose.BlackBox to skip the check, or make "
             "it smooth.",
+        )
+    if repeated:
+        yield CalibrationWarning(
+            "identical_draws",
+            "Every draw at the estimate is the same, whatever the seed. Unless the simulator has no "
+            "randomness, it ignores the seed or the rng that it is given, and the fit is wrong: "
+            "take all its random numbers from that.",
         )
     if failures.failed:
         yield CalibrationWarning(
@@ -128,7 +137,17 @@ def _about_the_simulator(
         )
 
 
-def _about_the_search(minimum: Minimum, default: bool) -> Iterator[CalibrationWarning]:
+def _about_the_search(
+    minimum: Minimum, default: bool, replaced: bool
+) -> Iterator[CalibrationWarning]:
+    if replaced:
+        yield CalibrationWarning(
+            "learned_kernel",
+            "The energy score left a parameter unbounded or did not converge, so this is the fit "
+            "under kose.Fisher(). If the model is wrong, the two aim at different parameters. Pass "
+            "kose.Fisher() to go straight to it, or kose.Riesz() to keep the energy score "
+            "(--kernel on the command line).",
+        )
     if not minimum.converged:
         remedy = "Check the model and the data's units, or try other starts or tighter bounds."
         yield CalibrationWarning(
@@ -167,7 +186,7 @@ def _about_the_minimum(
         )
     unidentified = involved(sandwich.unidentified) & ~stepped
     more_draws = " A larger budget may also help." * bool(spent and sandwich.flat.size)
-    rounded = " If the simulator rounds it, pass integer=True." * bool(minimum.surface)
+    rounded = " If the simulator rounds it, pass integer=True." * (minimum.rough is not None)
     if unidentified.any():
         yield CalibrationWarning(
             "unidentified",
@@ -251,11 +270,12 @@ def diagnose(
     """`default` says whether the default optimiser ran."""
     names, budget = objective.model.parameter_names, objective.budget
     data, columns = objective.target.observations, objective.column_names
+    columns = columns or tuple(f"column {k}" for k in range(data.rows.shape[1]))
     spent = budget.used > _SPENT * budget.limit
     return (
-        *_about_the_units(data, columns or [f"column {k}" for k in range(data.rows.shape[1])]),
+        *(() if best.learned and not findings.replaced else _about_the_units(data, columns)),
         *_about_the_simulator(best, findings, names),
-        *_about_the_search(best, default),
+        *_about_the_search(best, default, findings.replaced),
         *_about_the_minimum(best, checked[0], names, findings.stepped, spent),
         *_about_the_rivals([each.estimate for each in checked[1:]], names),
         *_about_the_data(best, data),

@@ -2,7 +2,8 @@
 
 If the model is exact, what is left is the squared length of the data's sampling error in the
 kernel's feature space, less the part that fitting θ removed. A wild bootstrap draws that same
-quantity, and a Gamma distribution with its mean and variance gives the p-value.
+quantity, which is about a multiple of χ². The multiple comes from the data too, so the p-value is
+from an F distribution.
 """
 
 import math
@@ -47,20 +48,21 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
         places[np.argsort(target.data[:, 0])] = np.arange(m) * len(rows) // m
     cost = m if target.sortable else m * m * target.d / _PAIRS_PER_POINT
     count, together = int(np.clip(_WORK / cost, *_DRAWS)), max(1, _HELD_AT_ONCE // (m * target.d))
-    lengths = []
+    (slopes, hessian), influence, lengths = minimum.slopes, minimum.influence, []
     for first in range(0, count, together):
         weights = (
             np.array([dependence.multipliers(rng) for _ in range(min(together, count - first))]) / m
         )
-        gradients = np.einsum("bi,ip->bp", weights, minimum.row_gradients)
+        gradients, moves = (np.einsum("bi,ip->bp", weights, each) for each in (slopes, influence))
         weights = np.array([np.bincount(places, each) for each in weights])
         points = rows.expand(len(weights), -1, -1)
         squared = sums.within(points, torch.from_numpy(weights).to(points.device))
-        fitted = np.einsum("bp,pq,bq->b", gradients, minimum.sandwich.inverse, gradients) / 2
+        fitted = -(moves * (gradients + moves @ hessian / 2)).sum(1)
         lengths.append(squared + sums.at_zero * np.square(weights).sum(1) - fitted)
-    null = np.concatenate(lengths) * (1 + 1 / dependence.dof)
+    null = np.concatenate(lengths)
     observed = mmd2 + (sums.at_zero - own) / m  # with the data's self-pairs
     mean = max(null.mean(), _LEAST_MEAN * target.scale / m)
-    variance = null.var(ddof=1) + minimum.loss_error**2
-    p_value = special.gammaincc(mean**2 / variance, max(0.0, observed) * mean / variance)
+    variance = null.var(ddof=1) + minimum.scored.error**2
+    dof = 2 * mean**2 / variance
+    p_value = special.fdtrc(dof, dof * dependence.dof, max(0.0, observed) / mean)
     return Inexactness(mmd2, float(p_value))

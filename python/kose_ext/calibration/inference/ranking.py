@@ -8,7 +8,7 @@ import numpy as np
 from ..._checks import TINY, Floats
 from ..data.dependence import Dependence
 from ..objective.target import Sample, Target
-from .minimum import Minimum
+from .minimum import Minimum, Scored
 
 _CLEARLY = 2  # standard errors of a difference in loss
 # Two distributions are alike if their squared MMD, in units of `Target.scale`, is below the first
@@ -17,14 +17,11 @@ _UNSEEN, _SAMPLING_NOISE = 0.1, 4
 _ALIKE_P_VALUE = 0.5
 
 
-def excess(
-    sample: Sample, loss: float, loss_error: float, over: Minimum, dependence: Dependence
-) -> float:
-    """How many standard errors a loss is above a minimum's."""
-    differences = (sample.row_scores - over.sample.row_scores)[:, None]
+def excess(own: Scored, over: Scored, dependence: Dependence) -> float:
+    """How many standard errors a loss is above another."""
+    differences = (own.sample.row_scores - over.sample.row_scores)[:, None]
     variance = dependence.covariance(differences)[0, 0] / dependence.m
-    error = math.sqrt(variance + loss_error**2 + over.loss_error**2)
-    return (loss - over.loss) / (error or TINY)
+    return (own.loss - over.loss) / (math.sqrt(variance + own.error**2 + over.error**2) or TINY)
 
 
 def alike(first: Sample, second: Sample, target: Target) -> bool:
@@ -38,7 +35,7 @@ def rank(minima: Sequence[Minimum], target: Target, start: Floats) -> list[tuple
     from scipy import special
 
     def above(each: Minimum, other: Minimum) -> float:
-        return excess(each.sample, each.loss, each.loss_error, other, target.dependence)
+        return excess(each.scored, other.scored, target.dependence)
 
     # A point on a slope is no minimum. It stays only if it is clearly lower than they all are.
     lowest, *_ = ranked = sorted(minima, key=lambda each: each.loss)

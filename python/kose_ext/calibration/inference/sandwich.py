@@ -10,7 +10,6 @@ from ..data.dependence import Dependence, covariance_of_mean, products
 from ..objective.objective import Derivatives, noise_over_rows, replicate_errors
 
 _SIGNIFICANT = 3  # standard errors of its own, for a curvature to count
-_SIGNIFICANT_IF_MOVING = 2  # where a test of its own has shown that the model moves
 # Rounding's share of a gradient's square, of a curvature, and of the largest variance.
 _SQUARE_ROUNDING, _CURVATURE_ROUNDING, _VARIANCE_ROUNDING = 1e-11, 1e-6, 1e-14
 # A variance over rows is noise if it is below the noise's times 1 + `_SIGNAL` / √dof: far out in
@@ -26,13 +25,20 @@ def complement(directions: Floats) -> Floats:
     return np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :]
 
 
-def _orthonormal(directions: Floats) -> Floats:
+def orthonormal(directions: Floats) -> Floats:
     return np.linalg.qr(directions)[0] if directions.size else directions
 
 
 def involved(directions: Floats) -> np.ndarray:
     """Which parameters have a part in these orthonormal columns."""
     return np.linalg.norm(directions, axis=1) > _INVOLVED
+
+
+def ellipsoid_axes(covariance: Floats, identified: Floats) -> dict[str, Floats]:
+    """A `Sandwich`'s `axes` and `deviations`."""
+    variances, rotation = np.linalg.eigh(identified.T @ covariance @ identified)
+    least = _VARIANCE_ROUNDING * variances.max(initial=TINY)
+    return {"axes": identified @ rotation, "deviations": np.sqrt(variances.clip(least))}
 
 
 def _unidentified(derivatives: Derivatives) -> Floats:
@@ -58,7 +64,7 @@ def _unidentified(derivatives: Derivatives) -> Floats:
     overlaps = np.einsum("kri,ksi->krs", errors, errors)
     same = np.eye(len(probes), dtype=bool)
     root_dof = overlaps[:, same].mean(1) / (overlaps[:, ~same].std(1) + TINY)
-    return _orthonormal(directions[:, ratios < 1 + _SIGNAL / np.clip(root_dof, 1, _ROOT_DOF)])
+    return orthonormal(directions[:, ratios < 1 + _SIGNAL / np.clip(root_dof, 1, _ROOT_DOF)])
 
 
 def _curvatures(derivatives: Derivatives, directions: Floats) -> tuple[Floats, Floats]:
@@ -88,17 +94,10 @@ class Sandwich:
     deviations: Floats  # its standard errors along them
 
     @classmethod
-    def of(
-        cls,
-        derivatives: Derivatives,
-        steps: Floats,
-        dependence: Dependence,
-        still: Floats | None = None,
-    ) -> "Sandwich":
-        """The Hessians' errors should be about even in the basis `steps`. `still` spans the
-        unidentified directions, if they are known without the probes."""
+    def of(cls, derivatives: Derivatives, steps: Floats, dependence: Dependence) -> "Sandwich":
+        """The Hessians' errors should be about even in the basis `steps`."""
         hessian, (sigma, noise_share) = derivatives.hessians.mean(0), derivatives.sigma(dependence)
-        unidentified = _unidentified(derivatives) if still is None else _orthonormal(still)
+        unidentified = _unidentified(derivatives)
         identified = complement(unidentified)
         basis = identified @ np.asarray(np.linalg.qr(steps.T @ identified, mode="r")).T
         curvatures, rotation = np.linalg.eigh(basis.T @ hessian @ basis)
@@ -106,12 +105,10 @@ class Sandwich:
         across, across_errors = _curvatures(derivatives, unidentified)
         rounding = _CURVATURE_ROUNDING * np.sqrt(np.abs(axes.T @ sigma @ axes).diagonal() + TINY)
         errors = _curvatures(derivatives, axes)[1] + rounding
-        positive = curvatures > (_SIGNIFICANT if still is None else _SIGNIFICANT_IF_MOVING) * errors
+        positive = curvatures > _SIGNIFICANT * errors
         relative = errors / np.maximum(np.abs(curvatures), errors)
         inverse = (axes[:, positive] / curvatures[positive]) @ axes[:, positive].T
         modified = (axes / np.maximum(np.abs(curvatures), _SIGNIFICANT * errors)) @ axes.T
-        moved = modified @ identified
-        variances, rotation = np.linalg.eigh(moved.T @ sigma @ moved / dependence.m)
         return cls(
             hessian=hessian,
             sigma=sigma,
@@ -119,15 +116,20 @@ class Sandwich:
             covariance=inverse @ sigma @ inverse / dependence.m,
             unidentified=unidentified,
             identified=identified,
-            flat=_orthonormal(np.hstack([unidentified, axes[:, ~positive]])),
+            flat=orthonormal(np.hstack([unidentified, axes[:, ~positive]])),
             indefinite=bool((curvatures < -_SIGNIFICANT * errors).any()),
             folded=bool((across < -_SIGNIFICANT * across_errors).any()),
             worst_error=float(relative.max(initial=min(1, noise_share) / 2)),
             inverse_error=float(relative[positive].max(initial=0)),
             modified_inverse=modified,
-            axes=identified @ rotation,
-            deviations=np.sqrt(variances.clip(_VARIANCE_ROUNDING * variances.max(initial=TINY))),
+            **ellipsoid_axes(modified @ sigma @ modified / dependence.m, identified),
         )
+
+    @classmethod
+    def empty(cls) -> "Sandwich":
+        """Of no parameters."""
+        none = np.empty((0, 0))
+        return cls(*[none] * 7, False, False, 0, 0, none, none, np.empty(0))  # type: ignore[call-arg, arg-type]
 
     def within(self, basis: Floats) -> "Sandwich":
         """In a larger space, where the columns of `basis` are these coordinates' axes."""

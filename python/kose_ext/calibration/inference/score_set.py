@@ -3,31 +3,22 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Floats
-from ..objective.objective import Budget, Objective
+from ..objective.objective import Objective
 from .confidence import ConfidenceSet
 from .estimate import Estimate
-from .minimum import Minimum
+from .minimum import Minimum, Moments
 from .ranking import excess
-from .score_test import gradient_covariance, hotelling
+from .score_test import hotelling, ridged
 
 _FARTHEST = 40  # standard errors; a set that reaches this far is reported as unbounded
-_DRAWS = 65_536  # for a test, unless the fit needed fewer, or more for its Hessian
 # Near a minimum the loss's t is half the root of the score statistic. Cutting at no less than this
 # share of the root of its quantile spares the set there.
 _LOSS_CUT = 0.75
 _PROFILE_STEPS, _PROFILE_TOLERANCE = 4, 0.15  # the latter in the gradient's standard errors
-
-
-class _Verdict(NamedTuple):
-    excess: float  # positive outside the set
-    gradient: Floats
-    covariance: Floats  # of the gradient
-    hessian: Floats
 
 
 class ScoreSet(ConfidenceSet):
@@ -40,36 +31,27 @@ class ScoreSet(ConfidenceSet):
         minima: Sequence[Minimum],
         estimates: Sequence[Estimate],
         level: float,
-        seed: int,
     ) -> None:
         super().__init__(objective.model.parameter_names, level, "score")
-        self._objective = type(objective)(objective.model, objective.target, Budget())
-        self._minima, self._estimates, self._seed = minima, estimates, seed
+        self._objective, self._minima, self._estimates = objective, minima, estimates
 
-    def _test(self, near: int, w: Floats) -> _Verdict | None:
-        """In the coordinates of the minimum of that index. None where the simulator is invalid."""
+    def _test(self, near: int, w: Floats) -> tuple[float, Moments] | None:
+        """A number that is positive outside the set, in the coordinates of the minimum of that
+        index. None where the simulator is invalid."""
         from scipy import special
 
-        objective, minimum = self._objective, self._minima[near]
-        stencil, dependence = minimum.stencil_at(w), objective.target.dependence
-        n = min(minimum.gradient_draws, max(minimum.hessian_draws, _DRAWS))
+        dependence = self._objective.target.dependence
         with np.errstate(all="ignore"):
-            if (found := objective.derivatives(stencil, n, self._seed)) is None:
+            if (found := self._minima[near].moments_at(w, True)) is None:
                 return None
-        replicates, hessian = found.replicates, found.hessians.mean(0)
-        if minimum.gradient_draws > n:
-            replicates = objective.replicates(stencil, minimum.gradient_draws, self._seed)
-        covariance = gradient_covariance(found, replicates.gradients, dependence)
-        gradient = replicates.gradients.mean(0) + hessian @ (w - stencil.centre)
-        statistic = gradient @ np.linalg.solve(covariance, gradient)
-        quantile = hotelling(self.level, objective.p, self._estimates[near].dof)
-
-        loss = replicates.losses.mean(), replicates.loss_error
-        rise = excess(found.sample, *loss, self._minima[0], dependence)
-        limit = special.stdtrit(dependence.dof, (1 + self.level) / 2)
-        limit = max(limit, _LOSS_CUT * math.sqrt(quantile))
-        ratio = max(math.sqrt(statistic / quantile), rise / limit)
-        return _Verdict(ratio - 1, gradient, covariance, hessian)
+        found = found._replace(covariance=ridged(found.covariance))
+        quantile = hotelling(self.level, len(w), self._estimates[near].dof)
+        ratio = math.sqrt(found.mean @ np.linalg.solve(found.covariance, found.mean) / quantile)
+        if found.score:
+            limit = special.stdtrit(dependence.dof, (1 + self.level) / 2)
+            limit = max(limit, _LOSS_CUT * math.sqrt(quantile))
+            ratio = max(ratio, excess(found.score(), self._minima[0].scored, dependence) / limit)
+        return ratio - 1, found
 
     def _holds(self, theta: Floats) -> bool:
         if not self._objective.link.allows(theta):
@@ -77,7 +59,7 @@ class ScoreSet(ConfidenceSet):
         offsets = [each.link.locate(theta) - each.w for each in self._minima]
         near = int(np.square(offsets).sum(1).argmin())
         verdict = self._test(near, self._minima[near].link.locate(theta))
-        return verdict is not None and verdict.excess <= 0
+        return verdict is not None and verdict[0] <= 0
 
     def _profile(self, near: int, k: int, w: Floats) -> tuple[float, Floats]:
         """The least excess over the other coordinates, by Gauss–Newton steps, and where it is."""
@@ -85,14 +67,13 @@ class ScoreSet(ConfidenceSet):
         for attempt in range(_PROFILE_STEPS if others.any() else 1):
             if (verdict := self._test(near, w)) is None:
                 break
-            if attempt == 0 or verdict.excess < best[0]:
-                best = verdict.excess, w
-            whiten = np.linalg.inv(np.linalg.cholesky(verdict.covariance))
+            outside, (mean, covariance, slope, _) = verdict
+            if attempt == 0 or outside < best[0]:
+                best = outside, w
+            whiten = np.linalg.inv(np.linalg.cholesky(covariance))
             step = np.zeros(len(w))
-            step[others] = np.linalg.lstsq(
-                whiten @ verdict.hessian[:, others], -whiten @ verdict.gradient, rcond=None
-            )[0]
-            if np.linalg.norm(whiten @ verdict.hessian @ step) < _PROFILE_TOLERANCE:
+            step[others] = np.linalg.lstsq(whiten @ slope[:, others], -whiten @ mean, rcond=None)[0]
+            if np.linalg.norm(whiten @ slope @ step) < _PROFILE_TOLERANCE:
                 break
             w = self._minima[near].link.clip(w + step / max(1, np.abs(step).max()))
         return best

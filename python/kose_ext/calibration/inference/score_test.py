@@ -1,19 +1,15 @@
-"""The test that the loss's gradient is zero at a point. It needs no Hessian."""
+"""The test that the moments are zero at a point. It needs no Hessian."""
 
 import math
 
 import numpy as np
 
 from ..._checks import TINY, Floats
-from ..data.dependence import Dependence, covariance_of_mean
-from ..objective.objective import Derivatives
 
 _RIDGE = 1e-10  # of each variance, so that a covariance of low rank can be inverted
 
 
-def gradient_covariance(found: Derivatives, replicates: Floats, dependence: Dependence) -> Floats:
-    """Of the mean gradient, from the data and the simulation together."""
-    covariance = found.sigma(dependence)[0] / dependence.m + covariance_of_mean(replicates)
+def ridged(covariance: Floats) -> Floats:
     return covariance + np.diag(_RIDGE * covariance.diagonal() + TINY)
 
 

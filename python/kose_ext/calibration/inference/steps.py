@@ -1,4 +1,4 @@
-"""Finds parameters that act in steps, as a rounded one does.
+"""Finds what should change the draws and does not: a parameter that is rounded, or the seed.
 
 Differences and polynomials both smooth a step into a steep slope, and so give a narrow set at its
 edge. This looks directly: on the same random numbers, a move to the end of the set must change some
@@ -77,11 +77,32 @@ def _acts_in_steps(
     return _has_no_effect(objective, _move(minimum, k, length), max(1, n), seed)
 
 
+def ignores_its_seed(objective: Objective, minimum: Minimum, seed: int) -> bool:
+    """Whether a black box gives the same draws on other random numbers. Output that is nearly
+    always one value needs as many draws as the data would take to show another."""
+    if objective.model.budget is None:
+        return False
+    target, size, alike = objective.target, _FIRST_DRAWS, 0
+    commonest = np.unique(target.search_rows.points.cpu(), axis=0, return_counts=True)[1].max()
+    while alike * max(1, target.search_size - commonest) < _EXPECTED * target.search_size:
+        if objective.budget.remaining < 2 * size:
+            return False
+        rows, pair = (
+            target.rows(size) if target.conditional else None,
+            np.tile(minimum.theta, (2, 1)),
+        )
+        draws = objective.draw(pair, size, subseed(seed, "pair", size), True, rows, apart=True)
+        if not (draws[0] == draws[1]).all():
+            return False
+        alike, size = alike + size, _GROWTH * size
+    return True
+
+
 def stepped(objective: Objective, minimum: Minimum, unbounded: np.ndarray, seed: int) -> np.ndarray:
     """Which parameters act in steps. One with a true pathwise gradient does not."""
     return np.array(
         [
-            objective.method != "pathwise"
+            minimum.method != "pathwise"
             and not whole
             and any(
                 _acts_in_steps(objective, minimum, k, sign, flat, subseed(seed, "parameter", k))

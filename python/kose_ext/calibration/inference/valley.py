@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Floats
-from ..objective.objective import Derivatives, Objective
+from ..data.dependence import Dependence
 from .confidence import LEVEL
 from .estimate import Estimate
-from .minimum import Minimum
+from .minimum import Minimum, Moments
 from .ranking import excess
 from .sandwich import complement
-from .score_test import gradient_covariance, hotelling
+from .score_test import hotelling, ridged
 
 _LONG = 0.1  # a standard error, in the link's units, below which the Hessian hardly changes
 _SHORTEST, _LONGEST = 0.85, 2.0  # of the plain half-axis
@@ -27,9 +27,6 @@ _NEARLY = 0.9  # of the critical value; from there the edge is found by extrapol
 _ALONG_FLAT = 2, -2, 8, -8, 32, -32  # in the link's units; a gentle bend shows only far away
 _CHECKED_LEVEL = 0.99  # a minimum that only larger sets take in keeps its plain ellipsoid
 _STRAIGHT_LEVEL = 0.999  # of each test along a flat direction, of which there are six
-_DRAWS = 16_384  # at a point; the test allows for the noise that this leaves
-_ROUNDS = 128  # the least, under conditions
-_DRAWS_AT_LONGEST = 32_768  # where the loss decides whether to warn
 
 
 class Checked(NamedTuple):
@@ -39,44 +36,26 @@ class Checked(NamedTuple):
 
 @dataclass(frozen=True)
 class _Valley:
-    objective: Objective
     minimum: Minimum
-    seed: int
+    dependence: Dependence
 
-    def _test(
-        self, offset: Floats, draws: int = _DRAWS
-    ) -> tuple[Derivatives, Floats, Floats] | None:
-        """With the gradient and its covariance. None where the point cannot be simulated."""
-        objective, w = self.objective, self.minimum.w + offset
-        draws = objective.target.all_rows.whole(draws, _ROUNDS)
-        stencil, n = self.minimum.stencil_at(w), min(self.minimum.hessian_draws, draws)
-        if (stencil.centre != w).any() or objective.link.integer.any():
+    def _test(self, offset: Floats) -> Moments | None:
+        """None where the point cannot be simulated."""
+        link, w = self.minimum.link, self.minimum.w + offset
+        if (link.clip(w) != w).any() or link.integer.any():
             return None
-        if self.minimum.surface:
-            found = self.minimum.surface(w)
-        else:
-            found = objective.derivatives(stencil, n, self.seed, hessian=False)
-        if found is None:
-            return None
-        gradients, dependence = found.replicates.gradients, objective.target.dependence
-        return (
-            found,
-            gradients.mean(0),
-            gradient_covariance(found, gradients, dependence),
-        )
+        found = self.minimum.moments_at(w, False)
+        return found and found._replace(covariance=ridged(found.covariance))
 
     def end(self, half: Floats, quantile: float) -> tuple[Floats, bool]:
         """Where the set should end in place of `half`, and whether the data allow going further."""
         across = complement(half[:, None])
-        to_floor = across @ np.linalg.solve(
-            across.T @ self.minimum.sandwich.hessian @ across, across.T
-        )
         inner, inner_ratio, bend, stretch = 0.0, 0.0, 0 * half, 1.0
         while inner < _LONGEST:
-            draws = _DRAWS if stretch < _LONGEST else _DRAWS_AT_LONGEST
-            if (tested := self._test(stretch * half + stretch**2 * bend, draws)) is None:
+            if (tested := self._test(stretch * half + stretch**2 * bend)) is None:
                 return max(inner, 1) * half + inner**2 * bend, False
-            found, gradient, covariance = tested
+            gradient, covariance, slope, score = tested
+            to_floor = across @ np.linalg.solve(across.T @ slope @ across, across.T)
             bend = bend - to_floor @ gradient / stretch**2
             # The efficient score along the axis, which is blind to being a little off the floor.
             weights = np.linalg.solve(covariance, half)
@@ -90,10 +69,7 @@ class _Valley:
             # The score levels off, so this goes further than in proportion.
             stretch = min(_LONGEST, stretch / ratio**2) if ratio > 0 else _LONGEST
         # A ridge between two minima is flat too, but its loss is high.
-        losses, dependence = found.replicates, self.objective.target.dependence
-        rise = excess(
-            found.sample, losses.losses.mean(), losses.loss_error, self.minimum, dependence
-        )
+        rise = excess(score(), self.minimum.scored, self.dependence) if score else 0
         return inner * half + inner**2 * bend, rise <= 1
 
     def is_straight(self, estimate: Estimate) -> bool:
@@ -103,14 +79,14 @@ class _Valley:
         for distance, direction in itertools.product(_ALONG_FLAT, estimate.flat.T):
             if (tested := self._test(distance * direction)) is None:
                 return False
-            gradient, covariance = tested[1] @ seen, seen.T @ tested[2] @ seen
+            gradient, covariance = tested.mean @ seen, seen.T @ tested.covariance @ seen
             if gradient @ np.linalg.solve(covariance, gradient) > quantile:
                 return False
         return True
 
 
-def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, seed: int) -> Checked:
-    valley, p = _Valley(objective, minimum, seed), objective.p
+def follow_valley(minimum: Minimum, estimate: Estimate, dependence: Dependence) -> Checked:
+    valley, p = _Valley(minimum, dependence), len(minimum.w)
     if not estimate.competes(_CHECKED_LEVEL):
         return Checked(estimate)
     if estimate.flat.size:
@@ -126,7 +102,5 @@ def follow_valley(objective: Objective, minimum: Minimum, estimate: Estimate, se
         return Checked(estimate)
     quantile = hotelling(LEVEL, p, estimate.dof)
     half = axes[:, -1] * math.sqrt(variances[-1] * quantile)
-    if minimum.surface:  # the test's own covariance has the noise that lowered the estimate's dof
-        quantile = hotelling(LEVEL, p, objective.target.dependence.dof)
     ends, open_ended = zip(*(valley.end(sign * half, quantile) for sign in (1, -1)), strict=True)
     return Checked(replace(estimate, ends=np.array(ends)), any(open_ended))

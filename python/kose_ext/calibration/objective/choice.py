@@ -63,7 +63,7 @@ def target_of(observations: Observations, kernel: Kernel, device: torch.device) 
 
 
 def choose_objective(
-    model: Simulator, target: Target, budget: Budget, seed: int
+    model: Simulator, target: Target, budget: Budget, seed: int, gradients: bool = True
 ) -> tuple[Objective, list[str]]:
     """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
     features, objective = target.observations.features, Pathwise(model, target, budget)
@@ -79,7 +79,7 @@ def choose_objective(
     model = observed(model, features)
     objective = Pathwise(model, target, budget)
     trial = Pathwise(model, target, Budget()).request(start[None], _JACOBIAN_DRAWS, seed)
-    if objective.link.integer.any() or not model.has_jacobian(trial):
+    if not gradients or objective.link.integer.any() or not model.has_jacobian(trial):
         return Differences(model, target, budget), []
     return recheck(objective, start, seed) or (objective, [])
 
@@ -90,5 +90,10 @@ def recheck(objective: Objective, theta: Floats, seed: int) -> tuple[Objective, 
     if not isinstance(objective, Pathwise) or objective.model.unbiased:
         return None
     if biased := biased_gradients(objective, theta, seed):
+        # Without noise, each score has a kink where it is checked. The gradients are of no use for
+        # a Hessian then, but they are not at fault.
+        draws = objective.draw(theta[None], objective.target.all_rows.whole(_JACOBIAN_DRAWS), seed)
+        rounds = draws[0].unflatten(0, (-1, objective.target.all_rows.round))
+        biased = [] if (rounds == rounds[0]).all() else biased
         return Differences(objective.model, objective.target, objective.budget), biased
     return None

@@ -129,11 +129,6 @@ class KernelSums:
         """Each observation's score, but for any term common to all: (..., m)."""
         return -2 * self.potentials(y, x.points, weights)
 
-    def row_slopes(self, y: Tensor, x: Rows, weights: Tensor, changes: Tensor) -> Floats:
-        """Their derivatives (m, p) along `changes` (p, n) in the draws' weights."""
-        slopes = [self.row_scores(y, x, each) for each in changes]
-        return np.reshape(slopes, (len(changes), len(x.points))).T
-
     def row_gradients(self, y: Tensor, jacobian: Tensor, x: Rows) -> Floats:
         """Their gradients in the parameters, (..., m, p), from the draws' (..., p, n, d)."""
         pairs = Pairs(*self._function, 0, -2 / y.shape[-2], 0, None, *self._options)

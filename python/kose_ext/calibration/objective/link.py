@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import TINY, Floats
 from ...models.parameter import Unknown
 
 # Limits on w, within which float32 holds θ and float64 tells it from its bounds.
 _LOG_LIMIT, _LOGIT_LIMIT, _NEAREST_RELATIVE, _LINEAR_MARGIN = 70.0, 25.0, 1e-12, 1e-6
 _LARGEST_EXPONENT = 700  # that float64 can raise e to
+ROUNDING = 1e-9  # of a coordinate
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,21 @@ class Link:
     def locate(self, theta: Floats) -> Floats:
         """The coordinates of θ, within the box."""
         return self.clip(self.coordinates(theta))
+
+    def bounded_step(self, w: Floats, free: Floats, inverse: Floats) -> Floats:
+        """Newton's step from w within the box, given the `free` one and the inverse Hessian. Each
+        coordinate that would leave the box is held at its edge, and the others follow."""
+        step, held = free, np.zeros(len(w), dtype=bool)
+        for _ in w:
+            beyond = np.abs(self.clip(w + step) - (w + step))
+            crossing = (beyond > ROUNDING * (1 + np.abs(w))) & ~held
+            if not crossing.any():
+                break
+            held[np.argmax(beyond * crossing / np.sqrt(np.abs(inverse.diagonal()) + TINY))] = True
+            shortfall = (self.clip(w + step) - w - free)[held]
+            pull = np.linalg.lstsq(inverse[held][:, held], shortfall, rcond=None)[0]
+            step = free + inverse[:, held] @ pull
+        return self.clip(w + step) - w
 
     def stencil(self, w: Floats, steps: Floats, room: float = 2) -> "Stencil":
         """As near to w and `steps` as can be, with centre ± room · step in the box. Mixed

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._checks import TINY, Floats, subseed
+from ..._checks import Floats, subseed
 from ..._columns import Names
 from ..._parallel import NO_PROGRESS, Progress
 from ...models.checkpoint import Checkpoint
 from ...models.failures import Tally
 from ...models.protocol import Request, Simulator, to_numpy
-from ..data.dependence import Dependence, products
+from ..data.dependence import Dependence, less_noise, products
 from .kernel_sums import Rows
 from .link import Link, Stencil
 from .target import Sample, Target
@@ -27,8 +27,6 @@ REPLICATES = 16  # independent shares of a simulation, whose spread measures its
 _HELD_AT_ONCE = 2**22  # simulated numbers, which bounds the memory
 _START_INSIDE = 3  # the w, either way, that stands for a start on a bound
 MAX_FAILURES = 0.01
-_ROUNDING = 1e-15  # of a correlation
-_MOST_NOISE = 0.75  # of Σ̂, to take out; the rest is then too uncertain to trust
 NOT_ASKED: Floats = np.empty(0)
 
 
@@ -102,13 +100,7 @@ class Derivatives(NamedTuple):
         sigma = dependence.covariance(self.row_gradients)
         if self.row_noise is None:
             return sigma, 0.0
-        sizes = np.sqrt(sigma.diagonal() + TINY)
-        values, axes = np.linalg.eigh(sigma / sizes / sizes[:, None])
-        root = sizes[:, None] * axes * np.sqrt(values.clip(_ROUNDING))
-        whiten = (axes / np.sqrt(values.clip(_ROUNDING))).T / sizes
-        shares, turn = np.linalg.eigh(whiten @ self.row_noise @ whiten.T)
-        noise = root @ turn * np.sqrt(shares.clip(0, _MOST_NOISE) * (values.max() > 0))
-        return sigma - noise @ noise.T, float(shares.max())
+        return less_noise(sigma, self.row_noise)
 
 
 def all_finite(*arrays: Floats) -> bool:
@@ -196,13 +188,14 @@ class Objective(ABC):
         n: int,
         seed: int,
         exploring: bool = False,
-        apart: bool = False,
         rows: Rows | None = None,
+        apart: bool = False,
+        stride: int = 0,
     ) -> Tensor:
         """On common random numbers, unless `apart`."""
         draw = self.model.draw_apart if apart else self.model.draw
         try:
-            return draw(self.request(points, n, seed, exploring, rows))
+            return draw(self.request(points, n, seed, exploring, rows)._replace(stride=stride))
         except FloatingPointError:
             return self.target.probes.points.new_full((len(points), n, self.target.d), math.nan)
 

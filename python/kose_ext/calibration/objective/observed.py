@@ -85,11 +85,11 @@ class Observed(Simulator):
 
     def _mend(self, request: Request, draw: _Draw, found: Sequence[Tensor], k: int) -> None:
         """Point k's failed draws. If any fails every time, the point stays invalid."""
-        point, rows = request.points[k : k + 1], request.conditions
+        request = request.at(k)
+        point, rows = request.points, request.conditions
         failed = np.flatnonzero(~_good(found[0][k]))
         for attempt in range(_ATTEMPTS):
             again = request._replace(
-                points=point,
                 n=len(failed),
                 seed=subseed(request.seed, "again", attempt),
                 strata=0,

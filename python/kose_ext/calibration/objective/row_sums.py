@@ -53,13 +53,6 @@ class RowSums(KernelSums):
         pairs = 1 - to_numpy(each.square().sum(-1))
         return super().within(own, each) / pairs - 2 * super().between(own, rows, each)
 
-    def row_slopes(self, y: Tensor, x: Rows, weights: Tensor, changes: Tensor) -> Floats:
-        own = by_row(y, x.round)
-        towards = self.potentials(own, own, _weights(weights, own))
-        towards -= self.potentials(x.points[:, None].to(y.dtype), own)
-        moves = to_numpy(by_row(changes[..., None], x.round)[..., 0])
-        return 2 * x.round * (moves * towards).sum(-1).T
-
     def row_gradients(self, y: Tensor, jacobian: Tensor, x: Rows) -> Floats:
         slopes = super().score(by_row(y, x.round), Rows(x.points[:, None]), True)[1]
         each = slopes.unsqueeze(-4) * by_row(jacobian, x.round)

@@ -22,7 +22,8 @@ _CLEAR = {"pathwise": 0.02, "differences": 0.2}
 _TRIALS, _FIRST_STEP = 8, 0.25  # the latter as a share of |θ|
 _CHANGES = 0.03, 1000  # of a step between trials; effects can grow much faster than steps
 _TOWARDS_BOUND = 0.9  # the share of the way that a step may go
-_NEARLY_TO_BOUND = 0.95
+_REMOTE = 20  # spreads of the output, from the estimate to a bound
+_NEARLY_TO_BOUND, _ALL_BUT_TO_BOUND = 0.95, 0.9999
 
 
 def _quantiles(draws: Floats) -> Floats:
@@ -67,6 +68,14 @@ class Sensitivity:
         effects = ((weights * shifts).sum(1) / self._spread).max(1)
         return np.where(np.isfinite(effects), effects, np.inf)
 
+    def towards_bounds(self, which: np.ndarray, share: float) -> Floats:
+        """The effect of each chosen parameter's going this share of the way to its nearer bound."""
+        link, theta, effects = self._objective.link, self._theta, np.full(len(which), np.nan)
+        if which.any():
+            nearest = np.where(theta - link.lower < link.upper - theta, link.lower, link.upper)
+            effects[which] = self.effects(np.where(which, share * (nearest - theta), 0), which)
+        return effects
+
     def units(self, which: np.ndarray) -> Floats:
         """For the chosen parameters, a change that moves the output by about its spread."""
         link, theta = self._objective.link, self._theta
@@ -104,16 +113,21 @@ def natural_steps(objective: Objective, w: Floats, seed: int) -> Floats:
     return np.where(link.linear, Sensitivity(objective, link.theta(w), seed).units(link.linear), 1)
 
 
+def near_bounds(objective: Objective, theta: Floats, which: np.ndarray, seed: int) -> np.ndarray:
+    """Those of the chosen parameters that could go to their nearer bound with little effect."""
+    return Sensitivity(objective, theta, seed).towards_bounds(which, _ALL_BUT_TO_BOUND) < _VISIBLE
+
+
 def local_link(objective: Objective, theta: Floats, seed: int) -> Link:
     """The link for work near θ.
 
     The log scale suits a bound where the model breaks down, such as a rate of zero. Where the
     output hardly changes on the way to the bound, it would stretch a short interval without end.
+    And where the bound is remote, its steps would be absurdly long.
     """
     link, sensitivity = objective.link, Sensitivity(objective, theta, seed)
-    linear = link.linear.copy()
-    if not linear.all():
-        nearest = np.where(theta - link.lower < link.upper - theta, link.lower, link.upper)
-        moves = np.where(linear, 0, _NEARLY_TO_BOUND * (nearest - theta))
-        linear[~link.linear] = sensitivity.effects(moves, ~link.linear) < _VISIBLE
-    return link.with_linear(linear, sensitivity.units(linear))
+    effects = sensitivity.towards_bounds(~link.linear, _NEARLY_TO_BOUND)
+    linear = link.linear | (effects < _VISIBLE)
+    units = sensitivity.units(linear | (effects > _REMOTE))
+    room = np.minimum(theta - link.lower, link.upper - theta)
+    return link.with_linear(linear | ((effects > _REMOTE) & (room > _REMOTE * units)), units)

@@ -63,6 +63,7 @@ _PAIRED = Sizes(
 # Of a sample: its noise is then under 2% of a squared MMD of 1 / 500. Under conditions,
 # each row has between so many.
 _KEPT_DRAWS, _KEPT_ROUNDS = 65_536, (32, 200)
+_PAIRED_DRAWS = 8192  # more are paired only within blocks of so many, which keeps the time linear
 # How far an estimate of a squared MMD can fall below zero, in units of `Target.scale`: by this
 # much for rows left out or outlying, and by this much over n for sampling error.
 _THINNING_ERROR, _SAMPLING_ERROR = 0.3, 8
@@ -164,10 +165,9 @@ class Sample:
     def __init__(self, target: Target, draws: Tensor, weights: Tensor | None = None) -> None:
         # Every k-th draw, since the first of a stratified sample are its least.
         kept = slice(None, None, -(-len(draws) // _KEPT_DRAWS))
-        if target.conditional:  # whole rounds; and all of a regression's, which differ
-            kept = slice(target.sample_size if weights is None else None)
-        self._target, self.draws = target, draws[kept].clone()
-        self.weights = None if weights is None else weights[kept] / weights[kept].sum()
+        kept = slice(target.sample_size) if target.conditional else kept  # whole rounds
+        self._target, self.weights = target, weights
+        self.draws = draws[kept].clone() if weights is None else draws
 
     @cached_property
     def size(self) -> float:
@@ -182,9 +182,21 @@ class Sample:
 
     @cached_property
     def own_term(self) -> float:
-        rows = self._target.all_rows
-        within = float(self._target.sums.within(self.draws, self.weights, rows))
-        return within if self.weights is None else within / (1 - rows.round / self.size)
+        """The mean kernel between two draws."""
+        target, weights, rows = self._target, self.weights, self._target.all_rows
+        if weights is None:
+            return float(target.sums.within(self.draws, None, rows))
+        blocks = 1 if target.sortable or target.conditional else -(-len(weights) // _PAIRED_DRAWS)
+        total = pairs = 0.0
+        for k in range(blocks):
+            own = weights[k::blocks].contiguous()
+            total += float(target.sums.within(self.draws[k::blocks].contiguous(), own, rows))
+            pairs += to_numpy(own).sum() ** 2 - rows.round * np.square(to_numpy(own)).sum()
+        return total / pairs
+
+    @property
+    def loss(self) -> float:
+        return float(self.row_scores.mean()) + (0 if self._target.conditional else self.own_term)
 
     def squared_mmd(self, other: "Sample") -> float:
         rows = self._target.all_rows._replace(points=other.draws, weights=other.weights)

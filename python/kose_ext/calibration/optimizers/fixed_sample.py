@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from ..inference.estimate import Estimate
 from ..inference.minimum import Minimum
 from ..objective.objective import REPLICATES, Objective
 from .bfgs import Descent, descend
-from .default import run_default
 
 __all__ = ["FixedSample"]
 
@@ -20,6 +20,7 @@ _TOLERANCE = 1e-4  # of the loss's own error
 # Many small replicates measure the variance of one draw's part in the gradient, within 6%.
 _VARIANCE_DRAWS, _REPLICATE_DRAWS, _FEWEST_DRAWS = 2**17, 256, 64
 _VARIANCE_SHARE = 0.4  # of a budget
+_LONGEST_STEP = 0.4  # of any differences, in the link's units
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ def _on_the_sample(
         size = min(settings.n, target.sizes.replicate)
         count = max(REPLICATES, 2 * (n // size // 2))
         n = count * size
-    gradients = objective.replicates(start.stencil_at(start.w), n, seed, count).gradients
+    steps = np.minimum(objective.step_length * start.sandwich.deviations, _LONGEST_STEP)
+    steps = np.hstack([start.sandwich.axes * steps, _LONGEST_STEP * start.sandwich.unidentified])
+    gradients = objective.replicates(start.link.stencil(start.w, steps), n, seed, count).gradients
     return replace(
         start,
         w=descent.w,
@@ -75,7 +78,9 @@ def _on_the_sample(
     )
 
 
-def run_fixed_sample(settings: FixedSample, objective: Objective, seed: int) -> list[Minimum]:
+def run_fixed_sample(
+    settings: FixedSample, objective: Objective, default: Callable[[], list[Minimum]], seed: int
+) -> list[Minimum]:
     """The default's answers are the right basins to start in, and the best places for sandwiches.
     Any that the budget does not reach stay as they are."""
     settings = FixedSample(objective.target.all_rows.whole(settings.n))
@@ -88,7 +93,7 @@ def run_fixed_sample(settings: FixedSample, objective: Objective, seed: int) -> 
         _VARIANCE_SHARE * (budget.remaining - descending), _VARIANCE_DRAWS * objective.gradient_cost
     )
     with budget.keeping(descending + measuring):
-        starts = sorted(run_default(objective, seed), key=lambda each: each.loss)
+        starts = sorted(default(), key=lambda each: each.loss)
     return [
         _on_the_sample(settings, objective, each, measuring, subseed(seed, "sample", index))
         if not index or budget.remaining >= descending + measuring

@@ -1,4 +1,4 @@
-"""The default for cheap draws: a global search, then Newton's method from each candidate."""
+"""The solver for a model with pathwise gradients: a global search, then Newton's method from each candidate."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import Floats, subseed
-from ..inference.minimum import Minimum
+from ..inference.minimum import Minimum, Scored
 from ..inference.ranking import alike, excess
 from ..objective.objective import InvalidSimulation, Objective
 from .newton import refine
@@ -47,7 +47,11 @@ def _leeway(minima: Sequence[Minimum], model: Quadratic) -> float:
         return math.inf
     best, target = min(minima, key=lambda each: each.loss), model.objective.target
     sample, replicates = model.derivatives.sample, model.replicates
-    above = excess(sample, replicates.losses.mean(), replicates.loss_error, best, target.dependence)
+    above = excess(
+        Scored(sample, replicates.losses.mean(), replicates.loss_error),
+        best.scored,
+        target.dependence,
+    )
     hopeless = _HOPELESS_IF_FLAT if model.sandwich.flat.size else _HOPELESS
     if above > hopeless or (above > 0 and _on_a_ridge(minima, model)):
         return math.inf

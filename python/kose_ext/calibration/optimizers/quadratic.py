@@ -7,12 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import TINY, Floats, subseed
+from ..._checks import Floats, subseed
 from ...models.protocol import to_numpy
-from ..inference.minimum import Minimum
+from ..data.dependence import covariance_of_mean
+from ..inference.minimum import Minimum, Moments, Scored
 from ..inference.sandwich import Sandwich
-from ..objective.link import Stencil
-from ..objective.objective import Derivatives, InvalidSimulation, Objective, Replicates, all_finite
+from ..objective.link import ROUNDING, Stencil
+from ..objective.objective import (
+    Budget,
+    Derivatives,
+    InvalidSimulation,
+    Objective,
+    Replicates,
+    all_finite,
+)
 from ..objective.sensitivity import local_link
 
 _FIRST_STEP, _LONGEST_STEP = 0.2, 0.4  # of a stencil, in the link's units
@@ -21,7 +29,9 @@ _ALONG_FLAT = 0.7  # a cosine: within 45°
 _ATTEMPTS, _VALIDITY_DRAWS, _BACK_OFF = 5, 32, 1.5  # the last in the stencil's reach
 # A slope on a plateau is real beyond this many errors, and this share of the data's scale.
 _REAL_SLOPE, _LEAST_SLOPE = 8, 1e-3
-_ROUNDING = 1e-9  # of a coordinate
+# For the moments at another point: the draws for a cheap look, the least rounds for that under
+# conditions, and the draws for their slope unless the fit needed fewer, or more for its Hessian.
+_CHEAP_DRAWS, _CHEAP_ROUNDS, _SLOPE_DRAWS = 16_384, 128, 65_536
 
 
 class Plan(NamedTuple):
@@ -124,19 +134,9 @@ class Quadratic:
 
     def newton_step(self) -> Floats:
         """To the model's minimum within the box."""
-        link, w, inverse = self.stencil.link, self.w, self.sandwich.modified_inverse
-        step = free = -inverse @ self.replicates.gradients.mean(0)
-        held = np.zeros(len(w), dtype=bool)
-        for _ in w:
-            beyond = np.abs(link.clip(w + step) - (w + step))
-            crossing = (beyond > _ROUNDING * (1 + np.abs(w))) & ~held
-            if not crossing.any():
-                break
-            held[np.argmax(beyond * crossing / np.sqrt(inverse.diagonal() + TINY))] = True
-            shortfall = (link.clip(w + step) - w - free)[held]
-            pull = np.linalg.lstsq(inverse[held][:, held], shortfall, rcond=None)[0]
-            step = free + inverse[:, held] @ pull
-        return link.clip(w + step) - w
+        inverse = self.sandwich.modified_inverse
+        free = -inverse @ self.replicates.gradients.mean(0)
+        return self.stencil.link.bounded_step(self.w, free, inverse)
 
     def plateau_step(self) -> Floats:
         """A unit step down any slope in the unidentified directions, as far from the data."""
@@ -149,28 +149,52 @@ class Quadratic:
             np.abs(mean) > _REAL_SLOPE * error + _LEAST_SLOPE * self.objective.target.scale
         )
         step = self.stencil.link.clip(w - directions @ real / (np.linalg.norm(real) or 1)) - w
-        return step * (np.abs(step) > _ROUNDING * (1 + np.abs(w)))
+        return step * (np.abs(step) > ROUNDING * (1 + np.abs(w)))
+
+    def moments_at(self, w: Floats, thorough: bool) -> Moments | None:
+        objective, plan, seed = self.objective, self.plan, subseed(self.seed, "moments")
+        stencil, target = self.stencil.link.stencil(w, self.stencil.steps), objective.target
+        if thorough:
+            objective = type(objective)(objective.model, target, Budget())
+            n = min(plan.gradient_draws, max(plan.hessian_draws, _SLOPE_DRAWS))
+        elif (stencil.centre == w).all():
+            n = min(plan.hessian_draws, target.all_rows.whole(_CHEAP_DRAWS, _CHEAP_ROUNDS))
+        else:
+            return None
+        if (found := objective.derivatives(stencil, n, seed, hessian=thorough)) is None:
+            return None
+        replicates, slope = (
+            found.replicates,
+            found.hessians.mean(0) if thorough else self.sandwich.hessian,
+        )
+        if thorough and plan.gradient_draws > n:
+            replicates = objective.replicates(stencil, plan.gradient_draws, seed)
+        return Moments(
+            replicates.gradients.mean(0) + slope @ (w - stencil.centre),
+            found.sigma(target.dependence)[0] / target.m + covariance_of_mean(replicates.gradients),
+            slope,
+            lambda: Scored(found.sample, replicates.losses.mean(), replicates.loss_error),
+        )
 
     def minimum(self, converged: bool, path: Floats, **changes: Any) -> Minimum:
         """The record of w, with any `changes` to it."""
         losses, gradients = self.replicates
         noise = self.sandwich.noise(gradients)
+        # A minimum found on the sample that scores it looks a little too low.
+        loss = float(losses.mean() + np.sum(self.sandwich.hessian * noise) / 2)
         record = Minimum(
             w=self.w,
-            stencil=self.stencil,
-            # A minimum found on the sample that scores it looks a little too low.
-            loss=float(losses.mean() + np.sum(self.sandwich.hessian * noise) / 2),
-            loss_error=self.replicates.loss_error,
+            link=self.stencil.link,
+            scored=Scored(self.derivatives.sample, loss, self.replicates.loss_error),
             sandwich=self.sandwich,
             row_gradients=self.derivatives.row_gradients,
-            sample=self.derivatives.sample,
             noise=noise,
             noise_dof=len(losses) - 1,
             noise_ratio=self.noise_ratio,
-            hessian_draws=self.plan.hessian_draws,
-            gradient_draws=self.plan.gradient_draws,
             converged=converged,
             met_invalid=self.plan.failures > 0,
             path=path,
+            method=self.objective.method,
+            moments_at=self.moments_at,
         )
         return replace(record, **changes)

@@ -16,7 +16,10 @@ from .bfgs import Descent, descend
 
 # These many found both of Experiment 4's minima. A count is (base, more for each unknown, most).
 _SCREENED = 0, 32, 128
-_STARTS = {"pathwise": (2, 3, 8), "differences": (2, 1, 4)}
+_STARTS, _STARTS_FOR_MATCHING = (2, 3, 8), (1, 1, 3)
+# For matching, whose draws may be costly: those at each point, the most of the budget for all the
+# points, and the rows for each unknown and one more.
+_FEW_DRAWS, _SHARE_OF_BUDGET, _FEW_ROWS = 16, 0.08, 4
 _EVALUATIONS = 25, 10, math.inf  # for each descent
 _NEARER = 3  # how many times less widely half of the screened points are scattered
 _APART = 0.7  # on the log scale, for two starts: a factor of two
@@ -53,15 +56,14 @@ def scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -
     )
 
 
-def _screen(objective: Objective, seed: int) -> list[Floats]:
+def _screen(objective: Objective, n: int, starts: int, seed: int) -> list[Floats]:
     """The user's start, and the best points that are well apart. Equal losses mark a plateau,
     which gets one."""
-    link, n = objective.link, objective.target.sizes.screening
-    count, starts = (_count(objective, *each) for each in (_SCREENED, _STARTS[objective.method]))
+    link, count = objective.link, _count(objective, *_SCREENED)
     start, guess = map(link.locate, objective.starting_points)
     scattered = scatter(link, guess, count, objective.model.decades, subseed(seed, "scatter"))
     points = np.array([start, guess, *scattered])
-    losses = objective.losses(link.theta(points), n, subseed(seed, "screen"))
+    losses = objective.losses(link.rounded(link.theta(points)), n, subseed(seed, "screen"))
     left, chosen = np.isfinite(losses), list[int]()
     if objective.p == 1:  # the points are a fine grid, and only its dips are worth a descent
         order = np.argsort(points[:, 0])
@@ -74,6 +76,18 @@ def _screen(objective: Objective, seed: int) -> list[Floats]:
     if np.isfinite(losses[0]) and not (points[chosen] == start).all(1).any():
         chosen.append(0)
     return list(points[chosen])
+
+
+def starts_for_matching(objective: Objective, seed: int) -> list[Floats]:
+    """The user's start, and then the best of the others. A bounded kernel is flat far from the
+    data, so they are judged by the energy score."""
+    link, count = objective.link, _count(objective, *_SCREENED)
+    scout = objective.on(objective.target.part(_FEW_ROWS * (objective.p + 1)).under(Riesz()))
+    n = int(max(4, min(_FEW_DRAWS, _SHARE_OF_BUDGET * objective.budget.remaining / count)))
+    start = link.locate(objective.starting_points[0])
+    points = _screen(scout, n, _count(objective, *_STARTS_FOR_MATCHING), seed)
+    points.sort(key=lambda w: (w != start).any())
+    return [link.rounded(link.theta(w)) for w in points]
 
 
 def _distance(target: Target, descent: Descent) -> float:
@@ -91,7 +105,7 @@ def _run(objective: Objective, descents: list[Descent], n: int, seed: int) -> li
 
     tolerance = _TOLERANCE if objective.p > 1 else _TOLERANCE_FOR_ONE
     tolerance *= target.scale / min(target.search_size, n)
-    most = _count(objective, *_STARTS[objective.method]) * _count(objective, *_EVALUATIONS)
+    most = _count(objective, *_STARTS) * _count(objective, *_EVALUATIONS)
     return descend(evaluate, link, descents, tolerance, most)
 
 
@@ -130,7 +144,8 @@ def _descend_from(objective: Objective, points: list[Floats], seed: int) -> list
 def search(objective: Objective, seed: int) -> list[Candidate]:
     """Rough minima that could be the lowest, best first."""
     link, target = objective.link, objective.target
-    found = _descend_from(objective, _screen(objective, seed), seed)
+    starts = _screen(objective, target.sizes.screening, _count(objective, *_STARTS), seed)
+    found = _descend_from(objective, starts, seed)
 
     # A bounded kernel is flat far from the data, where the energy score still points the way.
     if not isinstance(target.kernel, Riesz) and (not found or _distance(target, found[0]) > _LOST):

@@ -72,10 +72,10 @@ def _check_pair(names: str, records: tuple[Record, Record], scores: tuple[Scores
             f"{names} were fitted to different data, or with another scale, transform or window, "
             "so their scores cannot be compared. Fit both to the same rows in the same way."
         )
-    if not _same_kernel(a.kernel, b.kernel):
+    if not _same_kernel(a.scoring_kernel, b.scoring_kernel):
         raise ValueError(
             f"{names} were fitted under different kernels, {a.kernel} and {b.kernel}, so their "
-            "scores cannot be compared. Fit both under one."
+            "scores cannot be compared. Fit both under one. Fisher() goes with Riesz()."
         )
     if own.units != other.units:
         raise ValueError(f"{names} were fitted with different groups. Give both the same.")

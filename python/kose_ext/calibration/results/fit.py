@@ -14,6 +14,7 @@ from ...kernels import Kernel
 from ...models.protocol import CPU, Simulator
 from ...models.text import rebuilt
 from ..data.features import Transform
+from ..fisher.kernel import Fisher
 from ..inference import exactness
 from ..inference.confidence import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid
 from ..inference.diagnostics import CalibrationWarning
@@ -108,8 +109,13 @@ class Fit:
         return [self._record.point(each.theta) for each in self._record.rivals]
 
     @property
-    def kernel(self) -> Kernel:
-        """With its bandwidth resolved."""
+    def loss(self) -> float:
+        """The mean kernel score of the data at the estimate: under `Fisher()`, the energy score."""
+        return self._best.loss
+
+    @property
+    def kernel(self) -> Kernel | Fisher:
+        """With its bandwidth resolved, or with the statistics that it learned."""
         return self._record.kernel
 
     @property
@@ -179,7 +185,7 @@ class Fit:
                 "The score set needs the simulator and the data, which a saved or pickled fit "
                 'lacks. Use method="ellipsoid", or calibrate again.'
             )
-        return ScoreSet(*self._source, record.minima, level, subseed(self.seed, "score set"))
+        return ScoreSet(*self._source, record.minima, level)
 
     def _seed_for(self, purpose: str, seed: int | None) -> int:
         return subseed(self.seed if seed is None else whole_number("seed", seed, least=0), purpose)
@@ -231,7 +237,8 @@ class Fit:
 
     def score(self, data: Any, *, conditions: Any = None, seed: int | None = None) -> float:
         """The fitted model's mean kernel score on other data. Lower is better. The kernel, the
-        transform, the divisors and the window are the fit's."""
+        transform, the divisors and the window are the fit's; a fit under `Fisher()` uses the energy
+        score."""
         record, (_, transform, device) = self._record, self._code
         if record.form.transform and transform is None:
             raise ValueError(

@@ -59,7 +59,7 @@ def mean_score(
     seed: int,
 ) -> tuple[float, list[CalibrationWarning]]:
     observations = _observations(record, model, transform, data, conditions)
-    target = target_of(observations, record.kernel, device)
+    target = target_of(observations, record.scoring_kernel, device)
     objective = Differences(Observed(model, observations.features), target, Budget())
     each, least = _DRAWS if model.budget is None else _COSTLY_DRAWS
     n, rows = max(least, each * target.m), target.all_rows

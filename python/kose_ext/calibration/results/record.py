@@ -8,8 +8,9 @@ from importlib import metadata
 import numpy as np
 
 from ..._checks import Floats, subseed
-from ...kernels import Kernel
+from ...kernels import Kernel, Riesz
 from ..data.thinning import quantiles
+from ..fisher.kernel import Fisher, holding
 from ..inference.confidence import LEVEL, Ellipsoids, ellipsoids
 from ..inference.diagnostics import CalibrationWarning
 from ..inference.estimate import Estimate
@@ -34,9 +35,9 @@ class Record:
     converged: bool
     warnings: tuple[CalibrationWarning, ...]
     model: str
-    kernel: Kernel
+    kernel: Kernel | Fisher
     optimizer: str
-    gradients: str  # "pathwise", "differences" or "regression"
+    gradients: str  # "pathwise", "matching" or "differences"; or "regression", in older fits
     seed: int
     observations: int
     dependence: str
@@ -48,6 +49,7 @@ class Record:
     versions: dict[str, str]
     form: Form = field(default_factory=Form)
     by_row: ByRow | None = None  # only under conditions
+    fisher_errors: Floats | None = None  # that `Fisher()` would give, if the solver knew them
 
     @classmethod
     def of(
@@ -58,6 +60,7 @@ class Record:
         minima: Sequence[Minimum],
         estimates: Sequence[Estimate],
         warnings: tuple[CalibrationWarning, ...],
+        fisher: bool,
     ) -> "Record":
         target, count = objective.target, min(_QUANTILES, objective.target.m)
         share, form, sample = None, Form.of(objective), minima[0].sample
@@ -69,9 +72,9 @@ class Record:
             converged=minima[0].converged,
             warnings=warnings,
             model=repr(objective.model),
-            kernel=target.kernel,
+            kernel=holding(minima[0].learned) if fisher else target.kernel,
             optimizer="default" if optimizer is None else repr(optimizer),
-            gradients="regression" if minima[0].surface else objective.method,
+            gradients=minima[0].method,
             seed=seed,
             observations=target.m,
             dependence=target.dependence.description,
@@ -85,7 +88,13 @@ class Record:
             by_row=ByRow.of(objective, sample, form, subseed(seed, "ranks"))
             if target.conditional
             else None,
+            fisher_errors=minima[0].fisher_errors if isinstance(target.kernel, Riesz) else None,
         )
+
+    @property
+    def scoring_kernel(self) -> Kernel:
+        """That of the loss, and of any comparison."""
+        return Riesz() if isinstance(self.kernel, Fisher) else self.kernel
 
     def by_name(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))

@@ -26,6 +26,7 @@ class Scores:
     loss_error: float  # from simulation
     optimism: float  # tr(H⁻¹ Σ̂) / m: how much lower the loss is here than on new data
     optimism_variance: float  # of what fitting gains by chance
+    seen: float = 1  # the share of a variance that the lags see
 
     @classmethod
     def of(cls, target: Target, minimum: Minimum) -> "Scores":
@@ -34,8 +35,15 @@ class Scores:
         units = np.arange(m) // size
         if groups is not None and size > 1:
             units, groups = groups % _MOST_UNITS, None
-        rows = minimum.sample.row_scores
-        gain = minimum.sandwich.inverse @ minimum.sandwich.sigma / m
+        rows, gradients, influence = minimum.sample.row_scores, minimum.slopes[0], minimum.influence
+        p = influence.shape[1]
+        gain = -dependence.covariance(np.hstack([influence, gradients]))[:p, p:] / m
+        if (
+            minimum.score_slopes
+        ):  # the score is not at its minimum, so the estimate's error moves it
+            rows = rows + (influence * gradients.mean(0)).sum(1)
+        else:
+            gain = minimum.sandwich.inverse @ minimum.sandwich.sigma / m
         # Another machine may round a transform differently.
         scored = data.features.transform and data.rows.astype(np.float32)
         return cls(
@@ -46,13 +54,14 @@ class Scores:
             lags=math.ceil(dependence.lags / size),
             dof=dependence.dof,
             loss=minimum.loss,
-            loss_error=minimum.loss_error,
+            loss_error=minimum.scored.error,
             optimism=float(gain.trace()),
             optimism_variance=float((gain * gain.T).sum() / 2),
+            seen=dependence.seen,
         )
 
     def variance_of_sum(self, totals: Floats) -> float:
         """Of values for each unit, which depend on each other as these do."""
         lags = None if self.groups is not None else self.lags
         dependence = Dependence(len(totals), 0, self.groups, lags)
-        return float(dependence.covariance(totals[:, None])[0, 0]) * len(totals)
+        return float(dependence.covariance(totals[:, None])[0, 0]) * len(totals) / self.seen

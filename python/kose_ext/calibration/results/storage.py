@@ -9,12 +9,14 @@ import os
 import secrets
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 import numpy as np
 
 from ... import kernels
 from ..._checks import Floats
+from ..fisher.kernel import Fisher, Learned, holding, learned_by
 from ..inference.diagnostics import CalibrationWarning
 from ..inference.estimate import Estimate
 from ..inference.exactness import Inexactness
@@ -23,7 +25,7 @@ from .data_facts import ByRow, Form
 from .record import Record
 from .scores import Scores
 
-FORMAT = 2
+FORMAT = 3
 _Value = TypeVar("_Value")
 _KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
@@ -39,7 +41,7 @@ _PLAIN_FIELDS = {
     "versions": dict,
 }
 _SCORE_NUMBERS = "dof", "loss", "loss_error", "optimism", "optimism_variance"
-_OPTIONAL = "form", "by_row", "scores"
+_OPTIONAL = "form", "by_row", "scores", "fisher_errors"
 _NOT_FINITE = {"Infinity", "-Infinity", "NaN"}
 _KEYS = {"link": "chart"}  # where a field has another name in the file
 _AGREEMENT = 1e-9  # relative, of the stated result with the rest: machines round differently
@@ -67,21 +69,27 @@ def strict(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _kernel_entry(kernel: kernels.Kernel | Fisher) -> dict[str, Any]:
+    if isinstance(kernel, Fisher):
+        return {"name": "Fisher", "learned": learned_by(kernel)}
+    return {"name": type(kernel).__name__, **kernels.arguments_of(kernel)}
+
+
 def to_json(saved: Saved) -> str:
     record, inexactness, scores = saved
     document: dict[str, Any] = {
-        "format": FORMAT,
+        "format": FORMAT if isinstance(record.kernel, Fisher) else 2,
         "theta": record.point(record.minima[0].theta),
         "std_errors": record.by_name(record.std_errors),
         **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
-        "kernel": {"name": type(record.kernel).__name__, **kernels.arguments_of(record.kernel)},
+        "kernel": _kernel_entry(record.kernel),
         "inexactness": inexactness._asdict(),
         "scores": scores,
     }
     if record.form.shape is None:  # it was saved without one
         document["form"] = None
     document = strict({k: v for k, v in document.items() if v is not None or k not in _OPTIONAL})
-    if record.form.plain and not record.minima[0].link.integer.any():
+    if document["format"] == 2 and record.form.plain and not record.minima[0].link.integer.any():
         document["format"] = 1  # which earlier releases can open too
         for each in document["minima"]:
             del each["chart"]["integer"]
@@ -193,13 +201,41 @@ def _scores(saved: Any) -> Scores:
         totals=totals,
         groups=_optional(lambda each: _array(each, len(totals)).astype(int), saved["groups"]),
         lags=_typed(saved["lags"], int),
+        seen=float(_array(saved.get("seen", 1))),
         **numbers,
     )
 
 
+def _rebuilt(kind: Any, saved: Any) -> Any:
+    """One of the dataclasses that the Fisher statistics are made of, by its fields' types."""
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
+        return kind(
+            **{
+                each.name: _rebuilt(each.type, saved[each.name])
+                for each in dataclasses.fields(kind)
+            }
+        )
+    if get_origin(kind) is tuple:
+        return tuple(_rebuilt(get_args(kind)[0], each) for each in _typed(saved, list))
+    if get_origin(kind) is UnionType:
+        return _optional(functools.partial(_rebuilt, get_args(kind)[0]), saved)
+    return _typed(saved, str) if kind is str else _array(saved, *np.shape(saved))
+
+
+def _kernel(saved: Any) -> kernels.Kernel | Fisher:
+    arguments = dict(saved)
+    if (name := arguments.pop("name")) != "Fisher":
+        return _KERNELS[name](**arguments)
+    if learned := _rebuilt(Learned | None, saved["learned"]):
+        # Arrays of the wrong shape fail here, and not in a later fit.
+        conditions = np.zeros((1, len(learned.conditions))) if learned.conditions else None
+        learned(learned.divisors[None], np.zeros(1, int), conditions).reshape(-1)[0]
+    return holding(learned)
+
+
 def _record(saved: Any) -> Saved:
     names = tuple(_typed(each, str) for each in saved["names"])
-    p, kernel, share = len(names), dict(saved["kernel"]), saved["optimal_share"]
+    p, share = len(names), saved["optimal_share"]
     data_quantiles = _array(saved["data_quantiles"], None, None)
     record = Record(
         names=names,
@@ -208,7 +244,7 @@ def _record(saved: Any) -> Saved:
             CalibrationWarning(_typed(w["code"], str), _typed(w["message"], str))
             for w in saved["warnings"]
         ),
-        kernel=_KERNELS[kernel.pop("name")](**kernel),
+        kernel=_kernel(saved["kernel"]),
         optimal_share=None if share is None else float(_array(share, finite=False)),
         paths=tuple(_array(each, None, p) for each in saved["paths"]),
         data_quantiles=data_quantiles,
@@ -216,6 +252,9 @@ def _record(saved: Any) -> Saved:
         form=_optional(_form, saved.get("form") if saved["format"] == 1 else saved["form"])
         or Form(),
         by_row=_optional(_by_row, saved.get("by_row")),
+        fisher_errors=_optional(
+            lambda each: _array(each, p, finite=False), saved.get("fisher_errors")
+        ),
         **{name: _typed(saved[name], kind) for name, kind in _PLAIN_FIELDS.items()},
     )
     best = record.minima[0]

@@ -1,9 +1,12 @@
 """A fit as text and as HTML."""
 
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
+
+import numpy as np
 
 from ..inference.diagnostics import CalibrationWarning, place
 from ..inference.exactness import Inexactness
@@ -14,6 +17,7 @@ _WIDTH, _LABEL_WIDTH = 88, 11  # characters
 _MOST_PLACES, _LARGEST_PLAIN, _MOST_DIGITS = 7, 1e10, 15  # beyond the first two, an exponent
 SIGNIFICANT, _SMALLEST_SHOWN = 0.05, 0.001  # p-values
 _MOST_LISTED = 6
+_NARROWER = 2 / 3  # of a standard error, for another kernel to be worth naming
 _JOINTLY = (
     "Joint: the ends of the 95% set, which holds all the parameters at once. For one alone, "
     "fit.intervals() is narrower."
@@ -95,6 +99,13 @@ def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
             + ("" if math.isnan(p_value) else f" (p {chance(p_value, '= ')}: {verdict})"),
         ),
     ]
+    if record.fisher_errors is not None and record.converged:
+        narrower = np.isfinite(own := record.fisher_errors) & (own <= _NARROWER * record.std_errors)
+        if names := list(itertools.compress(record.names, narrower)):
+            advice = (
+                f"kose.Fisher() would narrow the interval of {_listed(names)} by a third or more."
+            )
+            facts.append(("Tip", advice))
     if record.optimal_share is not None:
         facts.append(("Best share", f"n / (m + n) = {record.optimal_share:.2f}"))
     for each in record.rivals:

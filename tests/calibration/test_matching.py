@@ -1,4 +1,4 @@
-"""The regression optimiser: its algebra, its draws, and its sets."""
+"""Fixed kernels without gradients: their draws, and their sets."""
 
 import math
 
@@ -10,11 +10,6 @@ import kose_ext as kose
 from bench.black_boxes import CASES
 from doubts import codes
 from kose_ext import Parameter
-from kose_ext.calibration.inference.misfit import misfit
-from kose_ext.calibration.objective import runs as runs_module
-from kose_ext.calibration.objective.choice import make_target
-from kose_ext.calibration.objective.runs import Runs
-from kose_ext.calibration.objective.surface import Surface
 from kose_ext.models import Exponential, Gamma
 from sampling import at_least, covered, plausible
 
@@ -29,64 +24,6 @@ def normal(n, rng, mu, s=1.0):
 
 
 LOCATION = kose.BlackBox(normal, mu=Parameter(0.0))
-
-
-def surface(effect, rng, n=16, data=DATA - 2):
-    points = rng.uniform(-1, 1, (200, 1))
-    draws = torch.from_numpy(effect(points)[:, None] + rng.normal(size=(200, n, 1)))
-    runs = Runs.none(make_target(LOCATION, data, kose.Riesz(), None), 1).plus(points, draws)
-    return Surface(runs, points, np.ones(200), 3, anchored=True)
-
-
-@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
-def test_the_runs_products_are_the_losses_own(kernel):
-    rng = np.random.default_rng(0)
-    data = torch.from_numpy(rng.normal(size=(30, 2)))
-    batches = [torch.from_numpy(rng.normal(size=(3, n, 2))) for n in (4, 16, 2)]
-    runs = Runs.none(make_target(LOCATION, data, kernel, None), 1)
-    for each in batches:
-        runs = runs.plus(np.zeros((3, 1)), each)
-    kept = np.arange(9) % 4 > 0
-    draws = [each for k, each in enumerate(each for batch in batches for each in batch) if kept[k]]
-    products = runs.only(kept).products
-    for a, first in enumerate(draws):
-        assert products[a, a] == pytest.approx(kose.reference.kernel_score(first, data, kernel))
-        for b, second in enumerate(draws[:a]):
-            apart = products[a, a] + products[b, b] - products[a, b] - products[b, a]
-            assert apart == pytest.approx(kose.reference.mmd2(first, second, kernel))
-
-
-def test_slices_leave_the_products_without_bias(monkeypatch):
-    whole = surface(lambda u: u, np.random.default_rng(0)).runs.products
-    monkeypatch.setattr(runs_module, "_PAIRS", 1)
-    errors = surface(lambda u: u, np.random.default_rng(0)).runs.products - whole
-    assert errors.std() > 0
-    assert abs(errors.mean()) < 4 * math.sqrt(2) * errors.std() / len(errors)
-
-
-def test_a_surface_has_the_right_hessian_and_knows_its_noise():
-    """For a normal location under the energy score, H = 1 / √π and Σ = 1 / 3."""
-    rng, found = np.random.default_rng(0), []
-    for _ in range(60):
-        each = surface(lambda u: u, rng, n=64).derivatives(np.zeros(1), np.eye(1))
-        replicates = np.column_stack([each.replicates.gradients, each.hessians[:, 0]])
-        errors = replicates.std(0, ddof=1) / math.sqrt(len(replicates))
-        found.append([*replicates.mean(0), *errors, each.row_gradients.var()])
-    found = np.array(found)
-    assert found[:, 1].mean() == pytest.approx(math.pi**-0.5, rel=0.08)
-    assert found[:, 4].mean() == pytest.approx(1 / 3, rel=0.08)
-    assert found[:, :2].std(0) == pytest.approx(found[:, 2:4].mean(0), rel=3.1 / math.sqrt(2 * 59))
-
-
-def test_the_test_of_the_polynomial_holds_its_level_and_has_power():
-    rng = np.random.default_rng(0)
-
-    def size(effect):
-        fitted = surface(effect, rng, n=64)
-        return misfit(fitted, np.zeros(1), fitted.offsets).size
-
-    assert plausible(sum(size(lambda u: u) > 0 for _ in range(100)), 100, 0.002)
-    assert min(size(lambda u: (2 * u).round() / 2) for _ in range(5)) > 1
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,281 @@
+"""Fits without gradients: every target for them, in one run. It exits with 1 if one is missed.
+
+python -m bench.ordinary [--only "problems|wrong|sizes|budget"] [--more FILE]
+
+FILE is a Python file whose `PROBLEMS` have the form of bench/problems.py's. Finished parts are kept
+under --results, so delete that folder after changing the solver.
+"""
+
+import argparse
+import functools
+import json
+import re
+import runpy
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+
+import kose_ext as kose
+from kose_ext import Parameter
+from kose_ext.calibration.calibrate import quiet_fit
+from kose_ext.calibration.fisher.kernel import learned_by
+from kose_ext.calibration.results.storage import write_atomically
+from kose_ext.models import Exponential, Gamma, Normal
+
+from . import slow, studies, timing
+from .problems import PROBLEMS, black_box
+
+_FITS, _RUNS, _TIMED = 20, 300, 5
+_KERNELS = {"Fisher": kose.Fisher(), "default": None}
+_ANSWERED, _ANSWERED_EACH, _COVERAGE, _WRONG_COVERAGE = 0.97, 0.8, 0.93, 0.92
+_WIDTH = {"Fisher": 1.2, "default": 1.6}
+_DRAWS = {"Fisher": (40_000, 250_000), "default": (60_000, 400_000)}
+_LEVEL = 0.05, 0.083  # of the exactness test, and the most that 300 runs give 99 times in 100
+_ROWS, _LARGE = 200, 200_000  # in a run of a wrong model, and for its θ*
+
+
+class Runner(NamedTuple):
+    options: argparse.Namespace
+    executor: Executor | None
+
+    def __call__(self, name: str, task: Callable[[int], Any], count: int) -> list[Any]:
+        """The task's result for each seed."""
+        path = self.options.results / (re.sub(r"\W+", "_", f"ordinary {name}") + ".json")
+        count = self.options.runs or count
+        saved = json.loads(path.read_text()) if path.exists() else []
+        if len(saved) < count:
+            saved += (self.executor.map if self.executor else map)(task, range(len(saved), count))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, json.dumps(saved))
+        return saved[:count]
+
+
+@functools.cache
+def _all_problems(more: str | None) -> dict[str, Any]:
+    return PROBLEMS | (runpy.run_path(more)["PROBLEMS"] if more else {})
+
+
+def _fit(*arguments: Any, **options: Any) -> kose.Fit:
+    torch.set_num_threads(1)
+    return quiet_fit(*arguments, progress=False, **options)
+
+
+def _one_problem(more: str | None, name: str, kernel: str, seed: int) -> dict[str, Any]:
+    problem = _all_problems(more)[name]
+    data, rows = problem.data(seed)
+    options = {"conditions": rows or None, "window": problem.window, "seed": seed}
+    fit = _fit(black_box(problem, rows), data, _KERNELS[kernel], **options)
+    ends = fit.intervals()
+    answered = fit.converged and bool(np.isfinite(list(ends.values())).all())
+    return {
+        "answered": answered,
+        "ends": ends,
+        "draws": fit.draws,
+        "fisher": fit.kernel != kose.Riesz(),
+    }
+
+
+def _problems(run: Runner) -> Iterator[tuple[str, str, bool]]:
+    for kernel in _KERNELS:
+        titles = [kernel, "Answered", "Covered", "Worst width", "Median draws", "Most", "By Fisher"]
+        print("\n" + timing.header(titles))
+        shares, inside, widths, draws = [], [], [], []
+        for name, problem in _all_problems(run.options.more).items():
+            task = functools.partial(_one_problem, run.options.more, name, kernel)
+            fits, best = run(f"{name} {kernel}", task, _FITS), problem.best_errors()
+            ends = np.array([list(each["ends"].values()) for each in fits if each["answered"]])
+            truth = np.array(list(problem.truth.values()))
+            ends = ends.reshape(-1, len(truth), 2)
+            own = (ends[..., 0] <= truth) & (truth <= ends[..., 1])
+            if best and ends.size:
+                ratios = np.median(np.ptp(ends, axis=2), 0) / 3.92 / list(best.values())
+                widths.append(ratios.max())
+            shares.append(len(ends) / len(fits))
+            inside += own.ravel().tolist()
+            draws.append([each["draws"] for each in fits])
+            figures = [f"{len(ends)} of {len(fits)}", f"{own.sum()} of {own.size}"]
+            figures += [f"{widths[-1]:.2f}" if best and ends.size else "-"]
+            figures += [f"{each(draws[-1]):,.0f}" for each in (np.median, max)]
+            print(timing.row([name, *figures, sum(each["fisher"] for each in fits)]), flush=True)
+        usual, most, width = np.median(np.median(draws, 1)), np.max(draws), np.median(widths)
+        yield f"{kernel}: answered", f"{np.mean(shares):.3f}", np.mean(shares) >= _ANSWERED
+        yield f"{kernel}: on the worst problem", f"{min(shares):.2f}", min(shares) >= _ANSWERED_EACH
+        yield f"{kernel}: coverage", f"{np.mean(inside):.3f}", np.mean(inside) >= _COVERAGE
+        yield f"{kernel}: width", f"{width:.2f}", width <= _WIDTH[kernel]
+        yield f"{kernel}: median draws", f"{usual:,.0f}", usual <= _DRAWS[kernel][0]
+        yield f"{kernel}: most draws", f"{most:,}", most <= _DRAWS[kernel][1]
+
+
+class Wrong(NamedTuple):
+    twin: Any  # the built-in model, whose pathwise fit gives the energy score's θ*
+    simulate: Callable[..., Any]
+    starts: dict[str, Parameter]
+    real: Callable[[int, np.random.Generator], Any]
+
+
+def _normal(n: int, rng: np.random.Generator, mean: float, sd: float) -> Any:
+    return rng.normal(mean, sd, n)
+
+
+_POSITIVE = Parameter(1.0, lower=0)
+_NORMAL = Normal(Parameter(), Parameter()), _normal, {"mean": Parameter(0.0), "sd": _POSITIVE}
+WRONG = {
+    "normal on lognormal": Wrong(*_NORMAL, lambda m, rng: rng.lognormal(0, 0.6, m)),
+    "normal on Student's t": Wrong(*_NORMAL, lambda m, rng: 2 + rng.standard_t(3, m)),
+    "exponential on Gamma": Wrong(
+        Exponential(Parameter()),
+        lambda n, rng, rate: rng.exponential(1 / rate, n),
+        {"rate": _POSITIVE},
+        lambda m, rng: rng.gamma(2, 1.5, m),
+    ),
+    "Gamma on a mixture": Wrong(
+        Gamma(Parameter(), Parameter()),
+        lambda n, rng, shape, rate: rng.gamma(shape, 1 / rate, n),
+        {"shape": _POSITIVE, "rate": _POSITIVE},
+        lambda m, rng: rng.gamma(6, np.where(rng.random(m) < 0.3, 1, 0.4)),
+    ),
+}
+
+
+@functools.cache
+def _energy_optimum(name: str) -> dict[str, float]:
+    return _fit(
+        WRONG[name].twin, WRONG[name].real(5 * _LARGE, np.random.default_rng(0)), seed=0
+    ).theta
+
+
+def _fisher_optimum(wrong: Wrong, fit: kose.Fit) -> dict[str, float]:
+    """Where the fit's own statistics match, by a root finder on large samples."""
+    learned, rows = learned_by(fit.kernel), np.zeros(_LARGE // 4, int)
+    start, errors = (np.array(list(each.values())) for each in (fit.theta, fit.std_errors))
+
+    def mean(draws: Any) -> Any:
+        return learned(draws[:, None], rows, None).mean(0)
+
+    def gaps(steps: Any) -> Any:
+        theta = dict(zip(fit.theta, start + steps * errors, strict=True))
+        return mean(wrong.twin.sample(len(rows), theta, seed=fit.seed).double().numpy()) - real
+
+    real = mean(wrong.real(len(rows), np.random.default_rng([fit.seed, 1])))
+    found = optimize.least_squares(gaps, 0 * start + 1e-3, diff_step=10, xtol=1e-3, max_nfev=12)
+    return dict(zip(fit.theta, start + found.x * errors, strict=True))
+
+
+def _one_wrong(name: str, kernel: str, seed: int) -> bool:
+    wrong = WRONG[name]
+    model, data = (
+        kose.BlackBox(wrong.simulate, **wrong.starts),
+        wrong.real(_ROWS, np.random.default_rng([seed, 2])),
+    )
+    fit = _fit(model, data, _KERNELS[kernel] or kose.Riesz(), seed=seed)
+    star = _fisher_optimum(wrong, fit) if _KERNELS[kernel] else _energy_optimum(name)
+    return (
+        fit.converged and bool(np.isfinite(fit.covariance).all()) and star in fit.confidence_set()
+    )
+
+
+def _one_exact(kernel: str, seed: int) -> float:
+    model, data = (
+        kose.BlackBox(_normal, **_NORMAL[2]),
+        np.random.default_rng([seed, 3]).normal(1, 2, _ROWS),
+    )
+    return _fit(model, data, _KERNELS[kernel] or kose.Riesz(), seed=seed).inexactness.p_value
+
+
+def _wrong_models(run: Runner) -> Iterator[tuple[str, str, bool]]:
+    for kernel, label in ("Fisher", "Fisher"), ("default", "energy score"):
+        for name in WRONG:
+            share = np.mean(
+                run(f"{name} {kernel}", functools.partial(_one_wrong, name, kernel), _RUNS)
+            )
+            yield f"{label}: coverage, {name}", f"{share:.3f}", share >= _WRONG_COVERAGE
+        p_values = np.array(run(f"exact {kernel}", functools.partial(_one_exact, kernel), _RUNS))
+        share = np.mean(p_values < _LEVEL[0])
+        yield f"{label}: exact model called inexact", f"{share:.3f}", share <= _LEVEL[1]
+
+
+def two_normals(n: int, w: Any, a: Any, b: Any, sa: Any, sb: Any) -> torch.Tensor:
+    return torch.where(torch.rand(n) < w, a + sa * torch.randn(n), b + sb * torch.randn(n))
+
+
+MIXTURE = kose.Model(
+    two_normals,
+    w=Parameter(0.5, lower=0, upper=1),
+    a=Parameter(50.0),
+    b=Parameter(85.0),
+    sa=Parameter(10.0, lower=0),
+    sb=Parameter(10.0, lower=0),
+)
+MIXED = {"w": 0.36, "a": 54.6, "b": 80.1, "sa": 5.9, "sb": 5.9}
+
+
+def _one_size(name: str, kernel: str, seed: int) -> tuple[float, float, bool]:
+    """The draws, the seconds outside the simulator, and whether it answered."""
+    spent, columns = [0.0], 5 if name == "ten" else 4
+
+    def factors(n: int, rng: np.random.Generator, mean: Any, scale: Any) -> Any:
+        started = time.perf_counter()
+        draws = mean + scale * (rng.normal(size=(n, columns)) + 0.5 * rng.normal(size=(n, 1)))
+        spent[0] += time.perf_counter() - started
+        return draws
+
+    if name == "mixture":
+        model, data = MIXTURE, MIXTURE.sample(272, MIXED, seed=seed)
+    else:
+        scale = Parameter([1.0] * 5 if name == "ten" else 1.0, lower=0)
+        model = kose.BlackBox(factors, mean=Parameter([0.0] * columns), scale=scale)
+        scales = np.linspace(0.5, 2, 5) if name == "ten" else 2
+        data = factors(500, np.random.default_rng(seed), np.linspace(-2, 2, columns), scales)
+    started = time.perf_counter()
+    fit = _fit(model, data, _KERNELS[kernel], seed=seed)
+    answered = fit.converged and bool(np.isfinite(fit.covariance).all())
+    return fit.draws, time.perf_counter() - started - spent[0], answered
+
+
+def _sizes(run: Runner) -> Iterator[tuple[str, str, bool]]:
+    """Medians. They run alone, since one is a time."""
+    alone = run._replace(executor=None)
+    for kernel in _KERNELS:
+        for name, title, column, limit in (
+            ("mixture", "draws for the mixture as a Model", 0, 300_000),
+            ("ten", "draws for ten unknowns", 0, 150_000),
+            ("five", "own seconds for five unknowns and 500 rows", 1, 2),
+        ):
+            found = np.array(
+                alone(f"{name} {kernel}", functools.partial(_one_size, name, kernel), _TIMED)
+            )
+            value = np.median(found[:, column])
+            yield f"{kernel}: {title}", f"{value:,.{column}f}", value < limit and found[:, 2].all()
+
+
+def _budget(run: Runner) -> Iterator[tuple[str, str, bool]]:
+    for row in slow.ROWS:
+        if row.budget == slow.SMALL_BUDGET:
+            figures, met = slow.measured(row, run.options, run.executor)
+            yield f"{row.name} on 4,000 draws: finite; coverage; s.e.", "; ".join(figures[4:]), met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    studies.add_options(parser)
+    parser.add_argument("--more", metavar="FILE", help="more problems")
+    options, verdicts = parser.parse_args(), []
+    parts = {"problems": _problems, "wrong": _wrong_models, "sizes": _sizes, "budget": _budget}
+    with studies.executor_from(options) as executor:
+        for name, part in parts.items():
+            if re.search(options.only, name):
+                verdicts += part(Runner(options, executor))
+    print("\n" + timing.header(["Measure", "Value", "Target"]))
+    for title, value, met in verdicts:
+        print(timing.row([title, value, "met" if met else "**missed**"]))
+    return 0 if all(met for *_, met in verdicts) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

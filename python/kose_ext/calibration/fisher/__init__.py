@@ -1,0 +1,1 @@
+"""The Fisher kernel: statistics that are learned from a model's draws."""

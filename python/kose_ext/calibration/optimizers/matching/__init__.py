@@ -1,0 +1,7 @@
+"""The solver that needs no gradients: it learns p statistics, and matches their means.
+
+A kernel score is least where p statistics have the same mean in the model as in the data. So this
+solver scatters parameters over a `design`, keeps the draws in a `pool`, makes `statistics` of them,
+regresses their means on the parameters (`surface`), and solves for the match (`equations`). A
+`descent` repeats that from one start, and `basins` shares the draws among several.
+"""
