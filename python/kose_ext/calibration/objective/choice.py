@@ -22,6 +22,7 @@ from .pathwise import Pathwise
 from .target import Target
 
 _SHAPE_DRAWS, _JACOBIAN_DRAWS = 4, 64  # enough to see the output's shape, and its branches
+_FIRST_CHECK = 0.25  # of the draws that check gradients at the estimate, to check them at the start
 
 
 def check_model(model: Any) -> None:
@@ -81,15 +82,17 @@ def choose_objective(
     trial = Pathwise(model, target, Budget()).request(start[None], _JACOBIAN_DRAWS, seed)
     if not gradients or objective.link.integer.any() or not model.has_jacobian(trial):
         return Differences(model, target, budget), []
-    return recheck(objective, start, seed) or (objective, [])
+    return recheck(objective, start, seed, _FIRST_CHECK) or (objective, [])
 
 
-def recheck(objective: Objective, theta: Floats, seed: int) -> tuple[Objective, list[str]] | None:
+def recheck(
+    objective: Objective, theta: Floats, seed: int, share: float = 1
+) -> tuple[Objective, list[str]] | None:
     """If pathwise gradients are in use and are biased at θ, the objective to use in their place,
     and the parameters at fault."""
     if not isinstance(objective, Pathwise) or objective.model.unbiased:
         return None
-    if biased := biased_gradients(objective, theta, seed):
+    if biased := biased_gradients(objective, theta, seed, share):
         # Without noise, each score has a kink where it is checked. The gradients are of no use for
         # a Hessian then, but they are not at fault.
         draws = objective.draw(theta[None], objective.target.all_rows.whole(_JACOBIAN_DRAWS), seed)

@@ -21,10 +21,11 @@ _ROW_UNITS = 3  # there a unit is set by the rows that move most, and the rest n
 _SIMPSON = np.array([1, 4, 1]) / 3
 
 
-def biased_gradients(objective: Objective, theta: Floats, seed: int) -> list[str]:
-    """The parameters whose gradients are wrong by more than noise and the tolerance allow."""
+def biased_gradients(objective: Objective, theta: Floats, seed: int, share: float = 1) -> list[str]:
+    """The parameters whose gradients are wrong by more than noise and the tolerance allow. It
+    takes this `share` of the usual draws."""
     sums, model, link = objective.sums, objective.model, objective.link
-    n, every = objective.target.sizes.gradient_check, np.ones(objective.p, dtype=bool)
+    n, every = int(share * objective.target.sizes.gradient_check), np.ones(objective.p, dtype=bool)
     units = Sensitivity(objective, theta, seed, own=True).units(every)
     units *= _ROW_UNITS if objective.target.conditional else 1
     room = np.minimum(theta - link.lower, link.upper - theta)  # the model may break down there

@@ -158,10 +158,15 @@ class Descent:
         most = effort.most_draws(self.objective, self.p, self.kernel) / leeway**2
         if self.spent > effort.OVERRUN * most:
             return 0, 1
-        more, extent = effort.WHILE_MOVING, 1.0
-        if self.interior and self.steady:
-            more, extent = effort.growth(self.measure, self.kernel, self.size, most, leeway)
+        more, extent = effort.growth(self.measure, self.kernel, self.size, most, leeway)
+        # A measure that is precise already stands, though its design might be bettered.
+        if not self.interior or (not self.steady and (more or self._is_growing(most))):
+            more, extent = effort.WHILE_MOVING, 1
         return (max(self.least_size, more * self.size) if more else 0), extent
+
+    def _is_growing(self, most: float) -> bool:
+        """Whether a wider design may yet show a slope that is lost in noise."""
+        return bool(self.measure and self.measure.flat.size and self.spent < most)
 
     def advance(self, size: float, extent: float = 1) -> None:
         """One stage, with at most `size` new draws."""
@@ -233,7 +238,9 @@ class Descent:
         if self.measure:
             fisher = Measure(stage.fisher, u, stage.target)
             too_wide = fisher.roughness.any() or (self.steady and stage.masks_noise)
-            if too_wide or (self.kernel is None and self.measure.noisy_rim):
+            too_wide |= self.kernel is None and self.measure.noisy_rim
+            if too_wide and self._narrowing > _NARROWEST:
+                self.interior = False  # this measure is not to be the last
                 wanted *= max(_NARROWING, _NARROWEST / self._narrowing)
                 self._narrowing = max(_NARROWING * self._narrowing, _NARROWEST)
             if self.spent > _FREED_AFTER and fisher.flat.size:

@@ -18,6 +18,7 @@ _INFORMATION, _ROWS, _DRAWS, _NARROWEST = 0.25, 100, 4000, 0.1
 # over the standard error, the slope's relative error, and the variance from imperfect statistics.
 _NOISE_LIMIT, _SLOPE_ERROR, _WASTE = 0.25, 0.08, 0.03
 _DRAWS_PER_UNKNOWN, _DRAWS_PER_ROW = 15_000, 40  # the larger is the most to look for a slope with
+_MOST_UNKNOWNS = 5  # more share their draws, since each draw shows the slopes in all
 # Under conditions a fixed kernel needs each row's own slope. That takes so many times the draws
 # from a black box, or from a cheap model, and the design narrows as for so many times fewer rows.
 _BY_ROW, _BY_ROW_IF_CHEAP, _FEWER_ROWS = 8, 32, 5
@@ -41,23 +42,23 @@ def wanted_slope(target: Target, p: int, kernel: Fisher | None, draws: int) -> f
 def most_draws(objective: Objective, p: int, kernel: Fisher | None) -> float:
     times = _BY_ROW if objective.model.budget else _BY_ROW_IF_CHEAP
     each = _DRAWS_PER_ROW * (times if _by_row(objective.target, kernel) else 1)
-    return max(_DRAWS_PER_UNKNOWN * p, each * objective.target.m)
+    return max(_DRAWS_PER_UNKNOWN * min(p, _MOST_UNKNOWNS), each * objective.target.m)
 
 
 def growth(
     measure: Measure, kernel: Fisher | None, size: int, most: float, leeway: float
 ) -> tuple[float, float]:
     """The share to add to the `size` draws behind a measure, on the way to `leeway` times the usual
-    errors, and the extent of their design. Noise may take twice the `most` draws, unless the set is
+    errors, and the extent of their design. The level may take twice the `most` draws, unless the set is
     unbounded anyway."""
     ratios = np.array([measure.level_ratio, measure.noise_ratio]) / (leeway * _NOISE_LIMIT)
-    for_level, for_noise = np.minimum(ratios**2, most / size * (1 if measure.flat.size else 2))
+    room = most / size
+    for_level = min(ratios[0] ** 2, room * (1 if measure.flat.size else 2))
     for_slopes = (measure.slope_error / (leeway * _SLOPE_ERROR)) ** 2
     if kernel is not None and not learned_by(kernel):
         for_slopes = max(for_slopes, min(measure.waste / _WASTE, LEARNING_DRAWS / size) / leeway**2)
-    for_slopes = min(for_slopes, most / size)
     if ratios[1] > _MARGIN * ratios[0]:  # the noise is in a fixed kernel's statistics themselves
-        for_slopes = max(for_slopes, for_noise)
-    if for_slopes > 1:
-        return min(_MARGIN * max(for_slopes, for_level / 2), _GROWTH) - 1, 1
+        for_slopes = max(for_slopes, ratios[1] ** 2)
+    if min(for_slopes, room) > 1 + WHILE_MOVING / 2:  # less is not worth a stage
+        return min(_MARGIN * max(for_slopes, for_level / 2), _GROWTH, room) - 1, 1
     return (min(_MARGIN * for_level - 1, _GROWTH**2) / 2 if for_level > 1 else 0), _CROWDED

@@ -10,7 +10,7 @@ import numpy as np
 from ...._checks import TINY, Floats
 from .design import Design
 from .statistics import Measured
-from .surface import Surface
+from .surface import Surface, trust
 
 _VISIBLE = 2.5  # errors of its own, for a slope to be worth following
 _ROUNDING = 1e-7  # of a slope, in standard deviations of the statistic
@@ -77,11 +77,26 @@ class Equations:
     def _whitening(self) -> Floats:
         return whitening(self.measured.total)
 
+    @cached_property
+    def _bend(self) -> tuple[Floats, Floats]:
+        """The witness's curvature, and the shares of its error. It is zero but for chance if the
+        model is exact, and its noise would hide a weak slope. So along the slope's own axes, it
+        counts only as far as it stands above that noise."""
+        assert self.witness is not None
+        slope = self.surface.at(0 * self.design.centre)[1]
+        axes = np.linalg.eigh(slope + slope.T)[1]
+        bend, shares = (
+            axes.T @ each @ axes
+            for each in (self.witness.curvature[0], self.witness.curvature_errors)
+        )
+        real = trust(bend, _VISIBLE * np.square(shares).sum(0))
+        return axes @ (real * bend) @ axes.T, axes @ (real * shares) @ axes.T
+
     def at(self, u: Floats) -> tuple[Floats, Floats]:
         """g and its slope."""
         level, slope = self.surface.at(u)
         if self.witness is not None:
-            level, slope = level + self.witness.at(u)[1][0], slope + self.witness.curvature[0]
+            level, slope = level + self.witness.at(u)[1][0], slope + self._bend[0]
         return level - self._data, slope
 
     def errors(self, u: Floats) -> tuple[Floats, Floats]:
@@ -90,7 +105,7 @@ class Equations:
         if self.witness is not None:
             level, slope = (
                 level + self.witness.errors(u)[1][:, 0],
-                slope + self.witness.curvature_errors,
+                slope + self._bend[1],
             )
         return level, slope
 

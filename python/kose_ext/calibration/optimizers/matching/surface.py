@@ -16,6 +16,11 @@ def terms_for(p: int) -> int:
     return (p + 1) * (p + 2) // 2
 
 
+def trust(estimates: Floats, variances: Floats) -> Floats:
+    """The share of each estimate to use, where zero is a likely value: James and Stein's rule."""
+    return (1 - _NOISE_ALLOWED * variances / (np.square(estimates) + TINY)).clip(0)
+
+
 class Polynomial:
     """Least squares on the points `offsets`, which have `sizes` draws. Any property of the fitted
     quadratic is a weighted sum of the points' means, and these methods give the weights."""
@@ -82,9 +87,7 @@ class Surface:
         self.residuals = polynomial.residuals(means)
         weights = polynomial.corrections
         noise = np.square(polynomial.by_pair(weights.T[..., None] * self.residuals[:, None])).sum(0)
-        self._trust = (
-            1 - caution * _NOISE_ALLOWED * noise / (np.square(weights @ means) + TINY)
-        ).clip(0)
+        self._trust = trust(weights @ means, caution * noise)
 
     def _weights(self, u: Floats) -> Floats:
         """(p + 1, points, statistics), of the level and the slope at u."""
