@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import optimize
 
 import kose_ext as kose
 from kose_ext import Parameter
@@ -37,6 +36,7 @@ _ANSWERED, _ANSWERED_EACH, _COVERAGE, _WRONG_COVERAGE = 0.97, 0.8, 0.93, 0.92
 _WIDTH = {"Fisher": 1.2, "default": 1.6}
 _DRAWS = {"Fisher": (40_000, 250_000), "default": (60_000, 400_000)}
 _LEVEL = 0.05, 0.083  # of the exactness test, and the most that 300 runs give 99 times in 100
+_NEWTON_STEPS = 4
 _ROWS, _LARGE = 200, 200_000  # in a run of a wrong model, and for its θ*
 
 
@@ -151,7 +151,7 @@ def _energy_optimum(name: str) -> dict[str, float]:
 
 
 def _fisher_optimum(wrong: Wrong, fit: kose.Fit) -> dict[str, float]:
-    """Where the fit's own statistics match, by a root finder on large samples."""
+    """Where the fit's own statistics match, by Newton's method on large samples."""
     learned, rows = learned_by(fit.kernel), np.zeros(_LARGE // 4, int)
     start, errors = (np.array(list(each.values())) for each in (fit.theta, fit.std_errors))
 
@@ -163,8 +163,11 @@ def _fisher_optimum(wrong: Wrong, fit: kose.Fit) -> dict[str, float]:
         return mean(wrong.twin.sample(len(rows), theta, seed=fit.seed).double().numpy()) - real
 
     real = mean(wrong.real(len(rows), np.random.default_rng([fit.seed, 1])))
-    found = optimize.least_squares(gaps, 0 * start + 1e-3, diff_step=10, xtol=1e-3, max_nfev=12)
-    return dict(zip(fit.theta, start + found.x * errors, strict=True))
+    steps = np.zeros(len(start))
+    slope = np.array([gaps(each) - gaps(-each) for each in np.eye(len(start))]).T / 2
+    for _ in range(_NEWTON_STEPS):
+        steps -= np.linalg.solve(slope, gaps(steps))
+    return dict(zip(fit.theta, start + steps * errors, strict=True))
 
 
 def _one_wrong(name: str, kernel: str, seed: int) -> bool:

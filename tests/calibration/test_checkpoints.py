@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import kose_ext as kose
+from fixtures import checkpointed
 from kose_ext import Parameter
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
@@ -140,6 +141,32 @@ def test_a_checkpoint_needs_a_black_box_and_a_place(path):
         fitted(True)
     with pytest.raises(FileNotFoundError):
         fitted(path / "runs", Runs(stop=0))
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "error"), [("plain", 3.057, 0.242), ("conditional", 3.109, 0.201)]
+)
+@pytest.mark.parametrize("share", [1, 0.5, 0.05])
+def test_the_draws_of_an_earlier_solver_are_used_and_not_redone(path, name, mean, error, share):
+    """`mean` and `error` are what the release that wrote the file made of it."""
+    lines = (
+        (Path(checkpointed.__file__).with_name(f"{name}_format_1.jsonl"))
+        .read_bytes()
+        .splitlines(True)
+    )
+    path.write_bytes(old := b"".join(lines[: int(share * len(lines))]))
+    kept = sum(json.loads(line)["n"] for line in old.splitlines()[1:])
+    model, data, options = checkpointed.fits()[name]
+    fit = kose.calibrate(model, data, checkpoint=path, **options)
+    assert fit.converged
+    assert fit.theta["mean"] == pytest.approx(mean, abs=1.5 * error)
+    assert fit.std_errors["mean"] == pytest.approx(error, rel=0.3)
+    assert path.read_bytes().startswith(old)
+    calls = [json.loads(line) for line in path.read_text().splitlines()[1:]]
+    assert kept <= sum(each["n"] for each in calls) <= fit.draws <= model.budget
+    finished = path.read_bytes()
+    assert kose.calibrate(model, data, checkpoint=path, **options)._json() == fit._json()
+    assert path.read_bytes() == finished
 
 
 def dying(n, rng, rate, home, marker):

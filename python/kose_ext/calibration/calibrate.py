@@ -279,7 +279,7 @@ def _undetermined(found: Found) -> np.ndarray:
 
 def _under_fisher(found: Found) -> Found | None:
     """The Fisher fit, if it determines something that this one does not, and loses nothing."""
-    if not (before := _undetermined(found)).any():
+    if not (before := _undetermined(found)).any() or found.minima[0].met_invalid:
         return None
     try:
         other = _solved(found.solver, Fisher(), found.biased)

@@ -24,7 +24,7 @@ class Inventory(BuiltIn):
     that period's demand. The demand's unknowns are named like "demand.rate".
 
     The output jumps where an order moves to another period, so pathwise gradients are biased, and
-    the model is calibrated by differences.
+    the model is calibrated without them.
     """
 
     def __init__(

@@ -68,7 +68,7 @@ class Queue(Simulator):
             those.
         patience: A distribution. A customer whose wait would be longer leaves at that time and is
             not served; that time is their wait. The output then jumps with the parameters, so the
-            queue is calibrated by differences.
+            queue is calibrated without gradients.
     """
 
     def __init__(

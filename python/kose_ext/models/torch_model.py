@@ -57,7 +57,7 @@ class Model(Wrapper):
 
     It draws from torch's global generator, which is seeded for it and restored afterwards. Its
     unknowns come as float64 tensors, or in torch's default dtype if it rejects those. A fit checks
-    its gradients against differences, and uses differences where they are biased.
+    its gradients against differences, and does without them where they are biased.
 
     Args:
         parameters: A `Parameter` for each unknown. A `Condition` comes as a tensor (n,), with a

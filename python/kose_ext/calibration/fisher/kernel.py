@@ -78,7 +78,7 @@ class Fisher:
     needs no gradients, and serves every model. It is for `calibrate` only, not for the losses.
 
     If the model is wrong, the best-fitting parameters depend on the statistics. `fit.kernel` is a
-    `Fisher` that holds those that the fit learned, and a fit that is given it uses them as they are.
+    `Fisher` that holds those that the fit learned, and a fit that is given it uses those.
 
     Example:
         >>> import kose_ext as kose
@@ -110,7 +110,7 @@ def _same(a: Any, b: Any) -> bool:
         return _same(tuple(vars(a).values()), tuple(vars(b).values()))
     if isinstance(a, tuple) and isinstance(b, tuple):
         return len(a) == len(b) and all(map(_same, a, b))
-    return np.array_equal(a, b)
+    return np.array_equal(np.ravel(a), np.ravel(b))
 
 
 def learned_by(kernel: object) -> Learned | None:

@@ -103,9 +103,9 @@ def _about_the_simulator(
     if repeated:
         yield CalibrationWarning(
             "identical_draws",
-            "Every draw at the estimate is the same, whatever the seed. Unless the simulator has no "
-            "randomness, it ignores the seed or the rng that it is given, and the fit is wrong: "
-            "take all its random numbers from that.",
+            "Every draw at the estimate is the same, whatever the seed. Unless the simulator has "
+            "no randomness, it ignores the seed or the rng that it is given, and the fit is "
+            "wrong: take all its random numbers from that.",
         )
     if failures.failed:
         yield CalibrationWarning(

@@ -1,4 +1,5 @@
-"""Derivatives by differences, for simulators without unbiased pathwise gradients.
+"""Derivatives by differences, for `Adam`, `FixedSample` and the posterior bootstrap, which need a
+gradient even from a simulator that has none.
 
 With μ(θ) the model's mean in the kernel's feature space and ν the data's, the loss is
 ‖μ(θ) − ν‖² up to a constant. Two independent simulations A and B of a stencil of points give

@@ -159,8 +159,8 @@ class Target:
 
 
 class Sample:
-    """Draws (n, d) that stand for the model at one point, for comparing it with another. Those of a
-    regression were made around it, and have weights of either sign that sum to one."""
+    """Draws (n, d) that stand for the model at one point, for comparing it with another. Those of
+    matching were made around it, and have weights of either sign that sum to one."""
 
     def __init__(self, target: Target, draws: Tensor, weights: Tensor | None = None) -> None:
         # Every k-th draw, since the first of a stratified sample are its least.

@@ -1,4 +1,4 @@
-"""The solver for a model with pathwise gradients: a global search, then Newton's method from each candidate."""
+"""The solver for pathwise gradients: a search, then Newton's method from each candidate."""
 
 import functools
 import math

@@ -29,8 +29,9 @@ _RIVAL_LEEWAY = 2.0  # times the usual errors, for a rival that only larger sets
 # the budget. Each is larger than the last, so that a hard descent sees more.
 _EXPLORING_DRAWS, _EXPLORING_SHARE, _EXPLORING_GROWTH = 160, 1 / 18, 1.04
 # Once one start has led somewhere, the others get this share of the budget and so many draws
-# between them, and so many stages each.
-_RIVAL_SHARE, _RIVAL_DRAWS, _RIVAL_STAGES = 0.25, 12_000, 15
+# between them.
+_RIVAL_SHARE, _RIVAL_DRAWS = 0.25, 12_000
+_FIRST_TURN = 20  # stages, which is enough for nearly every descent
 _JOINED = 1.5  # the mean square of a descent's offsets in another's design, to be in its basin
 _FOR_MEASURING, _FIRST_MEASURE = 0.3, 1 / 8  # shares of the budget: kept back, and in one stage
 _ENOUGH = 3  # times a stage's draws: with so many nearby already, it needs no more
@@ -69,7 +70,7 @@ class Matching:
         if not objective.target.conditional:
             return _FOR_MEASURING * self.allowance if self.allowance < math.inf else 0
         stage = 2 * fewest_points(objective.p) * m
-        if self.allowance < (least := stage + _RIVAL_STAGES * _EXPLORING_DRAWS * objective.p):
+        if self.allowance < (least := stage + _FIRST_TURN * _EXPLORING_DRAWS * objective.p // 2):
             raise ValueError(
                 f"A budget of {objective.model.budget:,} is too small for {m:,} rows with "
                 f"conditions, each of which needs its own draws. Give {2 * least:,} or more."
@@ -100,16 +101,19 @@ class Matching:
             for other in others
         )
 
-    def _explored_from(self, candidate: Candidate, limit: float = math.inf) -> Candidate | None:
-        """Until it settles, or the fit has used `limit` draws. None if it came to nothing new."""
+    def _explored_from(
+        self, candidate: Candidate, limit: float = math.inf, stages: float = math.inf
+    ) -> Candidate | None:
+        """Until it settles. None if it came to nothing new, or had not settled by these limits on
+        the fit's draws and its own stages."""
         while isinstance(candidate, Descent) and not (candidate.settled or candidate.ended):
             if self._has_joined(candidate, self._explored):
                 return None
             size = self._exploring_size(candidate)
-            if self.budget.used > limit or (limit < math.inf and candidate.stages >= _RIVAL_STAGES):
+            if self.budget.used > limit or candidate.stages >= stages:
                 return None
             if size < candidate.least_size and not (
-                self._inherited and candidate.stages < _RIVAL_STAGES
+                self._inherited and candidate.stages < _FIRST_TURN - 1
             ):
                 break
             self.budget.expect(size)
@@ -145,18 +149,23 @@ class Matching:
         if self._inherited:
             starts.append(last_design(self.objective, pool, self._free))
         if not self._inherited or self.budget.used < _RIVAL_SHARE * self.allowance:
-            found = starts_for_matching(self.objective, subseed(self.draws.seed, "screen"))
-            starts += [(theta, None) for theta in found]
-        limit = math.inf
-        for theta, design in starts:
-            start = self._candidate(theta, self._free, design)
-            sound = any(not each.ended for each in self._explored)
+            screened = starts_for_matching(self.objective, subseed(self.draws.seed, "screen"))
+            starts += [(theta, None) for theta in screened]
+        candidates, limit = (
+            [self._candidate(theta, self._free, own) for theta, own in starts],
+            math.inf,
+        )
+        # One that is lost on a plateau must not take all the draws, so each first has a short turn.
+        for start in candidates:
             if isinstance(start, Held) and any(each.holds(start.theta) for each in self._explored):
                 continue
-            if found := self._explored_from(start, limit if sound else math.inf):
+            if found := self._explored_from(start, limit, _FIRST_TURN):
                 self._explored.append(found)
-                if not sound:
-                    limit = min(self.budget.used + _RIVAL_DRAWS, _RIVAL_SHARE * self.allowance)
+                limit = min(limit, self.budget.used + _RIVAL_DRAWS, _RIVAL_SHARE * self.allowance)
+        if not any(isinstance(each, Held) or each.matched for each in self._explored):
+            slow = (each for each in candidates if isinstance(each, Descent) and not each.settled)
+            going = (self._explored_from(each) for each in slow if each.stages >= _FIRST_TURN)
+            self._explored += itertools.islice(filter(None, going), 1)
         if not self._explored:
             raise InvalidSimulation
 

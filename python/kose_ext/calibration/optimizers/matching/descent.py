@@ -86,7 +86,7 @@ class Descent:
         self.design = design or first_design(self.objective, theta, free)
         self.p, self.path = int(free.sum()), [theta]
         self.kernel: Fisher | None = None  # None stands for the target's fixed kernel
-        self.settled = self.interior = self.blocked = self.steady = False
+        self.settled = self.matched = self.interior = self.blocked = self.steady = False
         self.stages = self.setbacks = self._waited = 0
         self.spent, self._narrowing, self._freedom = 0.0, 1.0, 1.0
         self.stage: Stage | None = None
@@ -171,15 +171,16 @@ class Descent:
     def advance(self, size: float, extent: float = 1) -> None:
         """One stage, with at most `size` new draws."""
         self.stages, self.spent = self.stages + 1, self.spent + size * self.settled
-        valid = size < self.least_size or self.draws.keep(
-            self.batch(self.design, size, self.draws.next_seed(), extent)
-        )
-        if not valid and self.measured and not self.setbacks:
-            raise InvalidSimulation  # it worked here before, so it has broken
+        broken = False
+        if size >= self.least_size:
+            self.draws.keep(batch := self.batch(self.design, size, self.draws.next_seed(), extent))
+            broken = batch.shows_an_outage
         pool, design, target = self.nearby(), self.design, self.objective.target
-        if not valid or len(pool.sizes) < _USABLE * fewest_points(self.p):
+        if len(pool.sizes) < _USABLE * fewest_points(self.p):
             self._retreat(pool)
             return
+        if broken:
+            raise InvalidSimulation
         self.stage = stage = Stage(target, design, pool, design.offsets(pool.theta[:, self.free]))
         kernel = self.kernel if self.settled else Fisher()
         wanted = self._narrowing * effort.wanted_slope(target, self.p, kernel, pool.size)
@@ -207,8 +208,8 @@ class Descent:
         moved, left = np.abs([sizes * (u @ axes), combinations @ equations.at(u)[0]]).max(1)
         spreads = equations.measured.data.var(0).sum() / (equations.measured.total.trace() + TINY)
         self._waited = (self._waited + self.steady) * bool(self.interior and moved < _NEAR / 2)
-        matched = max(moved, left) < _NEAR and 1 / _ALIKE < spreads < _ALIKE
-        return self.steady and self.interior and bool(matched or self._waited >= _PATIENCE)
+        self.matched = max(moved, left) < _NEAR and 1 / _ALIKE < spreads < _ALIKE
+        return self.steady and self.interior and bool(self.matched or self._waited >= _PATIENCE)
 
     def _is_valid(self, stage: Stage, u: Floats) -> bool:
         """By the nearest points' vote."""

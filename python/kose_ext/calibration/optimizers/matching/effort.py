@@ -49,8 +49,8 @@ def growth(
     measure: Measure, kernel: Fisher | None, size: int, most: float, leeway: float
 ) -> tuple[float, float]:
     """The share to add to the `size` draws behind a measure, on the way to `leeway` times the usual
-    errors, and the extent of their design. The level may take twice the `most` draws, unless the set is
-    unbounded anyway."""
+    errors, and the extent of their design. The level may take twice the `most` draws, unless the
+    set is unbounded anyway."""
     ratios = np.array([measure.level_ratio, measure.noise_ratio]) / (leeway * _NOISE_LIMIT)
     room = most / size
     for_level = min(ratios[0] ** 2, room * (1 if measure.flat.size else 2))

@@ -7,24 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._checks import TINY, Floats
+from ...._checks import Floats
 from .design import Design
-from .statistics import Measured
-from .surface import Surface, trust
+from .statistics import Measured, secant
+from .surface import Surface, trust, whitening
 
 _VISIBLE = 2.5  # errors of its own, for a slope to be worth following
 _ROUNDING = 1e-7  # of a slope, in standard deviations of the statistic
-_LEAST_VARIANCE = 1e-12  # of the largest, among combinations of standardised statistics
 _STEP = 1.2  # the trust region's radius, over the design's root mean square radius
 _NEWTON_STEPS = 4
 _DAMPINGS = 0, *np.geomspace(1e-4, 1e4, 41)  # Levenberg's; a slope is at most 1
-
-
-def whitening(covariance: Floats) -> Floats:
-    """A matrix that makes it the identity."""
-    sizes = np.sqrt(covariance.diagonal() + TINY)
-    values, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
-    return (axes / np.sqrt(values.clip(_LEAST_VARIANCE))).T / sizes * (covariance.diagonal() > 0)
 
 
 class Slopes(NamedTuple):
@@ -68,10 +60,9 @@ class Equations:
         if self.witness is None:
             return self.measured.data.mean(0)
         own = self.surface.polynomial
-        centred = own.offsets - np.average(own.offsets, 0, own.sizes)
-        weighted = centred.T * own.sizes
-        secant = np.linalg.pinv(weighted @ centred) @ weighted @ self.witness.means[:, 0]
-        return self.measured.data.mean(0) + secant
+        return (
+            self.measured.data.mean(0) + secant(own.offsets, own.sizes) @ self.witness.means[:, 0]
+        )
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -100,7 +91,7 @@ class Equations:
         return level - self._data, slope
 
     def errors(self, u: Floats) -> tuple[Floats, Floats]:
-        """Each point's independent share of the simulation noise in those."""
+        """Each pair of points' independent share of the simulation noise in those."""
         level, slope = self.surface.errors(u)
         if self.witness is not None:
             level, slope = (

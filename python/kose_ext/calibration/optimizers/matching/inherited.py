@@ -7,13 +7,15 @@ from collections import defaultdict
 import numpy as np
 import torch
 
-from ...._checks import Floats
+from ...._checks import TINY, Floats
 from ...._columns import order_of
 from ....models.checkpoint import Call, Outcome
 from ....models.failures import stand_ins
 from ...objective.objective import Objective
 from .design import Design
 from .pool import Batch, Pool, batch_of
+
+_ELSEWHERE = 9  # times the usual squared distance from the centre: the draws of another minimum
 
 
 def _scored(objective: Objective, outcome: Outcome) -> Floats:
@@ -38,7 +40,7 @@ def _at_one_point(
         return None
     groups = {key: np.concatenate(each) for key, each in parts.items()}
     for key, draws in groups.items():
-        if (good := stand_ins(np.isfinite(draws).all(1))) is None:
+        if (good := stand_ins(np.isfinite(draws.sum(1)))) is None:
             return None
         groups[key] = draws[good]
     # Where equal conditions have too few draws for all their rows, the first rows get them.
@@ -76,7 +78,7 @@ def inherited(objective: Objective) -> list[Batch]:
         zip(*run, strict=True)
         for _, run in itertools.groupby(points, lambda each: each[2].tobytes())
     )
-    return [batch_of(*map(np.array, run), target) for run in runs]  # type: ignore[call-arg]
+    return [batch_of(np.array(at), np.array(y), np.array(own), target) for at, y, own in runs]
 
 
 def last_design(objective: Objective, pool: Pool, free: np.ndarray) -> tuple[Floats, Design | None]:
@@ -88,8 +90,8 @@ def last_design(objective: Objective, pool: Pool, free: np.ndarray) -> tuple[Flo
     w = link.locate(theta[(theta[:, ~free] == values[counts.argmax()]).all(1)])
     centre = np.median(w, 0)
     offsets = (w - centre)[:, free]
-    lengths = np.square(offsets / (np.median(np.abs(offsets), 0) + 1e-300)).sum(1)
-    offsets = offsets[lengths <= 9 * np.median(lengths)]  # not those of another minimum
+    lengths = np.square(offsets / (np.median(np.abs(offsets), 0) + TINY)).sum(1)
+    offsets = offsets[lengths <= _ELSEWHERE * np.median(lengths)]
     theta = link.rounded(link.theta(centre))
     try:
         return theta, Design(

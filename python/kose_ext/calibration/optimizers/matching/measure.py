@@ -11,10 +11,12 @@ from ...data.dependence import less_noise
 from ...inference.minimum import Moments
 from ...inference.sandwich import Sandwich, complement, ellipsoid_axes, orthonormal
 from ...objective.target import Target
-from .equations import Equations, Slopes, whitening
+from .equations import Equations, Slopes
+from .surface import whitening
 
 _SIGNIFICANT = 4  # errors of its own, for a slope to count; there are many chances to pass
 _RIM = 6  # times the variance further in; halving the width costs four
+_ROUNDING = 1e-9  # of a variance
 _LEAST_PART = 0.05  # of a flat direction, for a parameter that has a real part in it
 # A parameter acts in steps if the residuals of neighbours along it agree beyond chance, by more
 # than the set could absorb, and by a share of the slope's square that no smooth bend leaves.
@@ -42,17 +44,24 @@ class Measure:
         return self.equations.design.shape @ self._slopes[0].inverse()
 
     @cached_property
-    def _sigma(self) -> Floats:
-        """Of a row's statistics. Under conditions, each row's own simulation noise is taken out."""
+    def _statistics_errors(self) -> Floats:
+        """The errors in the data's statistics, less any that merely recombine them."""
         measured = self.equations.measured
-        sigma = self.target.dependence.covariance(measured.data)
-        if not self.target.conditional:
-            return sigma
-        # As in any regression, fitting shrinks the rows' residuals.
-        sigma *= (self.target.m - 1) / (self.target.m - len(self.u))
-        if self.equations.witness is None:
-            return sigma
-        return less_noise(sigma, np.atleast_2d(np.cov(measured.disagreement.T)))[0]
+        data, errors = (each - each.mean(0) for each in (measured.data, measured.disagreement))
+        basis = np.linalg.qr(data)[0]
+        return errors - basis @ (basis.T @ errors)
+
+    @cached_property
+    def _sigma(self) -> Floats:
+        """Of a row's statistics. A fixed kernel's own errors count as simulation noise, and so are
+        taken out."""
+        m, errors = self.target.m, self._statistics_errors
+        sigma = self.target.dependence.covariance(self.equations.measured.data)
+        if self.target.conditional:  # as in any regression, fitting shrinks the rows' residuals
+            sigma *= (m - 1) / (m - len(self.u))
+        return (
+            sigma if self.equations.witness is None else less_noise(sigma, errors.T @ errors / m)[0]
+        )
 
     @cached_property
     def covariance(self) -> Floats:
@@ -101,21 +110,20 @@ class Measure:
     @property
     def waste(self) -> float:
         """The share of the variance that is owed to errors in the statistics themselves."""
-        measured, seen = self.equations.measured, self._slopes[0].combinations
-        data, errors = ((each - each.mean(0)) @ seen.T for each in measured[4:])
-        basis, root = np.linalg.qr(data)
-        errors = (errors - basis @ (basis.T @ errors)) @ np.linalg.pinv(root)
+        data, seen = self.equations.measured.data, self._slopes[0].combinations
+        root = np.linalg.qr((data - data.mean(0)) @ seen.T)[1]
+        errors = self._statistics_errors @ seen.T @ np.linalg.pinv(root)
         return float(np.square(errors).sum() / max(1, len(seen)))
 
     @property
     def unsolved(self) -> bool:
         """Whether the data differ from the model in a statistic whose slope is lost in noise."""
         lost, gaps = self._slopes[1].combinations, self.equations.at(self.u)[0]
-        variances = np.einsum("ks,st,kt->k", lost, self._gap_covariance, lost)
+        variances = np.einsum("ks,st,kt->k", lost, self.gap_covariance, lost)
         return bool((np.square(lost @ gaps) > _SIGNIFICANT**2 * variances).any())
 
     @property
-    def _gap_covariance(self) -> Floats:
+    def gap_covariance(self) -> Floats:
         shares = self.equations.errors(self.u)[0]
         return self._sigma / self.target.m + shares.T @ shares
 
@@ -132,7 +140,8 @@ class Measure:
             0 < inner.sum() < len(inner)
             and (
                 variances[~inner].mean(0)
-                > _RIM * variances[inner].mean(0) + 1e-9 * self.equations.measured.total.diagonal()
+                > _RIM * variances[inner].mean(0)
+                + _ROUNDING * self.equations.measured.total.diagonal()
             ).any()
         )
 
@@ -210,7 +219,7 @@ class Measure:
         )
         precision = np.linalg.pinv(self.covariance / sizes / sizes[:, None], hermitian=True)
         turn = precision / sizes / sizes[:, None] @ self._gain
-        covariance = turn @ other._gap_covariance @ turn.T
+        covariance = turn @ other.gap_covariance @ turn.T
         return Moments(turn @ gaps, covariance, turn @ slope @ other.equations.design.rate)
 
     @cached_property

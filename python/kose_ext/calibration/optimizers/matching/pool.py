@@ -15,6 +15,7 @@ from ...objective.target import Sample, Target
 
 # Of the data's range. A draw further out acts as this one does, but its rounding swamps the rest.
 _FARTHEST = 1e8
+_OUTAGE = 12  # failed points in a row, where at most one in so many failed before
 
 
 class Batch(NamedTuple):
@@ -30,7 +31,14 @@ class Batch(NamedTuple):
 
     @property
     def valid(self) -> np.ndarray:
-        return np.isfinite(self.draws).all((1, 2))
+        return np.asarray(np.isfinite(self.draws).all((1, 2)))
+
+    @property
+    def shows_an_outage(self) -> bool:
+        """Whether every point failed from some moment on, though their order is random."""
+        valid = self.valid
+        before = len(np.trim_zeros(valid, "b"))
+        return len(valid) - before >= _OUTAGE and (~valid[:before]).sum() <= before / _OUTAGE
 
     def in_rounds(self, size: int) -> bool:
         """Whether every point has whole rounds, of a draw for each of so many rows."""

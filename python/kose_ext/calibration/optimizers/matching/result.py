@@ -8,10 +8,11 @@ import numpy as np
 from ...._blas import one_thread
 from ...._checks import Floats, subseed
 from ...fisher.kernel import holding, learned_by
-from ...inference.minimum import Minimum, Moments, Scored, ScoreSlopes
+from ...inference.minimum import Minimum, Moments, ScoreSlopes
 from ...inference.sandwich import Sandwich, involved
 from ...objective.objective import Budget
 from .descent import Descent, Draws
+from .design import Design
 from .measure import Measure
 from .pool import Pool, simulated
 from .stage import Stage
@@ -58,8 +59,6 @@ class Held:
 
 
 def _of_held(held: Held) -> Minimum:
-    from .design import Design
-
     objective, pool, none = held.objective, held.pool, np.empty((len(held.theta), 0))
     design = Design(objective.link.only(held.free), none[0], none[:0])
     stage = Stage(objective.target, design, pool, np.empty((len(pool.sizes), 0)))
@@ -139,7 +138,7 @@ def minimum_of(descent: Descent | Held) -> Minimum:
     slopes = None
     if learning:
         energy = stage.gauss_newton
-        gaps, slope = energy.at(u)
+        slope = energy.at(u)[1]
         rows = 2 * (energy.surface.at(u)[0] - energy.measured.data) @ design.rate @ inside.T
         slopes = ScoreSlopes(
             rows, inside @ design.rate.T @ (slope + slope.T) @ design.rate @ inside.T

@@ -36,28 +36,19 @@ class Measured(NamedTuple):
 
 
 def _crossed(pool: Pool, make: _Maker) -> Measured:
-    halves, means, data, scatter = list(pool.split()), [], [], []
+    halves, by_point, data, covariances = list(pool.split()), [], [], []
     for (chosen, own), (_, other) in zip(halves[::-1], halves, strict=True):
         values, of_data = make(own, chosen, other)
-        own_means = other.means(values)
-        means.append(
-            np.hstack(
-                [own_means, other.means(np.square(values - own_means.repeat(other.sizes, 0)))]
-            )
-        )
-        twins = other.twins(values)
-        scatter.append(
-            [twins.T @ twins / (2 * len(twins)), np.cov(values.T).reshape(twins.shape[1], -1)]
-        )
+        means, twins = other.means(values), other.twins(values)
+        variances = other.means(np.square(values - means.repeat(other.sizes, 0)))
+        by_point.append([means, variances])
+        covariances.append([np.atleast_2d(np.cov(values.T)), twins.T @ twins / (2 * len(twins))])
         data.append(of_data)
-    order = np.argsort(np.argsort(halves[1][0], kind="stable"))
-    within, total = np.mean(scatter, 0)
+    order = np.argsort(np.argsort(pool.halves, kind="stable"))
+    means, variances = np.concatenate(by_point, 1)[:, order]
+    total, within = np.mean(covariances, 0)
     return Measured(
-        *np.hsplit(np.concatenate(means)[order], 2),
-        total,
-        within,
-        (data[0] + data[1]) / 2,
-        (data[0] - data[1]) / 2,
+        means, variances, total, within, (data[0] + data[1]) / 2, (data[0] - data[1]) / 2
     )
 
 
@@ -154,13 +145,18 @@ def _embedded(
     return values.reshape(-1, k), of_data
 
 
+def secant(offsets: Floats, sizes: np.ndarray) -> Floats:
+    """(p, points): the weights that give the slope of a plane fitted to the points' means."""
+    centred = offsets - np.average(offsets, 0, sizes)
+    weighted = centred.T * sizes
+    return np.linalg.pinv(weighted @ centred) @ weighted
+
+
 def of_kernel(target: Target, pool: Pool, offsets: Floats) -> Measured:
     """A fixed kernel's statistics: the slope of E k(Y, y) in the offsets of Y's parameters."""
 
     def make(own: Pool, chosen: np.ndarray, other: Pool) -> tuple[Floats, Floats]:
-        centred = offsets[chosen] - np.average(offsets[chosen], 0, own.sizes)
-        weighted = centred.T * own.sizes
-        return _embedded(target, own, np.linalg.pinv(weighted @ centred) @ weighted, other, False)
+        return _embedded(target, own, secant(offsets[chosen], own.sizes), other, False)
 
     return _crossed(pool, make)
 

@@ -8,12 +8,21 @@ from ...._checks import TINY, Floats
 from .pool import Pool
 
 _RANK_TOLERANCE = 1e-10  # whole numbers, or a bound, can leave too few values for every term
+_LEAST_VARIANCE = 1e-12  # of the largest, among combinations of standardised statistics
+_ROUNDING = 1e-6  # of a mean, which stands in for residuals that are zero
 _MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of its point's noise
 _NOISE_ALLOWED = 1.5  # times its variance, in the square of a correction that is made only if real
 
 
 def terms_for(p: int) -> int:
     return (p + 1) * (p + 2) // 2
+
+
+def whitening(covariance: Floats) -> Floats:
+    """A matrix that makes it the identity."""
+    sizes = np.sqrt(covariance.diagonal() + TINY)
+    values, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    return (axes / np.sqrt(values.clip(_LEAST_VARIANCE))).T / sizes * (covariance.diagonal() > 0)
 
 
 def trust(estimates: Floats, variances: Floats) -> Floats:
@@ -85,9 +94,22 @@ class Surface:
     def __init__(self, polynomial: Polynomial, means: Floats, caution: float = 1) -> None:
         self.polynomial, self.means = polynomial, means
         self.residuals = polynomial.residuals(means)
+        # A weak slope is a small difference between statistics, which correcting only some of them
+        # would swamp. So the corrections are judged on the combinations that have separate slopes.
+        white = whitening(
+            np.square(_ROUNDING) * means.T @ means + self.residuals.T @ self.residuals
+        )
+        turn = (
+            np.linalg.svd(white @ (polynomial.hat[1 : polynomial.offsets.shape[1] + 1] @ means).T)[
+                0
+            ].T
+            @ white
+        )
+        self._back = np.linalg.pinv(turn, _RANK_TOLERANCE**2)
+        self._means, self._residuals = means @ turn.T, self.residuals @ turn.T
         weights = polynomial.corrections
-        noise = np.square(polynomial.by_pair(weights.T[..., None] * self.residuals[:, None])).sum(0)
-        self._trust = trust(weights @ means, caution * noise)
+        shares = polynomial.by_pair(weights.T[..., None] * self._residuals[:, None])
+        self._trust = trust(weights @ self._means, caution * np.square(shares).sum(0))
 
     def _weights(self, u: Floats) -> Floats:
         """(p + 1, points, statistics), of the level and the slope at u."""
@@ -98,12 +120,13 @@ class Surface:
 
     def at(self, u: Floats) -> tuple[Floats, Floats]:
         """The level, and the slope (statistics, p)."""
-        found = np.einsum("kgs,gs->sk", self._weights(u), self.means)
+        found = self._back @ np.einsum("kgs,gs->sk", self._weights(u), self._means)
         return found[:, 0], found[:, 1:]
 
     def errors(self, u: Floats) -> tuple[Floats, Floats]:
         """Each pair of points' share of the errors in those."""
-        shares = self.polynomial.by_pair(np.moveaxis(self._weights(u) * self.residuals, 0, -1))
+        shares = self.polynomial.by_pair(np.moveaxis(self._weights(u) * self._residuals, 0, -1))
+        shares = self._back @ shares
         return shares[..., 0], shares[..., 1:]
 
     @property
