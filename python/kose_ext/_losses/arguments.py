@@ -64,7 +64,7 @@ def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, _KERNELS):
         raise TypeError(
             "kernel must be kose.Riesz(), Gaussian(), Laplacian() or InverseMultiquadric(), not "
-            f"{kernel!r}."
+            f"{kernel!r}. Only calibrate takes kose.Fisher() too."
         )
 
 

@@ -18,9 +18,10 @@ from ...objective.objective import InvalidSimulation, Objective
 from ..search import starts_for_matching
 from .descent import Descent, Draws, fewest_points
 from .design import Design
+from .held import Held
 from .inherited import inherited, last_design
 from .pool import Pool
-from .result import Held, minimum_of
+from .result import minimum_of
 
 # Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
 _BEATEN, _OUTSIDE, _HOPELESS = 2.0, 2.8, 4.0
