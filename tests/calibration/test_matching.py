@@ -10,7 +10,7 @@ import kose_ext as kose
 from bench.black_boxes import CASES
 from doubts import codes
 from kose_ext import Parameter
-from kose_ext.models import Exponential, Gamma
+from kose_ext.models import Exponential, Gamma, Normal
 from sampling import at_least, covered, plausible
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
@@ -81,7 +81,8 @@ def test_parameters_of_any_size(location, scale, kernel):
     model = kose.BlackBox(normal, mu=Parameter(0.0), s=Parameter(1.0, lower=0))
     fit = kose.calibrate(model, location + scale * (DATA - 2), kernel, seed=0)
     assert {"mu": location, "s": scale} in fit.confidence_set(0.999)
-    assert fit.std_errors["mu"] == pytest.approx(0.053 * scale, rel=0.3)
+    pathwise = kose.calibrate(Normal(Parameter(), Parameter()), DATA, kernel, seed=0)
+    assert fit.std_errors["mu"] == pytest.approx(pathwise.std_errors["mean"] * scale, rel=0.3)
 
 
 @pytest.mark.parametrize("s", [0.0, 0.01])

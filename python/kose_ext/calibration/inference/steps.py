@@ -53,9 +53,7 @@ def _has_no_effect(objective: Objective, pair: Floats | None, n: int, seed: int)
     return not n
 
 
-def _acts_in_steps(
-    objective: Objective, minimum: Minimum, k: int, sign: int, flat: bool, seed: int
-) -> bool:
+def _acts_in_steps(objective: Objective, minimum: Minimum, k: int, flat: bool, seed: int) -> bool:
     budget, rows = objective.budget, minimum.row_gradients[:, k]
     if flat:
         if budget.remaining < 4 * _FAR_DRAWS:
@@ -70,11 +68,14 @@ def _acts_in_steps(
         shift = _MOVE * rows.std() / math.sqrt(len(rows))
         length, share = shift / minimum.sandwich.hessian[k, k], shift / (np.ptp(rows) + TINY)
         longest = max(1, _LONGEST_MOVE * rows.std() / (shift + TINY))
-    n = int(min(_EXPECTED / (share + TINY), budget.remaining / 2, _MOST_DRAWS))
-    if not length > 0 or (n + 1) * share * longest < _EXPECTED:
-        return False
-    length *= sign * max(1, _EXPECTED / share / max(1, n))
-    return _has_no_effect(objective, _move(minimum, k, length), max(1, n), seed)
+    for sign in -1, 1:
+        n = int(min(_EXPECTED / (share + TINY), budget.remaining / 2, _MOST_DRAWS))
+        if not length > 0 or (n + 1) * share * longest < _EXPECTED:
+            return False
+        move = _move(minimum, k, sign * length * max(1, _EXPECTED / share / max(1, n)))
+        if _has_no_effect(objective, move, max(1, n), seed):
+            return True
+    return False
 
 
 def ignores_its_seed(objective: Objective, minimum: Minimum, seed: int) -> bool:
@@ -104,10 +105,7 @@ def stepped(objective: Objective, minimum: Minimum, unbounded: np.ndarray, seed:
         [
             minimum.method != "pathwise"
             and not whole
-            and any(
-                _acts_in_steps(objective, minimum, k, sign, flat, subseed(seed, "parameter", k))
-                for sign in (-1, 1)
-            )
+            and _acts_in_steps(objective, minimum, k, flat, subseed(seed, "parameter", k))
             for k, (whole, flat) in enumerate(zip(objective.link.integer, unbounded, strict=True))
         ]
     )

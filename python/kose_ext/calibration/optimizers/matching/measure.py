@@ -17,6 +17,7 @@ from .surface import whitening
 _SIGNIFICANT = 4  # errors of its own, for a slope to count; there are many chances to pass
 _RIM = 6  # times the variance further in; halving the width costs four
 _ROUNDING = 1e-9  # of a variance
+_PINNED = 2  # times the noise, by which a solution lies beyond a bound
 _LEAST_PART = 0.05  # of a flat direction, for a parameter that has a real part in it
 # A parameter acts in steps if the residuals of neighbours along it agree beyond chance, by more
 # than the set could absorb, and by a share of the slope's square that no smooth bend leaves.
@@ -67,10 +68,23 @@ class Measure:
     def covariance(self) -> Floats:
         return self._gain @ self._sigma @ self._gain.T / self.target.m
 
+    def _unpinned(self, shares: Floats) -> Floats:
+        """These errors in the gaps, less what would only press a parameter harder on its bound."""
+        design, (gaps, slope) = self.equations.design, self.equations.at(self.u)
+        wanted = design.at(self.u) - self._gain @ gaps
+        errors = shares @ self._gain.T
+        pinned = np.abs(wanted - design.link.clip(wanted)) > _PINNED * np.linalg.norm(
+            errors, axis=0
+        )
+        if not pinned.any():
+            return shares
+        along = np.linalg.pinv(self.covariance[pinned][:, pinned]) @ self.covariance[pinned]
+        return shares - errors[:, pinned] @ along @ (slope @ design.rate).T
+
     @cached_property
     def _shares(self) -> Floats:
         """Each point's, of the simulation noise in the estimate."""
-        return self.equations.errors(self.u)[0] @ self._gain.T
+        return self._unpinned(self.equations.errors(self.u)[0]) @ self._gain.T
 
     @property
     def noise(self) -> Floats:
@@ -88,6 +102,7 @@ class Measure:
         seen = self._slopes[0].combinations
         if not seen.size:
             return 0.0
+        shares = self._unpinned(shares)
         white = whitening(seen @ self._sigma @ seen.T / self.target.m) @ seen
         each = np.square(shares @ self._gain.T).sum(0) / (self.covariance.diagonal() + TINY)
         return math.sqrt(max(np.square(shares @ white.T).sum() / len(seen), each.max()))
