@@ -9,6 +9,7 @@ from scipy import optimize, signal
 
 import kose_ext as kose
 from bench.ordinary import MIXED, MIXTURE
+from bench.problems import PROBLEMS, black_box
 from doubts import codes
 from kose_ext import Condition, Parameter
 from kose_ext.calibration.data.dependence import Dependence
@@ -130,3 +131,11 @@ def test_vector_output_needs_little_memory_for_more_rows():
     tracemalloc.stop()
     assert {"mean": 1} in fit.confidence_set(0.999)
     assert peak < 150e6
+
+
+@pytest.mark.parametrize("seed", [7, 15])
+def test_the_wall_of_a_curved_valley_is_not_taken_for_curvature(seed):
+    """On these data the search ends far along the valley, where that would give tiny errors."""
+    problem = PROBLEMS["A branching population"]
+    fit = kose.calibrate(black_box(problem, {}), problem.data(seed)[0], seed=seed)
+    assert problem.truth in fit.confidence_set(0.9999)

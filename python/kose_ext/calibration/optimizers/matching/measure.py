@@ -54,12 +54,14 @@ class Measure:
 
     @cached_property
     def _sigma(self) -> Floats:
-        """Of a row's statistics. A fixed kernel's own errors count as simulation noise, and so are
-        taken out."""
+        """Of a row's statistics. Under conditions, each row has its own error in a fixed kernel's,
+        which counts as simulation noise and so is taken out. Otherwise all share one error, which
+        is too poorly known for that."""
         m, errors = self.target.m, self._statistics_errors
         sigma = self.target.dependence.covariance(self.equations.measured.data)
-        if self.target.conditional:  # as in any regression, fitting shrinks the rows' residuals
-            sigma *= (m - 1) / (m - len(self.u))
+        if not self.target.conditional:
+            return sigma
+        sigma *= (m - 1) / (m - len(self.u))  # as in any regression, fitting shrinks the residuals
         return (
             sigma if self.equations.witness is None else less_noise(sigma, errors.T @ errors / m)[0]
         )

@@ -56,12 +56,12 @@ class Stage:
         conditions = data.conditions.names if data.conditions else ()
         return Learned(tuple(self._learned[1]), parameters, conditions, divisors)
 
+    def _of_witness(self, means: Floats) -> Surface:
+        return Surface(self.polynomial, means, _CAUTION_BY_ROW if self.target.conditional else 1)
+
     def witness(self, u: Floats) -> Surface:
-        weights = self.polynomial.level(u)
-        return Surface(
-            self.polynomial,
-            statistics.witness(self.target, self.pool, weights),
-            _CAUTION_BY_ROW if self.target.conditional else 1,
+        return self._of_witness(
+            statistics.witness(self.target, self.pool, self.polynomial.level(u))
         )
 
     @cached_property
@@ -149,7 +149,14 @@ class Stage:
         if self.noiseless:
             first = self.gauss_newton
             return Direct(self.design, first.surface, first.measured, self._half_losses, True)
-        return replace(self.gauss_newton, witness=self.witness(u))
+        # At the minimum the witness has no slope. Any that it has here is error, which a design
+        # along a curved valley would turn into curvature. So the statistics' share is taken out.
+        first, witness = self.gauss_newton, self.witness(u)
+        slopes = first.slopes(u)
+        shares = witness.at(u)[1] @ slopes.only(slopes.visible).inverse()
+        return replace(
+            first, witness=self._of_witness(witness.means - first.surface.means @ shares.T)
+        )
 
     def equations(self, kernel: Fisher | None) -> Equations:
         """`None` stands for the target's fixed kernel."""
