@@ -169,11 +169,21 @@ class Quadratic:
         )
         if thorough and plan.gradient_draws > n:
             replicates = objective.replicates(stencil, plan.gradient_draws, seed)
+
+        def score() -> Scored:
+            more = min(plan.hessian_draws, target.all_rows.whole(2 * _CHEAP_DRAWS, _CHEAP_ROUNDS))
+            # A loss decides whether to warn, so a cheap one is measured again on more draws.
+            again = (
+                None if thorough or more <= n else objective.derivatives(stencil, more, seed, False)
+            )
+            own = again.replicates if again else replicates
+            return Scored((again or found).sample, own.losses.mean(), own.loss_error)
+
         return Moments(
             replicates.gradients.mean(0) + slope @ (w - stencil.centre),
             found.sigma(target.dependence)[0] / target.m + covariance_of_mean(replicates.gradients),
             slope,
-            lambda: Scored(found.sample, replicates.losses.mean(), replicates.loss_error),
+            score,
         )
 
     def minimum(self, converged: bool, path: Floats, **changes: Any) -> Minimum:
