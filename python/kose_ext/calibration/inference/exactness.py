@@ -2,7 +2,8 @@
 
 If the model is exact, what is left is the squared length of the data's sampling error in the
 kernel's feature space, less the part that fitting θ removed. A wild bootstrap draws that same
-quantity, and a Gamma distribution with its mean and variance gives the p-value.
+quantity, which is about a multiple of χ². The multiple comes from the data too, so the p-value is
+from an F distribution.
 """
 
 import math
@@ -62,5 +63,6 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
     observed = mmd2 + (sums.at_zero - own) / m  # with the data's self-pairs
     mean = max(null.mean(), _LEAST_MEAN * target.scale / m)
     variance = null.var(ddof=1) + minimum.scored.error**2
-    p_value = special.gammaincc(mean**2 / variance, max(0.0, observed) * mean / variance)
+    dof = 2 * mean**2 / variance
+    p_value = special.fdtrc(dof, dof * dependence.dof, max(0.0, observed) / mean)
     return Inexactness(mmd2, float(p_value))
