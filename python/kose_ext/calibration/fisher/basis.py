@@ -31,13 +31,15 @@ def _nonzero(sizes: Floats) -> Floats:
 @dataclass(frozen=True)
 class OutputBasis:
     """Normal scores of the columns, their powers and products, the clipped values themselves,
-    indicators of the two ends, and Gaussian bumps."""
+    indicators of the two ends, and Gaussian bumps. Normal scores close up the gap between two
+    modes, so there are bumps in the values as well as in the scores."""
 
     normal: NormalScores
     mean: Floats  # of the clipped values
     deviation: Floats
     whitening: Floats  # of the normal scores
-    centres: Floats
+    centres: Floats  # of bumps, among the whitened scores
+    plain_centres: Floats  # and among the standardised values
 
     @classmethod
     def of(cls, draws: Floats) -> "OutputBasis":
@@ -45,9 +47,9 @@ class OutputBasis:
         z, clipped = normal(draws), draws.clip(*normal.quantiles[:, [0, -1]].T)
         variances, axes = np.linalg.eigh(z.T @ z / len(z))
         whitening = axes / np.sqrt(variances + _LEAST_VARIANCE) @ axes.T
-        centres = spread_out(z @ whitening, _BUMPS if z.shape[1] > 1 else _BUMPS_ON_A_LINE)
-        deviation = _nonzero((clipped - clipped[0]).std(0))
-        return cls(normal, clipped.mean(0), deviation, whitening, centres)
+        mean, deviation = clipped.mean(0), _nonzero((clipped - clipped[0]).std(0))
+        count, both = _BUMPS if z.shape[1] > 1 else _BUMPS_ON_A_LINE, (z @ whitening, (clipped - mean) / deviation)
+        return cls(normal, mean, deviation, whitening, *(spread_out(each, count) for each in both))
 
     def __call__(self, draws: Floats) -> tuple[Floats, Floats]:
         """The few terms that conditions multiply, starting with the constant, and all the rest."""
@@ -55,7 +57,8 @@ class OutputBasis:
         z, plain = self.normal(draws), (draws.clip(low, high) - self.mean) / self.deviation
         squares, white = z * z, z @ self.whitening
         main = [np.ones((n, 1)), z, (squares - 1) / 2, plain]
-        rest = [z * (squares - 3) / 6, bumps(white, self.centres, d), draws <= low, draws >= high]
+        rest = [z * (squares - 3) / 6, draws <= low, draws >= high]
+        rest += [bumps(white, self.centres, d), bumps(plain, self.plain_centres, d / 2)]
         if d > 1:
             (i, j), size = _pairs(d), np.abs(z) - _MEAN_SIZE
             rest += [white, size, white[:, i] * white[:, j] / 2, size[:, i] * size[:, j]]

@@ -13,6 +13,13 @@ from .sandwich import involved
 _ON_BOUND, _ROUNDING = 1e-7, 1e-14  # a distance in w from the box's edge, and a share of |w|
 
 
+def _skewness_cost(influence: Floats) -> float:
+    """What the rows' skewness γ adds to one over the degrees of freedom. By Edgeworth's expansion,
+    it costs a 95% t interval about as much coverage as adding γ² / m would."""
+    standard = influence / (influence.std(0) + TINY)
+    return float(np.square((standard**3).mean(0)).mean() / len(influence))
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Matrices are in the link's coordinates."""
@@ -35,8 +42,9 @@ class Estimate:
         total = (sandwich.covariance + noise).diagonal()
         share = float(np.max(noise.diagonal() / np.maximum(total, TINY)))
         # Satterthwaite's rule, over the data, the simulation noise and the Hessian's own error.
-        parts = (1 - share) ** 2 / dependence.dof + share**2 / minimum.noise_dof
-        dof = min(dependence.dof, 1 / (parts + 2 * sandwich.inverse_error**2))
+        of_data = 1 / dependence.dof + _skewness_cost(minimum.influence)
+        parts = (1 - share) ** 2 * of_data + share**2 / minimum.noise_dof
+        dof = 1 / max(of_data, parts + 2 * sandwich.inverse_error**2)
         stuck = minimum.met_invalid and not minimum.converged
         flat = np.eye(len(noise)) if stuck else sandwich.flat
         matrices = sandwich.hessian, sandwich.sigma, sandwich.covariance, noise, flat

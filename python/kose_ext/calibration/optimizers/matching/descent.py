@@ -24,9 +24,10 @@ from .pool import Batch, Pool, simulated
 from .stage import Stage
 from .surface import terms_for
 
-# The first design's width is a share of the start's size, or the second for a start near zero; and
-# at most the third on a log or logit scale.
-_FIRST_SHARE, _LEAST_FIRST, _FIRST_WIDTH = 1 / 3, 0.3, 0.5
+# The first design's width is this share of the start's size, or of 1 for a start near zero; and at
+# most the second on a log or logit scale. Several unknowns share it: a design that blurs the
+# output's shape sees little in it, and would stay wide for that reason.
+_FIRST_SHARE, _FIRST_WIDTH = 1 / 3, 0.5
 # Points in a stage. What the quadratic misses at one does not shrink with its draws, so there are
 # many; but each is a call to the simulator.
 _FEWEST_POINTS, _MOST_POINTS, _DRAWS_PER_POINT = 32, 400, 24
@@ -71,9 +72,10 @@ def fewest_points(p: int) -> int:
 def first_design(objective: Objective, theta: Floats, free: np.ndarray) -> Design:
     link = objective.link.only(free)
     w = link.locate(theta[free])
-    sizes = np.maximum(_FIRST_SHARE * np.abs(theta[free]), _LEAST_FIRST) / np.abs(link.slope(w))
+    sizes = _FIRST_SHARE * np.maximum(np.abs(theta[free]), 1) / np.abs(link.slope(w))
+    sizes = np.where(link.linear, sizes, np.minimum(sizes, _FIRST_WIDTH)) / len(w) ** 0.75
     sizes = np.where(link.integer, _FIRST_WIDTH, sizes)
-    return Design(link, w, np.diag(np.where(link.linear, sizes, np.minimum(sizes, _FIRST_WIDTH))))
+    return Design(link, w, np.diag(sizes))
 
 
 class Descent:
@@ -161,7 +163,8 @@ class Descent:
         more, extent = effort.growth(self.measure, self.kernel, self.size, most, leeway)
         # A measure that is precise already stands, though its design might be bettered.
         if not self.interior or (not self.steady and (more or self._is_growing(most))):
-            more, extent = effort.WHILE_MOVING, 1
+            # Not a share of the pool alone, which shrinks with the design and lets noise steer it.
+            return max(self.least_size, effort.WHILE_MOVING * min(most, self.size + self.spent)), 1
         return (max(self.least_size, more * self.size) if more else 0), extent
 
     def _is_growing(self, most: float) -> bool:
@@ -239,6 +242,7 @@ class Descent:
         if self.measure:
             fisher = Measure(stage.fisher, u, stage.target)
             too_wide = fisher.roughness.any() or (self.steady and stage.masks_noise)
+            too_wide |= self.interior and fisher.loses_a_slope
             too_wide |= self.kernel is None and self.measure.noisy_rim
             if too_wide and self._narrowing > _NARROWEST:
                 self.interior = False  # this measure is not to be the last

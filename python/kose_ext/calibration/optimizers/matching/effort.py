@@ -13,7 +13,7 @@ from .statistics import LEARNING_DRAWS
 # The square of the statistics' slope in a design for one unknown. A wider design measures slopes
 # better, and a narrower one keeps the quadratic true, which matters more as the standard errors
 # shrink. So it narrows once there are over so many rows and draws, down to a tenth.
-_INFORMATION, _ROWS, _DRAWS, _NARROWEST = 0.25, 100, 4000, 0.1
+_INFORMATION, _ROWS, _DRAWS, _NARROWEST = 0.3, 100, 4000, 0.1
 # When to stop. Each of these adds about 3% to the width of an interval, or less: simulation noise
 # over the standard error, the slope's relative error, and the variance from imperfect statistics.
 _NOISE_LIMIT, _SLOPE_ERROR, _WASTE = 0.25, 0.08, 0.03
@@ -36,7 +36,7 @@ def wanted_slope(target: Target, p: int, kernel: Fisher | None, draws: int) -> f
     """By how many of their standard deviations the design's should move the statistics."""
     rows = target.m / (_FEWER_ROWS if _by_row(target, kernel) else 1)
     share = np.clip(math.sqrt(max(_ROWS / rows, _DRAWS / draws)), _NARROWEST, 1)
-    return math.sqrt(_INFORMATION / math.sqrt(p) * share)
+    return math.sqrt(_INFORMATION / p**0.75 * share)
 
 
 def most_draws(objective: Objective, p: int, kernel: Fisher | None) -> float:
@@ -53,7 +53,9 @@ def growth(
     set is unbounded anyway."""
     ratios = np.array([measure.level_ratio, measure.noise_ratio]) / (leeway * _NOISE_LIMIT)
     room = most / size
-    for_level = min(ratios[0] ** 2, room * (1 if measure.flat.size else 2))
+    # The level's noise need only be small beside all the rest of the error.
+    rest = 1 + max(0, measure.noise_ratio**2 - measure.level_ratio**2)
+    for_level = min(ratios[0] ** 2 / rest, room * (1 if measure.flat.size else 2))
     for_slopes = (measure.slope_error / (leeway * _SLOPE_ERROR)) ** 2
     if kernel is not None and not learned_by(kernel):
         for_slopes = max(for_slopes, min(measure.waste / _WASTE, LEARNING_DRAWS / size) / leeway**2)

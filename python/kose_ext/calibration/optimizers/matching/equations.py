@@ -13,6 +13,7 @@ from .statistics import Measured, secant
 from .surface import Surface, trust, whitening
 
 _VISIBLE = 2.5  # errors of its own, for a slope to be worth following
+WITNESS_CAUTION = 4  # times its noise: where the model fits, the witness is all noise
 _ROUNDING = 1e-7  # of a slope, in standard deviations of the statistic
 _STEP = 1.2  # the trust region's radius, over the design's root mean square radius
 _NEWTON_STEPS = 4
@@ -80,7 +81,7 @@ class Equations:
             axes.T @ each @ axes
             for each in (self.witness.curvature[0], self.witness.curvature_errors)
         )
-        real = trust(bend, _VISIBLE * np.square(shares).sum(0))
+        real = trust(bend, WITNESS_CAUTION * np.square(shares).sum(0))
         return axes @ (real * bend) @ axes.T, axes @ (real * shares) @ axes.T
 
     def at(self, u: Floats) -> tuple[Floats, Floats]:

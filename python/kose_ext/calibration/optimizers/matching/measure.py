@@ -1,7 +1,7 @@
 """What a stage's equations say of the estimate: its sandwich, its noise, and its score."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,10 @@ from ...inference.minimum import Moments
 from ...inference.sandwich import Sandwich, complement, ellipsoid_axes, orthonormal
 from ...objective.target import Target
 from .equations import Equations, Slopes
-from .surface import whitening
+from .surface import Surface, whitening
 
 _SIGNIFICANT = 4  # errors of its own, for a slope to count; there are many chances to pass
+_PLAIN = 6  # errors of its own, for a slope across the design that should have been measured
 _RIM = 6  # times the variance further in; halving the width costs four
 _ROUNDING = 1e-9  # of a variance
 _PINNED = 2  # times the noise, by which a solution lies beyond a bound
@@ -143,6 +144,16 @@ class Measure:
     def gap_covariance(self) -> Floats:
         shares = self.equations.errors(self.u)[0]
         return self._sigma / self.target.m + shares.T @ shares
+
+    @property
+    def loses_a_slope(self) -> bool:
+        """Whether the draws show a slope across the design that its bend hides at the solution."""
+        if not self.flat.size:
+            return False
+        surface = self.equations.surface
+        plain = replace(self.equations, surface=Surface(surface.polynomial, surface.means, 1 / TINY))
+        across = plain.slopes(0 * self.u)
+        return bool((across.sizes > _PLAIN * across.errors).sum() > len(self._slopes[0].sizes))
 
     @property
     def noisy_rim(self) -> bool:

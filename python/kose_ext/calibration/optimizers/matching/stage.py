@@ -13,7 +13,7 @@ from ...inference.minimum import Scored
 from ...objective.target import Target
 from . import statistics
 from .design import Design
-from .equations import Direct, Equations
+from .equations import WITNESS_CAUTION, Direct, Equations
 from .pool import Pool
 from .statistics import Measured
 from .surface import Polynomial, Surface
@@ -22,7 +22,6 @@ _NOISELESS = 0.15  # of the statistics' variance within a point; a usual design 
 _OWN_SPREAD = 0.72  # of the draws' whole spread, which leaves them half of their variance
 _NO_NOISE = 0.03  # of the data's
 _TYPICAL_DRAWS, _USUAL = 4000, 0.9  # for a typical distance, which is clipped at this quantile
-_CAUTION_BY_ROW = 3  # each row's own slope is noisy, and a needless correction costs more there
 _LOSS_ROUNDS = 32  # of draws at a point, which is plenty where they hardly differ
 
 
@@ -57,7 +56,7 @@ class Stage:
         return Learned(tuple(self._learned[1]), parameters, conditions, divisors)
 
     def _of_witness(self, means: Floats) -> Surface:
-        return Surface(self.polynomial, means, _CAUTION_BY_ROW if self.target.conditional else 1)
+        return Surface(self.polynomial, means, WITNESS_CAUTION)
 
     def witness(self, u: Floats) -> Surface:
         return self._of_witness(

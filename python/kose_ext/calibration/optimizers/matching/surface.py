@@ -11,7 +11,6 @@ _RANK_TOLERANCE = 1e-10  # whole numbers, or a bound, can leave too few values f
 _LEAST_VARIANCE = 1e-12  # of the largest, among combinations of standardised statistics
 _ROUNDING = 1e-6  # of a mean, which stands in for residuals that are zero
 _MOST_LEVERAGE = 0.9  # beyond it, a residual says nothing of its point's noise
-_NOISE_ALLOWED = 1.5  # times its variance, in the square of a correction that is made only if real
 
 
 def terms_for(p: int) -> int:
@@ -27,7 +26,7 @@ def whitening(covariance: Floats) -> Floats:
 
 def trust(estimates: Floats, variances: Floats) -> Floats:
     """The share of each estimate to use, where zero is a likely value: James and Stein's rule."""
-    return (1 - _NOISE_ALLOWED * variances / (np.square(estimates) + TINY)).clip(0)
+    return (1 - variances / (np.square(estimates) + TINY)).clip(0)
 
 
 class Polynomial:
