@@ -112,6 +112,41 @@ def _branching(n: int, rng: Any, offspring: float, survival: float) -> Any:
     return np.column_stack(sizes[1:])
 
 
+def _spending_loglik(x: Any, base: float, effect: float, sd: float, income: Any) -> Any:
+    mean = base + effect * income
+    return np.where(x > 0, stats.norm.logpdf(x, mean, sd), stats.norm.logcdf(0, mean, sd))
+
+
+_RATING_CUTS = np.array([-np.inf, 1.5, 2.5, 3.5, 4.5, np.inf])
+
+
+def _ratings_loglik(x: Any, mean: float, sd: float) -> Any:
+    return np.log(np.diff(stats.norm.cdf(_RATING_CUTS, mean, sd))[x - 1])
+
+
+def _wet_days(n: int, rng: Any, start: float, stay: float, steps: int) -> Any:
+    wet = [rng.random(n) < start / (1 + start - stay)]
+    for _ in range(steps - 1):
+        wet.append(rng.random(n) < np.where(wet[-1], stay, start))
+    return np.column_stack(wet).astype(float)
+
+
+def _wet_days_loglik(x: Any, start: float, stay: float) -> Any:
+    return stats.bernoulli.logpmf(x[1:], np.where(x[:-1], stay, start))
+
+
+def _length(limit: float, rate: float, birth: float, age: Any) -> Any:
+    return limit - (limit - birth) * np.exp(-rate * age)
+
+
+def _ricker(n: int, rng: Any, growth: float, noise: float, seen: float) -> Any:
+    sizes = [np.ones(n)]
+    for _ in range(15):
+        rise = growth * (1 - sizes[-1]) + noise * rng.normal(size=n)
+        sizes.append(sizes[-1] * np.exp(rise.clip(-20, 20)))
+    return rng.poisson(np.minimum(seen * np.column_stack(sizes[-4:]), 1e9))
+
+
 PROBLEMS = {
     "Weibull lifetimes": Problem(
         lambda n, rng, shape, scale: scale * rng.weibull(shape, n),
@@ -204,5 +239,82 @@ PROBLEMS = {
     ),
     "A branching population": Problem(
         _branching, None, 150, {"offspring": (0.6, 1.5, POSITIVE), "survival": (0.7, 0.3, SHARE)}
+    ),
+    "Reaction times": Problem(
+        lambda n, rng, mean, sd, lag: rng.normal(mean, sd, n) + rng.exponential(lag, n),
+        lambda x, mean, sd, lag: stats.exponnorm.logpdf(x, lag / sd, mean, sd),
+        400,
+        {"mean": (400, 200, REAL), "sd": (40, 100, POSITIVE), "lag": (120, 50, POSITIVE)},
+    ),
+    "Wind directions": Problem(
+        lambda n, rng, centre, tightness: rng.vonmises(centre, tightness, n),
+        lambda x, centre, tightness: stats.vonmises.logpdf(x, tightness, centre),
+        200,
+        {"centre": (1.9, 0.7, (-np.pi, np.pi)), "tightness": (1.6, 4, POSITIVE)},
+    ),
+    "Spending, often none": Problem(
+        lambda n, rng, base, effect, sd, income: rng.normal(base + effect * income, sd, n).clip(0),
+        _spending_loglik,
+        200,
+        {"base": (-300, -100, REAL), "effect": (0.01, 0.025, REAL), "sd": (200, 80, POSITIVE)},
+        lambda m, rng: {"income": rng.lognormal(10.5, 0.4, m)},
+    ),
+    "Litters": Problem(
+        lambda n, rng, a, b: rng.binomial(12, rng.beta(a, b, n)),
+        lambda x, a, b: stats.betabinom.logpmf(x, 12, a, b),
+        200,
+        {"a": (1.5, 4, POSITIVE), "b": (4, 1.5, POSITIVE)},
+    ),
+    "Ratings of one to five": Problem(
+        lambda n, rng, mean, sd: np.searchsorted(_RATING_CUTS, rng.normal(mean, sd, n)),
+        _ratings_loglik,
+        300,
+        {"mean": (4.2, 2, REAL), "sd": (1.4, 0.6, POSITIVE)},
+    ),
+    "Sand, silt and clay": Problem(
+        lambda n, rng, sand, silt, clay: rng.dirichlet([sand, silt, clay], n),
+        lambda x, sand, silt, clay: stats.dirichlet.logpdf(x.T, [sand, silt, clay]),
+        120,
+        {"sand": (5, 2, POSITIVE), "silt": (3, 7, POSITIVE), "clay": (1.2, 3, POSITIVE)},
+    ),
+    "Wet days": Problem(
+        _wet_days,
+        _wet_days_loglik,
+        1000,
+        {"start": (0.2, 0.5, SHARE), "stay": (0.65, 0.3, SHARE)},
+        window=2,
+    ),
+    "Repair costs by age": Problem(
+        lambda n, rng, new, effect, shape, age: rng.gamma(
+            shape, new * np.exp(np.minimum(effect * age, 30)) / shape, n
+        ),
+        lambda x, new, effect, shape, age: stats.gamma.logpdf(
+            x, shape, scale=new * np.exp(effect * age) / shape
+        ),
+        200,
+        {"new": (250, 600, POSITIVE), "effect": (0.12, 0.05, REAL), "shape": (2, 5, POSITIVE)},
+        lambda m, rng: {"age": rng.integers(0, 15, m) * 1.0},
+    ),
+    "Growth of fish": Problem(
+        lambda n, rng, limit, rate, birth, sd, age: rng.normal(
+            _length(limit, rate, birth, age), sd, n
+        ),
+        lambda x, limit, rate, birth, sd, age: stats.norm.logpdf(
+            x, _length(limit, rate, birth, age), sd
+        ),
+        150,
+        {
+            "limit": (80, 40, POSITIVE),
+            "rate": (0.3, 0.8, POSITIVE),
+            "birth": (10, 4, REAL),
+            "sd": (4, 10, POSITIVE),
+        },
+        lambda m, rng: {"age": rng.uniform(0.5, 12, m)},
+    ),
+    "Counted insects": Problem(
+        _ricker,
+        None,
+        200,
+        {"growth": (1.5, 0.6, (0, 4)), "noise": (0.3, 0.12, POSITIVE), "seen": (30, 12, POSITIVE)},
     ),
 }

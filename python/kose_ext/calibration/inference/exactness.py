@@ -64,5 +64,6 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
     mean = max(null.mean(), _LEAST_MEAN * target.scale / m)
     variance = null.var(ddof=1) + minimum.scored.error**2
     dof = 2 * mean**2 / variance
-    p_value = special.fdtrc(dof, dof * dependence.dof, max(0.0, observed) / mean)
+    # Each of its squares, of which there is at least one, has the data's degrees of freedom.
+    p_value = special.fdtrc(dof, max(1, dof) * dependence.dof, max(0.0, observed) / mean)
     return Inexactness(mmd2, float(p_value))

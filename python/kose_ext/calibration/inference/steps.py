@@ -100,7 +100,9 @@ def ignores_its_seed(objective: Objective, minimum: Minimum, seed: int) -> bool:
 
 
 def stepped(objective: Objective, minimum: Minimum, unbounded: np.ndarray, seed: int) -> np.ndarray:
-    """Which parameters act in steps. One with a true pathwise gradient does not."""
+    """Which parameters act in steps. One with a true pathwise gradient does not. The standard
+    error of one that was seen to be rough is no guide to how far to move it."""
+    unbounded = unbounded if minimum.rough is None else unbounded | minimum.rough
     return np.array(
         [
             minimum.method != "pathwise"

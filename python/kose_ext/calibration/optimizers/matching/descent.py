@@ -73,7 +73,7 @@ def first_design(objective: Objective, theta: Floats, free: np.ndarray) -> Desig
     link = objective.link.only(free)
     w = link.locate(theta[free])
     sizes = _FIRST_SHARE * np.maximum(np.abs(theta[free]), 1) / np.abs(link.slope(w))
-    sizes = np.where(link.linear, sizes, np.minimum(sizes, _FIRST_WIDTH)) / len(w) ** 0.75
+    sizes = np.where(link.linear, sizes, np.minimum(sizes, _FIRST_WIDTH)) / len(w) ** effort.SHARING
     sizes = np.where(link.integer, _FIRST_WIDTH, sizes)
     return Design(link, w, np.diag(sizes))
 
@@ -164,7 +164,8 @@ class Descent:
         # A measure that is precise already stands, though its design might be bettered.
         if not self.interior or (not self.steady and (more or self._is_growing(most))):
             # Not a share of the pool alone, which shrinks with the design and lets noise steer it.
-            return max(self.least_size, effort.WHILE_MOVING * min(most, self.size + self.spent)), 1
+            moving = effort.WHILE_MOVING * min(most, self.size + self.spent)
+            return max(self.least_size, moving), 1
         return (max(self.least_size, more * self.size) if more else 0), extent
 
     def _is_growing(self, most: float) -> bool:

@@ -14,6 +14,9 @@ from .statistics import LEARNING_DRAWS
 # better, and a narrower one keeps the quadratic true, which matters more as the standard errors
 # shrink. So it narrows once there are over so many rows and draws, down to a tenth.
 _INFORMATION, _ROWS, _DRAWS, _NARROWEST = 0.3, 100, 4000, 0.1
+# With p unknowns each direction gets that over this power of p. At 1 the design would blur the
+# output equally whatever p is, but its slopes would then take too many draws to see.
+SHARING = 0.75
 # When to stop. Each of these adds about 3% to the width of an interval, or less: simulation noise
 # over the standard error, the slope's relative error, and the variance from imperfect statistics.
 _NOISE_LIMIT, _SLOPE_ERROR, _WASTE = 0.25, 0.08, 0.03
@@ -36,7 +39,7 @@ def wanted_slope(target: Target, p: int, kernel: Fisher | None, draws: int) -> f
     """By how many of their standard deviations the design's should move the statistics."""
     rows = target.m / (_FEWER_ROWS if _by_row(target, kernel) else 1)
     share = np.clip(math.sqrt(max(_ROWS / rows, _DRAWS / draws)), _NARROWEST, 1)
-    return math.sqrt(_INFORMATION / p**0.75 * share)
+    return math.sqrt(_INFORMATION / p**SHARING * share)
 
 
 def most_draws(objective: Objective, p: int, kernel: Fisher | None) -> float:

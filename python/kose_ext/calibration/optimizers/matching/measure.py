@@ -151,7 +151,9 @@ class Measure:
         if not self.flat.size:
             return False
         surface = self.equations.surface
-        plain = replace(self.equations, surface=Surface(surface.polynomial, surface.means, 1 / TINY))
+        plain = replace(
+            self.equations, surface=Surface(surface.polynomial, surface.means, 1 / TINY)
+        )
         across = plain.slopes(0 * self.u)
         return bool((across.sizes > _PLAIN * across.errors).sum() > len(self._slopes[0].sizes))
 

@@ -106,9 +106,7 @@ class Pool:
     @cached_property
     def firsts(self) -> np.ndarray:
         """The indices of the points that begin a pair."""
-        return np.concatenate([np.diff(each.pairs, prepend=-1) for each in self.batches]).nonzero()[
-            0
-        ]
+        return np.flatnonzero(np.hstack([np.diff(each.pairs, prepend=-1) for each in self.batches]))
 
     @cached_property
     def theta(self) -> Floats:

@@ -64,6 +64,9 @@ class Polynomial:
     def curvature(self) -> Floats:
         return self._bends @ self.hat
 
+    def fitted(self, means: Floats) -> Floats:
+        return self._terms(self.offsets) @ (self.hat @ means)
+
     def residuals(self, means: Floats) -> Floats:
         """Enlarged by as much as fitting shrinks them."""
         leverage = np.minimum(np.einsum("tg,gt->g", self._whole_hat, self.basis), _MOST_LEVERAGE)
@@ -98,17 +101,18 @@ class Surface:
         white = whitening(
             np.square(_ROUNDING) * means.T @ means + self.residuals.T @ self.residuals
         )
-        turn = (
-            np.linalg.svd(white @ (polynomial.hat[1 : polynomial.offsets.shape[1] + 1] @ means).T)[
-                0
-            ].T
-            @ white
-        )
+        slopes = polynomial.hat[1 : polynomial.offsets.shape[1] + 1] @ means
+        turn = np.linalg.svd(white @ slopes.T)[0].T @ white
         self._back = np.linalg.pinv(turn, _RANK_TOLERANCE**2)
         self._means, self._residuals = means @ turn.T, self.residuals @ turn.T
         weights = polynomial.corrections
         shares = polynomial.by_pair(weights.T[..., None] * self._residuals[:, None])
-        self._trust = trust(weights @ self._means, caution * np.square(shares).sum(0))
+        # None is likely to be larger than all that the quadratic explains.
+        noise = caution * np.square(shares).sum(0)
+        explained = polynomial.fitted(self._means).var(0)
+        self._trust = np.minimum(
+            trust(weights @ self._means, noise), explained / (explained + noise + TINY)
+        )
 
     def _weights(self, u: Floats) -> Floats:
         """(p + 1, points, statistics), of the level and the slope at u."""
