@@ -85,17 +85,17 @@ def _random_call(generator: random.Random) -> tuple[str, tuple]:
     parameters = [{RIESZ: 1.0, GAUSSIAN: d**0.5, LAPLACIAN: float(d)}[family]]
     score = Score("mmd2" if both else "kernel_score", family, parameters, 1.0, "propagate", "sum")
     description = f"{score.loss}, family {family}, {(batch, n, m, d)}, {dtype}, gradients {wanted}"
-    return description, (score, parameters, 1.0, (y, x, None, None), gradients)
+    return description, (score, (y, x, None, None), gradients)
 
 
 def _trial(kernels: Cpu, description: str, call: tuple) -> Trial:
-    arguments = score_call(*call)
+    arguments = score_call(*call), (*call[1], *call[2])
 
     def run(algorithm: int) -> None:
         kernels.module.force_algorithm(algorithm)
         kernels.score(*arguments)
 
-    batch, counts = len(call[3][0]), kernels.score_work(*arguments)
+    batch, counts = len(call[1][0]), kernels.score_work(*arguments)
     work = {k: batch * np.array(each) for k, each in enumerate(counts) if each}
     runners = {k: partial(run, k) for k in [-1, *work]}
     run(-1)

@@ -26,9 +26,8 @@ _FUNCTIONS = {
     "Power": "Riesz, other β",
     "InverseMultiquadric": "inverse multiquadric",
 }
-_FORMATS = {"Brain": "bfloat16", "Half": "float16", "Native": "float32"}
 _LINE = re.compile(
-    r'File "[^"]*/([^/"]+)", line (\d+)|^(\.L_x_\d+):|/\*[0-9a-f]{4,}\*/\s+(?:@\S+ )?(\S+)([^;]*);',
+    r'File "[^"]*/([^/"]+)", line (\d+)|^(\.L_x_\d+):|/\*[0-9a-f]{4,}\*/\s+(@\S+ )?(\S+)([^;]*);',
     re.MULTILINE,
 )
 
@@ -36,6 +35,8 @@ _LINE = re.compile(
 class Instruction(NamedTuple):
     opcode: str
     places: tuple[tuple[str, int], ...]  # its source line, then those that it is inlined at
+    conditional: bool
+    target: int | None  # the number of the instruction that it branches to
 
 
 class Count(NamedTuple):
@@ -53,21 +54,34 @@ def nvdisasm() -> str | None:
     return shutil.which("nvdisasm") or next(map(str, found), None)
 
 
-def loops(listing: str) -> list[list[Instruction]]:
-    """The innermost loops of one function, which are closed by backward branches."""
-    code, labels, spans, places, fresh = [], {}, [], [], True
-    for file, line, label, opcode, operands in _LINE.findall(listing):
+def listings(folder: Path, *stems: str) -> Iterator[tuple[str, str, str]]:
+    """Each kernel's name, template arguments and code, from what `compile_all` left there."""
+    for cubin in sorted(each for each in folder.glob("*.cubin") if each.stem in stems or not stems):
+        text = subprocess.check_output([nvdisasm(), "-c", "-gi", cubin], text=True)
+        for found in re.finditer(r"^\.text\.(\w+):(.*?)(?=^\.text\.|\Z)", text, re.M | re.S):
+            yield *demangled(found[1]), found[2]
+
+
+def parsed(listing: str) -> list[Instruction]:
+    code, labels, places, fresh = [], {}, [], True
+    for file, line, label, guard, opcode, operands in _LINE.findall(listing):
         if file:
             places = [*([] if fresh else places), (file, int(line))]
             fresh = False
         elif label:
             labels[label] = len(code)
         else:
-            code.append(Instruction(opcode, tuple(places)))
+            target = re.search(r"\.L_x_\d+", operands) if opcode.startswith("BRA") else None
+            conditional = bool(guard) or "," in operands
+            code.append((opcode, tuple(places), conditional, target and target[0]))
             fresh = True
-            target = re.search(r"\.L_x_\d+", operands)
-            if opcode.startswith("BRA") and target and target[0] in labels:
-                spans.append((labels[target[0]], len(code)))
+    return [Instruction(*each[:3], labels.get(each[3])) for each in code]
+
+
+def loops(listing: str) -> list[list[Instruction]]:
+    """The innermost loops of one function, which are closed by backward branches."""
+    code = parsed(listing)
+    spans = [(each.target, k + 1) for k, each in enumerate(code) if (each.target or k + 1) <= k]
     # A loop that touches no memory, over bandwidths, counts as part of the one around it.
     spans = [(a, b) for a, b in spans if _bytes(code[a:b], "LD[GS]?")]
     return [
@@ -121,9 +135,6 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
         elif kernel.startswith("quad") and not any("SHFL" in each.opcode for each in loop):
             each_pair = 32 / 16 if kernel == "quad_distances" else 20 / 4
             yield Count(name, metric, unit, len(loop) / _bytes(loop, "LDG") * each_pair)
-        elif kernel == "crps" and sum(each.opcode == "FFMA" for each in loop) >= 4 and k:
-            stored = next(_FORMATS[each] for each in _FORMATS if each in arguments)
-            yield Count(name, stored, "pair", len(loop) / 4)  # a trip takes one member against four
         elif kernel in ("curvature", "contraction"):  # a difference is one multiply-add
             pairs = sum(i.opcode == "FFMA" and i.places[0][0] == "burst.cuh" for i in loop)
             yield Count(name, f"{metric}, loop {k + 1}", unit, len(loop) / pairs)
@@ -131,16 +142,12 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
 
 def count_all(folder: Path) -> list[Count]:
     """From the files that `compile_all` left there."""
-    counts = []
-    for cubin in sorted(folder.glob("*.cubin")):
-        text = subprocess.check_output([nvdisasm(), "-c", "-gi", cubin], text=True)
-        for symbol, listing in re.findall(
-            r"^\.text\.(\w+):(.*?)(?=^\.text\.|\Z)", text, re.M | re.S
-        ):
-            kernel, arguments = demangled(symbol)
-            if arguments.startswith("float"):
-                counts += _of_kernel(kernel, arguments, loops(listing))
-    return counts
+    return [
+        count
+        for kernel, arguments, listing in listings(folder)
+        if arguments.startswith("float")
+        for count in _of_kernel(kernel, arguments, loops(listing))
+    ]
 
 
 def main() -> None:

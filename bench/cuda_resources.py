@@ -21,7 +21,17 @@ SOURCES = Path(__file__).parents[1] / "csrc"
 _THREADS, _REGISTERS = 128, 65_536  # of a block, and of a multiprocessor
 # For each architecture: a multiprocessor's warps, blocks and shared bytes, and a block's reserve.
 _LIMITS = {75: (32, 16, 65_536, 0), 80: (64, 32, 167_936, 1024), 90: (64, 32, 233_472, 1024)}
-_PAIRWISE = "narrow", "ensemble", "tile", "quad", "terms", "crps", "curvature", "contraction"
+_PAIRWISE = (
+    "narrow",
+    "ensemble",
+    "tile",
+    "quad",
+    "terms",
+    "crps",
+    "energy",
+    "curvature",
+    "contraction",
+)
 _REPORT = re.compile(
     r"Compiling entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads"
     r".*?Used (\d+) registers([^\n]*)",
@@ -58,6 +68,8 @@ def parse(report: str) -> list[Usage]:
             kernel += f", d ≤ {arguments.rsplit(' ', 1)[1]}"
         elif kernel in ("scan", "queue"):
             kernel += ", one server" if "OneServer" in arguments else ", several servers"
+        elif most := re.search(r"(?:Members<.*, |Sorted<)(\d+)>", arguments):
+            kernel += f", up to {int(most[1]):2} members"
         shared = re.search(r"(\d+) bytes smem", rest)
         dtype = "float64" if "double" in arguments else "float32"
         found.append(
@@ -72,8 +84,9 @@ def parse(report: str) -> list[Usage]:
     return found
 
 
-def compile_all(architecture: int, folder: Path | None = None) -> list[Usage]:
-    """The compiled code is kept if there is a folder for it."""
+def compile_all(architecture: int, folder: Path | None = None, *stems: str) -> list[Usage]:
+    """The compiled code is kept if there is a folder for it. `stems` name the files to compile, if
+    not all."""
 
     def report(source: Path) -> str:
         flags = ["-std=c++17", "-O3", f"-arch=sm_{architecture}", "-Xptxas", "-v", f"-I{SOURCES}"]
@@ -86,8 +99,11 @@ def compile_all(architecture: int, folder: Path | None = None) -> list[Usage]:
             raise RuntimeError(result.stderr)
         return result.stderr
 
+    sources = [
+        each for each in sorted(SOURCES.glob("cuda/*.cu")) if each.stem in stems or not stems
+    ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return parse("".join(pool.map(report, sorted(SOURCES.glob("cuda/*.cu")))))
+        return parse("".join(pool.map(report, sources)))
 
 
 def spilling(usages: list[Usage]) -> list[Usage]:

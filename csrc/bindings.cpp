@@ -61,20 +61,17 @@ struct type_caster<Queue>
 template <>
 struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
 template <>
-struct type_caster<Score>
-    : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int, std::vector<double>,
-                  std::vector<double>, double, double, bool, int, Address, double, double> {};
+struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int,
+                                        std::vector<double>, std::vector<double>, double, double,
+                                        double, bool, bool, int, Address, double, double> {};
 template <>
-struct type_caster<Ensembles> : TupleCaster<Ensembles, std::vector<Index>, std::vector<Index>,
-                                            std::vector<Index>, int, int, double, bool> {};
-template <>
-struct type_caster<CrpsArrays>
-    : TupleCaster<CrpsArrays, Address, Address, Address, Address, Address, Address, Address> {};
+struct type_caster<Ensembles> : TupleCaster<Ensembles, std::vector<Index>, std::vector<Index>, int,
+                                            double, double, double, int, int> {};
 template <>
 struct type_caster<Total> {
   static constexpr auto name = const_name("tuple");
   static handle cast(Total total, return_value_policy, handle) {
-    return make_tuple(total.sum, total.kept).release();
+    return make_tuple(total.sum, total.kept, total.skill, total.spread).release();
   }
 };
 }  // namespace pybind11::detail
@@ -91,7 +88,7 @@ PYBIND11_MODULE(_native, module) {
   if (!score) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
-    module.def("crps", planned(crps), without_gil);
+    module.def("ensemble_score", planned(ensemble_score), without_gil);
     return;
   }
   module.def("score", score, without_gil);

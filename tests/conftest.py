@@ -8,7 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from kose_ext import _lib
-from kose_ext._ops import dispatch
+from kose_ext._ops import dispatch, inspections
 from kose_ext._ops.cpu import Cpu
 from kose_ext._ops.portable import Portable
 from kose_ext._ops.problems import ALGORITHMS
@@ -71,6 +71,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+    inspections._passed.clear()  # so that on a GPU too, each test's values are looked at
 
 
 @pytest.fixture(params=["cpu", CUDA])

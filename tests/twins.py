@@ -1,9 +1,6 @@
 """Compares a backend's operations with dense float64 autograd, relative to the size of the
 terms."""
 
-import itertools
-import math
-
 import numpy as np
 import torch
 
@@ -14,7 +11,6 @@ from kose_ext._ops.problems import (
     INVERSE_MULTIQUADRIC,
     LAPLACIAN,
     RIESZ,
-    Estimator,
     Pairs,
     Paths,
 )
@@ -121,52 +117,6 @@ def check_contraction(backend, pairs, arrays, count):
 
     changes = [torch.func.jvp(gram, (sources,), (t,))[1] for t in jacobian.cpu().double().unbind(1)]
     assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])
-
-
-def check_crps_in_place(backend, device="cpu"):
-    """Against the dense loss, in each dtype, layout and estimator, with each kind of odd entry."""
-    layouts = [
-        lambda n: torch.randn(n, 3, 50).movedim(0, -1),
-        lambda n: torch.randn(3, n, 1, 5, 11).movedim(1, -1)[..., 1:, :],
-        lambda n: torch.randn(70, 2, n).transpose(0, 1),
-    ]
-    dtypes = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
-    options = itertools.product([1.0, 0.0, 0.3], [False, True], [False, True])
-    for k, (dtype, (fair, omits, weighted)) in enumerate(itertools.product(dtypes, options)):
-        n, working = [2, 3, 4, 5, 9][k % 5], torch.promote_types(dtype, torch.float32)
-        y = layouts[k // 4 % 3](n).to(dtype)
-        x = torch.randn(y.shape[:-1]).to(dtype).to(working)
-        chance = torch.rand(y.shape)
-        y[chance < 0.3] = y[chance < 0.3].round()
-        y[chance > 0.9], y[(chance - 0.5).abs() < 0.01] = math.nan, math.inf
-        x[chance[..., 0] < 0.1], x[chance[..., 1] < 0.1] = math.nan, 0
-        weights = torch.softmax(3 * torch.randn(n, dtype=working), 0) if weighted else None
-        upstream = torch.randn_like(x)
-
-        leaves = [each.double().detach().requires_grad_() for each in (y, x)]
-        policy = "omit" if omits else "propagate"
-        value = reference.crps(
-            *leaves, unbiased=fair, weights=weights, nan_policy=policy, reduction="none"
-        )
-        expected = [value, *torch.autograd.grad(value, leaves, upstream.double())]
-        if omits:  # an entry that drops out has no gradient, even if it has an infinite member
-            expected[1:] = expected[1].where(~x.isnan()[..., None], 0), expected[2].where(x == x, 0)
-        given = [each if each is None else each.to(device) for each in (y, x, weights, upstream)]
-        estimator = Estimator(fair, omits)
-        got = backend.crps(estimator, *given[:3])
-        got += backend.crps_gradient(estimator, *given, (True, True))
-        assert got[1].stride() == torch.empty_like(given[0]).stride()
-        for result, twin in zip(got, expected, strict=True):
-            tolerance = TOLERANCE[working]
-            rounding = max(tolerance, torch.finfo(result.dtype).eps)
-            torch.testing.assert_close(
-                result.cpu().double(), twin.detach(), rtol=rounding, atol=tolerance, equal_nan=True
-            )
-
-    y, x = torch.tensor([[3e38, -3e38, 3e38], [0.1, 0.7, 0.7]]), torch.tensor([-1e38, 0.7])
-    (got,) = backend.crps(Estimator(1.0, False), y.to(device), x.to(device), None)
-    assert math.isclose(got[0], 4e38 / 3, rel_tol=1e-6)
-    assert 0 <= got[1] < 1e-7
 
 
 def check_medians(backend, family, n, d, dtype, device="cpu"):

@@ -48,6 +48,18 @@ struct Half {
   using Stored = std::uint16_t;
   static constexpr std::uint32_t kRebias = (127 - 15) << 23, kInfinity = 0x7c00, kNormal = 0x400;
 
+#if defined(__CUDA_ARCH__)
+  static KOSE_INLINE float decode(Stored bits) {
+    float value;
+    asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(bits));
+    return value;
+  }
+  static KOSE_INLINE Stored encode(float value) {
+    Stored bits;
+    asm("cvt.rn.f16.f32 %0, %1;" : "=h"(bits) : "f"(value));
+    return bits;
+  }
+#else
   static KOSE_INLINE float decode(Stored bits) {
     const std::uint32_t size = bits & 0x7fff;
     const std::uint32_t normal = (size << 13) + choose(size >= kInfinity, 2 * kRebias, kRebias);
@@ -63,6 +75,7 @@ struct Half {
     return choose(size < 0x1p-14f, subnormal, choose(size < 0x1p16f, normal, beyond)) |
            (bit_cast<std::uint32_t>(value) >> 16 & 0x8000);
   }
+#endif
 };
 
 }  // namespace kose

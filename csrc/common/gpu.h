@@ -1,10 +1,10 @@
-// What the CPU does within `score`, and a GPU's composed form needs by itself. Only the CUDA
-// backend has these operations: they are weak symbols, which are null in the CPU modules.
+// The GPU's fused loss, and what its general form needs beyond backend.h. Only the CUDA backend has
+// these operations: they are weak symbols, which are null in the CPU modules.
 #pragma once
 
 #include <vector>
 
-#include "common/backend.h"
+#include "common/score.h"
 
 #define KOSE_CUDA_ONLY __attribute__((weak))
 
@@ -21,24 +21,37 @@ KOSE_CUDA_ONLY void mixed_pair_sums(const Context&, const Pairs&, const Arrays& 
 // at exactly zero, but the diagonal means nothing.
 KOSE_CUDA_ONLY void distances(const Context&, const Pairs&, const Arrays& in, Address out);
 
-constexpr int kMostAxes = 6;
+// Of the batch, and of a vector; and members, for the CRPS and for vectors.
+constexpr int kMostAxes = 6, kMostMembers = 64, kMostLongMembers = 16;
 
-// The members of each entry of a batch. Strides are those of the batch's axes, then of the members.
+enum Reduce : int { kMean = 0, kSum = 1, kEach = 2 };
+
+// The energy score of each entry's members against its one observation. Without `vector` it is the
+// CRPS. There are fewer than 2³¹ entries, and coordinates.
 struct Ensembles {
-  std::vector<Index> batch, strides, gradient_strides;
-  int members, dtype;
-  double fair;  // the U-statistic's share of the estimator
-  bool omits;   // a NaN member is left out, and a NaN observation gives no gradient
+  std::vector<Index> batch, vector;
+  int members;
+  double beta, fair, spread_weight;
+  int missing;  // a Missing
+  int reduce;   // a Reduce
 };
 
-// But for y and its gradient they are contiguous, and float64 if y is and otherwise float32.
-struct CrpsArrays {
-  Address y, x, weights;  // the weights are (members,)
-  Address values;
-  Address upstream, to_y, to_x;
+// Every array has a stride for each batch axis, one for the members, and one for each vector axis.
+// The four results are those of score.h, but are reduced unless `kEach`; the last three may be
+// absent. `kState` holds doubles that forward leaves for backward: one, and for vectors (members +
+// 1) members / 2 + 3 more for each entry.
+namespace slot {
+// clang-format off
+enum Slot : int {
+  kY, kX, kU, kCaseWeights, kCoordinateWeights, kValues, kSkill, kSpread, kKept,
+  kState, kUpstream, kGradY, kGradX, kSlots
 };
+// clang-format on
+}  // namespace slot
 
-// Each entry's CRPS, or with `upstream` its gradients times that.
-KOSE_CUDA_ONLY void crps(const Context&, const Ensembles&, const CrpsArrays&);
+// The results, or with an upstream gradient the gradients. Weights that are unusable make them NaN.
+KOSE_CUDA_ONLY void ensemble_score(const Context&, const Ensembles&,
+                                   const std::array<Layout, slot::kSlots>&,
+                                   const std::array<Address, slot::kSlots>&);
 
 }  // namespace kose

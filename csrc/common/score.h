@@ -1,5 +1,5 @@
 // A whole loss in one call, on arrays of any strides and float dtype. Only the CPU backends have
-// these operations: they are weak symbols, which are null in the CUDA module.
+// these operations: they are weak symbols, which are null in the CUDA module. gpu.h has its own.
 #pragma once
 
 #include <array>
@@ -19,8 +19,15 @@ struct Layout {
   std::vector<Index> strides;
 };
 
-// A score's arrays. The case weights and the values have the batch's shape.
-enum Role : int { kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, kValues, kRoles };
+// A score's arrays. From the case weights on they have the batch's shape. The last three are its
+// parts: the score is skill − ½ spread_weight · spread, and `kKept` is zero for an entry that drops
+// out, and otherwise its case weight.
+// clang-format off
+enum Role : int {
+  kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, kValues, kSkill, kSpread, kKept,
+  kRoles
+};
+// clang-format on
 using Layouts = std::array<Layout, kRoles>;
 using Addresses = std::array<Address, kRoles>;  // null for an array that is absent
 
@@ -37,7 +44,8 @@ struct Score {
   std::vector<double> times;       // the multiples of the median to average over, if any
   double power;                    // the inverse multiquadric's
   double fair;                     // the U-statistic's share of the estimator
-  bool both;
+  double spread_weight;            // multiplies the term between the points of y
+  bool both, parts;
   int missing;        // a Missing
   Address scales;     // (d,) doubles that multiply the coordinates, if any
   double factor;      // multiplies every result
@@ -46,8 +54,9 @@ struct Score {
 
 // Sums over the entries, less those that are left without observations.
 struct Total {
-  double sum;   // of their losses times their case weights
-  double kept;  // of their case weights
+  double sum;            // of their losses times their case weights
+  double kept;           // of their case weights
+  double skill, spread;  // like `sum`, if the parts are wanted
 };
 
 // Each entry's loss and its gradients in y and x, all times its case weight, into the arrays that

@@ -138,7 +138,7 @@ std::optional<Work> lane_work(Algorithm algorithm, const Problem& problem, const
   const double size = pairs.n + pairs.m, d = pairs.d, numbers = size * d, all = pair_count(pairs);
   const bool gradients = problem.differentiates();
   const double moved = d * (size + shape.to_y * pairs.n + shape.to_x * pairs.m);
-  const double transposed = problem[kY].strides.back() == 1 ? 0 : moved * kLanes<T>;
+  const double transposed = problem[kY].stride() == 1 ? 0 : moved * kLanes<T>;
   if (greater(size, d) > kLongestLaneSum) return std::nullopt;
   Work work{};
   if (algorithm == kCrpsLanes) {

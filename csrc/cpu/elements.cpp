@@ -36,6 +36,9 @@ void read(Elements from, Index step, Index count, T* __restrict to) {
     if (step == 1) {
       for (; k < count; ++k) to[k] = T(Format::decode(source[k]));
     }
+    if (step == 0 && count) {
+      for (const T only = T(Format::decode(*source)); k < count; ++k) to[k] = only;
+    }
     for (; k < count; ++k) to[k] = T(Format::decode(source[k * step]));
   });
 }

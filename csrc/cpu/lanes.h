@@ -56,43 +56,66 @@ struct Weighing {
   }
 };
 
-template <class T>
-KOSE_INLINE Total lanes_total(Vec<T> sums, Vec<T> kept) {
-  Total total{};
-  for (T lane : to_lanes<T>(sums)) total.sum += lane;
-  for (T lane : to_lanes<T>(kept)) total.kept += lane;
-  return total;
-}
+// What a vector of entries gives, or the sums of that. All but `kept` include the case weights.
+template <class V>
+struct Results {
+  V value{0}, kept{0}, skill{0}, spread{0};
 
-// A block's part of the sum over the batch.
+  template <class T>
+  KOSE_INLINE void store_parts(const BlockPlanes<T>& planes, Index entry, Mask<T> defined) const {
+    if (!planes.out[kKept]) return;
+    store(planes.out[kKept].at(entry), kept);
+    store(planes.out[kSkill].at(entry), Ops<V>::select(defined, skill, V(T(NAN))));
+    store(planes.out[kSpread].at(entry), Ops<V>::select(defined, spread, V(T(NAN))));
+  }
+
+  KOSE_INLINE Total total() const {
+    const auto sum = [](V lanes) {
+      double found = 0;
+      for (auto lane : to_lanes<typename Ops<V>::Scalar>(lanes)) found += lane;
+      return found;
+    };
+    return {sum(value), sum(kept), sum(skill), sum(spread)};
+  }
+};
+
+// Writes a block's results, and sums them.
 template <class T>
 class LaneTotals {
   using V = Vec<T>;
+  using O = Ops<V>;
 
  public:
-  LaneTotals(const Block& block, std::vector<Index>& irregular)
-      : first_(block.first), count_(block.count), irregular_(irregular) {}
+  LaneTotals(const Block& block, const BlockPlanes<T>& planes, std::vector<Index>& irregular)
+      : block_(block), planes_(planes), irregular_(irregular) {}
 
-  // The value includes its weight. Irregular lanes are listed instead, to be done again one at a
-  // time.
-  KOSE_INLINE void add(Index entry, V value, V weight, Mask<T> kept, Mask<T> irregular) {
-    if (__builtin_expect(entry + kLanes<T> > count_ || xsimd::any(irregular), 0)) {
-      const Index lanes = lesser(kLanes<T>, count_ - entry);
+  // Irregular lanes are listed instead, to be done again one at a time.
+  KOSE_INLINE void add(Index entry, Results<V> found, Mask<T> kept, Mask<T> defined,
+                       Mask<T> irregular) {
+    const auto or_nan = [&](V value) { return O::select(defined, value, V(T(NAN))); };
+    found.kept = O::keep(kept, found.kept);
+    if (planes_.out[kValues]) store(planes_.out[kValues].at(entry), or_nan(found.value));
+    found.store_parts(planes_, entry, defined);
+    if (__builtin_expect(entry + kLanes<T> > block_.count || xsimd::any(irregular), 0)) {
+      const Index lanes = lesser(kLanes<T>, block_.count - entry);
       for (Index r = 0; r < lanes; ++r) {
-        if (irregular.mask() >> r & 1) irregular_.push_back(first_ + entry + r);
+        if (irregular.mask() >> r & 1) irregular_.push_back(block_.first + entry + r);
       }
       kept = kept && !irregular && lane_numbers<T>() < V(T(lanes));
     }
-    sum_ += Ops<V>::keep(kept, value);
-    kept_ += Ops<V>::keep(kept, weight);
+    sums_.value += O::keep(kept, or_nan(found.value));
+    sums_.kept += O::keep(kept, found.kept);
+    sums_.skill += O::keep(kept, or_nan(found.skill));
+    sums_.spread += O::keep(kept, or_nan(found.spread));
   }
 
-  KOSE_INLINE Total total() const { return lanes_total<T>(sum_, kept_); }
+  KOSE_INLINE Total total() const { return sums_.total(); }
 
  private:
-  const Index first_, count_;
+  const Block block_;
+  const BlockPlanes<T>& planes_;
   std::vector<Index>& irregular_;
-  V sum_{0}, kept_{0};
+  Results<V> sums_;
 };
 
 // Runs Worker(problem, capacity)(block, irregular) over the batch. `cycles` are those of a vector
@@ -111,13 +134,12 @@ Total sum_blocks(const Problem& problem, int threads, double cycles) {
   std::vector<Total> totals(ceil_div(pairs.batch, length));
   threads = threads_for(threads, cycles * pairs.batch / kLanes<T>);
   parallel_workers(totals.size(), threads, [&] {
-    return [&, worker = Worker(problem, capacity), block = Block(),
+    return [&, worker = Worker(problem, capacity),
             irregular = std::vector<Index>()](Index task) mutable {
       Total total{};
       const Index end = lesser(pairs.batch, (task + 1) * length);
       for (Index first = task * length; first < end; first += capacity) {
-        block.move_to(problem, first, lesser(capacity, end - first));
-        total += worker(block, irregular);
+        total += worker(Block{first, lesser(capacity, end - first)}, irregular);
       }
       for (Index entry : irregular) total += score_entry<T>(problem, entry, 1);
       irregular.clear();

@@ -8,9 +8,15 @@
 namespace kose {
 namespace {
 
-// CRPS = between Σ w |y − x| − within Σ_{i<j} w w |y − y|. Rows go in twos, to share their loads.
+// CRPS = between Σ w |y − x| − within Σ_{i<j} w w |y − y|, and these are its two sums.
 template <class V>
-KOSE_INLINE V crps_value(Index n, const V* y, const V* w, V x, V between, V within) {
+struct Distances {
+  V to_x, to_y;
+};
+
+// Rows go in twos, to share their loads.
+template <class V>
+KOSE_INLINE Distances<V> distances(Index n, const V* y, const V* w, V x) {
   using O = Ops<V>;
   V to_x(-0.0f), to_y(-0.0f);  // which, unlike +0, the compiler may drop from a sum
   Index i = 0;
@@ -27,7 +33,7 @@ KOSE_INLINE V crps_value(Index n, const V* y, const V* w, V x, V between, V with
     to_x += O::fma(w[i], O::abs(first - x), w[i + 1] * O::abs(second - x));
   }
   if (i < n) to_x += w[i] * O::abs(y[i] - x);
-  return xsimd::fms(between, to_x, within * to_y);
+  return {to_x, to_y};
 }
 
 template <class V>
@@ -35,7 +41,7 @@ struct Crps {
   V value, by_x;
 };
 
-// The same times Ops::kSignScale, with a call of put(i, the gradient in y[i]). No member may be −0,
+// The CRPS times Ops::kSignScale, with a call of put(i, the gradient in y[i]). No member may be −0,
 // and `signs` is room for n vectors. The score is homogeneous in y − x, so here it is taken as
 // Σ (y − x) · gradient, which needs no pairs of its own.
 template <class V, class Put>
@@ -81,6 +87,7 @@ class CrpsWorker {
 
   struct Formula {
     V between, within, floor;
+    V spread;  // for the part of that name, and without the scale of the signs
     Mask<T> defined, irregular;
   };
   enum Row { kMembers, kPresent, kWeights, kUsualWeights, kSigns, kScratchRows };
@@ -123,17 +130,19 @@ class CrpsWorker {
                         scratch(kMembers), weights, scratch(kPresent));
     const Coefficients<V> by = estimator_(y.tally, Tally<V>::of_ones(1));
     const V half(T(problem_.factor / 2 / O::kSignScale));
-    return {-half * by.yx, half * by.yy, by.floor, by.defined, y.irregular};
+    return {-half * by.yx, half * by.yy * V(T(estimator_.spread_weight)),
+            by.floor,      V(T(problem_.factor)) * by.yy,
+            by.defined,    y.irregular};
   }
 
   bool lies_as_bfloat16(const Block& block, Role role) const {
-    const Elements first = block.in_place(problem_[role], role, kWidth);
+    const Elements first = block.in_place(problem_[role], kWidth);
     return kReadsBFloat16 && first && first.dtype == kBFloat16;
   }
 
   template <class Stored>
   Plane<Stored> bfloat16_plane(const Block& block, Role role) const {
-    return {at<Stored>(block.runs[0].origins[role].address), problem_[role].point, 1};
+    return {at<Stored>(problem_[role].locate(block.first).address), problem_[role].point, 1};
   }
 
   template <class Stored>
@@ -142,6 +151,7 @@ class CrpsWorker {
       if (problem_.differentiates()) return quick_loop<members(), true>(count, y, grad_y);
       return quick_loop<members(), false>(count, y, grad_y);
     };
+    if (problem_.parts) return quick_loop<0, true, true>(count, y, grad_y);
     // Few members stay in registers if the compiler knows how many they are.
     if constexpr (sizeof(T) == 4) {
       if (n_ == 1) return run(std::integral_constant<int, 1>());
@@ -173,7 +183,7 @@ class CrpsWorker {
     }
   }
 
-  template <int Members, bool Gradients, class Stored>
+  template <int Members, bool Gradients, bool Parts = false, class Stored>
   __attribute__((noinline)) std::optional<Total> quick_loop(Index count,
                                                             Plane<const Stored> members,
                                                             Plane<Stored> grad_y) const {
@@ -183,7 +193,8 @@ class CrpsWorker {
     const Plane<const T> case_weights = planes_.in[kCaseWeights];
     const Plane<T> values = planes_.out[kValues], grad_x = planes_.out[kGradX];
     const V half_scale(sizeof(Stored) == 2 ? problem_[kGradY].first.half_scale : 1);
-    V registers[Members ? Members : 1], sum(0), kept_count(0), poison(0);
+    V registers[Members ? Members : 1], poison(0);
+    Results<V> sums;
     [[maybe_unused]] V* const signs = Members ? registers : scratch(kSigns);
     for_each_vector<Members, Gradients>(
         count, members,
@@ -196,25 +207,38 @@ class CrpsWorker {
             });
             if (grad_x) store(grad_x.at(entry), times * found.by_x);
           } else {
-            found.value = crps_value(n, y, weights, x, between, within);
+            const auto [to_x, to_y] = distances(n, y, weights, x);
+            found.value = xsimd::fms(between, to_x, within * to_y);
           }
           const V raw = O::keep(kept, found.value), value = times * xsimd::max(raw, floor);
           poison = poisoned(poison, raw);
-          sum += value;
-          kept_count += times;  // which also shows a weight that is not finite
+          sums.value += value;
+          sums.kept += times;  // which also shows a weight that is not finite
           if (values) store(values.at(entry), O::select(kept, value, V(T(NAN))));
+          if constexpr (Parts) {
+            const Results<V> own = with_parts(*usual_, distances(n, y, weights, x), value, times);
+            own.store_parts(planes_, entry, kept);
+            sums.skill += O::keep(kept, own.skill);
+            sums.spread += O::keep(kept, own.spread);
+          }
         });
-    if (xsimd::any(poisoned(poison, kept_count) != V(0))) return std::nullopt;
-    return lanes_total<T>(sum, kept_count);
+    if (xsimd::any(poisoned(poison, sums.kept + sums.skill + sums.spread) != V(0)))
+      return std::nullopt;
+    return sums.total();
+  }
+
+  static KOSE_INLINE Results<V> with_parts(const Formula& formula, Distances<V> sums, V value,
+                                           V weight) {
+    const V skill = V(O::kSignScale) * formula.between * sums.to_x;
+    return {value, weight, weight * skill, weight * formula.spread * sums.to_y};
   }
 
   __attribute__((noinline)) Total carefully(const Block& block,
                                             std::vector<Index>& irregular) const {
     const Plane<const T> case_weights = planes_.in[kCaseWeights];
     const Plane<T> grad_y = planes_.out[kGradY], grad_x = planes_.out[kGradX];
-    const Plane<T> values = planes_.out[kValues];
     V *const weights = scratch(kWeights), *const present = scratch(kPresent);
-    LaneTotals<T> totals(block, irregular);
+    LaneTotals<T> totals(block, planes_, irregular);
     const auto body = [&](Index entry, Index n, const V* y, V x, Mask<T> kept) {
       const Formula formula = weigh(entry, estimator_.omit, weights);
       const Mask<T> defined = kept && formula.defined;
@@ -229,10 +253,14 @@ class CrpsWorker {
                    store(grad_y.at(entry, i), O::keep(present[i] > V(0), times * gradient));
                });
       if (grad_x) store(grad_x.at(entry), times * found.by_x);
-      const Mask<T> overflows = poison == V(0) && poisoned(V(0), found.value) != V(0);
-      const V value = O::select(defined, xsimd::max(found.value, formula.floor) * times, V(T(NAN)));
-      if (values) store(values.at(entry), value);
-      totals.add(entry, value, weight, kept, formula.irregular || overflows);
+      const Distances<V> sums =
+          problem_.parts ? distances(n, y, weights, x) : Distances<V>{V(0), V(0)};
+      const Mask<T> overflows =
+          poison == V(0) && poisoned(V(0), found.value + sums.to_x + sums.to_y) != V(0);
+      const V value = xsimd::max(found.value, formula.floor) * times;
+      totals.add(entry,
+                 with_parts(formula, {sums.to_x + poison, sums.to_y + poison}, value, weight), kept,
+                 defined, formula.irregular || overflows);
     };
     for_each_vector<0, true>(block.count, planes_.in[kY], body);
     return totals.total();

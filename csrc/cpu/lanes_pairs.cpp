@@ -17,6 +17,9 @@ class PairWorker {
   struct Frames {
     V rate, value, gradient;
   };
+  struct Sums {
+    V within, rest;  // of S: the pairs within y, without the spread's weight, and the others
+  };
   struct Weights {
     Coefficients<V> by;
     Mask<T> irregular;
@@ -27,6 +30,7 @@ class PairWorker {
       : problem_(problem),
         pairs_(problem.pairs),
         terms_(pairs_, problem.mixture),
+        spread_weight_(T(problem.estimator ? problem.estimator->spread_weight : 1)),
         size_(pairs_.n + pairs_.m),
         planes_(problem, capacity),
         points_(size_ * pairs_.d),
@@ -46,22 +50,22 @@ class PairWorker {
   Total operator()(const Block& block, std::vector<Index>& irregular) {
     const FlushSubnormals flush;
     planes_.open(block);
-    LaneTotals<T> totals(block, irregular);
+    LaneTotals<T> totals(block, planes_, irregular);
     for (Index entry = 0; entry < block.count; entry += kWidth) {
       V largest = load_points(entry);
       if (problem_.stretches()) largest = stretch();
       const Weights& weights = weigh(entry, largest);
       const Coefficients<V>& by = weights.by;
       const Frames frames = enter_frames(block.first + entry, block.count - entry, largest);
-      const V sum = sum_pairs(by, frames.rate);
+      const Sums sums = sum_pairs(by, frames.rate);
 
-      const V raw = O::fma(sum, frames.value, by.self_pairs * V(T(problem_.factor)));
+      const V within = O::fma(sums.within, frames.value, by.self_pairs * V(T(problem_.factor)));
+      const V rest = sums.rest * frames.value, raw = O::fma(within, spread_weight_, rest);
       const Plane<const T> case_weights = planes_.in[kCaseWeights];
       const V weight = case_weights ? load(case_weights.at(entry)) : V(1);
-      const V value =
-          O::select(by.defined, weight * O::select(raw < by.floor, by.floor, raw), V(T(NAN)));
-      if (planes_.out[kValues]) store(planes_.out[kValues].at(entry), value);
-      totals.add(entry, value, weight, by.kept, weights.irregular);
+      const V value = weight * O::select(raw < by.floor, by.floor, raw);
+      totals.add(entry, {value, weight, weight * rest, V(-2) * weight * within}, by.kept,
+                 by.defined, weights.irregular);
       store_gradients(entry, O::keep(by.defined, weight * frames.gradient), frames.value);
     }
     planes_.close(block);
@@ -169,25 +173,27 @@ class PairWorker {
             gather(&Frame::gradient, factor) + poison};
   }
 
-  V sum_pairs(const Coefficients<V>& by, V rate) {
+  Sums sum_pairs(const Coefficients<V>& by, V rate) {
     const Index n = pairs_.n;
     if (problem_.differentiates()) std::fill_n(gradients_.data(), size_ * pairs_.d, V(0));
     if (planes_.out[kGradU] || planes_.out[kGradV]) std::fill_n(potentials_.data(), size_, V(0));
     const bool to_y = bool(planes_.out[kGradY]), to_x = bool(planes_.out[kGradX]);
-    V sum(0);
-    for (Index i = 0; pairs_.yy && i + 1 < n; ++i) sum += row(i, i + 1, n, by.yy, rate, to_y);
+    V yy(0), yx(0), xx(0);
+    for (Index i = 0; pairs_.yy && i + 1 < n; ++i)
+      yy += row(i, i + 1, n, spread_weight_ * by.yy, rate, to_y);
     for (Index i = n; pairs_.xx && i + 1 < size_; ++i)
-      sum += row(i, i + 1, size_, by.xx, rate, to_x);
+      xx += row(i, i + 1, size_, by.xx, rate, to_x);
     // Long rows cost less for each pair.
     for (Index i = 0; pairs_.yx && i < lesser(n, pairs_.m); ++i) {
-      sum += n < pairs_.m ? row(i, n, size_, by.yx, rate, to_y || to_x)
-                          : row(n + i, 0, n, by.yx, rate, to_y || to_x);
+      yx += n < pairs_.m ? row(i, n, size_, by.yx, rate, to_y || to_x)
+                         : row(n + i, 0, n, by.yx, rate, to_y || to_x);
     }
-    return sum;
+    return {by.yy * yy, O::fma(by.xx, xx, by.yx * yx)};
   }
 
-  // The pairs of point i with the points in [begin, end). Separate loops, with short chains of
-  // dependent steps, let the pairs overlap in the core.
+  // The pairs of point i with the points in [begin, end), whose sum is returned without the
+  // coefficient. Separate loops, with short chains of dependent steps, let the pairs overlap in the
+  // core.
   V row(Index i, Index begin, Index end, V coefficient, V rate, bool pulls) {
     const V* const weights = weights_.data();
     V *const slopes = slopes_.data(), *const values = values_.data();
@@ -210,7 +216,7 @@ class PairWorker {
     for (; pulls && c + 4 <= pairs_.d; c += 4) pull<4>(i, begin, end, c);
     for (; pulls && c + 2 <= pairs_.d; c += 2) pull<2>(i, begin, end, c);
     if (pulls && c < pairs_.d) pull<1>(i, begin, end, c);
-    return potential * factor;
+    return potential * weights[i];
   }
 
   template <int Count>
@@ -265,6 +271,7 @@ class PairWorker {
   const Pairs pairs_;
   const Frame usual_frame_ = make_frame<T>(pairs_, 0, 1);
   const KernelTerms<T> terms_;
+  const V spread_weight_;
   const Index size_;
   BlockPlanes<T> planes_;
   const Buffer<V> points_, gradients_, weights_, present_, potentials_, slopes_, values_, scales_;

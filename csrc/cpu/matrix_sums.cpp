@@ -27,6 +27,25 @@ Frame measure_in_frame(Matrix<T>& matrix, const Task<T>& task, bool products, in
   return frame;
 }
 
+template <class T>
+Split split_sums(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame) {
+  const Index n = task.pairs.n, vectors = ceil_div(matrix.size(), kLanes<T>);
+  const KernelTerms<T> terms(task.pairs, *task.mixture);
+  const Buffer<Vec<T>> rho(vectors), values(vectors);
+  const T* const value = reinterpret_cast<const T*>(values.data());
+  const FlushSubnormals flush;
+  Split sums;
+  for (Index i = 0; i < n; ++i) {
+    std::copy_n(reinterpret_cast<const Vec<T>*>(matrix.row(i)), vectors, rho.data());
+    terms(Vec<T>(T(frame.rate)), rho.data(), values.data(), vectors);
+    const double own = frame.value * (task.u ? task.u[i] : 1);
+    for (Index j = 0; j < i; ++j) sums.yy += own * value[j] * (task.u ? task.u[j] : 1);
+    for (Index j = 0; j < task.pairs.m; ++j)
+      sums.yx += own * value[n + j] * (task.v ? task.v[j] : 1);
+  }
+  return sums;
+}
+
 // Replaces each ρ with coefficient · weight · weight · slope, and returns S in the frame's units.
 template <class T>
 double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame, int threads) {
@@ -98,6 +117,7 @@ std::optional<double> matrix_sums(Task<T> task, bool products, int threads) {
   Matrix<T> matrix(task.in, pairs.d, x_rows, is_euclidean(pairs), threads);
   const Frame frame = measure_in_frame(matrix, task, products, threads);
   if (!frame.finite()) return std::nullopt;
+  if (task.split) *task.split = split_sums(matrix, task, frame);
   const double sum = evaluate(matrix, task, frame, threads);
   if (task.gradient.y || task.gradient.x) matrix.pull(task.gradient, T(frame.gradient));
   return frame.value * sum;

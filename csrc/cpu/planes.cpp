@@ -8,7 +8,7 @@ namespace kose {
 namespace {
 
 constexpr Role kInputs[] = {kY, kX, kU, kV, kCaseWeights};
-constexpr Role kOutputs[] = {kGradY, kGradX, kGradU, kGradV, kValues};
+constexpr Role kOutputs[] = {kGradY, kGradX, kGradU, kGradV, kValues, kSkill, kSpread, kKept};
 
 template <bool Loads, class T>
 KOSE_INLINE void move(T& in_entry, T& in_plane) {
@@ -63,22 +63,9 @@ void transpose_entries(T* entries, Index rows, Index count, T* planes, Index pit
 
 }  // namespace
 
-void Block::move_to(const Problem& problem, Index first_entry, Index entries) {
-  first = first_entry;
-  count = entries;
-  runs.clear();
-  const Index length = problem.axes.back();
-  for (Index begin = 0, position = first % length; begin < count; position = 0) {
-    runs.push_back(
-        {begin, lesser(count - begin, length - position), problem.locate(first + begin)});
-    begin += runs.back().count;
-  }
-}
-
 template <class T>
 Planes<T>::Planes(const Problem& problem, Role role, Index capacity)
     : array_(problem[role]),
-      role_(role),
       points_(role >= kCaseWeights ? 1 : (role % 2 == kY ? problem.pairs.n : problem.pairs.m)),
       d_(role < kCaseWeights && role % 4 <= kX ? problem.pairs.d : 1),
       capacity_(capacity),
@@ -93,7 +80,8 @@ void Planes<T>::copy(Elements origin, Index count, T* planes) const {
   const auto run = [](Elements array, Index step, Index length, T* buffer) {
     Loads ? read(array, step, length, buffer) : write(buffer, length, array, step);
   };
-  const Index rows = points_ * d_, stride = array_.strides.back();
+  const Index rows = points_ * d_, stride = array_.stride();
+  if (rows == 1) return run(origin, stride, count, planes);
   const bool whole = array_.step == 1 && (points_ == 1 || array_.point == d_);
   const auto transposed = [&](Elements first, Index length, T* to) {
     T* const direct = stride == length ? first.as<T>() : nullptr;
@@ -128,9 +116,9 @@ template <class T>
 Plane<const T> Planes<T>::load(const Block& block) {
   const Plane<T> plane = target(block);
   if (plane.data == planes_.data() && !holds_shared_) {
-    for (const Block::Run& run : block.runs) {
-      copy<true>(run.origins[role_], run.count, plane.at(run.begin));
-    }
+    array_.for_each_run(block.first, block.count, [&](Index begin, Index count, Elements origin) {
+      copy<true>(origin, count, plane.at(begin));
+    });
     holds_shared_ = array_.is_shared();
     const Index end = holds_shared_ ? capacity_ : round_up(block.count, kLanes<T>);
     for (Index r = 0; end > block.count && r < points_ * d_; ++r) {
@@ -150,9 +138,9 @@ Plane<T> Planes<T>::target(const Block& block) const {
 template <class T>
 void Planes<T>::store(const Block& block) const {
   if (in_place(block)) return;
-  for (const Block::Run& run : block.runs) {
-    copy<false>(run.origins[role_], run.count, &planes_[run.begin]);
-  }
+  array_.for_each_run(block.first, block.count, [&](Index begin, Index count, Elements origin) {
+    copy<false>(origin, count, &planes_[begin]);
+  });
 }
 
 template <class T>

@@ -7,20 +7,15 @@
 
 namespace kose {
 
-// Consecutive entries, as runs along the last batch axis.
+// Consecutive entries.
 struct Block {
-  struct Run {
-    Index begin, count;  // within the block
-    Origins origins;
-  };
-  Index first = 0, count = 0;
-  std::vector<Run> runs;
+  Index first, count;
 
-  void move_to(const Problem&, Index first, Index count);
   // Where the array's planes start, if it lies as planes of whole vectors of this width.
-  Elements in_place(const Array& array, Role role, Index width) const {
-    const bool fits = runs.size() == 1 && count % width == 0 && array.strides.back() == 1;
-    return fits ? runs[0].origins[role] : Elements();
+  Elements in_place(const Array& array, Index width) const {
+    const Index length = array.axes.back().size;
+    const bool fits = array.stride() == 1 && count % width == 0 && first % length + count <= length;
+    return fits ? array.locate(first) : Elements();
   }
 };
 
@@ -49,13 +44,12 @@ class Planes {
 
  private:
   T* in_place(const Block& block) const {
-    return block.in_place(array_, role_, kLanes<T>).template as<T>();
+    return block.in_place(array_, kLanes<T>).template as<T>();
   }
   template <bool Loads>
   void copy(Elements origin, Index count, T* planes) const;
 
   const Array& array_;
-  const Role role_;
   const Index points_, d_, capacity_, pitch_;
   const Buffer<T> planes_, by_entry_;
   bool holds_shared_ = false;

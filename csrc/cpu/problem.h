@@ -4,19 +4,43 @@
 
 #include <array>
 
+#include "common/estimator.h"
 #include "cpu/elements.h"
-#include "cpu/estimator.h"
 #include "cpu/kernel_terms.h"
 
 namespace kose {
 
+// Entries are numbered in the order of y's memory. Each array has the batch's axes in that order,
+// merged as far as its own strides allow, so that an awkward one does not cut up the others.
 struct Array {
+  struct Axis {
+    Index size, stride;
+  };
   Elements first;
-  std::vector<Index> strides;  // along the batch axes
-  Index point = 0, step = 0;   // from one point to the next, and from one coordinate to the next
+  std::vector<Axis> axes;     // at least one, unless it is absent
+  Index point = 0, step = 0;  // from one point to the next, and from one coordinate to the next
 
   explicit operator bool() const { return bool(first); }
   bool is_shared() const;  // whether every entry reads the same numbers
+  Index stride() const { return axes.back().stride; }
+  Elements locate(Index entry) const;
+
+  // Cuts `count` entries from `entry` into runs along the last axis, and calls
+  // visit(entries before the run, entries in it, its origin).
+  template <class Visit>
+  void for_each_run(Index entry, Index count, Visit visit) const {
+    const Index length = axes.back().size;
+    const Axis rows = axes.size() > 1 ? axes.end()[-2] : Axis{1, 0};
+    Index position = entry % length, row = entry / length % rows.size;
+    Elements origin = locate(entry - position);
+    for (Index done = 0;; position = 0) {
+      const Index run = lesser(count - done, length - position);
+      visit(done, run, origin + position * stride());
+      if ((done += run) == count) return;
+      if (++row == rows.size) row = 0;
+      origin = row ? origin + rows.stride : locate(entry + done);
+    }
+  }
 };
 
 // Where one entry starts in each array.
@@ -27,9 +51,9 @@ struct Problem {
   Mixture mixture;
   // Without one, `pairs` has the coefficients, and the weights are contiguous and used as they are.
   std::optional<Estimator> estimator;
+  bool parts = false;
   double factor = 1;
-  Elements scales;          // of the coordinates
-  std::vector<Index> axes;  // the batch's, in the order of y's memory, and merged where they can be
+  Elements scales;  // of the coordinates
   std::array<Array, kRoles> arrays;
 
   Problem(const Pairs&, const Arrays& in, const Arrays& gradient, Address value, Dtype);
@@ -55,7 +79,8 @@ constexpr double kMedian = 0;
 struct Refusal {};
 
 inline Total& operator+=(Total& total, Total part) {
-  return total = {total.sum + part.sum, total.kept + part.kept};
+  return total = {total.sum + part.sum, total.kept + part.kept, total.skill + part.skill,
+                  total.spread + part.spread};
 }
 
 enum Algorithm : int { kCrpsLanes, kPairLanes, kLine, kNarrow, kWide, kDifferences, kProducts };

@@ -109,7 +109,7 @@ double plain_sums(const Problem& problem, const Origins& at, Pairs pairs, int th
 
 template <class T>
 double weighted_sums(const Problem& problem, const Side& y, const Side& x, const Pairs& pairs,
-                     int threads) {
+                     Split& split, int threads) {
   const std::vector<T> u(y.weights.begin(), y.weights.end()), v(x.weights.begin(), x.weights.end());
   Task<T> task{pairs,
                &problem.mixture,
@@ -118,7 +118,8 @@ double weighted_sums(const Problem& problem, const Side& y, const Side& x, const
                u.empty() ? nullptr : u.data(),
                v.empty() ? nullptr : v.data(),
                nullptr,
-               nullptr};
+               nullptr,
+               problem.parts ? &split : nullptr};
   const bool both = problem.estimator->both;
   if (pairs.parameter == kMedian && !(both && finds_own_median<T>(shape_of(task)))) {
     std::vector<Index> of_y, of_x;
@@ -140,9 +141,13 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   pairs.batch = 1;
   double weight = 1;
   if (origins[kCaseWeights]) read(origins[kCaseWeights], 1, 1, &weight);
-  const auto result = [&](double value, bool kept) {
-    if (origins[kValues]) write(&value, 1, origins[kValues], 1);
-    return kept ? Total{value, weight} : Total{};
+  const auto result = [&](double value, bool kept, double skill = NAN, double spread = NAN) {
+    const Total found{value, kept ? weight : 0, skill, spread};
+    for (auto [role, each] :
+         {std::pair(kValues, value), {kSkill, skill}, {kSpread, spread}, {kKept, found.kept}}) {
+      if (origins[role]) write(&each, 1, origins[role], 1);
+    }
+    return kept ? found : Total{};
   };
   if (!problem.estimator) {
     // Here zero is a bad bandwidth like any other, and does not ask for the median.
@@ -168,17 +173,22 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   const double factor = weight * problem.sum_factor();
   pairs.n = y.points.size;
   pairs.m = x.points.size;
-  pairs.yy = factor * by.yy;
+  pairs.yy = factor * by.yy * estimator.spread_weight;
   pairs.yx = factor * by.yx;
   pairs.xx = factor * by.xx;
   const auto lopsided = [&](const Side& side) {
     return estimator.fair && !side.weights.empty() && side.tally.pairs < kLeastPairWeight;
   };
   const bool needs_range = lopsided(y) || (estimator.both && lopsided(x));
-  const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, threads)
-                                 : weighted_sums<T>(problem, y, x, pairs, threads);
+  Split split;
+  const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, split, threads)
+                                 : weighted_sums<T>(problem, y, x, pairs, split, threads);
   if (stretched) stretched->write_gradient();
-  return result(greater(sum + weight * problem.factor * by.self_pairs, by.floor), true);
+  const double self_pairs = weight * problem.factor * by.self_pairs;
+  const double value = greater(sum + estimator.spread_weight * self_pairs, by.floor);
+  if (std::isnan(sum)) return result(NAN, true);
+  return result(value, true, factor * by.yx * split.yx,
+                -2 * (factor * by.yy * split.yy + self_pairs));
 }
 
 template Total score_entry<float>(const Problem&, Index, int);

@@ -127,8 +127,21 @@ double largest_coordinate(const PointSets& points, Index d) {
 template <class T>
 std::optional<double> task_sums(Task<T> task, int threads) {
   const Choice choice = choose_for_entry<T>(shape_of(task));
-  if (choice.piece < task.pairs.m) return piecewise_sums(task, choice, threads);
-  return whole_sums(task, choice.algorithm, threads);
+  const bool pieces = choice.piece < task.pairs.m;
+  // A stored matrix has both sums already. The other algorithms mix them, so go over each again.
+  if (task.split &&
+      (pieces || (choice.algorithm != kDifferences && choice.algorithm != kProducts))) {
+    Task<T> each{task.pairs, task.mixture, task.in, {}, task.u, task.v, nullptr, nullptr};
+    each.gradient = {{{}, task.in.y.size}, {{}, task.in.x.size}};
+    each.pairs.yy = 0, each.pairs.yx = 1;
+    task.split->yx = task_sums(each, threads).value_or(NAN);
+    each.pairs.yy = 1, each.pairs.yx = 0, each.pairs.m = 0;
+    each.in.x = each.gradient.x = {}, each.v = nullptr;
+    if (each.pairs.n > 1) task.split->yy = task_sums(each, threads).value_or(NAN);
+    task.split = nullptr;
+  }
+  return pieces ? piecewise_sums(task, choice, threads)
+                : whole_sums(task, choice.algorithm, threads);
 }
 
 template double largest_coordinate<float>(const PointSets&, Index);

@@ -72,6 +72,11 @@ bool any_piece(Elements point, Index step, Index d, Test test) {
 template <class T>
 double largest_coordinate(const PointSets&, Index d);
 
+// The sums of S's first two terms, without their coefficients.
+struct Split {
+  double yy = 0, yx = 0;
+};
+
 template <class T>
 struct Task {
   Pairs pairs;  // for a batch of one
@@ -79,6 +84,7 @@ struct Task {
   PointSets in, gradient;
   const T *u, *v;
   T *grad_u, *grad_v;
+  Split* split = nullptr;  // to be filled, if there is one
 };
 
 // Both return S and write its gradient, or nothing if a coordinate is not finite.

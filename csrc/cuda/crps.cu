@@ -1,147 +1,225 @@
-// The CRPS of many small ensembles, with an entry in each thread. Members are read where they lie,
-// and in their own dtype, so the gradient is the only array of their size that is made.
-#include "common/formats.h"
-#include "common/gpu.h"
-#include "cuda/launch.cuh"
+// The CRPS of many small ensembles, with a tile of entries in each thread. Forward reduces, and
+// backward reads the members again, so the gradient is the only array of their size that is made.
+#include "cuda/crps_ways.cuh"
 
 namespace kose {
 namespace {
 
-// Members that a thread keeps in registers while the others pass.
-constexpr int kHeld = 4;
+// Enough for a last wave to matter little, and few enough for one block to sum their totals. A
+// thread adds up its tiles in float32, so with very many there are more blocks.
+constexpr Index kUsualBlocks = 8 * kBusyBlocks, kMostTilesEach = 64;
 
-// The batch's axes, last first, with those merged that can be. Strides are y's, then its
-// gradient's.
-struct Axes {
-  int count = 0;
-  Index sizes[kMostAxes], strides[kMostAxes][2];
+template <class T, int Width>
+__device__ __forceinline__ void read_or_ones(const Strided& array, const Place& place,
+                                             T (&to)[Width]) {
+  for (T& each : to) each = 1;
+  if (array) array.read(array.offset(place), place.count, to);
+}
 
-  explicit Axes(const Ensembles& given) {
-    for (int k = int(given.batch.size()) - 1; k >= 0; --k) {
-      const Index size = given.batch[k], own[] = {given.strides[k], given.gradient_strides[k]};
-      const auto continues = [&](int array) {
-        return own[array] == sizes[count - 1] * strides[count - 1][array];
-      };
-      if (size == 1) continue;
-      if (count && continues(0) && continues(1)) {
-        sizes[count - 1] *= size;
-      } else if (count == kMostAxes) {
-        throw std::invalid_argument("The CUDA CRPS was given too many batch axes.");
-      } else {
-        sizes[count] = size, strides[count][0] = own[0], strides[count][1] = own[1];
-        ++count;
-      }
+// Of element v of a tile.
+KOSE_INLINE Place place_of(const CrpsJob& job, std::uint32_t index, int width, int v) {
+  Place place = locate<1>(job.batch.grid, index);
+  place.along[0] = place.along[0] * width + v;
+  return place;
+}
+
+// An entry's results, in the order of `Part`.
+template <class T>
+KOSE_INLINE void weigh(const CrpsJob& job, T to_x, T to_y, T weight, T (&parts)[kParts]) {
+  const T skill = job.between * to_x, spread = job.within * to_y;
+  parts[kValuePart] = weight * ::fmax(skill - job.half_spread_weight * spread, T(job.floor));
+  parts[kSkillPart] = weight * skill, parts[kSpreadPart] = weight * spread,
+  parts[kKeptPart] = weight;
+}
+
+// Of element v of a tile. The results lie alike.
+template <class T>
+__device__ __forceinline__ void write_each(const CrpsJob& job, Index offset, int v, bool kept,
+                                           const T (&parts)[kParts]) {
+#pragma unroll
+  for (int k = 0; k < kParts; ++k) {
+    const Strided& to = job.batch[slot::kValues + k];
+    if (to)
+      in_memory<T>(to.address + offset + v * to.step) = kept             ? parts[k]
+                                                        : k == kKeptPart ? 0
+                                                                         : T(NAN);
+  }
+}
+
+template <class T, int Width>
+__device__ __forceinline__ void write_each(const CrpsJob& job, const Tile<T, Width>& tile,
+                                           const T (&to_x)[Width], const T (&to_y)[Width]) {
+  const Index offset = job.batch[slot::kValues].offset(tile.place);
+#pragma unroll
+  for (int v = 0; v < Width; ++v) {
+    T parts[kParts];
+    weigh(job, to_x[v], to_y[v], tile.times[v], parts);
+    if (v < tile.place.count) write_each(job, offset, v, tile.is_kept(job, v), parts);
+  }
+}
+
+template <class T, int Width>
+__device__ __forceinline__ void clear_tail(int count, T (&weights)[Width]) {
+#pragma unroll
+  for (int v = 1; v < Width; ++v) weights[v] = v < count ? weights[v] : 0;
+}
+
+template <class T>
+__device__ __noinline__ Totals<T> score_carefully(const CrpsJob& job, std::uint32_t index,
+                                                  int width, int v) {
+  const Place place = place_of(job, index, width, v);
+  T weight[1];
+  Totals<T> totals;
+  Careful<T>(job, place).scores(totals.sums);
+  read_or_ones(job.batch[slot::kCaseWeights], place, weight);
+  totals.sums[kKeptPart] = 1;
+  for (T& each : totals.sums) each *= totals.weights.admit(weight[0]);
+  if (job.reduce == kEach)
+    write_each(job, job.batch[slot::kValues].offset(place), 0, true, totals.sums);
+  return totals;
+}
+
+template <class Way, class T>
+__device__ __forceinline__ void score_tile(const CrpsJob& job, std::uint32_t index,
+                                           Totals<T>& totals) {
+  constexpr int kWidth = Way::kWidth;
+  Tile<T, kWidth> tile{locate<kWidth>(job.batch.grid, index)};
+  const Strided& x = job.batch[slot::kX];
+  T to_x[kWidth] = {}, to_y[kWidth] = {};
+  x.read(x.offset(tile.place), tile.place.count, tile.x);
+  read_or_ones(job.batch[slot::kCaseWeights], tile.place, tile.times);
+  if (tile.place.count < kWidth) clear_tail(tile.place.count, tile.times);
+  Way(job, tile.place).sums(job, tile, to_x, to_y);
+
+  unsigned failed = 0;
+#pragma unroll
+  for (int v = 0; v < kWidth; ++v) {
+    T parts[kParts];
+    weigh(job, to_x[v], to_y[v], tile.times[v] = totals.weights.admit(tile.times[v]), parts);
+    if (to_x[v] + to_y[v] < T(INFINITY)) {  // which an entry that drops out never is
+      for (int k = 0; k < kParts; ++k) totals.sums[k] += parts[k];
+    } else if (tile.is_kept(job, v)) {
+      failed |= 1 << v;
     }
   }
-
-  KOSE_INLINE void locate(Index entry, Index (&offsets)[2]) const {
-    KOSE_CUDA_UNROLL(1)
-    for (int k = 0; k < count; ++k) {
-      const Index rest = k + 1 < count ? entry / sizes[k] : 0, place = entry - rest * sizes[k];
-      offsets[0] += place * strides[k][0], offsets[1] += place * strides[k][1];
-      entry = rest;
-    }
+  if (job.reduce == kEach) write_each(job, tile, to_x, to_y);
+  failed &= (1 << tile.place.count) - 1;
+#pragma unroll 1
+  for (int v = 0; failed >> v; ++v) {
+    if (failed >> v & 1) totals.add(score_carefully<T>(job, index, kWidth, v));
   }
-};
+}
 
-struct Members {
-  int count;
-  Index step, gradient_step;
-  bool omits;
-  double fair;
-};
-
-// With weights that sum to one, the CRPS is Σ w |y − x| − spread Σ_{i≠j} w w |y − y| / 2. Halves of
-// the numbers are subtracted, which cannot overflow.
-template <class T, class Format>
-__global__ void __launch_bounds__(kThreads)
-    crps_kernel(Index entries, Axes axes, Members members, CrpsArrays arrays) {
-  using Stored = typename Format::Stored;
-  const T* const weights = at<const T>(arrays.weights);
-  const int n = members.count;
-  const T fair = T(members.fair);
-  for (Index entry = first_thread(); entry < entries; entry += all_threads()) {
-    Index offsets[2] = {};
-    axes.locate(entry, offsets);
-    const Spread<const Stored> stored{at<const Stored>(arrays.y, offsets[0]), members.step};
-    const auto is_absent = [&](T number) { return members.omits && number != number; };
-    const auto read = [&](int j, T& weight) {
-      const T y = Format::decode(stored[j]);
-      weight = is_absent(y) ? 0 : weights ? weights[j] : 1;
-      return is_absent(y) ? 0 : y;
-    };
-
-    const T x = at<const T>(arrays.x)[entry];
-    T total = 0, pairs = 0, heaviest = 0, spoiled = 0 * x;  // which is NaN unless all are finite
-    int present = 0, heavy = 0;
-#pragma unroll 2
-    for (int j = 0; j < n; ++j) {
-      T weight;
-      spoiled += 0 * read(j, weight);
-      pairs += 2 * weight * total;  // 1 − Σw² would cancel under one dominant weight
-      total += weight;
-      present += weight > 0;
-      heavy = weight > heaviest ? 1 : heavy + (weight == heaviest);
-      heaviest = greater(heaviest, weight);
-    }
-    const bool enough = present >= (fair > 0 ? 2 : 1);
-    const T unit = enough ? 1 / total : 0;
-    // The other member's weight is multiplied by this, and so by the spread.
-    const T other_unit = (fair > 0 && enough ? fair * total / pairs : 0) + (1 - fair) * unit;
-    const T upstream = arrays.upstream ? at<const T>(arrays.upstream)[entry] + spoiled : 0;
-
-    T value = 0, pull_on_x = 0;
+template <class T, class Way>
+__global__ void __launch_bounds__(kThreads, 1) crps_kernel(const __grid_constant__ CrpsJob job) {
+  for (Index block = blockIdx.x; block < job.blocks; block += gridDim.x) {
+    Totals<T> totals;
 #pragma unroll 1
-    for (int first = 0; first < n; first += kHeld) {
-      T own[kHeld], own_weight[kHeld], sums[kHeld] = {};
-#pragma unroll
-      for (int r = 0; r < kHeld; ++r) own[r] = read(lesser(first + r, n - 1), own_weight[r]);
-      const auto term = [&](T a, T b) {
-        return arrays.upstream ? T(a > b) - T(a < b) : Ops<T>::abs(a / 2 - b / 2);
-      };
-#pragma unroll 1
-      for (int j = 0; j < n; ++j) {
-        T weight;
-        const T other = read(j, weight);
-#pragma unroll
-        for (int r = 0; r < kHeld; ++r) {
-          sums[r] += (j == first + r ? 0 : weight * other_unit) * term(own[r], other);
-        }
-      }
-#pragma unroll
-      for (int r = 0; r < kHeld; ++r) {
-        if (first + r >= n) continue;
-        const T weight = own_weight[r] * unit, to_x = weight * term(own[r], x);
-        value += to_x - weight * sums[r] / 2;
-        pull_on_x -= to_x;
-        if (!arrays.to_y) continue;
-        const bool moves = !is_absent(x) && !is_absent(Format::decode(stored[first + r]));
-        at<Stored>(arrays.to_y, offsets[1])[(first + r) * members.gradient_step] =
-            Format::encode(moves ? upstream * (to_x - weight * sums[r]) : 0);
-      }
+    for (Index index = block * kThreads + threadIdx.x; index < job.batch.grid.tiles;
+         index += job.blocks * kThreads) {
+      score_tile<Way>(job, std::uint32_t(index), totals);
     }
-    if (arrays.to_x) at<T>(arrays.to_x)[entry] = is_absent(x) ? 0 : upstream * pull_on_x;
-    if (arrays.values) {
-      if (value < 0 && (fair == 0 || heavy == present)) value = 0;  // which only rounding can do
-      at<T>(arrays.values)[entry] = enough ? 2 * value + spoiled : T(NAN);
+    const Totals<double> all = across_block(totals);
+    if (threadIdx.x == 0) job.partials[block] = all;
+  }
+}
+
+// What multiplies the gradient of each of a tile's entries.
+template <class T, int Width>
+__device__ __forceinline__ void multipliers(const CrpsJob& job, const Place& place, T factor,
+                                            T (&times)[Width]) {
+  T upstream[Width];
+  read_or_ones(job.batch[slot::kCaseWeights], place, times);
+  for (int v = 0; v < Width; ++v) times[v] = factor * (times[v] < 0 ? 0 : times[v]);
+  if (job.reduce != kEach) return;
+  read_or_ones(job.batch[slot::kUpstream], place, upstream);
+  for (int v = 0; v < Width; ++v) times[v] *= upstream[v];
+}
+
+template <class T, int Width>
+__device__ __forceinline__ void pull_observations(const CrpsJob& job, const Tile<T, Width>& tile,
+                                                  const T (&signs)[Width]) {
+  const Strided& to = job.batch[slot::kGradX];
+  T gradients[Width];
+#pragma unroll
+  for (int v = 0; v < Width; ++v)
+    gradients[v] = tile.is_kept(job, v) ? -job.between * tile.times[v] * signs[v] : 0;
+  to.write(to.offset(tile.place), tile.place.count, gradients);
+}
+
+template <class T>
+__device__ __noinline__ void pull_carefully(const CrpsJob& job, std::uint32_t index, int width,
+                                            int v, T factor) {
+  const Place place = place_of(job, index, width, v);
+  T times[1];
+  multipliers(job, place, factor, times);
+  Careful<T>(job, place).pull(times[0]);
+}
+
+template <class T, class Way>
+__global__ void __launch_bounds__(kThreads, 1)
+    crps_gradients_kernel(const __grid_constant__ CrpsJob job) {
+  constexpr int kWidth = Way::kWidth;
+  const Strided &x = job.batch[slot::kX], &to_x = job.batch[slot::kGradX];
+  const T factor =
+      T(*job.state() * (job.reduce == kEach ? 1 : job.batch[slot::kUpstream].get<double>(0)));
+#pragma unroll 1
+  for (Index index = first_thread(); index < job.batch.grid.tiles; index += all_threads()) {
+    Tile<T, kWidth> tile{locate<kWidth>(job.batch.grid, std::uint32_t(index))};
+    x.read(x.offset(tile.place), tile.place.count, tile.x);
+    Way way(job, tile.place);
+    multipliers(job, tile.place, factor, tile.times);
+#pragma unroll
+    for (int v = 0; v < kWidth; ++v) tile.times[v] = tile.is_kept(job, v) ? tile.times[v] : 0;
+    T signs[kWidth] = {};
+    way.pull(job, tile, signs);
+    if (to_x) pull_observations(job, tile, signs);
+
+    unsigned failed = 0;
+#pragma unroll
+    for (int v = 0; v < kWidth; ++v)
+      failed |= unsigned(signs[v] != signs[v] && tile.is_kept(job, v)) << v;
+    failed &= (1 << tile.place.count) - 1;
+#pragma unroll 1
+    for (int v = 0; failed >> v; ++v) {
+      if (failed >> v & 1) pull_carefully(job, std::uint32_t(index), kWidth, v, factor);
     }
   }
 }
 
+template <class Way>
+void launch_way(const Context& context, const Given& given) {
+  using T = typename Way::T;
+  CrpsJob job(given, Way::kWidth);
+  const Coefficients<double> by =
+      job.estimator(Tally<double>::of_ones(job.n), Tally<double>::of_ones(1));
+  job.between = float(-by.yx / 2), job.within = float(by.yy), job.floor = float(by.floor);
+  job.half_spread_weight = float(job.estimator.spread_weight / 2);
+  Way::prepare(job);
+
+  Launcher launch(context);
+  const Index most = blocks_for_threads(job.batch.grid.tiles);
+  job.blocks = greater(lesser(most, kUsualBlocks), ceil_div(most, kMostTilesEach));
+  if (job.batch[slot::kUpstream]) {
+    return launch("crps gradients", crps_gradients_kernel<T, Way>, job.blocks, job);
+  }
+  job.partials = launch.take<Totals<double>>(job.blocks);
+  launch("crps", crps_kernel<T, Way>, job.blocks, job);
+  launch_totals(launch, job);
+}
+
 }  // namespace
 
-void crps(const Context& context, const Ensembles& given, const CrpsArrays& arrays) {
-  Index entries = 1;
-  for (Index size : given.batch) entries *= size;
-  const Members members{given.members, given.strides.back(), given.gradient_strides.back(),
-                        given.omits, given.fair};
-  const auto run = [&](auto kernel) {
-    Launcher{context}("crps", kernel, blocks_for_threads(entries), entries, Axes(given), members,
-                      arrays);
-  };
-  if (given.dtype == kFloat64) return run(crps_kernel<double, Native<double>>);
-  if (given.dtype == kFloat32) return run(crps_kernel<float, Native<float>>);
-  run(given.dtype == kFloat16 ? crps_kernel<float, Half> : crps_kernel<float, Brain>);
+void launch_crps(const Context& context, const Given& given) {
+  const int n = given.ensembles.members;
+  if (n > kMostMembers) throw std::invalid_argument("The CUDA CRPS was given too many members.");
+  if (context.is_double) return launch_way<OnlyCareful<double>>(context, given);
+  if (given.addresses[slot::kU]) return launch_way<OnlyCareful<float>>(context, given);
+  if (n > 32) return launch_way<Sorted<64>>(context, given);
+  if (n > 16) return launch_way<Sorted<32>>(context, given);
+  with_members(given.layouts[slot::kY].dtype, n, [&](auto tag) {
+    launch_way<InRegisters<typename decltype(tag)::type>>(context, given);
+  });
 }
 
 }  // namespace kose

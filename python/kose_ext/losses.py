@@ -1,11 +1,12 @@
 """Kernel scores and the Lindley recursion, differentiable and in linear memory."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ._losses.arguments import Options, check_queue
-from ._losses.plans import loss
+from ._losses.fused import loss
 from ._ops import lindley as _lindley
 from .kernels import Gaussian, Kernel, Riesz
 
@@ -29,7 +30,9 @@ def kernel_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
-) -> Tensor:
+    spread_weight: float = 1.0,
+    parts: bool = False,
+) -> Any:
     """The mean over i ≠ j of k(yᵢ, yⱼ), minus twice the mean of k(yⱼ, xᵢ). Lower is better.
 
     Args:
@@ -56,6 +59,13 @@ def kernel_score(
             refuses it. "omit" leaves out points with a NaN, and entries left with no observation.
             "mask" leaves out of an entry the coordinates that are NaN in its observations.
         reduction: "mean", "sum" or "none", over the batch axes.
+        spread_weight: Multiplies the term between the samples. The score is proper only at 1.
+        parts: True gives the named tuple `(score, skill, spread, weight)`, reduced alike. `skill` is
+            −2 E k(y, x) and `spread` −2 E k(y, y′), which for `Riesz` are the mean distances.
+            `weight` is what "mean" divides by, so that batches or ranks can be combined.
+
+    Returns:
+        A scalar, or with `reduction="none"` a tensor of the batch's shape; or four with `parts`.
     """
     given = (
         samples,
@@ -66,7 +76,19 @@ def kernel_score(
         coordinate_weights,
     )
     return loss(
-        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+        given,
+        Options(
+            "kernel_score",
+            kernel,
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            over,
+            slices,
+            spread_weight,
+            parts,
+        ),
     )
 
 
@@ -85,7 +107,9 @@ def energy_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
-) -> Tensor:
+    spread_weight: float = 1.0,
+    parts: bool = False,
+) -> Any:
     """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
     given = (
         samples,
@@ -97,7 +121,19 @@ def energy_score(
     )
     kernel = _RIESZ if type(beta) is float and beta == 1 else Riesz(beta)
     return loss(
-        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+        given,
+        Options(
+            "kernel_score",
+            kernel,
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            over,
+            slices,
+            spread_weight,
+            parts,
+        ),
     )
 
 
@@ -111,7 +147,9 @@ def crps(
     case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
-) -> Tensor:
+    spread_weight: float = 1.0,
+    parts: bool = False,
+) -> Any:
     """The continuous ranked probability score E|y − x| − ½ E|y − y′| of each ensemble.
 
     Args:
@@ -123,7 +161,12 @@ def crps(
     The other arguments are those of `kernel_score`.
     """
     given = ensemble, observation, weights, None, case_weights, None
-    return loss(given, Options("crps", _RIESZ, unbiased, nan_policy, reduction, dim, ()))
+    return loss(
+        given,
+        Options(
+            "crps", _RIESZ, unbiased, nan_policy, reduction, dim, (), None, spread_weight, parts
+        ),
+    )
 
 
 def mmd2(

@@ -23,12 +23,14 @@ class _Loss(torch.nn.Module):
     dim: int | None = None
     over: int | Sequence[int] | None = None
     slices: int | None = None
+    spread_weight: float = 1.0
+    parts: bool = False
 
     def __init__(self, options: Options, **weights: Tensor | None) -> None:
         super().__init__()
         check_options(options)
         self._kernel, self.unbiased, self.nan_policy, self.reduction = options[1:5]
-        self.dim, self.over, self.slices = options[5:]
+        self.dim, self.over, self.slices, self.spread_weight, self.parts = options[5:]
         bandwidth = getattr(options.kernel, "bandwidth", None)
         self._own("bandwidth", bandwidth if isinstance(bandwidth, Tensor) else None)
         for name, given in weights.items():
@@ -50,6 +52,8 @@ class _Loss(torch.nn.Module):
         """Weights that `forward` is given take the place of the module's own."""
         names = "dim", "over", "slices", "unbiased", "nan_policy", "reduction", *weights
         found = {name: getattr(self, name, None) for name in names}
+        if self.spread_weight != 1 or self.parts:
+            found.update({"spread_weight": self.spread_weight, "parts": self.parts})
         found.update({name: given for name, given in weights.items() if given is not None})
         return {name: value for name, value in found.items() if value is not None}
 
@@ -73,9 +77,20 @@ class KernelScoreLoss(_Loss):
         slices: int | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
+        spread_weight: float = 1.0,
+        parts: bool = False,
     ) -> None:
         options = Options(
-            "kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices
+            "kernel_score",
+            kernel,
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            over,
+            slices,
+            spread_weight,
+            parts,
         )
         super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
@@ -88,7 +103,7 @@ class KernelScoreLoss(_Loss):
         *,
         case_weights: Tensor | None = None,
         coordinate_weights: Tensor | None = None,
-    ) -> Tensor:
+    ) -> Any:
         return losses.kernel_score(
             samples,
             observations,
@@ -117,8 +132,12 @@ class CRPSLoss(_Loss):
         case_weights: Tensor | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
+        spread_weight: float = 1.0,
+        parts: bool = False,
     ) -> None:
-        options = Options("crps", Riesz(), unbiased, nan_policy, reduction, dim)
+        options = Options(
+            "crps", Riesz(), unbiased, nan_policy, reduction, dim, None, None, spread_weight, parts
+        )
         super().__init__(options, case_weights=case_weights)
 
     def forward(
@@ -128,7 +147,7 @@ class CRPSLoss(_Loss):
         weights: Tensor | None = None,
         *,
         case_weights: Tensor | None = None,
-    ) -> Tensor:
+    ) -> Any:
         options = self._options(case_weights=case_weights)
         return losses.crps(ensemble, observation, weights=weights, **options)
 

@@ -37,7 +37,9 @@ def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor) -> Tens
     return torch.exp(-squared / 2) if score.family == GAUSSIAN else (1 + squared) ** -score.power
 
 
-def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
+def _dense(
+    y: Side, x: Side, score: Score, parameter: float | Tensor, own: float, between: float
+) -> Tensor:
     def weights(side: Side) -> Tensor:
         if side.weights is None:
             return torch.full_like(side.points[..., 0], 1 / side.points.shape[-2])
@@ -54,19 +56,19 @@ def _dense(y: Side, x: Side, score: Score, parameter: float | Tensor) -> Tensor:
         u_statistic = (others * gram).sum((-2, -1)) / total.where(total > 0, 1)
         return score.fair * u_statistic + (1 - score.fair) * (products * gram).sum((-2, -1))
 
-    value = within(y) - 2 * torch.mul(*weighted(y, x)).sum((-2, -1))
+    value = own * within(y) - 2 * between * torch.mul(*weighted(y, x)).sum((-2, -1))
     finite = torch.cat([y.points, x.points], -2).isfinite().flatten(-2).all(-1)
     return (value + within(x) if score.both() else value) * torch.where(finite, 1, math.nan).to(
         value.dtype
     )
 
 
-def _averaged(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
-    each = [_dense(y, x, score, setting.value * times) for times in setting.times or [1.0]]
+def _averaged(y: Side, x: Side, score: Score, setting: Setting, *shares: float) -> Tensor:
+    each = [_dense(y, x, score, setting.value * times, *shares) for times in setting.times or [1.0]]
     return torch.stack(each).mean(0)
 
 
-def _loss(given: Given, options: Options) -> Tensor:
+def _loss(given: Given, options: Options) -> Any:
     return pipeline.loss(functools.partial(composed.loss, _averaged), given, options)
 
 
@@ -85,7 +87,9 @@ def kernel_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
-) -> Tensor:
+    spread_weight: float = 1.0,
+    parts: bool = False,
+) -> Any:
     """The twin of `kose_ext.kernel_score`."""
     given = (
         samples,
@@ -96,13 +100,23 @@ def kernel_score(
         coordinate_weights,
     )
     return _loss(
-        given, Options("kernel_score", kernel, unbiased, nan_policy, reduction, dim, over, slices)
+        given,
+        Options(
+            "kernel_score",
+            kernel,
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            over,
+            slices,
+            spread_weight,
+            parts,
+        ),
     )
 
 
-def energy_score(
-    samples: Tensor, observations: Tensor, beta: float = 1.0, **options: Any
-) -> Tensor:
+def energy_score(samples: Tensor, observations: Tensor, beta: float = 1.0, **options: Any) -> Any:
     """The twin of `kose_ext.energy_score`."""
     return kernel_score(samples, observations, Riesz(beta), **options)
 
@@ -117,10 +131,17 @@ def crps(
     case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
-) -> Tensor:
+    spread_weight: float = 1.0,
+    parts: bool = False,
+) -> Any:
     """The twin of `kose_ext.crps`."""
     given = ensemble, observation, weights, None, case_weights, None
-    return _loss(given, Options("crps", Riesz(), unbiased, nan_policy, reduction, dim, ()))
+    return _loss(
+        given,
+        Options(
+            "crps", Riesz(), unbiased, nan_policy, reduction, dim, (), None, spread_weight, parts
+        ),
+    )
 
 
 def mmd2(

@@ -10,7 +10,7 @@ from stand_in import GPU
 
 import kose_ext as kose
 from kose_ext import baselines
-from kose_ext._losses import in_place
+from kose_ext._ops import inspections
 from kose_ext._ops.portable import Portable
 from kose_ext._ops.registry import OPERATIONS
 from kose_ext.models import (
@@ -26,6 +26,11 @@ from kose_ext.models import (
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 UNKNOWN = kose.Parameter()
 QUEUE = Queue(Exponential(1), Exponential(UNKNOWN), customers=10)
+
+
+@pytest.fixture(autouse=True)
+def _unchecked():
+    inspections._passed.clear()
 
 
 @pytest.fixture
@@ -198,62 +203,39 @@ def test_a_loss_is_that_of_the_cpu(name, backend):
         gpu.reads.clear()
         got = results(*moved)
         assert name in INSPECTING or gpu.reads == []
+        gpu.reads.clear()
+        results(*moved)
+        assert name in ("raise", "slices") or gpu.reads == []
         assert all(each.device == GPU for each in got)
         got = [each.cpu() for each in got]
     tolerance = 0.01 if name == "bfloat16" else 1e-5
     torch.testing.assert_close(got, list(expected), rtol=tolerance, atol=tolerance / 10)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"nan_policy": "omit", "reduction": "sum", "unbiased": False},
-        {"nan_policy": "omit", "weights": torch.tensor([1e-30, 2e-30, 0, 3e-30])},
-        {"case_weights": torch.linspace(0, 1, 100), "reduction": "none"},
-    ],
-    ids=["plain", "omit", "weights", "case weights"],
-)
-def test_a_fields_crps_is_read_in_place(gpu, options, dtype, monkeypatch):
-    monkeypatch.setattr(in_place, "are_plain", lambda _: True)  # as a real GPU's tensors are
-
-    def results(device, create_graph):
-        leaves = [each.detach().to(device).requires_grad_() for each in (y, x)]
-        moved = {k: v.to(device) if isinstance(v, torch.Tensor) else v for k, v in options.items()}
-        value = kose.crps(*leaves, dim=1, **moved)
-        found = torch.autograd.grad(3 * value.sum(), leaves, create_graph=create_graph)
-        return [each.detach().cpu() for each in (value, *found)]
-
-    y, x = torch.randn(3, 4, 100, 100).to(dtype), torch.randn(3, 100, 100).to(dtype)
-    if "nan_policy" in options:
-        x[0, :30] = y[1, 0, :30] = math.nan
-    expected = results("cpu", False)
-    for create_graph in False, True:
-        for got, twin in zip(results(GPU, create_graph), expected, strict=True):
-            tolerance = max(1e-5, torch.finfo(dtype).eps) * twin.abs().max().item()
-            torch.testing.assert_close(got, twin, rtol=0, atol=tolerance)
-    assert [name for name, _ in gpu.kernels[:4]] == ["crps", "crps_gradient", "crps", "pair_sums"]
-
-
-def test_weights_beyond_float32_are_not_read_in_place(gpu, monkeypatch):
-    monkeypatch.setattr(in_place, "are_plain", lambda _: True)
-    y, x, weights = torch.randn(3, 30_000), torch.randn(30_000), torch.tensor([1, 1e-25, 2e-25])
-    y[0, ::2] = math.nan
-    got, expected = (
-        kose.crps(y.to(each), x.to(each), dim=0, weights=weights.to(each), nan_policy="omit").cpu()
-        for each in (GPU, "cpu")
-    )
-    torch.testing.assert_close(got, expected)
-
-
-def test_the_median_reads_back_one_flag_whatever_the_batch():
+def test_the_median_reads_back_one_flag_and_only_once():
     with stand_in.gpu(Portable()) as gpu:
         y = torch.randn(20, 9, 3, device=GPU)
-        kose.mmd2(y, y + 1)
-        assert len(gpu.reads) == 1
         with pytest.raises(ValueError, match="two different points"):
             kose.mmd2(0 * y, 0 * y)
+        gpu.reads.clear()
+        for _ in range(2):
+            kose.mmd2(y, y + 1)
+            assert len(gpu.reads) == 1
+        assert kose.mmd2(0 * y, 0 * y).isnan()
+
+
+@pytest.mark.parametrize("policy", ["propagate", "omit"])
+@pytest.mark.parametrize("name", ["sample", "observation", "case", "coordinate"])
+def test_weights_that_go_wrong_after_their_check_give_nan(gpu, name, policy):
+    def loss(*weights):
+        given = {f"{name}_weights": torch.tensor(weights, device=GPU)}
+        return kose.energy_score(y, y + 1, nan_policy=policy, **given)
+
+    y = torch.randn(3, 3, 3, device=GPU)
+    with pytest.raises(ValueError, match="not negative"):
+        loss(1.0, -1, 2)
+    assert loss(1.0, 1, 2).isfinite()
+    assert loss(1.0, -1, 2).isnan()
 
 
 def test_the_permutation_test(gpu):
@@ -265,4 +247,4 @@ def test_the_permutation_test(gpu):
 def test_operations_that_read_values_back_say_so():
     tag = torch.Tag.cudagraph_unsafe
     tagged = {name for name in OPERATIONS if tag in getattr(torch.ops.kose_ext, name).default.tags}
-    assert tagged == {"require", "advise", "median_bandwidth"}
+    assert tagged == {"demand", "raising_score", "counted_median_bandwidth"}

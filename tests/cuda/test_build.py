@@ -8,10 +8,12 @@ import pytest
 import torch
 
 import kose_ext as kose
-from bench import cuda_loops, cuda_resources
+from bench import cuda_loops, cuda_paths, cuda_resources
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
 
+# Instructions for each byte where they are over the target of 10, as docs/gpu.md reports.
+MISSED = {("crps", "bfloat16", 16): 13, ("energy_score", "bfloat16", 16): 14}
 needs_nvcc = pytest.mark.skipif(
     not shutil.which("nvcc"), reason="no nvcc: the kernels were not compiled"
 )
@@ -36,6 +38,10 @@ def test_the_inner_loops_are_short(tmp_path):
         assert 5 < counts["ensemble, d ≤ 1", function] < 30
     for step in "tile distances", "tile gradients":  # a matrix product cannot take less than 1
         assert 1 < counts[step, "Euclidean, products"] < 1.3
+    for each in cuda_paths.count_all(tmp_path):
+        pairs = each.members * (each.members + 1) / 2
+        assert each.instructions > 5 * pairs  # or the count has missed some of the work
+        assert each.per_byte <= MISSED.get(each[:3], 10), each
 
 
 def test_a_spill_would_be_noticed():

@@ -48,6 +48,8 @@ def _compile(source, flags):
 def run_checks(folder, sanitizer, *checks, change=None):
     """`change` is (file, old, new): a fault to plant."""
     flags = [f"-fsanitize={sanitizer}"]
+    if sanitizer == "address":  # a GPU faults on a word that is not aligned
+        flags += "-fsanitize=alignment", "-fsanitize-undefined-trap-on-error"
     sources = {path.name: path.read_text() for path in sorted(ROOT.glob("csrc/cuda/*.cu"))}
     if change:
         assert sources[change[0]].count(change[1]) == 1

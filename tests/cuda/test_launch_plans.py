@@ -89,5 +89,11 @@ def test_the_first_use_of_a_gpu_tries_every_kernel():
     for trial in small_trials(torch.device("cpu"), thorough=False):
         trial.run(Planner(cuda.module()))
     small = {"frames", "centres", "terms", "whole distances", "gather", "value"}
-    each_dtype = MAIN | small | {"curvature", "contraction", "scan", "crps"}
-    assert names == {*itertools.product(each_dtype, (False, True)), ("queue", False)}
+    each_dtype = (
+        MAIN | small | {"curvature", "contraction", "scan", "crps", "crps gradients", "totals"}
+    )
+    narrow = {"queue", "energy distances", "energy entries", "energy gradients"}
+    assert names == {
+        *itertools.product(each_dtype, (False, True)),
+        *((each, False) for each in narrow),
+    }

@@ -10,8 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import plans
-from kose_ext._losses.native_call import NativeCall
+from kose_ext._losses import fused, plans
+from kose_ext._ops.cpu import Cpu
 
 LAYOUTS = [
     lambda z: z,
@@ -101,8 +101,8 @@ def test_a_guessed_scale_changes_no_result(each_algorithm, dtype, name, shape, o
 @HALVES
 def test_a_loss_scaled_as_before_takes_one_pass(dtype, monkeypatch):
     y, x = torch.randn(2, 200_000).to(dtype).requires_grad_(), torch.randn(200_000)
-    calls, run = [], NativeCall.run
-    monkeypatch.setattr(NativeCall, "run", lambda *given: calls.append(1) or run(*given))
+    calls, run = [], Cpu.score
+    monkeypatch.setattr(Cpu, "score", lambda *given: calls.append(1) or run(*given))
     for factor, passes in (5, None), (5, 1), (6, 2), (6, 1):
         calls.clear()
         (factor * kose.crps(y, x, dim=0)).backward()
@@ -120,8 +120,8 @@ def test_a_checkpoint_may_run_again_under_another_guess():
 def test_a_repeated_call_is_not_checked_again(monkeypatch):
     y, x = torch.randn(2, 5, 3)
     first = kose.energy_score(y, x)
-    monkeypatch.setattr(plans, "check_call", None)
-    monkeypatch.setattr(plans, "pipeline", None)
+    monkeypatch.setattr(fused, "check_call", None)
+    monkeypatch.setattr(fused, "pipeline", None)
     assert kose.energy_score(y.clone(), x.clone()) == first
 
 

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import fused, in_place
 from kose_ext._ops import dispatch
+from kose_ext._ops.cpu import Cpu
 from kose_ext._ops.portable import Portable
 from kose_ext._ops.registry import OPERATIONS
 
@@ -44,6 +44,12 @@ LOSSES = {
         nan_policy="mask",
         case_weights=z.new_tensor([2, 3]),
         coordinate_weights=z.new_tensor([0.5, 3]),
+    ),
+    "parts": lambda k, z: sum(
+        (times * each).sum()
+        for times, each in enumerate(
+            k.energy_score(z[:, :4], z[:, 4], dim=1, spread_weight=0.7, parts=True), 1
+        )
     ),
     "lindley": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 2).square().sum(),
     "two servers": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 9, servers=2).square().sum(),
@@ -234,24 +240,41 @@ def test_meta_tensors():
     assert kose.lindley(y, y).shape == y.shape
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("policy", ["propagate", "omit"])
-def test_the_crps_in_place_compiles_and_has_second_derivatives(device, policy, monkeypatch):
-    def loss(y, x):
-        return kose.crps(y, x, dim=0, nan_policy=policy).square()
+@pytest.mark.parametrize("parts", [False, True])
+def test_an_exported_loss_runs_on_other_strides_and_without_kernels(parts, monkeypatch):
+    class Loss(torch.nn.Module):
+        def forward(self, y):
+            found = kose.energy_score(y, y[:, 0].detach().sin(), dim=1, over=(2, 3), parts=parts)
+            return found.score + 2 * found.spread if parts else found
 
-    def results(function, **options):
-        return torch.autograd.grad(function(y, x), (y, x), **options)
+    y = torch.randn(2, 3, 4, 5)
+    exported, expected = torch.export.export(Loss(), (y,)), value_and_gradient(Loss(), y)
+    assert "kose_ext.score" in str(exported.graph)
+    for each in y, y.mT.contiguous().mT, y.repeat(1, 1, 1, 2)[..., :5]:
+        assert_close(value_and_gradient(exported.module(), each), expected)
+    monkeypatch.setattr(dispatch, "_cpu", Portable())
+    assert_close(value_and_gradient(exported.module(), y), expected)
 
-    y, x = (torch.randn(s, device=device, requires_grad=True) for s in [(3, 200, 150), (200, 150)])
-    expected = results(loss)
-    (curvature,) = torch.autograd.grad(results(loss, create_graph=True)[1].square().sum(), y)
-    if device.type == "cpu":
-        monkeypatch.setattr(fused, "loss", in_place.loss)
-        monkeypatch.setattr(dispatch, "_cpu", Portable())
-    assert_close(results(torch.compile(loss, fullgraph=True)), expected, atol=1e-10, rtol=1e-4)
-    (got,) = torch.autograd.grad(results(loss, create_graph=True)[1].square().sum(), y)
-    assert_close(got, curvature, atol=1e-15, rtol=1e-3)
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("name", ["crps", "energy_score"])
+def test_a_compiled_step_takes_one_pass_and_may_be_retained(name, dtype, monkeypatch):
+    torch.compiler.reset()
+    y, x, weights = torch.randn(3, 4, 50).to(dtype), torch.randn(3, 50), torch.rand(3, 1, 1)
+
+    def f(t):
+        return 3 * getattr(kose, name)(t, x, dim=1, case_weights=weights)
+
+    compiled, calls, run = torch.compile(f, fullgraph=True), [], Cpu.score
+    expected = value_and_gradient(f, y)
+    value = compiled(leaf := y.clone().requires_grad_())
+    for again in True, True, False:
+        (found,) = torch.autograd.grad(value, leaf, retain_graph=again)
+        assert torch.equal(found, expected[1])
+        found.zero_()
+    monkeypatch.setattr(Cpu, "score", lambda *given: calls.append(1) or run(*given))
+    assert_close(value_and_gradient(compiled, y), expected, rtol=0, atol=0)
+    assert len(calls) == 1
 
 
 # In torch 2.14, opcheck itself looks at the .grad of the copies that it makes.
@@ -265,25 +288,27 @@ def test_opcheck(device, name):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
     terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, [1.0, 2.0], 15
-    score = "kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0.0, [], True, True
+    score = (
+        "kernel_score",
+        1,
+        [0.7, 2.0],
+        1.0,
+        "omit",
+        "mean",
+        0.0,
+        [],
+        0.5,
+        True,
+        None,
+        [],
+        True,
+        True,
+    )
+    given = *arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), new(3, grad=False), None
     arguments = {
-        "score": (
-            *arrays(True)[:2],
-            *arrays(False)[2:],
-            new(2, grad=False),
-            new(3, grad=False),
-            None,
-            *score,
-        ),
-        "score_gradient": (*arrays(False), None, None, None, new(grad=False), *score),
-        "crps": (new(4, 2, 5).transpose(0, 1), new(2, 4), new(5, grad=False), 1.0, True),
-        "crps_gradient": (
-            new(5, 2, grad=False).T,
-            new(2, grad=False),
-            None,
-            new(2, grad=False),
-            *(0.5, False, True, True),
-        ),
+        "score": (*given, *score),
+        "raising_score": (*given, *score[:4], "raise", *score[5:]),
+        "score_gradient": (*arrays(False), *[None] * 3, *new(2, grad=False), None, None, *score),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),
@@ -293,6 +318,8 @@ def test_opcheck(device, name):
         "lindley_adjoint": (new(3, 6, grad=False), new(3, 6), 1),
         "advise": (new(2, 5, 3, grad=False), "omitted", "observations"),
         "require": (new(3, grad=False) < 2, "never"),
+        "demand": (new(3, grad=False) < 2, "never"),
+        "counted_median_bandwidth": (new(2, 5, 3, grad=False), new(2, 5, grad=False) < 2, 1),
         "median_bandwidth": (new(2, 5, 3, grad=False), None, 1),
     }[name]
     report = torch.library.opcheck(getattr(torch.ops.kose_ext, name).default, arguments)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import fused_cases
 import kose_ext as kose
 import twins
 from kose_ext import reference
@@ -91,7 +92,7 @@ def test_the_shapes_reach_their_algorithm(cpu_kernels):
     for k, algorithm in enumerate(ALGORITHMS):
         for shape in SHAPES[algorithm]:
             arrays = *points(*shape), None, None
-            assert cpu_kernels.score_work(*score_call(score, [1.0], 1, arrays, (None, None)))[k]
+            assert cpu_kernels.score_work(score_call(score, arrays), arrays)[k]
 
 
 @pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
@@ -262,8 +263,24 @@ def test_every_half_is_read_and_rounded_as_torch_does(cpu_kernels, dtype, step):
     assert not gradient[-2:].isfinite().any()
 
 
-def test_the_crps_in_place(device):
-    twins.check_crps_in_place(dispatch.backend_for(device), device)
+def test_fields_in_every_layout(cpu_kernels, device):
+    fused_cases.check_crps(device)
+    fused_cases.check_energy(device)
+
+
+@pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
+def test_the_parts_and_the_spreads_weight(each_algorithm, dtype):
+    options = itertools.cycle(itertools.product([0, 0.5, 2], ["none", "mean"], [True, 0.5]))
+    for case, weighted in itertools.product(cases(each_algorithm, dtype), [False, True]):
+        (y, x, kernel), (spread_weight, how, fair) = case.values(), next(options)
+        given = {"spread_weight": spread_weight, "reduction": how, "unbiased": fair}
+        check(y, x, kernel, **given)
+        given |= {"parts": True, "case_weights": torch.rand(len(y))}
+        given["sample_weights"] = torch.rand(y.shape[1]) if weighted else None
+        expected = reference.kernel_score(y.double(), x.double(), kernel, **given)
+        tolerance = twins.TOLERANCE[dtype] * expected.skill.abs().max().item()
+        for got, twin in zip(kose.kernel_score(y, x, kernel, **given), expected, strict=True):
+            assert_close(got.double(), twin, rtol=twins.TOLERANCE[dtype], atol=tolerance)
 
 
 @pytest.mark.parametrize("family", [GAUSSIAN, LAPLACIAN])
@@ -290,4 +307,4 @@ def test_arrays_that_do_not_fit_never_reach_the_native_code(cpu_kernels, spoil):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), None
     with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|storage|size"):
-        cpu_kernels.score(*score_call(score, [1.0], 1, arrays, (None, None)))
+        cpu_kernels.score(score_call(score, arrays), arrays)

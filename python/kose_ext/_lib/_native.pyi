@@ -11,10 +11,25 @@ _Input: TypeAlias = tuple[int, int, int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int, int, int]
 _LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
 _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]]]
-_Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, int, float, bool]
+_Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], int, float, float, float, int, int]
 _Floats: TypeAlias = Sequence[float]
 _Score: TypeAlias = tuple[
-    Sequence[int], int, int, int, int, _Floats, _Floats, float, float, bool, int, int, float, float
+    Sequence[int],
+    int,
+    int,
+    int,
+    int,
+    _Floats,
+    _Floats,
+    float,
+    float,
+    float,
+    bool,
+    bool,
+    int,
+    int,
+    float,
+    float,
 ]
 
 def pair_sums(
@@ -57,12 +72,14 @@ def mixed_pair_sums(
     /,
 ) -> _LaunchPlan: ...
 def distances(context: _Context, pairs: _Pairs, given: _Arrays, out: int, /) -> _LaunchPlan: ...
-def crps(context: _Context, ensembles: _Ensembles, arrays: _Arrays, /) -> _LaunchPlan: ...
+def ensemble_score(
+    context: _Context, ensembles: _Ensembles, layouts: _Layouts, addresses: _Arrays, /
+) -> _LaunchPlan: ...
 
 # Only in the CPU modules: csrc/common/score.h.
 def score(
     context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, /
-) -> tuple[float, float] | None: ...
+) -> tuple[float, float, float, float] | None: ...
 def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
 def force_algorithm(algorithm: int, /) -> None: ...
 def score_work(

@@ -1,5 +1,5 @@
 """What stands behind the public losses.
 
 `arguments` checks a call. `fused` then computes it in one native operation where it can, and
-otherwise `composed` assembles it from `weights` and pairwise sums.
+otherwise `composed`, the general form, assembles it from pairwise sums.
 """

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.inspections import Inspection
+from .._ops.inspections import Inspection, inspect
 from .._ops.operation import Operation
-from .shapes import CASE_WEIGHTS_HINT
+from .arguments import NAMES, Call
+from .shapes import CASE_WEIGHTS_HINT, as_vectors
 
 
 def on_weights(name: str, weights: Tensor) -> None:
@@ -42,6 +43,18 @@ def on_omitted(name: str, points: Tensor) -> None:
         )
 
 
+def on_call(call: Call, dropped: bool) -> None:
+    """All of it, for the fused form."""
+    names, inputs, score = NAMES[call.score.loss], call.inputs, call.score
+    for name, weights in zip(names[2:], inputs[2:4], strict=True):
+        if weights is not None:
+            on_weights(name, weights)
+    if dropped and score.nan_policy == "omit" and call.d() > 1:
+        on_omitted(names[1], as_vectors(inputs.x, score))
+        if score.both():
+            on_omitted(names[0], inputs.y)
+
+
 def advised(topic: str, name: str, tensor: Tensor) -> Tensor:
     """Gives the advice on "weights" or "omitted" under any transform. It returns True for each
     entry, and a compiler drops the advice unless that is used."""
@@ -54,7 +67,8 @@ class _Advise(Inspection, Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         given, topic, name = arguments
-        (on_weights if topic == "weights" else on_omitted)(name, given)
+        advise = on_weights if topic == "weights" else on_omitted
+        inspect(given, (topic, name), lambda: advise(name, given))
         return [_Advise.fake(*arguments)[0].fill_(True)]
 
     @staticmethod

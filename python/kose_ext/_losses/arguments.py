@@ -1,17 +1,18 @@
 """The checks of options and types that the fast losses and their plain-torch twins share."""
 
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._ops.problems import DTYPES, SERVER_LIMIT, Score
+from .._ops.problems import DTYPES, SERVER_LIMIT, Inputs, Score
 from .._ops.tiled import accumulator
 from ..kernels import Kernel, Riesz, multiplied
-from .shapes import Axes, broadcast, fitted, for_points, point_sets
+from .shapes import Axes, as_vectors, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
 _KERNELS = Kernel.__args__  # which the compiler of torch 2.6 cannot look up
@@ -37,27 +38,62 @@ class Options(NamedTuple):
     dim: Any = None
     over: Any = None
     slices: Any = None
+    spread_weight: Any = 1.0
+    parts: Any = False
 
 
-class Inputs(NamedTuple):
-    """A loss's tensors, each in a float dtype of its own, with the points' batch axes broadcast."""
+class Parts(NamedTuple):
+    """A score and what it is made of: score = skill − ½ · spread_weight · spread."""
 
-    y: Tensor  # (..., n, d)
-    x: Tensor  # (..., m, d)
-    u: Tensor | None = None  # y's weights, which broadcast to (..., n)
-    v: Tensor | None = None
-    w: Tensor | None = None  # the case weights, which broadcast to (...)
-    c: Tensor | None = None  # the coordinate weights, (d,)
-    bandwidths: Tensor | None = None  # (count,), in place of the score's parameters
+    score: Tensor
+    skill: Tensor  # E‖y − x‖^β, or for any kernel −2 E k(y, x)
+    spread: Tensor  # E‖y − y′‖^β, or −2 E k(y, y′)
+    weight: Tensor  # the case weights of the entries that are kept: their sum, unless unreduced
 
 
 class Call(NamedTuple):
-    inputs: Inputs
+    given: Inputs  # with their axes as the user had them, and the points' batch axes broadcast
+    inputs: Inputs  # views of those, arranged
     score: Score
     dtype: torch.dtype  # the result's
 
+    @staticmethod
+    def of(given: Inputs, score: Score) -> "Call":
+        return Call(given, _arranged(given, score), score, working_dtype(given.y, given.x))
 
-Method = Callable[[Call], Tensor]  # a way to compute a loss
+    def d(self) -> int:
+        return math.prod(self.inputs.y.shape[-self.score.vector_axes() :])
+
+    def result_shape(self) -> Sequence[int]:
+        return (
+            self.inputs.y.shape[: -1 - self.score.vector_axes()]
+            if self.score.reduction == "none"
+            else ()
+        )
+
+    def flat(self) -> Inputs:
+        """With one axis for a vector, which may take a copy."""
+        y, x, u, v, w, c, bandwidths = self.inputs
+        if c is not None:
+            c = c.expand(y.shape[-self.score.vector_axes() :]).reshape(-1)
+        return Inputs(as_vectors(y, self.score), as_vectors(x, self.score), u, v, w, c, bandwidths)
+
+    def flattened(self) -> "Call":
+        inputs = self.flat()
+        return Call(inputs, inputs, Score(*tuple(self.score)[:-2]), self.dtype)
+
+    def gradients(self, dtypes: Sequence[torch.dtype | None]) -> list[Tensor | None]:
+        """How those of y and x will lie, arranged."""
+        y, x = (
+            torch.empty_like(a, dtype=b, device="meta")
+            for a, b in zip(self.given, dtypes, strict=False)
+        )
+        found = zip(_arranged(Inputs(y, x), self.score), dtypes, strict=False)
+        return [each if dtype else None for each, dtype in found]
+
+
+Loss = Tensor | Parts
+Method = Callable[[Call], Loss]  # a way to compute a loss
 
 
 def check_kernel(kernel: Any) -> None:
@@ -69,8 +105,18 @@ def check_kernel(kernel: Any) -> None:
 
 
 def check_options(options: Options) -> None:
-    _, kernel, unbiased, nan_policy, reduction, dim, over, slices = options
+    _, kernel, unbiased, nan_policy, reduction, dim, over, slices, spread_weight, parts = options
     check_kernel(kernel)
+    if (
+        not isinstance(spread_weight, (int, float, numbers.Real))
+        or not 0 <= float(spread_weight) < math.inf
+    ):
+        raise ValueError(
+            f"spread_weight must be a finite number that is not negative, not {spread_weight!r}. "
+            "For any other mixture, pass parts=True and combine the skill and the spread."
+        )
+    if not isinstance(parts, bool):
+        raise ValueError(f"parts must be True or False, not {parts!r}.")
     if nan_policy not in ("propagate", "omit", "mask", "raise"):
         raise ValueError(
             f'nan_policy must be "propagate", "omit", "mask" or "raise", not {nan_policy!r}.'
@@ -150,7 +196,9 @@ def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
     return _as_float(weights)
 
 
-def _score(options: Options, like: Tensor) -> tuple[Score, Tensor | None]:
+def _score(
+    options: Options, like: Tensor, dim: int | None, over: list[int]
+) -> tuple[Score, Tensor | None]:
     """Also the bandwidths, if they are a tensor."""
     kernel, parameters, times, bandwidths = options.kernel, [], [], None
     if isinstance(kernel, Riesz):
@@ -164,8 +212,8 @@ def _score(options: Options, like: Tensor) -> tuple[Score, Tensor | None]:
     else:
         parameters = multiplied(kernel)
     estimator = float(options.unbiased), options.nan_policy, options.reduction
-    power = getattr(kernel, "power", 0.0)
-    return Score(options.loss, kernel._family, parameters, *estimator, power, times), bandwidths
+    rest = getattr(kernel, "power", 0.0), times, float(options.spread_weight), options.parts
+    return Score(options.loss, kernel._family, parameters, *estimator, *rest, dim, over), bandwidths
 
 
 def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
@@ -176,34 +224,48 @@ def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
     return *_as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
 
 
+def _arranged(given: Inputs, score: Score) -> Inputs:
+    """Checks the shapes."""
+    names, (y, x, u, v, w, c, bandwidths) = NAMES[score.loss], given
+    if score.dim is None:
+        y, x, _ = point_sets(names, y, x)
+        vector = [y.shape[-1]]
+    else:
+        axes = Axes(names, y.shape, score.dim, score.over)
+        y, x, vector = axes.arranged(y), axes.observed(x), axes.vector
+        u, v = axes.for_members(names[2], u), axes.for_members(names[3], v)
+        w, c = axes.for_cases(w), axes.for_coordinates(c)
+    (*batch, n), count = y.shape[: -score.vector_axes()], score.vector_axes()
+    if n == 0 or 0 in vector:
+        point_sets(names, as_vectors(y, score), as_vectors(x, score))  # which says so
+    if (n < 2 or (score.both() and x.shape[-2] < 2)) and score.fair:
+        raise ValueError(
+            f"The unbiased estimator needs at least two points in {names[0] if n < 2 else names[1]}. "
+            f"As (..., points, d), {names[0]} has shape {tuple(as_vectors(y, score).shape)} and "
+            f"{names[1]} {tuple(as_vectors(x, score).shape)}. Add points, or pass unbiased=False."
+        )
+    u, v = for_points(names[2], u, y.shape[:-count]), for_points(names[3], v, x.shape[:-count])
+    if w is not None:
+        w = fitted("case_weights", w, batch, "the batch")
+    if c is not None:
+        c = fitted("coordinate_weights", c, vector, "one vector")
+    return Inputs(y, x, u, v, w, c, bandwidths)
+
+
 def check_call(given: Given, options: Options) -> Call:
     check_options(options)
     names = NAMES[options.loss]
     y, x, dtype = _points(options.loss, given[0], given[1])
     all_names = *names[2:], "case_weights", "coordinate_weights"
     u, v, w, c = (_weights(name, each, y) for name, each in zip(all_names, given[2:], strict=True))
-    vector = [y.shape[-1] if y.dim() > 1 else 1]
+    dim, over = None, []
     if options.dim is not None or options.loss == "crps":
-        axes = Axes(names, y.shape, options.dim, options.over)
-        y, x, vector = axes.arranged(y), axes.observed(x), axes.vector
-        u, v = axes.for_members(names[2], u), axes.for_members(names[3], v)
-        w, c = axes.for_cases(w), axes.for_coordinates(c)
-    y, x, batch = point_sets(names, y, x)
-    y, x = _expanded(y, batch), _expanded(x, batch)
-    score, bandwidths = _score(options, y)
-    if (y.shape[-2] < 2 or (score.both() and x.shape[-2] < 2)) and score.fair:
-        raise ValueError(
-            f"The unbiased estimator needs at least two points in "
-            f"{names[0] if y.shape[-2] < 2 else names[1]}. As (..., points, d), {names[0]} has "
-            f"shape {tuple(y.shape)} and {names[1]} {tuple(x.shape)}. Add points, or pass "
-            "unbiased=False."
-        )
-    u, v = for_points(names[2], u, y), for_points(names[3], v, x)
-    if w is not None:
-        w = fitted("case_weights", w, batch, "the batch")
-    if c is not None:
-        c = fitted("coordinate_weights", c, vector, "one vector").expand(vector).reshape(-1)
-    return Call(Inputs(y, x, u, v, w, c, bandwidths), score, dtype)
+        dim, over = Axes(names, y.shape, options.dim, options.over).roles
+    elif batch := point_sets(names, y, x)[2]:
+        y, x = _expanded(y, batch), _expanded(x, batch)
+    score, bandwidths = _score(options, y, dim, over)
+    inputs = Inputs(y, x, u, v, w, c, bandwidths)
+    return Call(inputs, _arranged(inputs, score), score, dtype)
 
 
 def check_queue(

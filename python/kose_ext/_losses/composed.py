@@ -1,4 +1,5 @@
-"""Assembles a kernel score or a squared MMD from pairwise sums, for any device and derivative."""
+"""The general form: a kernel score or a squared MMD from pairwise sums, for any device and
+derivative."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,45 +8,60 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.operation import Maybe, hidden_derivatives, placed
+from .._ops.operation import Maybe, placed
 from .._ops.pairs import Terms, pair_sums
 from .._ops.problems import RIESZ, Score, Setting
-from .arguments import Call
+from .._ops.torch_internals import hidden_derivatives
+from .arguments import Call, Loss, Parts
 from .coordinates import checked_weights
 from .sides import Side, prepare
 
-# (y, x, the score, β or a bandwidth) -> the loss of each batch entry
-Formula = Callable[[Side, Side, Score, Setting], Tensor]
+# (y, x, the score, β or a bandwidth, the weights of the term within y and of that between the sets)
+# -> the loss of each batch entry
+Formula = Callable[[Side, Side, Score, Setting, float, float], Tensor]
 
 
-def loss(formula: Formula, call: Call) -> Tensor:
-    score = call.score
-    y, x, settings = prepare(call.inputs, score)
-    each = [formula(y, x, score, setting) for setting in settings]
-    values = each[0] if len(each) == 1 else torch.stack(each).mean(0)
-    values, kept = _dropped(_floored(values, y, score), y, x, score)
-    return reduced(values, kept, call.inputs.w, score.reduction).to(call.dtype)
+def loss(formula: Formula, call: Call) -> Loss:
+    score, case_weights = call.score, call.inputs.w
+    y, x, settings = prepare(call.flat(), score)
+    if case_weights is not None:
+        case_weights = checked_weights("case_weights", case_weights)
 
+    def terms(within: float, between: float) -> Tensor:
+        each = [formula(y, x, score, setting, within, between) for setting in settings]
+        return each[0] if len(each) == 1 else torch.stack(each).mean(0)
 
-def is_differentiated(upstream: Tensor) -> bool:
-    """In backward, whether its results may need derivatives, or are batched."""
-    batched = torch._C._functorch.is_legacy_batchedtensor(upstream)
-    return torch.is_grad_enabled() or hidden_derivatives() or batched
+    def finished(values: Tensor, how: str = score.reduction) -> Tensor:
+        return _reduced(*_dropped(values, y, x, score), case_weights, how).to(call.dtype)
+
+    if not score.parts:
+        return finished(_floored(terms(score.spread_weight, 1), y, score))
+    skill = terms(0, 1)
+    spread = -2 * terms(1, 0) + 0 * skill.detach()  # which a NaN in x spoils too
+    value = _floored(skill - score.spread_weight / 2 * spread, y, score)
+    kept, weight = _dropped(skill, y, x, score)[1], torch.ones_like(skill)
+    weight = weight if kept is None else weight * kept
+    weight = _reduced(weight, None, case_weights, "none" if score.reduction == "none" else "sum")
+    return Parts(finished(value), finished(skill), finished(spread), weight.to(call.dtype))
 
 
 def gradients(
-    function: Callable[..., Tensor],
+    function: Callable[..., Sequence[Tensor]],
     tensors: Sequence[Maybe],
-    upstream: Tensor,
+    upstreams: Sequence[Maybe],
     needed: Sequence[bool],
+    recording: bool,
 ) -> list[Maybe]:
-    """In a backward that may itself be differentiated, those of a loss that is computed again."""
-    recording = torch.is_grad_enabled()
+    """In backward, those of results that are computed again. They may be differentiated in turn."""
     with torch.enable_grad():
         # Fresh views keep each gradient apart, where one input was made from another.
         views: list[Any] = [None if each is None else each.view_as(each) for each in tensors]
-        leaves = [view for view, need in zip(views, needed, strict=True) if need]
-        found = torch.autograd.grad(function(*views), leaves, upstream, create_graph=recording)
+        leaves = [view for view, need in zip(views, needed, strict=False) if need]
+        used = [(a, b) for a, b in zip(function(*views), upstreams, strict=False) if b is not None]
+        results, given = zip(*used, strict=True)
+        found = torch.autograd.grad(
+            results, leaves, given, create_graph=recording, materialize_grads=True
+        )
     return placed(found, needed)
 
 
@@ -56,6 +72,8 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     equal weights, the fair energy score is a mean of triangle inequalities.
     """
     riesz = score.family == RIESZ
+    if score.spread_weight > 1:
+        return values
     if score.fair == 0 and (riesz or score.both()):
         return values - values.detach().clamp(max=0)
     if not riesz or score.both() or score.parameters[0] > 1:
@@ -79,9 +97,8 @@ def _dropped(values: Tensor, y: Side, x: Side, score: Score) -> tuple[Tensor, Ma
     return values.where(fewest >= (2 if score.fair else 1), math.nan), kept
 
 
-def reduced(values: Tensor, kept: Maybe, case_weights: Maybe, how: str) -> Tensor:
+def _reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
     """Over the entries that are kept."""
-    weights = None if case_weights is None else checked_weights("case_weights", case_weights)
     if kept is not None:
         values, weights = values.where(kept, 0), kept if weights is None else weights * kept
     if weights is not None:
@@ -94,7 +111,9 @@ def reduced(values: Tensor, kept: Maybe, case_weights: Maybe, how: str) -> Tenso
     return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan)
 
 
-def from_pair_sums(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
+def from_pair_sums(
+    y: Side, x: Side, score: Score, setting: Setting, own: float, between: float
+) -> Tensor:
     """The formula on the native kernels."""
     family, fair, both, power = score.family, score.fair, score.both(), score.power
     (parameter, times), bandwidths = setting, None
@@ -105,10 +124,12 @@ def from_pair_sums(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
     at_zero = 0.0 if family == RIESZ else 1.0
 
     if y.weights is None and x.weights is None:
-        terms = Terms(family, parameter, 1.0, -2.0, float(both), fair, power, times)
-        value = pair_sums(y.points, x.points, None, None, bandwidths, terms)
+        terms = Terms(
+            family, parameter, float(own), -2.0 * between, float(both), fair, power, times
+        )
+        value = pair_sums(y.points, x.points if between else None, None, None, bandwidths, terms)
         if at_zero and fair < 1:  # the V-statistic's self-pairs
-            value = value + (1 - fair) * (1 / y.points.shape[-2] + both / x.points.shape[-2])
+            value = value + (1 - fair) * (own / y.points.shape[-2] + both / x.points.shape[-2])
         return value
 
     def within(side: Side) -> Tensor:
@@ -125,7 +146,9 @@ def from_pair_sums(y: Side, x: Side, score: Score, setting: Setting) -> Tensor:
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
     terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power, times)
-    value = within(y) + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
+    value = own * within(y) if own else 0
+    if between:
+        value = value + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
     return (value + within(x) if both else value).to(y.points.dtype)
 
 

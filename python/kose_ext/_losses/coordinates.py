@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from .._ops.inspections import require
-from .._ops.operation import hidden_derivatives
-from .._ops.problems import LAPLACIAN, Score
+from .._ops.inspections import required
+from .._ops.problems import LAPLACIAN, Inputs, Score
 from .._ops.tiled import accumulator
-from .arguments import Inputs, working_dtype
+from .._ops.torch_internals import hidden_derivatives
+from .arguments import working_dtype
 
 # An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
-ROUNDING = 1e-6
+_ROUNDING = 1e-6
+_UNUSABLE = "must be finite and not negative."
 
 
 def checked_weights(name: str, weights: Tensor) -> Tensor:
@@ -21,9 +22,16 @@ def checked_weights(name: str, weights: Tensor) -> Tensor:
     if not weights.numel():
         return weights
     given = weights.detach()
-    usable = (given >= -ROUNDING * given.amax()) & (given < math.inf)
-    message = f"{name} must be finite and not negative."
-    return (weights - given.clamp(max=0)) * require(usable, message)
+    usable = (given >= -_ROUNDING * given.amax()) & (given < math.inf)
+    return required(weights - given.clamp(max=0), usable, f"{name} {_UNUSABLE}")
+
+
+def checked_range(name: str, weights: Tensor) -> tuple[Tensor, float]:
+    """The same in fewer steps and in their own dtype, and the largest. It reads values back."""
+    least, largest = map(float, weights.aminmax())
+    if not (least >= -_ROUNDING * largest and largest < math.inf):
+        raise ValueError(f"{name} {_UNUSABLE}")
+    return weights.clamp(min=0) if least < 0 else weights, largest
 
 
 def scales_of(weights: Tensor, score: Score) -> Tensor:

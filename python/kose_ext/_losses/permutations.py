@@ -68,7 +68,7 @@ def permutation_test(
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     generator = np.random.default_rng(whole_number("seed", seed, least=0))
     options = Options("mmd2", kernel, False, "propagate", "mean")
-    inputs, score, _ = check_call((x, y, None, None, None, None), options)
+    _, inputs, score, _ = check_call((x, y, None, None, None, None), options)
     n, m = inputs.y.shape[-2], inputs.x.shape[-2]
     if inputs.y.dim() > 2 or min(n, m) < 2:
         raise ValueError(

@@ -1,11 +1,12 @@
 """Reads a loss's shapes: which axes hold the batch, the points and one vector's coordinates."""
 
-import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
+
+from .._ops.problems import Inputs, Score
 
 CASE_WEIGHTS_HINT = " To weight whole cases (by area, say), pass case_weights."
 
@@ -72,9 +73,9 @@ def _refuse_weights(name: str, weights: Tensor, n: int, each: Sequence[int]) -> 
     )
 
 
-def for_points(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:
-    if weights is not None and not _weighs(weights.shape, points.shape[:-1]):
-        raise _refuse_weights(name, weights, points.shape[-2], points.shape[:-1])
+def for_points(name: str, weights: Tensor | None, shape: Sequence[int]) -> Tensor | None:
+    if weights is not None and not _weighs(weights.shape, shape):
+        raise _refuse_weights(name, weights, shape[-1], shape)
     return weights
 
 
@@ -98,6 +99,7 @@ class Axes:
         if len({self._member, *self._listed}) <= len(self._listed):
             raise ValueError(f"over={over} and dim={dim} must name different axes, each once.")
         self._over = sorted(self._listed)
+        self.roles = self._member, self._listed
         self._batch = [k for k in range(rank) if k != self._member and k not in self._over]
         self.vector = [shape[k] for k in self._over]
 
@@ -112,12 +114,9 @@ class Axes:
         return f"{self._names[0]} has shape {self._shape} with its members along dim={self._dim}"
 
     def arranged(self, tensor: Tensor) -> Tensor:
-        """One that has the ensemble's axes, as (..., members, d)."""
-        leading = [*self._batch, self._member]
-        d = math.prod([tensor.shape[k] for k in self._over])
-        return tensor.permute(leading + self._over).reshape(
-            [tensor.shape[k] for k in leading] + [d]
-        )
+        """A view of one that has the ensemble's axes, as (..., members, *vector)."""
+        view = tensor.permute([*self._batch, self._member, *self._over])
+        return view if self._over else view.unsqueeze(-1)
 
     def observed(self, observation: Tensor) -> Tensor:
         before, after = self._shape[: self._member], self._shape[self._member + 1 :]
@@ -143,7 +142,7 @@ class Axes:
         ]
         if weights.dim() == len(kept) and _fits(weights.shape, kept):
             if weights.shape[self._member] == n:
-                return self.arranged(weights).squeeze(-1)
+                return self.arranged(weights).flatten(len(self._batch))
         elif weights.dim() == len(last) and self._over:
             place = len([k for k in self._batch if k < self._member])
             moved = weights.movedim(place, -1)
@@ -178,3 +177,38 @@ class Axes:
                 "ensemble has them. List over in rising order, and the weights' axes likewise."
             )
         return weights.expand(listed).permute([self._listed.index(k) for k in self._over])
+
+
+def _memory_order(points: Tensor, score: Score) -> list[int]:
+    """Its axes, with the vector's from the longest stride to the shortest."""
+    first = points.dim() - score.vector_axes()
+    order = list(range(first + 1))
+    for axis in range(first + 1, points.dim()):  # a compiler cannot sort symbolic strides
+        place = axis
+        while place > first and points.stride(order[place - 1]) < points.stride(axis):
+            place -= 1
+        order.insert(place, axis)
+    return order
+
+
+def in_memory_order(inputs: Inputs, score: Score) -> tuple[Inputs, list[int]]:
+    """With the vector's axes as y has them in memory, and that order of all the axes."""
+    order, count, c = _memory_order(inputs.y, score), score.vector_axes(), inputs.c
+    if c is not None:
+        c = c[(None,) * (count - c.dim())].permute([k - len(order) for k in order[-count:]])
+    return inputs._replace(y=inputs.y.permute(order), x=inputs.x.permute(order), c=c), order
+
+
+def lie_as_vectors(tensors: Sequence[Any], score: Score) -> bool:
+    """Whether one stride leads through each one's vectors, in the order of the first's memory."""
+    axes = _memory_order(tensors[0], score)[-score.vector_axes() :]
+    for each in tensors:
+        steps = [(each.shape[k], each.stride(k)) for k in axes if each.shape[k] != 1]
+        for k in range(1, len(steps)):
+            if steps[k - 1][1] != steps[k][0] * steps[k][1]:
+                return False
+    return True
+
+
+def as_vectors(points: Tensor, score: Score) -> Tensor:
+    return points.flatten(-score.vector_axes())

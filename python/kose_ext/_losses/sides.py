@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.inspections import require
+from .._ops.inspections import required
 from .._ops.medians import median_bandwidth
-from .._ops.problems import Score, Setting
+from .._ops.problems import Inputs, Score, Setting
 from .._ops.tiled import accumulator
 from .advice import advised
-from .arguments import NAMES, Inputs, working_dtype
+from .arguments import NAMES, working_dtype
 from .coordinates import stretched
 from .shapes import CASE_WEIGHTS_HINT
 
@@ -25,14 +25,8 @@ class Side(NamedTuple):
     present: Tensor | None = None  # (...), how many points have weight
 
 
-def normalised_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
-    """Checked, and of their own shape."""
-    weights = _checked_weights(name, weights, points, fair)
-    return weights / weights.sum(-1, keepdim=True)
-
-
-def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) -> Tensor:
-    weights = weights.to(accumulator(points))
+def checked_point_weights(name: str, weights: Tensor, fair: float) -> Tensor:
+    weights = weights.to(accumulator(weights))
     least = 2 if fair else 1
     usable = ((weights >= 0) & (weights < math.inf)).all(-1) & ((weights > 0).sum(-1) >= least)
     message = (
@@ -43,7 +37,7 @@ def _checked_weights(name: str, weights: Tensor, points: Tensor, fair: float) ->
     if weights.dim() > 1:
         message += CASE_WEIGHTS_HINT
         usable = usable & advised("weights", name, weights)
-    return weights * require(usable, message).unsqueeze(-1)
+    return required(weights, usable.unsqueeze(-1), message)
 
 
 def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
@@ -53,9 +47,9 @@ def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> S
     policy = "propagate" if score.nan_policy == "mask" and not which else score.nan_policy
     if policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
-        points = points * require(points.isfinite().all(-1, keepdim=True), message)
+        points = required(points, points.isfinite().all(-1, keepdim=True), message, always=True)
     if weights is not None:
-        weights = _checked_weights(weight_name, weights, points, fair).expand(points.shape[:-1])
+        weights = checked_point_weights(weight_name, weights, fair).expand(points.shape[:-1])
     if policy in ("omit", "mask"):  # a mask has left a NaN only in entries that it emptied
         present = ~points.isnan().any(-1)
         if policy == "omit" and observed and points.shape[-1] > 1:
@@ -65,7 +59,7 @@ def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> S
     if weights is None:
         return Side(points)
     total = weights.sum(-1, keepdim=True)
-    return Side(points, weights / total.where(total > 0, 1), (weights > 0).sum(-1))
+    return Side(points, weights / total.where(total > 0, 1), (weights != 0).sum(-1))
 
 
 def _counted(side: Side) -> Tensor:
@@ -96,5 +90,7 @@ def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[Setting]]:
     if inputs.bandwidths is None:
         return y, x, [Setting(_median(y, x, score), list(score.times))]
     given = inputs.bandwidths.to(dtype)
-    usable = require((given > 0) & (given < math.inf), "bandwidth must be positive and finite.")
-    return y, x, [Setting(each, []) for each in (given * usable).unbind()]
+    given = required(
+        given, (given > 0) & (given < math.inf), "bandwidth must be positive and finite."
+    )
+    return y, x, [Setting(each, []) for each in given.unbind()]

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._ops.problems import Inputs
 from .._ops.tiled import accumulator, full_precision
 from . import coordinates
 from .advice import advised
-from .arguments import NAMES, Call, Inputs, Method, working_dtype
+from .arguments import NAMES, Call, Loss, Method, Parts, working_dtype
 
 
 def _directions(count: int, d: int, like: Tensor) -> Tensor:
@@ -19,9 +20,9 @@ def _directions(count: int, d: int, like: Tensor) -> Tensor:
     return torch.linalg.qr(normal.to(accumulator(like))).Q.mT.reshape(-1, d)[:count].to(like.dtype)
 
 
-def sliced(method: Method, call: Call, count: int) -> Tensor:
+def sliced(method: Method, call: Call, count: int) -> Loss:
     """‖δ‖^β is a multiple of the mean of |θ · δ|^β over directions θ, so each is a batch entry."""
-    inputs, score, dtype = call
+    _, inputs, score, dtype = call.flattened()
     (y, x), (u, v, w) = coordinates.stretched(inputs, score), tuple(inputs)[2:5]
     d, beta = y.shape[-1], score.parameters[0]
     y, x = coordinates.centred(y, x, working_dtype(y, x), score)
@@ -41,8 +42,16 @@ def sliced(method: Method, call: Call, count: int) -> Tensor:
 
     u, v = (each if each is None or each.dim() == 1 else each.unsqueeze(-2) for each in (u, v))
     inputs = Inputs(projected(0, y), projected(1, x), u, v, None if w is None else w.unsqueeze(-1))
-    value = method(Call(inputs, score, y.dtype))
-    if score.reduction != "mean":
-        value = value / count if score.reduction == "sum" else value.mean(-1)
+    found = method(Call(inputs, inputs, score, y.dtype))
     gammas = math.lgamma((d + beta) / 2) - math.lgamma(d / 2) - math.lgamma((beta + 1) / 2)
-    return (value * (math.sqrt(math.pi) * math.exp(gammas))).to(dtype)
+    multiple = math.sqrt(math.pi) * math.exp(gammas)
+
+    def over_slices(value: Tensor, is_sum: bool, times: float) -> Tensor:
+        value = value.mean(-1) if score.reduction == "none" else value / count if is_sum else value
+        return (value * times).to(dtype)
+
+    is_sum = score.reduction == "sum"
+    if isinstance(found, Tensor):
+        return over_slices(found, is_sum, multiple)
+    value, skill, spread = (over_slices(each, is_sum, multiple) for each in tuple(found)[:3])
+    return Parts(value, skill, spread, over_slices(found.weight, True, 1))

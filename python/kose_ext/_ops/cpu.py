@@ -6,92 +6,93 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import memberwise
+from .ensembles import layout, plain_energy
 from .native import Native, _Call, check_sizes, whole
-from .problems import DTYPES, Arrays, Score
+from .problems import ABSENT, DTYPES, MISSING, Arrays, Score
 
-_ABSENT = 0, ()
-_MISSING = {"omit": 1, "mask": 2}
-
-
-def _layout(tensor: Tensor | None, shape: Sequence[int]) -> tuple[Any, ...]:
-    if tensor is None:
-        return _ABSENT
-    if tensor.shape != shape or not tensor.is_cpu or tensor.dtype not in DTYPES:
-        raise ValueError(
-            f"Expected a float tensor of shape {tuple(shape)} on the CPU, not a {tensor.dtype} one "
-            f"of shape {tuple(tensor.shape)} on {tensor.device}."
-        )
-    return DTYPES[tensor.dtype], tensor.stride()
+_ROLES, _CASE_WEIGHTS = 13, 8
+# Those of y, x, their weights, their two gradients, the values and their parts.
+_PLACES = 0, 1, 2, 3, 4, 5, 9, 10, 11, 12
 
 
 class ScoreCall(NamedTuple):
     """A checked call, which holds for any tensors of the same shapes, strides and dtypes."""
 
     is_double: bool
-    problem: tuple[Any, ...]
+    sizes: tuple[Any, ...]  # the batch's, n, m and d
+    family: int
+    parameters: Sequence[float]
+    options: tuple[Any, ...]
     layouts: list[tuple[Any, ...]]
-    kept: _Call | None  # which keeps the scales alive
-
-    def times(self, factor: float, half_scale: float = 1.0) -> "ScoreCall":
-        """The call with every result multiplied by `factor`, and gradients that are halves also by
-        `half_scale`, before they are rounded."""
-        return self._replace(problem=(*self.problem[:-2], self.problem[-2] * factor, half_scale))
 
 
 def score_call(
-    score: Score,
-    parameters: Sequence[float],
-    factor: float,
-    arrays: Arrays,
-    gradients: Arrays,
-    case_weights: Tensor | None = None,
-    values: Tensor | None = None,
-    scales: Tensor | None = None,
-) -> tuple[ScoreCall, Arrays]:
-    """The arguments of `Cpu.score`. `gradients` (y's and x's) and `values` are to be filled, and
-    `factor` multiplies every result. `scales` multiplies the coordinates, and the call is then
-    for that tensor alone."""
-    y, x, u, v = arrays
+    score: Score, arrays: Arrays, gradients: Arrays = (None, None), results: Arrays = ()
+) -> ScoreCall:
+    """`arrays` are y, x and their weights. The others show how the outputs will lie."""
+    y, x = arrays[:2]
     if y is None or x is None or y.dim() < 2 or x.dim() < 2 or x.shape[-2] == 0:
         raise ValueError("A score needs two point sets of the shape (..., points, d).")
-    *axes, n, d = of_y = y.shape
-    batch, m = tuple(axes), x.shape[-2]
+    (*batch, n, d), m = y.shape, x.shape[-2]
     check_sizes(score.family, n, m, d)
-    of_x, of_u, of_v = (*batch, m, d), (*batch, n), (*batch, m)
-    u, v, case_weights = (
-        None if weights is None else whole(weights).expand(shape)
-        for weights, shape in ((u, of_u), (v, of_v), (case_weights, batch))
-    )
-    tensors = whole(y), whole(x), u, v, *gradients, None, None, case_weights, values
-    shapes = *(of_y, of_x, of_u, of_v) * 2, batch, batch
-    kept = None if scales is None else _Call(scales)
-    address = 0 if kept is None else kept.read(scales, (d,), torch.float64)
-    kernel = score.family, parameters, score.times, score.power
-    estimator = score.fair, score.both(), _MISSING.get(score.nan_policy, 0)
-    problem = batch, n, m, d, *kernel, *estimator, address, factor, 1.0
+    points = y.shape, (*batch, m, d)
+    for each in arrays:
+        if each is not None and not (
+            whole(each).is_cpu and each.dtype in DTYPES and x.shape == points[1]
+        ):
+            raise ValueError(
+                f"Expected float tensors on the CPU that suit points of shape {tuple(y.shape)}, not "
+                f"a {each.dtype} one of shape {tuple(each.shape)} on {each.device}."
+            )
+    layouts, shapes = [ABSENT] * _ROLES, (*points, (*batch, n), (*batch, m), *points, *[batch] * 4)
+    for place, each, shape in zip(_PLACES, (*arrays, *gradients, *results), shapes, strict=False):
+        layouts[place] = layout(each, shape)
+    estimator = score.fair, score.spread_weight, score.both(), score.parts
+    options = score.times, score.power, *estimator, MISSING.get(score.nan_policy, 0)
     is_double = torch.float64 in (y.dtype, x.dtype)
-    return ScoreCall(is_double, problem, list(map(_layout, tensors, shapes)), kept), tensors
+    return ScoreCall(is_double, (batch, n, m, d), score.family, score.parameters, options, layouts)
 
 
-def _arguments(call: ScoreCall, tensors: Arrays) -> tuple[Any, ...]:
-    addresses = [0 if each is None else each.data_ptr() for each in tensors]
-    return (call.is_double, torch.get_num_threads(), 0, 0), call.problem, call.layouts, addresses
+def _arguments(
+    call: ScoreCall, arrays: Arrays, cases: Tensor | None, *rest: float
+) -> tuple[Any, ...]:
+    addresses, layouts = [0] * _ROLES, call.layouts
+    for place, each in zip(_PLACES, arrays, strict=False):
+        if each is not None:
+            addresses[place] = each.data_ptr()
+    if cases is not None:
+        layouts = list(layouts)
+        addresses[_CASE_WEIGHTS], layouts[_CASE_WEIGHTS] = (
+            cases.data_ptr(),
+            layout(cases, call.sizes[0]),
+        )
+    problem = *call.sizes, call.family, call.parameters, *call.options, *rest
+    return (call.is_double, torch.get_num_threads(), 0, 0), problem, layouts, addresses
 
 
 class Cpu(Native):
-    # `score` is what losses use. These serve only a direct call of the operators.
-    crps = staticmethod(memberwise.crps)
-    crps_gradient = staticmethod(memberwise.crps_gradient)
+    energy = staticmethod(plain_energy)  # for `kose check`, whose trial of it is for a GPU
 
-    def score(self, call: ScoreCall, tensors: Arrays) -> tuple[float, float] | None:
-        """Over the entries that are kept, the sum of their weighted losses and that of their case
-        weights. None if the points' weights or the median are unusable."""
-        return self.module.score(*_arguments(call, tensors))
+    def score(
+        self,
+        call: ScoreCall,
+        arrays: Arrays,
+        cases: Tensor | None = None,
+        scales: Tensor | None = None,
+        factor: float = 1,
+        half_scale: float = 1,
+    ) -> tuple[float, float, float, float] | None:
+        """Fills the outputs among `arrays`, which are as for `score_call`. Over the entries that are
+        kept, it gives the sums of their losses, case weights, skills and spreads; or None if the
+        points' weights or the median are unusable. `scales` multiplies the coordinates, `factor`
+        every result, and `half_scale` gradients that are halves, before they are rounded."""
+        held = scales if scales is None else _Call(scales)
+        address = 0 if held is None else held.read(scales, call.sizes[3:], torch.float64)
+        return self.module.score(*_arguments(call, arrays, cases, address, factor, half_scale))
 
-    def score_work(self, call: ScoreCall, tensors: Arrays) -> list[list[float]]:
+    def score_work(self, call: ScoreCall, arrays: Arrays) -> list[list[float]]:
         """Each algorithm's counts of work, which are empty where it cannot be used."""
-        return self.module.score_work(*_arguments(call, tensors))
+        return self.module.score_work(*_arguments(call, arrays, None, 0, 1, 1))
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         """The median non-zero distance among the first `counts` points of each entry of

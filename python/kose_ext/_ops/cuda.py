@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .. import _lib
 from . import sorted_line, sorted_median
-from .native import Native, _Call, _PairCall, whole
-from .problems import DTYPES, GAUSSIAN, LAPLACIAN, Arrays, Estimator, Pairs, Wanted
+from .ensembles import EnsembleCall, layout, state_size
+from .native import Native, _Call, _PairCall
+from .problems import ABSENT, GAUSSIAN, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
 from .trials import TOLERANCE, small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
@@ -24,7 +25,7 @@ _WIDEST_MIXTURE = 2.0**20
 
 
 class Cuda(Native):
-    def _run(self, name: str, call: _Call, *arguments: Any) -> None:
+    def _run(self, name: str, call: _Call | EnsembleCall, *arguments: Any) -> None:
         operation = getattr(self.module, name)
         size, _ = operation((call.is_double, 0, 0, 0), *arguments)  # which launches nothing
         with torch.cuda.device(call.device):
@@ -48,49 +49,44 @@ class Cuda(Native):
             return sorted_line.contraction(pairs, y, x, jacobian)
         return super().contraction(pairs, y, x, jacobian)
 
-    def crps(
-        self, estimator: Estimator, y: Tensor, x: Tensor, weights: Tensor | None
-    ) -> list[Tensor]:
-        """Of members (..., n) against observations (...), with weights (n,) that sum to one."""
-        return self._crps(estimator, y, x, weights, None, (False, False))
-
-    def crps_gradient(
+    def ensemble_score(
         self,
-        estimator: Estimator,
-        y: Tensor,
-        x: Tensor,
-        weights: Tensor | None,
-        upstream: Tensor,
-        wanted: Wanted,
-    ) -> list[Tensor]:
-        """The wanted gradients times `upstream`. That of y has its dtype and layout."""
-        return self._crps(estimator, y, x, weights, upstream, wanted)
+        call: EnsembleCall,
+        tensors: Arrays,
+        state: Tensor,
+        results: Arrays,
+        upstream: Tensor | None = None,
+        gradients: Arrays = (None, None),
+    ) -> None:
+        """Fills the results and the state, or with `upstream` the gradients. `tensors` are a loss's
+        `Inputs`, and lie as the call's did."""
+        y, x, u, _, w, c, _ = tensors
+        outputs = *results, *[None] * (4 - len(results)), state, upstream
+        layouts = [
+            layout(each, call.problem[0] if each is not None and each.dim() else ())
+            for each in outputs[:4]
+        ]
+        layouts += ABSENT, layout(upstream, call.problem[0])
+        addresses = [self._address(each) for each in (y, x, u, w, c, *outputs, *gradients)]
+        self._run(
+            "ensemble_score", call, call.problem, call.inputs + layouts + call.gradients, addresses
+        )
 
-    def _crps(
-        self,
-        estimator: Estimator,
-        y: Tensor,
-        x: Tensor,
-        weights: Tensor | None,
-        upstream: Tensor | None,
-        wanted: Wanted,
-    ) -> list[Tensor]:
-        call, batch, n = _Call(x), y.shape[:-1], y.shape[-1]
-        fits = y.dtype in DTYPES and (y.dtype == torch.float64) == call.is_double
-        if not fits or y.device != call.device or not 0 < n < 2**31:
-            raise ValueError(
-                f"Members of {y.dtype} and shape {tuple(y.shape)} on {y.device} do not suit "
-                f"observations of {x.dtype} on {x.device}."
-            )
-        if wanted[0]:
-            call.outputs.append(torch.empty_like(y))
-        y, to_y = whole(y), call.outputs[0] if wanted[0] else None
-        arrays = [y.data_ptr(), call.read(x, batch), call.read(weights, (n,))]
-        arrays += [call.write(batch) if upstream is None else 0, call.read(upstream, batch)]
-        arrays += [0 if to_y is None else to_y.data_ptr(), call.write(batch) if wanted[1] else 0]
-        strides = y.stride(), (y if to_y is None else to_y).stride()
-        self._run("crps", call, (batch, *strides, n, DTYPES[y.dtype], *estimator), arrays)
-        return call.outputs
+    def _address(self, tensor: Tensor | None) -> int:
+        return 0 if tensor is None else tensor.data_ptr()
+
+    def energy(self, y: Tensor, x: Tensor) -> list[Tensor]:
+        """As `plain_energy`, for the check of a device."""
+        inputs, score = Inputs(y, x), Score("kernel_score", RIESZ, [1.0], 1.0, "omit", "sum")
+        value, gradient = (
+            y.new_ones((), dtype=torch.promote_types(y.dtype, torch.float32)),
+            torch.empty_like(y),
+        )
+        call = EnsembleCall.of(inputs, score, (gradient, None))
+        state, one = y.new_empty(state_size(inputs, score), dtype=torch.float64), value.clone()
+        self.ensemble_score(call, inputs, state, [value])
+        self.ensemble_score(call, inputs, state, [], one, (gradient, None))
+        return [value, gradient]
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         return sorted_median.median_distances(self._distances, points, counts, family)

@@ -1,4 +1,4 @@
-"""The median rule for a bandwidth. It stays on the points' device, and reads back one flag."""
+"""The median rule for a bandwidth. It stays on the points' device."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .dispatch import backend_for
-from .inspections import Inspection
+from .inspections import Inspection, inspect
 from .operation import Maybe, Operation
 from .problems import GAUSSIAN
 
@@ -22,7 +22,8 @@ def median_bandwidth(points: Tensor, counted: Maybe, family: int) -> Tensor:
     An entry with a coordinate that is not finite, or with no point counted, gets 1: its loss is NaN
     or dropped in any case.
     """
-    return _Median.apply(points.detach(), counted, family)[0]
+    reads_counts = counted is not None and points.shape[-2] > MEDIAN_SUBSAMPLE
+    return (_CountedMedian if reads_counts else _Median).apply(points.detach(), counted, family)[0]
 
 
 @functools.lru_cache(maxsize=16)
@@ -33,12 +34,17 @@ def _places(size: int) -> np.ndarray:
     return np.random.default_rng(0).choice(size, MEDIAN_SUBSAMPLE, replace=False)
 
 
+@functools.lru_cache(maxsize=16)
+def _places_on(size: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(_places(size)).to(device)
+
+
 def _subsample(points: Tensor, counted: Maybe) -> tuple[Tensor, Maybe]:
     """Of (batch, n, d), the points to use, and how many of them, from the first, count."""
     size, device = points.shape[1], points.device
     if counted is None:
         if size > MEDIAN_SUBSAMPLE:
-            points = points[:, torch.from_numpy(_places(size)).to(device)]
+            points = points[:, _places_on(size, device)]
         return points, None
     counts, order = counted.sum(1), counted.byte().argsort(dim=1, descending=True, stable=True)
     if size > MEDIAN_SUBSAMPLE:
@@ -73,15 +79,19 @@ class _Median(Inspection, Operation):
         chosen, counts = _subsample(points, counted)
         medians = backend_for(points.device).median_distances
         found = medians(chosen, counts, family).where(usable, 1)
-        all_equal = [] if found.all() else (found == 0).nonzero()[:, 0].tolist()  # the one flag
-        for index in all_equal:
-            entry = points[index] if counted is None else points[index][counted[index]]
-            found[index] = medians(_across_the_whole(entry, chosen[index, 0]), None, family)[0]
-            if not found[index]:
-                raise ValueError(
-                    'bandwidth="median" needs two different points in each batch entry, and there '
-                    "are none. Give the kernel a number as its bandwidth."
-                )
+
+        def look_further() -> None:
+            for index in [] if found.all() else (found == 0).nonzero()[:, 0].tolist():
+                entry = points[index] if counted is None else points[index][counted[index]]
+                found[index] = medians(_across_the_whole(entry, chosen[index, 0]), None, family)[0]
+                if not found[index]:
+                    raise ValueError(
+                        'bandwidth="median" needs two different points in each batch entry, and '
+                        "there are none. Give the kernel a number as its bandwidth."
+                    )
+
+        inspect(points, "median", look_further)
+        found = found.where(found != 0, math.nan)
         if family == GAUSSIAN:
             found = (found / math.sqrt(2)).where(usable, 1)
         return [found.to(given.dtype).reshape(given.shape[:-2])]
@@ -89,3 +99,8 @@ class _Median(Inspection, Operation):
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
         return [arguments[0].new_empty(arguments[0].shape[:-2])]
+
+
+class _CountedMedian(_Median):
+    schema = "counted_median_bandwidth(Tensor points, Tensor? counted, int family)"
+    synchronises = True

@@ -22,6 +22,7 @@ from .problems import (
     Paths,
     Wanted,
 )
+from .torch_internals import is_lazy
 
 INDEX_LIMIT = 2**31
 _NO_INPUT = 0, 0, 1, 0, 0, 0, 0, False
@@ -29,8 +30,7 @@ _NO_INPUT = 0, 0, 1, 0, 0, 0, 0, False
 
 def whole(tensor: Tensor) -> Tensor:
     """The tensor with all its values in its own storage."""
-    # Lazily negated tensors and autograd's lazy zeros do not hold theirs.
-    if tensor.is_neg() or tensor._is_zerotensor():
+    if is_lazy(tensor):
         return tensor.clone()
     reach = tensor.numel()
     if reach and not tensor.is_contiguous():

@@ -12,34 +12,16 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from . import torch_internals
 from .registry import OPERATIONS
+from .torch_internals import are_plain, hidden_derivatives
 
 Maybe = Tensor | None
 
 _LIBRARY = torch.library.Library("kose_ext", "DEF")
 _RESULTS, _PADDING = 5, torch.uint8
-_PLAIN = (Tensor, torch.nn.Parameter)
 # Torch has this tag from 2.8.
 _UNSAFE_IN_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-
-
-def hidden_derivatives() -> bool:
-    """Whether a derivative may be under way that `requires_grad` does not show."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-
-
-def are_plain(tensors: Sequence[Maybe]) -> bool:
-    """Whether they hold their own data and nothing is tracing. Such calls skip the dispatcher,
-    which is slower than a small kernel."""
-    for each in tensors:
-        if each is not None and (
-            type(each) not in _PLAIN
-            or not torch._C._has_storage(each)
-            or each.is_meta
-            or torch._is_functional_tensor(each)
-        ):
-            return False
-    return not torch._C._len_torch_dispatch_stack()
 
 
 def placed(results: Sequence[Maybe], places: Sequence[bool]) -> list[Maybe]:
@@ -48,20 +30,15 @@ def placed(results: Sequence[Maybe], places: Sequence[bool]) -> list[Maybe]:
     return [next(remaining) if place else None for place in places]
 
 
-def may_reuse_saved(*tensors: Maybe) -> bool:
-    """In backward, whether saved tensors may be overwritten with a function of these: the graph is
-    about to be freed, and nothing is tracing."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._autograd._get_current_graph_task_keep_graph()
-        or torch.is_grad_enabled()
-        or hidden_derivatives()
-    ) and are_plain(tensors)
-
-
 def scale_saved(gradient: Tensor, upstream: Tensor) -> Tensor:
     """In backward, a saved gradient times an upstream gradient that has its leading axes."""
-    reuses = may_reuse_saved(gradient, upstream)
+    # It may be overwritten if the graph is about to be freed, and nothing is tracing.
+    reuses = not (
+        torch.compiler.is_compiling()
+        or torch_internals.keeps_graph()
+        or torch.is_grad_enabled()
+        or hidden_derivatives()
+    ) and are_plain((gradient, upstream))
     if upstream.dim():
         upstream = upstream.reshape(*upstream.shape, *[1] * (gradient.dim() - upstream.dim()))
     elif reuses and upstream.is_cpu and upstream.item() == 1:
@@ -120,14 +97,10 @@ class Operation:
             from .traced import apply_in_graph
 
             return apply_in_graph(cls.name, *arguments)
-        if torch._C._are_functorch_transforms_active():
+        if torch_internals.in_transform():
             return cls._transformable.apply(*arguments)
         tensors = arguments[: cls._tensors]
-        if (
-            forward_ad._current_level >= 0
-            or torch._C._get_tracing_state()
-            or not are_plain(tensors)
-        ):
+        if hidden_derivatives() or not are_plain(tensors):
             return cls._eager.apply(*arguments)
         if torch.is_grad_enabled():
             for each in tensors:
@@ -139,13 +112,15 @@ class Operation:
     def _run(cls, *arguments: Any) -> tuple[Tensor, ...]:
         if are_plain(arguments[: cls._tensors]):
             return tuple(cls.compute(*arguments))
-        with torch._C._AutoDispatchBelowAutograd():
+        with torch_internals.below_autograd():
             results = getattr(torch.ops.kose_ext, cls.name)(*arguments)
         return tuple(each for each in results if each.dtype != _PADDING)
 
     @classmethod
     def _apply_as_operator(cls, *arguments: Any) -> Sequence[Tensor]:
         """A direct caller sees every output, so gets copies of those that backward may reuse."""
+        if not (torch.is_grad_enabled() or hidden_derivatives()):  # as in a compiled graph
+            return cls._run(*arguments)
         outputs = cls._eager.apply(*arguments)
         count = cls.differentiable(outputs)
         return *outputs[:count], *(each.clone() for each in outputs[count:])
@@ -154,8 +129,7 @@ class Operation:
         cls.name, signature = cls.schema.split("(", 1)
         cls._tensors = signature.count("Tensor")
         plain, cls._eager, cls._transformable = _functions(cls)
-        # Function.apply only unwraps what torch.func has left behind, and then calls this.
-        cls._apply_plain = super(torch.autograd.Function, plain).apply  # type: ignore[misc]
+        cls._apply_plain = torch_internals.quick_apply(plain)
         OPERATIONS[cls.name] = cls
         _LIBRARY.define(
             f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})",
@@ -215,7 +189,7 @@ def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
     def jvp(ctx: Any, *tangents: Maybe) -> tuple[Maybe, ...]:
         # Torch turns forward mode off here, which would make jacfwd(jacfwd(f)) silently zero. With
         # it back on, this level's own tangents must come off the saved tensors.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with torch_internals.with_forward_mode():
             saved = [
                 t if t is None else forward_ad.unpack_dual(t, level=0).primal
                 for t in ctx.saved_tensors

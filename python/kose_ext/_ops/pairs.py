@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .dispatch import backend_for
-from .operation import Maybe, Operation, hidden_derivatives, placed, scale_saved
+from .operation import Maybe, Operation, placed, scale_saved
 from .problems import Arrays, Pairs, Wanted
+from .torch_internals import hidden_derivatives
 
 _ARRAYS = "Tensor y, Tensor? x, Tensor? u, Tensor? v, Tensor? bandwidths"
 _DERIVATIVES = "Tensor? dy, Tensor? dx, Tensor? du, Tensor? dv"

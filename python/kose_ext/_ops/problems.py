@@ -10,10 +10,11 @@ RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT = 4096
-MOST_AXES = 6  # of the batch, in the CUDA CRPS
 # The CPU's, in the order of `Algorithm` in csrc/cpu/problem.h.
 ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
+MISSING = {"omit": 1, "mask": 2}
+ABSENT = 0, ()  # a layout
 
 # Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
 # those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.
@@ -54,6 +55,19 @@ class Pairs(NamedTuple):
         return self.family == RIESZ and self.parameter == 1 and d == 1
 
 
+class Inputs(NamedTuple):
+    """A loss's tensors, each in a float dtype of its own. These are their shapes once they are
+    arranged, and a vector may then have several axes until they are made flat."""
+
+    y: Tensor  # (..., n, d)
+    x: Tensor  # (..., m, d)
+    u: Tensor | None = None  # y's weights, which broadcast to (..., n)
+    v: Tensor | None = None
+    w: Tensor | None = None  # the case weights, which broadcast to (...)
+    c: Tensor | None = None  # the coordinate weights, which broadcast to (d,)
+    bandwidths: Tensor | None = None  # (count,), in place of the score's parameters
+
+
 class Score(NamedTuple):
     """A whole loss. It has no properties, which the compiler of torch 2.6 cannot follow."""
 
@@ -65,6 +79,13 @@ class Score(NamedTuple):
     reduction: str
     power: float = 0.0  # the inverse multiquadric's
     times: Sequence[float] = ()  # the multiples of the median to average over, if any
+    spread_weight: float = 1.0
+    parts: bool = False
+    dim: int | None = None  # the members' axis, unless the inputs are arranged as they are given
+    over: Sequence[int] = ()  # with `dim`, a vector's axes
+
+    def vector_axes(self) -> int:
+        return max(1, len(self.over))
 
     def both(self) -> bool:
         """Whether x is also paired with itself."""
@@ -73,13 +94,6 @@ class Score(NamedTuple):
     def drops_entries(self) -> bool:
         """Whether an entry with nothing left of its observations is left out of the reduction."""
         return self.nan_policy in ("omit", "mask")
-
-
-class Estimator(NamedTuple):
-    """Of the CRPS that reads its members in place."""
-
-    fair: float  # the U-statistic's share
-    omits: bool  # a NaN member is left out, and a NaN observation gives no gradient
 
 
 MOST_ROW_TABLES = 4096  # float32 holds an index into so many exactly

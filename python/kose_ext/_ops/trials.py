@@ -16,7 +16,6 @@ from .problems import (
     LAPLACIAN,
     RIESZ,
     UNIFORM,
-    Estimator,
     Input,
     Pairs,
     Paths,
@@ -109,11 +108,10 @@ class Maker:
         jacobian = self._draw(shape[0], 2, shape[1], shape[3])
         yield Trial("contraction", self._dtype, "contraction", (pairs, *arrays[:2], jacobian))
 
-    def crps(self, entries: int, n: int, dtype: torch.dtype) -> Iterator[Trial]:
-        """Of members on the first axis, stored in `dtype`."""
-        given = Estimator(1.0, True), self._draw(n, entries).to(dtype).T, self._draw(entries), None
-        yield Trial("crps", dtype, "crps", given)
-        yield Trial("crps gradient", dtype, "crps_gradient", (*given, given[2], [True, True]))
+    def energy(self, entries: int, n: int, d: int, dtype: torch.dtype) -> Trial:
+        """The fused loss, with members on the first axis and stored in `dtype`."""
+        y, x = self._draw(n, entries, d).transpose(0, 1).to(dtype), self._draw(entries, 1, d)
+        return Trial("fused crps" if d == 1 else "fused energy score", dtype, "energy", (y, x))
 
     def median(self, shape: tuple[int, ...], family: int) -> Trial:
         return Trial("median", self._dtype, "median_distances", (self._draw(*shape), None, family))
@@ -149,7 +147,11 @@ def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
         return _FUNCTIONS if thorough else [next(turns)]
 
     for dtype in TOLERANCE:
-        yield from Maker(device, torch.promote_types(dtype, torch.float32)).crps(200, 6, dtype)
+        make = Maker(device, torch.promote_types(dtype, torch.float32))
+        for n in (2, 3, 8, 11, 20, 50) if thorough else (6, 20):
+            yield make.energy(200, n, 1, dtype)
+            if n < 20 and dtype != torch.float64:
+                yield make.energy(2, n, 200, dtype)
     for dtype in torch.float32, torch.float64:
         make = Maker(device, dtype)
         for name, shape in _SHAPES.items():

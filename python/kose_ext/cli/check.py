@@ -34,7 +34,8 @@ _ROUNDS = 5
 def _large_trials(device: torch.device) -> Iterator[Trial]:
     make = Maker(device, torch.float32)
     yield from (make.score(f"{name} {shape}", shape) for name, shape in _TIMED)
-    yield from make.crps(1_000_000, 4, torch.bfloat16)
+    yield make.energy(1_000_000, 4, 1, torch.bfloat16)
+    yield make.energy(8, 4, 100_000, torch.bfloat16)
     yield from make.derivatives((1, 2000, 1000, 3), ENERGY)
     yield make.median((1, 1024, 64), GAUSSIAN)
     yield from make.scans(25_000, 60, 1)

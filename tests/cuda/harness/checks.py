@@ -6,6 +6,7 @@ test_harness.py runs this under each sanitizer, which has to be loaded before Py
 """
 
 import contextlib
+import functools
 import importlib.util
 import itertools
 import math
@@ -17,8 +18,10 @@ import numpy as np
 import pytest
 import torch
 
+import fused_cases
 import kose_ext as kose
 import twins
+from kose_ext._losses import gpu_call
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
@@ -156,7 +159,34 @@ def mixtures(backend):
 
 
 def crps(backend):
-    twins.check_crps_in_place(backend)
+    with mock.patch.object(dispatch, "_cpu", backend):
+        fused_cases.check_crps("cpu")
+    assert launched(backend) == {"crps", "totals", "crps gradients"}
+
+
+def energy(backend):
+    with mock.patch.object(dispatch, "_cpu", backend):
+        fused_cases.check_energy("cpu")
+        fused_cases.check_close_members("cpu")
+    assert launched(backend) == {"energy distances", "energy entries", "totals", "energy gradients"}
+
+
+def unusable_weights(backend):
+    """They are an error while they are looked at, and after that give NaN."""
+    y, x, bad = torch.randn(4, 4, 64).requires_grad_(), torch.randn(4, 64), torch.ones(64)
+    cases = [("crps", "weights", 4), ("crps", "case_weights", 64)]
+    cases += [("energy_score", f"{each}_weights", 4) for each in ("sample", "case")]
+    cases.append(("energy_score", "coordinate_weights", 64))
+    for (name, option, size), how in itertools.product(cases, ["mean", "none"]):
+        for bad[1] in -0.01, math.nan, math.inf:
+            loss = functools.partial(getattr(kose, name), y, x, dim=1, reduction=how)
+            with mock.patch.object(dispatch, "_cpu", backend):
+                with pytest.raises(ValueError, match="not negative"):
+                    loss(**{option: bad[:size]})
+                with mock.patch.object(gpu_call, "inspect"):
+                    value = loss(**{option: bad[:size]}).sum()
+                    assert value.isnan()
+                    assert torch.autograd.grad(value, y)[0].isnan().any()
 
 
 def medians(backend):
@@ -283,6 +313,8 @@ CHECKS = [
     absent_terms,
     mixtures,
     crps,
+    energy,
+    unusable_weights,
     medians,
     ensembles,
     derivatives,
@@ -314,18 +346,18 @@ def main(path, *names):
     module = importlib.util.module_from_spec(specification)
     specification.loader.exec_module(module)
     torch.set_num_threads(1)
-    empty = torch.empty
 
-    def poisoned(*arguments, **options):
+    def poisoned(empty, *arguments, **options):
         """All bits set is a NaN, so a read of scratch or output that was never written shows."""
         tensor = empty(*arguments, **options)
-        tensor.view(-1).view(torch.uint8).fill_(255)
+        tensor.untyped_storage().fill_(255)
         return tensor
 
     with (
         mock.patch.object(torch.cuda, "device", return_value=contextlib.nullcontext()),
         mock.patch.object(torch.cuda, "current_stream", return_value=STREAM),
-        mock.patch.object(torch, "empty", poisoned),
+        mock.patch.object(torch, "empty", functools.partial(poisoned, torch.empty)),
+        mock.patch.object(torch, "empty_like", functools.partial(poisoned, torch.empty_like)),
     ):
         for check in CHECKS:
             if check.__name__ in names or not names:

@@ -16,6 +16,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __noinline__
+#define __grid_constant__
 #define __launch_bounds__(...)
 #define __shared__ static
 
@@ -89,6 +90,8 @@ T __shfl_xor_sync(unsigned mask, T value, int distance) {
   harness::block->warps[threadIdx.x / harness::kWarp].wait();
   return T(lanes[threadIdx.x ^ distance]);
 }
+
+inline float __saturatef(float x) { return x > 0 ? (x < 1 ? x : 1) : 0; }
 
 inline cudaError_t cudaGetLastError() { return cudaSuccess; }
 inline const char* cudaGetErrorString(cudaError_t) { return "invalid configuration"; }

@@ -1,8 +1,9 @@
-// Turns the weights of an entry's points into the coefficients of its pairwise sum S. V is a double
+// Turns the weights of an entry's points into the coefficients of its pairwise sum S. V is a number
 // for one entry, or a vector with an entry in each lane.
 #pragma once
 
 #include "common/ops.h"
+#include "common/score.h"
 
 namespace kose {
 
@@ -20,7 +21,7 @@ struct Tally {
     uneven = O::fma(weight, V(1) - weight, uneven);
   }
 
-  static Tally of_ones(Index count) {
+  static KOSE_INLINE Tally of_ones(Index count) {
     using T = typename O::Scalar;
     return {V(T(count)), V(T(0.5 * count * (count - 1))), V(T(count)), V(0)};
   }
@@ -34,18 +35,30 @@ template <class V>
 struct Coefficients {
   using Mask = decltype(V(0) < V(0));
   V yy, yx, xx;
-  V self_pairs;  // the loss is S plus this,
+  V self_pairs;  // the loss is S plus this, with it and yy times the spread's weight,
   V floor;       // and rounding must not take it below this
   Mask kept;     // whether the entry counts in a sum over the batch
   Mask defined;  // whether it is kept, and has enough points for the estimator
 };
 
 struct Estimator {
-  double fair;
+  double fair, spread_weight;
   bool both, omit, mask;
   double at_zero;  // k(y, y)
   // The loss cannot be negative: for any weights, or where those of y are all equal or zero.
   bool never_negative, never_negative_if_even;
+
+  // The V-statistic is a squared norm, plus a mean distance in the energy score. For β ≤ 1 the fair
+  // energy score is a mean of triangle inequalities.
+  Estimator(int family, double beta, double fair, double spread_weight, bool both, int missing)
+      : fair(fair),
+        spread_weight(spread_weight),
+        both(both),
+        omit(missing == kOmit),
+        mask(missing == kMask),
+        at_zero(family != kRiesz),
+        never_negative(spread_weight <= 1 && fair == 0 && (family == kRiesz || both)),
+        never_negative_if_even(spread_weight <= 1 && family == kRiesz && !both && beta <= 1) {}
 
   template <class V>
   KOSE_INLINE Coefficients<V> operator()(const Tally<V>& y, const Tally<V>& x) const {

@@ -1,0 +1,148 @@
+"""Counts what a step of each fused loss asks of a GPU, without one.
+
+    python -m bench.cuda_counts
+
+The tensors have shapes and no values. Torch's operations are counted as they are dispatched, and
+our own kernels from the plan that the compiled CUDA module gives. It is the second step that is
+counted, forward and backward.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import kose_ext as kose
+from kose_ext._ops import cuda, dispatch
+
+from . import timing
+
+aten = torch.ops.aten
+_ALLOCATING = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided}
+_READING = {aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.nonzero}
+_ALIGNED = 256  # an address, as torch's allocator gives them
+# The kernels that go through the whole of the call's tensors. The rest touch only scratch memory.
+_PASSES = {"crps", "crps gradients", "energy distances", "energy gradients"}
+GLOBE, PLACES = (721, 1440), {"first": 0, "second": 1, "last": -1}
+
+
+class Counts(NamedTuple):
+    launches: int
+    synchronisations: int
+    traffic: float  # bytes, over those of reading the inputs once and writing the gradient
+    memory: float  # all that is allocated beside the gradient, over the inputs
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = self.reads = self.moved = self.allocated = 0
+
+    def __torch_dispatch__(
+        self, operator: Any, _: Any, given: Any = (), options: Any = None
+    ) -> Any:
+        if operator.namespace == "kose_ext":
+            with self:
+                key = torch._C.DispatchKey.CompositeExplicitAutograd
+                return operator._op_dk(key, *given, **options or {})
+        if operator.overloadpacket in _READING:
+            self.reads += 1
+            return False if given[0].dtype == torch.bool else 1.0
+        results = operator(*given, **options or {})
+        if not operator.is_view:
+            self.allocated += _bytes(results)
+            if operator.overloadpacket not in _ALLOCATING:
+                self.launches, self.moved = self.launches + 1, self.moved + _bytes((given, results))
+        return results
+
+
+def _bytes(tensors: Any) -> int:
+    return sum(each.nbytes for each in tree_leaves(tensors) if isinstance(each, Tensor))
+
+
+class _Planner(cuda.Cuda):
+    """It notes what the real module would launch."""
+
+    def __init__(self, counter: _Counter) -> None:
+        super().__init__(cuda.module())
+        self._counter, self._bytes = counter, 0
+
+    def ensemble_score(self, call: Any, *arrays: Any) -> None:
+        self._bytes = _bytes(arrays)
+        super().ensemble_score(call, *arrays)
+
+    def _address(self, tensor: Tensor | None) -> int:
+        return 0 if tensor is None else _ALIGNED
+
+    def _run(self, name: str, call: Any, *arguments: Any) -> None:
+        scratch, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)
+        self._counter.launches += len(launches)
+        self._counter.allocated += scratch
+        self._counter.moved += 2 * scratch + self._bytes * sum(a in _PASSES for a, _ in launches)
+
+
+class Step(NamedTuple):
+    name: str
+    loss: Callable[..., Tensor]
+    shape: tuple[int, ...]  # the observations'
+    members: int
+    weights: dict[str, tuple[int, ...]]
+    nan_policy: str
+    most_launches: int
+
+
+def steps(members: int = 4) -> Iterator[Step]:
+    weights = {"case_weights": (10**7,)}
+    yield Step(
+        '`crps`, 2 × 40 million, case weights, `"omit"`',
+        kose.crps,
+        (4, 10**7),
+        2,
+        weights,
+        "omit",
+        4,
+    )
+    area, shape = (GLOBE[0], 1), (8, 70, *GLOBE)
+    yield Step(
+        "The weather recipe's `crps`", kose.crps, shape, members, {"case_weights": area}, "mask", 4
+    )
+    weights = {"coordinate_weights": area}
+    yield Step("Its `energy_score`", kose.energy_score, shape, members, weights, "mask", 5)
+
+
+def counted(step: Step, dtype: torch.dtype, place: int) -> Counts:
+    place, shape = place % (len(step.shape) + 1), step.shape
+    y = torch.empty((*shape[:place], step.members, *shape[place:]), dtype=dtype, device="meta")
+    x = torch.empty(shape, dtype=dtype, device="meta")
+    weights = {name: torch.empty(each, device="meta") for name, each in step.weights.items()}
+    options = {"dim": place, "nan_policy": step.nan_policy, **weights}
+    if step.loss is kose.energy_score:
+        options["over"] = [k for k in range(y.dim()) if k != place][-2:]
+    counter = _Counter()
+    with mock.patch.object(dispatch, "_PORTABLE", _Planner(counter)), counter:
+        for _ in range(2):
+            counter.launches = counter.reads = counter.moved = counter.allocated = 0
+            torch.autograd.grad(step.loss(y.requires_grad_(), x, **options), y)
+    inputs = _bytes((y, x, weights))
+    memory = (counter.allocated - y.nbytes) / inputs
+    return Counts(counter.launches, counter.reads, counter.moved / (inputs + y.nbytes), memory)
+
+
+def main() -> None:
+    titles = ["Launches", "Synchronisations", "Bytes over the minimum", "Extra memory"]
+    print(timing.header(["The worst, with members first, second or last", *titles]))
+    for step, dtype in itertools.product(steps(), (torch.float32, torch.bfloat16)):
+        worst = Counts(*map(max, *(counted(step, dtype, each) for each in PLACES.values())))
+        memory = f"{math.ceil(1e4 * worst.memory) / 100}%"
+        name = f"{step.name}, {str(dtype).removeprefix('torch.')}"
+        print(timing.row([name, *worst[:2], f"{worst.traffic:.2f}", memory]))
+
+
+if __name__ == "__main__":
+    main()

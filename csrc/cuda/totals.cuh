@@ -1,0 +1,106 @@
+// The way from the entries' scores to the loss: each block sums its own, and one block sums those.
+#pragma once
+
+#include "common/estimator.h"
+#include "cuda/strided.cuh"
+
+namespace kose {
+
+// An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
+constexpr double kWeightRounding = 1e-6;
+
+// Of some case weights, or coordinate weights.
+template <class T>
+struct Range {
+  T least = 0, largest = 0;
+
+  // Gives the weight to use. A NaN goes on to spoil what it multiplies.
+  KOSE_INLINE T admit(T weight) {
+    least = ::fmin(least, weight);
+    largest = ::fmax(largest, weight);
+    return weight < 0 ? 0 : weight;
+  }
+  KOSE_INLINE bool usable() const {
+    return least >= -T(kWeightRounding) * largest && largest < INFINITY;
+  }
+};
+
+struct Greatest {
+  template <class T>
+  static KOSE_INLINE T combine(T a, T b) {
+    return greater(a, b);
+  }
+};
+
+template <class T>
+__device__ __forceinline__ Range<T> across_warp(Range<T> range) {
+  T ends[] = {-range.least, range.largest};
+  across_team<Greatest>(ends, kWarp);
+  return {-ends[0], ends[1]};
+}
+
+// In the order of the slots from kValues. All but `kept` are NaN where they are not defined.
+enum Part : int { kValuePart, kSkillPart, kSpreadPart, kKeptPart, kParts };
+
+template <class T>
+struct Totals {
+  T sums[kParts] = {};
+  Range<T> weights;
+
+  template <class Other>
+  KOSE_INLINE void add(const Totals<Other>& other) {
+    for (int k = 0; k < kParts; ++k) sums[k] += other.sums[k];
+    weights = {lesser<T>(weights.least, other.weights.least),
+               greater<T>(weights.largest, other.weights.largest)};
+  }
+};
+
+// The first thread gets the block's. All must call it.
+template <class T>
+__device__ __forceinline__ Totals<double> across_block(Totals<T> own) {
+  __shared__ T shared[kThreads / kWarp][kParts + 2];
+  across_team<Summation>(own.sums, kWarp);
+  own.weights = across_warp(own.weights);
+  __syncthreads();  // the last call's have been read
+  if (lane() == 0) {
+    T* const to = shared[threadIdx.x / kWarp];
+    for (int k = 0; k < kParts; ++k) to[k] = own.sums[k];
+    to[kParts] = own.weights.least, to[kParts + 1] = own.weights.largest;
+  }
+  __syncthreads();
+  Totals<double> all;
+  for (int warp = 0; threadIdx.x == 0 && warp < kThreads / kWarp; ++warp) {
+    const T* const from = shared[warp];
+    all.add(Totals<T>{{from[0], from[1], from[2], from[3]}, {from[kParts], from[kParts + 1]}});
+  }
+  return all;
+}
+
+// What all of a call's kernels know.
+struct Job {
+  Tiling batch;
+  Estimator estimator;
+  bool drops = estimator.omit || estimator.mask;
+  int n, reduce;
+  Index entries, blocks = 0;  // the latter leave a `Totals` each
+  Totals<double>* partials = nullptr;
+
+  Job(const Given& given, int width)
+      : batch(given, width),
+        estimator(kRiesz, given.ensembles.beta, given.ensembles.fair, given.ensembles.spread_weight,
+                  false, given.ensembles.missing),
+        n(given.ensembles.members),
+        reduce(given.ensembles.reduce),
+        entries(std::accumulate(given.ensembles.batch.begin(), given.ensembles.batch.end(),
+                                Index(1), std::multiplies<>())) {}
+
+  KOSE_INLINE double* state() const { return at<double>(batch[slot::kState].address); }
+};
+
+// Writes the reduced results, and in the state's first place what backward is to multiply by.
+void launch_totals(const Launcher&, const Job&);
+
+void launch_crps(const Context&, const Given&);
+void launch_energy(const Context&, const Given&);
+
+}  // namespace kose

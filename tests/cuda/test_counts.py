@@ -1,0 +1,36 @@
+"""What a step of the fused losses asks of a GPU, which can be counted without one."""
+
+import pytest
+import torch
+
+import kose_ext as kose
+from bench import cuda_counts
+from kose_ext._ops import cuda
+
+pytestmark = pytest.mark.skipif(cuda.module() is None, reason="the CUDA kernels were not built")
+
+
+@pytest.mark.parametrize("members", [2, 4, 16])
+@pytest.mark.parametrize("place", cuda_counts.PLACES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_step_is_two_passes_and_never_waits(dtype, place, members):
+    for step in cuda_counts.steps(members):
+        counts = cuda_counts.counted(step, dtype, cuda_counts.PLACES[place])
+        assert counts.launches == step.most_launches
+        assert counts.synchronisations == 0
+        assert 1.4 < counts.traffic <= 1.7
+        assert 0 <= counts.memory <= 0.01
+
+
+def test_a_copy_and_a_read_would_be_counted():
+    def careless(y, x, **options):
+        value = kose.crps(2 * y, x, **options)
+        return value * value.item()
+
+    counts = cuda_counts.counted(
+        next(cuda_counts.steps())._replace(loss=careless), torch.float32, 0
+    )
+    assert counts.launches > 4
+    assert counts.synchronisations == 1
+    assert counts.traffic > 2
+    assert counts.memory > 0.5
