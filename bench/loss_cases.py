@@ -33,6 +33,8 @@ class Case(NamedTuple):
     operations: float = 0  # on single numbers, where arithmetic is what bounds us
     traffic: float = 0  # bytes that must be read and written, where memory is
     shape: tuple[int, ...] = ()  # a loss's (batch, n, m, d)
+    compiles: bool = False  # whether ours is compiled too
+    peer_inputs: Callable[[Tensor], Tensor] | None = None  # makes the peers' from ours
 
 
 def _normal(
@@ -259,6 +261,51 @@ def options() -> Iterator[Case]:
         )
 
 
+def _weather(n: int, missing: float = 0.0, channels_last: bool = False) -> tuple[Tensor, Tensor]:
+    y, x = _normal((2, n, 20, 90, 180), (2, 20, 90, 180), missing=missing)
+    if channels_last:  # as a convolution leaves them
+        y, x = (each.detach().movedim(-3, -1).contiguous().movedim(-1, -3) for each in (y, x))
+    return y.requires_grad_(), x
+
+
+def _contiguous(tensor: Tensor) -> Tensor:
+    return tensor.detach().contiguous().requires_grad_(tensor.requires_grad)
+
+
+def compiled() -> Iterator[Case]:
+    """Our own losses under `torch.compile`, and on `channels_last` fields."""
+    area = torch.linspace(-89, 89, 90).deg2rad().cos().unsqueeze(1)
+    crps = partial(kose.crps, dim=1, case_weights=area)
+    energy = partial(kose.energy_score, dim=1, over=(3, 4), coordinate_weights=area)
+    points = peers.written_out_crps(1, area)
+    for n, target in (2, 1), (4, 1.3), (8, 1.3):
+        name, shape = f"Compiled CRPS, {n} members", (40 * 90 * 180, n, 1, 1)
+        case = Case(name, target, partial(_weather, n), crps, _compiled("pairs", points), lean=True)
+        case = case._replace(shape=shape, compiles=True)
+        yield case
+        eager = {"target": 0.67, "peers": _eager(our_eager_call=crps)}
+        yield case._replace(name=f"{name}, against our eager", **eager)
+        yield case._replace(
+            name=f"CRPS, {n} members, `channels_last`",
+            target=0.8,
+            inputs=partial(_weather, n, channels_last=True),
+            peers=_eager(contiguous=crps),
+            peer_inputs=_contiguous,
+            compiles=False,
+        )
+    case = Case("Compiled energy score, 4 members", 0.67, partial(_weather, 4), energy, _eager(our_eager_call=energy))
+    case = case._replace(shape=(40, 4, 1, 90 * 180), compiles=True)
+    yield case
+    yield case._replace(
+        name="Energy score, 4 members, `channels_last`",
+        target=0.8,
+        inputs=partial(_weather, 4, channels_last=True),
+        peers=_eager(contiguous=energy),
+        peer_inputs=_contiguous,
+        compiles=False,
+    )
+
+
 def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Case:
     found = _eager(cdist=peers.cdist(None), two_Gram_matrices=peers.two_grams)
     if m <= 4 * n:  # beyond that it is mostly the observations' own, which is not needed
@@ -308,7 +355,7 @@ def random_shapes(seed: int) -> Iterator[tuple[int, int, int, int]]:
 
 def sweep(seed: int, count: int) -> Iterator[Case]:
     for _, shape in zip(range(count), random_shapes(seed), strict=False):
-        yield _energy(str(shape), 1, *shape)
+        yield _energy(str(shape), 1.3, *shape)
 
 
-GROUPS = {"samples": samples, "fields": fields, "vectors": vectors, "options": options}
+GROUPS = {"samples": samples, "fields": fields, "vectors": vectors, "options": options, "compiled": compiled}

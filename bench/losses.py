@@ -4,7 +4,6 @@ python -m bench.losses [--sets avx2] [--groups fields sweep] [--seed 1] [--only 
 """
 
 import argparse
-import functools
 import os
 import statistics
 import subprocess
@@ -32,7 +31,7 @@ _ENVIRONMENTS = {
         "TORCHINDUCTOR_CPP_MARCH": "haswell",
     },
 }
-_SWEEP_SHAPES, _SWEEP_MEDIAN = 60, 3
+_SWEEP_SHAPES, _SWEEP_MEDIAN = 60, 4
 _SQUARE = 1024  # a product of this size runs at about the processor's peak
 _AGREEMENT = {"rtol": 2e-3, "atol": 2e-3}
 
@@ -71,18 +70,21 @@ class Result(NamedTuple):
 
 def _runners(case: Case, first: Tensor, second: Tensor) -> Runners:
     """Ours, and the peers that run and agree with it."""
-    leaves = [each for each in (first, second) if each.requires_grad]
     expected = case.ours(first, second).detach()
     upstream = torch.rand_like(expected) if expected.dim() else None
 
-    def step(loss: Loss) -> tuple[Tensor, ...]:
-        value = loss(first, second)
-        return value, *torch.autograd.grad(value, leaves, upstream)
+    def stepping(loss: Loss, *inputs: Tensor) -> Callable[[], tuple[Tensor, ...]]:
+        leaves = [each for each in inputs if each.requires_grad]
+        return lambda: (value := loss(*inputs), *torch.autograd.grad(value, leaves, upstream))
 
-    runners: Runners = {"ours": functools.partial(step, case.ours)}
+    ours = torch.compile(case.ours, fullgraph=True) if case.compiles else case.ours
+    runners: Runners = {"ours": stepping(ours, first, second)}
+    torch.testing.assert_close(runners["ours"]()[0], expected)
+    if case.peer_inputs:
+        first, second = case.peer_inputs(first), case.peer_inputs(second)
     for name, make in case.peers.items():
         try:
-            run = functools.partial(step, loss := make())
+            run = stepping(loss := make(), first, second)
             value = run()[0].detach()
         except Exception as error:
             print(f"{case.name}: {name} did not run: {error!r:.150}", file=sys.stderr)

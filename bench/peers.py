@@ -102,12 +102,17 @@ def written_out_norms(y: Tensor, x: Tensor) -> Tensor:
     return _written_out(y.unbind(-2), x.unbind(-2), lambda delta: delta.norm(dim=-1))
 
 
-def written_out_crps(dim: int) -> Loss:
+def written_out_crps(dim: int, area: Tensor | None = None) -> Loss:
     """Takes the arguments of kose.crps, and computes in float32 as it does."""
 
     def loss(ensemble: Tensor, observation: Tensor) -> Tensor:
         members = [each.float() for each in ensemble.unbind(dim)]
-        return _written_out(members, [observation.float()], torch.abs)
+        if area is None:
+            return _written_out(members, [observation.float()], torch.abs)
+        n, pairs = len(members), itertools.combinations(members, 2)
+        skill = sum((each - observation).abs() for each in members) / n
+        scores = skill - sum((a - b).abs() for a, b in pairs) / (n * (n - 1))
+        return (scores * area).mean() / area.mean()
 
     return loss
 

@@ -59,7 +59,12 @@ template <>
 struct type_caster<Queue>
     : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t, Index, Address> {};
 template <>
-struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {};
+struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {
+  bool load(handle source, bool convert) {
+    value = {};  // for an array that is absent
+    return source.is_none() || TupleCaster::load(source, convert);
+  }
+};
 template <>
 struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int,
                                         std::vector<double>, std::vector<double>, double, double,

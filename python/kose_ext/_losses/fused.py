@@ -3,6 +3,7 @@
 It gives first derivatives in the points, in reverse mode. Anything more goes through `composed`.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,52 +32,47 @@ _CONSTANTS = (
     "bool to_y, bool to_x"
 )
 _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
+_NEITHER = False, False
 _MOST_COPIED = 1 << 18  # weights on the CPU, which may then be changed before backward
 
 
 def loss(given: Given, options: Options) -> Any:
     """A plain eager call that has been checked before goes straight to its plan."""
-    if not torch.compiler.is_compiling() and (plan := _plan_for(given, options)):
-        y, x, *weights = given
-        if torch.is_grad_enabled() and (y.requires_grad or x.requires_grad):
-            return (
-                _record(y, x, weights, plan)
-                if not options.parts
-                else Parts(*_record(y, x, weights, plan))
-            )
+    if torch.compiler.is_compiling() or not _are_ordinary(given, options):
+        return pipeline.loss(_either_form, given, options)
+    y, x, *weights = given
+    wanted = (y.requires_grad, x.requires_grad) if torch.is_grad_enabled() else _NEITHER
+    try:
+        plan = plans.remembered((options, wanted), given, _plan, given, options, wanted)
+    except TypeError:  # an option that has no hash, or one that the checks will refuse again
+        plan = None
+    if plan is None:
+        return pipeline.loss(_either_form, given, options)
+    if wanted == _NEITHER:
         return _packed(plan.forward((*given, None))[:-1])
-    return pipeline.loss(_either_form, given, options)
+    found = _record(y, x, weights, plan)
+    return Parts(*found) if options.parts else found
+
+
+def _are_ordinary(given: Given, options: Options) -> bool:
+    if given[0] is None or given[1] is None or not are_plain(given) or hidden_derivatives():
+        return False
+    for k, each in enumerate(given):
+        if each is not None:
+            learned = k > 1 and each.requires_grad and torch.is_grad_enabled()
+            if learned or each.layout != torch.strided or whole(each) is not each:
+                return False
+    return not isinstance(getattr(options.kernel, "bandwidth", None), Tensor)
+
+
+def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
+    call = check_call(given, options)
+    as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
+    return plans.made(call, wanted, True) if as_given and not options.slices else None
 
 
 def _packed(results: Sequence[Tensor]) -> Loss:
     return results[0] if len(results) == 1 else Parts(*results)
-
-
-def _plan_for(given: Given, options: Options) -> plans.Plan | None:
-    y, x = given[:2]
-    if y is None or x is None or not are_plain(given) or hidden_derivatives():
-        return None
-    recording = torch.is_grad_enabled()
-    for k, each in enumerate(given):
-        if each is not None and (
-            each.layout != torch.strided
-            or whole(each) is not each
-            or (k > 1 and recording and each.requires_grad)
-        ):
-            return None
-    wanted = recording and y.requires_grad, recording and x.requires_grad
-
-    def make() -> plans.Plan | None:
-        call = check_call(given, options)
-        as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
-        return plans.made(call, wanted, True) if as_given and not options.slices else None
-
-    if isinstance(getattr(options.kernel, "bandwidth", None), Tensor):
-        return None
-    try:
-        return plans.remembered((options, wanted), given, make)
-    except TypeError:  # an option that has no hash, or one that the checks will refuse again
-        return None
 
 
 def _either_form(call: Call) -> Loss:
@@ -118,7 +114,10 @@ def _gradients(
     """From the upstream gradients of the score, and of any skill and spread."""
     upstream = upstreams[0]
     # A compiler passes zeros for the parts that were not used.
-    if upstream is not None and all(a is None or (a.is_cpu and not a.any()) for a in upstreams[1:]):
+    alone = len(upstreams) == 1 or all(
+        a is None or (a.is_cpu and not a.any()) for a in upstreams[1:]
+    )
+    if alone and upstream is not None:
         found, ready = kept.taken(state, upstream, wanted)
         if ready:
             return found
@@ -130,7 +129,9 @@ def _gradients(
         leaves = [a if a is None else a.detach() for a in tensors]
         for each, want in zip(leaves, wanted, strict=False):
             each.requires_grad_(want)  # type: ignore[union-attr]
-        found = composed.gradients(lambda *a: _general(score, *a), leaves, upstreams, wanted, False)
+        found = composed.gradients(
+            functools.partial(_general, score), leaves, upstreams, wanted, False
+        )
     return [
         b if b is None else torch.empty_like(a).copy_(b)
         for a, b in zip(tensors, found, strict=False)
@@ -140,23 +141,23 @@ def _gradients(
 def _backward(
     saved: Sequence[Any], score: Score, grads: Arrays, needed: Sequence[bool]
 ) -> Sequence[Maybe]:
-    *tensors, state = saved
-    upstreams = grads[:3] if score.parts else (grads[0], None, None)
-    if all(each is None for each in upstreams):
+    (*tensors, state), upstreams = saved, grads[: 3 if score.parts else 1]
+    given = [each for each in upstreams if each is not None]
+    if not given:
         return None, None
-    if any(needed[2:]) or any(each is not None and is_differentiated(each) for each in upstreams):
-        return composed.gradients(
-            lambda *a: _general(score, *a), tensors, upstreams, needed, torch.is_grad_enabled()
-        )
-    if are_plain((*saved, *upstreams)):
+    if True in needed[2:] or any(map(is_differentiated, given)):
+        again = functools.partial(_general, score)
+        return composed.gradients(again, tensors, upstreams, needed, torch.is_grad_enabled())
+    if are_plain((*saved, *given)):
         return _gradients(tensors, state, upstreams, score, needed[:2])
-    return placed(_ScoreGradient.apply(*saved, *upstreams, *score, *needed[:2]), needed[:2])
+    upstreams = *upstreams, None, None
+    return placed(_ScoreGradient.apply(*saved, *upstreams[:3], *score, *needed[:2]), needed[:2])
 
 
 class _Score(Operation):
     """The loss or its parts, and the state that backward needs."""
 
-    schema = f"score({_INPUTS}, {_CONSTANTS})"
+    schema, pads = f"score({_INPUTS}, {_CONSTANTS})", False
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
@@ -202,6 +203,7 @@ class _ScoreGradient(Operation):
         f"score_gradient({_INPUTS}, Tensor state, Tensor? of_score, Tensor? of_skill, "
         f"Tensor? of_spread, {_CONSTANTS})"
     )
+    pads = False
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
@@ -227,12 +229,11 @@ class _Planned(torch.autograd.Function):
     """`_Score`, less the time that its arguments take to pass."""
 
     @staticmethod
-    def forward(ctx: Any, y: Tensor, x: Tensor, weights: Arrays, plan: plans.Plan) -> Any:
+    def forward(ctx: Any, y: Tensor, x: Tensor, weights: list[Maybe], plan: plans.Plan) -> Any:
         *results, state = plan.forward((y, x, *weights, None))
-        weights = [
-            a.clone() if a is not None and a.is_cpu and a.numel() <= _MOST_COPIED else a
-            for a in weights
-        ]
+        for k, each in enumerate(weights):
+            if each is not None and each.is_cpu and each.numel() <= _MOST_COPIED:
+                weights[k] = each.clone()
         ctx.save_for_backward(y, x, *weights, None, state)
         ctx.score = plan.score
         if len(results) == 1:

@@ -10,14 +10,14 @@ changes no bit of any result.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._ops.operation import Maybe
 from .._ops.torch_internals import keeps_graph
 
+_NONE = None, None
 _MODERATE = 2.0**64  # float32 holds a scale of this size, and leaves room for its products
 
 
@@ -35,7 +35,7 @@ class Kept(NamedTuple):
     owed: float  # what they must still be multiplied by, beside the upstream gradient
     guess: Guess | None  # if they are halves,
     made_for: float  # and what it was when they were made
-    shapes: Sequence[Sequence[int]]  # unreduced: the sizes and strides of each with its batch first
+    views: Sequence[Any]  # unreduced: the sizes and strides of each, arranged
     defined: Maybe  # unreduced: the entries that did not drop out
 
     def hang_on(self, state: Tensor) -> None:
@@ -44,28 +44,26 @@ class Kept(NamedTuple):
 
 def taken(state: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> tuple[Sequence[Maybe], bool]:
     """The gradients times `upstream`, and True; or any memory that they may be made in, and False."""
-    again = keeps_graph()
-    kept: Kept | None = vars(state).get("kept") if again else vars(state).pop("kept", None)
-    if (
-        kept is None
-        or (wanted[0] and kept.gradients[0] is None)
-        or (wanted[1] and kept.gradients[1] is None)
-    ):
-        return (None, None), False
-    scale = 1.0 if kept.shapes else upstream.item() * kept.owed
-    if kept.guess and scale != kept.made_for:
-        kept.guess.scale = scale if is_moderate(scale) else 1.0
-        return (None, None) if again else kept.gradients, False
-    if kept.defined is not None:
-        upstream = upstream.where(kept.defined, 0)
-    found: list[Maybe] = []
-    for k, each in enumerate(kept.gradients):
-        if each is not None and wanted[k]:
-            each = each.clone() if again else each
-            if kept.shapes:
-                view = torch.as_strided(each, *kept.shapes[k])
-                view.mul_(upstream[..., None, None])
-            elif scale != kept.made_for:
-                each.mul_(scale)
-        found.append(each if wanted[k] else None)
+    again, held = keeps_graph(), vars(state)
+    if (kept := held.get("kept") if again else held.pop("kept", None)) is None:
+        return _NONE, False
+    (to_y, to_x), owed, guess, made_for, views, defined = kept
+    if (wanted[0] and to_y is None) or (wanted[1] and to_x is None):
+        return _NONE, False
+    found, scale = (
+        [to_y if wanted[0] else None, to_x if wanted[1] else None],
+        1.0 if views else upstream.item() * owed,
+    )
+    if guess and scale != made_for:
+        guess.scale = scale if is_moderate(scale) else 1.0
+        return _NONE if again else found, False
+    if again or views or scale != made_for:
+        upstream = upstream if defined is None else upstream.where(defined, 0)
+        for k, each in enumerate(found):
+            if each is not None:
+                each = found[k] = each.clone() if again else each
+                if views:
+                    each.as_strided(*views[k]).mul_(upstream[..., None, None])
+                elif scale != made_for:
+                    each.mul_(scale)
     return found, True

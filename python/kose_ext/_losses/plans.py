@@ -21,7 +21,9 @@ _MOST_PLANS = 1024
 _plans: dict[tuple[Any, ...], Any] = {}
 
 
-def remembered(constants: Any, tensors: Arrays, make: Callable[[], _Found]) -> _Found:
+def remembered(
+    constants: Any, tensors: Arrays, make: Callable[..., _Found], *arguments: Any
+) -> _Found:
     layouts = [a if a is None else (a.shape, a.stride(), a.dtype, a.device) for a in tensors]
     key = constants, dispatch.backend_for(layouts[0][3]), *layouts  # type: ignore[index]
     try:
@@ -29,7 +31,7 @@ def remembered(constants: Any, tensors: Arrays, make: Callable[[], _Found]) -> _
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
-    found = _plans[key] = make()
+    found = _plans[key] = make(*arguments)
     return found
 
 
@@ -47,6 +49,8 @@ def made(call: Call, wanted: Sequence[bool], forward: bool) -> Plan | None:
 
 def plan_for(tensors: Arrays, score: Score, wanted: Sequence[bool], forward: bool) -> Plan | None:
     constants = *(tuple(each) if type(each) is list else each for each in score), *wanted, forward
-    return remembered(
-        constants, tensors, lambda: made(Call.of(Inputs(*tensors), score), wanted, forward)
-    )
+    return remembered(constants, tensors, _made_for, tensors, score, wanted, forward)
+
+
+def _made_for(tensors: Arrays, score: Score, *rest: Any) -> Plan | None:
+    return made(Call.of(Inputs(*tensors), score), *rest)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .ensembles import layout, plain_energy
+from .ensembles import Layout, layout, plain_energy
 from .native import Native, _Call, check_sizes, whole
-from .problems import ABSENT, DTYPES, MISSING, Arrays, Score
+from .problems import DTYPES, MISSING, Arrays, Score
 
 _ROLES, _CASE_WEIGHTS = 13, 8
 # Those of y, x, their weights, their two gradients, the values and their parts.
@@ -23,7 +23,13 @@ class ScoreCall(NamedTuple):
     family: int
     parameters: Sequence[float]
     options: tuple[Any, ...]
-    layouts: list[tuple[Any, ...]]
+    layouts: list[Layout]
+    cases: Tensor | None = None  # what multiplies each entry
+
+    def times(self, cases: Tensor | None) -> "ScoreCall":
+        layouts = list(self.layouts)
+        layouts[_CASE_WEIGHTS] = layout(cases, self.sizes[0])
+        return self._replace(layouts=layouts, cases=cases)
 
 
 def score_call(
@@ -44,7 +50,8 @@ def score_call(
                 f"Expected float tensors on the CPU that suit points of shape {tuple(y.shape)}, not "
                 f"a {each.dtype} one of shape {tuple(each.shape)} on {each.device}."
             )
-    layouts, shapes = [ABSENT] * _ROLES, (*points, (*batch, n), (*batch, m), *points, *[batch] * 4)
+    layouts: list[Layout] = [None] * _ROLES
+    shapes = *points, (*batch, n), (*batch, m), *points, *[batch] * 4
     for place, each, shape in zip(_PLACES, (*arrays, *gradients, *results), shapes, strict=False):
         layouts[place] = layout(each, shape)
     estimator = score.fair, score.spread_weight, score.both(), score.parts
@@ -53,21 +60,16 @@ def score_call(
     return ScoreCall(is_double, (batch, n, m, d), score.family, score.parameters, options, layouts)
 
 
-def _arguments(
-    call: ScoreCall, arrays: Arrays, cases: Tensor | None, *rest: float
-) -> tuple[Any, ...]:
-    addresses, layouts = [0] * _ROLES, call.layouts
+def _arguments(call: ScoreCall, arrays: Arrays, *rest: float) -> tuple[Any, ...]:
+    is_double, sizes, family, parameters, options, layouts, cases = call
+    addresses = [0] * _ROLES
     for place, each in zip(_PLACES, arrays, strict=False):
         if each is not None:
             addresses[place] = each.data_ptr()
     if cases is not None:
-        layouts = list(layouts)
-        addresses[_CASE_WEIGHTS], layouts[_CASE_WEIGHTS] = (
-            cases.data_ptr(),
-            layout(cases, call.sizes[0]),
-        )
-    problem = *call.sizes, call.family, call.parameters, *call.options, *rest
-    return (call.is_double, torch.get_num_threads(), 0, 0), problem, layouts, addresses
+        addresses[_CASE_WEIGHTS] = cases.data_ptr()
+    problem = *sizes, family, parameters, *options, *rest
+    return (is_double, torch.get_num_threads(), 0, 0), problem, layouts, addresses
 
 
 class Cpu(Native):
@@ -77,7 +79,6 @@ class Cpu(Native):
         self,
         call: ScoreCall,
         arrays: Arrays,
-        cases: Tensor | None = None,
         scales: Tensor | None = None,
         factor: float = 1,
         half_scale: float = 1,
@@ -88,11 +89,11 @@ class Cpu(Native):
         every result, and `half_scale` gradients that are halves, before they are rounded."""
         held = scales if scales is None else _Call(scales)
         address = 0 if held is None else held.read(scales, call.sizes[3:], torch.float64)
-        return self.module.score(*_arguments(call, arrays, cases, address, factor, half_scale))
+        return self.module.score(*_arguments(call, arrays, address, factor, half_scale))
 
     def score_work(self, call: ScoreCall, arrays: Arrays) -> list[list[float]]:
         """Each algorithm's counts of work, which are empty where it cannot be used."""
-        return self.module.score_work(*_arguments(call, arrays, None, 0, 1, 1))
+        return self.module.score_work(*_arguments(call, arrays, 0, 1, 1))
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         """The median non-zero distance among the first `counts` points of each entry of

@@ -12,7 +12,7 @@ from .. import _lib
 from . import sorted_line, sorted_median
 from .ensembles import EnsembleCall, layout, state_size
 from .native import Native, _Call, _PairCall
-from .problems import ABSENT, GAUSSIAN, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
+from .problems import GAUSSIAN, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
 from .trials import TOLERANCE, small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
@@ -66,7 +66,7 @@ class Cuda(Native):
             layout(each, call.problem[0] if each is not None and each.dim() else ())
             for each in outputs[:4]
         ]
-        layouts += ABSENT, layout(upstream, call.problem[0])
+        layouts += None, layout(upstream, call.problem[0])
         addresses = [self._address(each) for each in (y, x, u, w, c, *outputs, *gradients)]
         self._run(
             "ensemble_score", call, call.problem, call.inputs + layouts + call.gradients, addresses

@@ -16,7 +16,7 @@ Backend = Cpu | cuda.Cuda | Portable
 
 _VECTOR_SET = chosen_set()
 _cpu: Backend = Cpu(_lib.load(_VECTOR_SET)) if _VECTOR_SET else Portable()
-_PORTABLE = Portable()
+_PORTABLE, _CPU = Portable(), torch.device("cpu")
 
 
 @functools.cache
@@ -25,7 +25,7 @@ def _for_gpu(device: torch.device) -> Backend:
 
 
 def backend_for(device: torch.device) -> Backend:
-    if device.type == "cpu":
+    if device == _CPU or device.type == "cpu":  # the type is slow to ask for
         return _cpu
     return _for_gpu(device) if device.type == "cuda" else _PORTABLE
 

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .problems import ABSENT, DTYPES, MISSING, RIESZ, Inputs, Score
+from .problems import DTYPES, MISSING, RIESZ, Inputs, Score
 
 _MOST_AXES, _MOST_MEMBERS, _MOST_LONG_MEMBERS = 6, 64, 16
 _SHORTEST = 64  # coordinates, below which a warp's sums over its lanes are most of its work
 _MOST_TILES, _LONGEST_STRIDE = 2**31, 2**32
 _REDUCE = {"mean": 0, "sum": 1, "none": 2}
+
+Layout = tuple[int, tuple[int, ...]] | None  # a dtype and strides, unless the array is absent
 
 
 def _vector(inputs: Inputs, score: Score) -> Sequence[int]:
@@ -49,9 +51,9 @@ def state_size(inputs: Inputs, score: Score) -> int:
     return 1 + (math.prod(batch) * (3 + n * (n + 1) // 2) if _vector(inputs, score) else 0)
 
 
-def layout(tensor: Tensor | None, shape: Sequence[int], skipped: int = 0) -> tuple[Any, ...]:
+def layout(tensor: Tensor | None, shape: Sequence[int], skipped: int = 0) -> Layout:
     if tensor is None:
-        return ABSENT
+        return None
     return DTYPES[tensor.dtype], (0,) * skipped + tensor.expand(shape).stride()
 
 
@@ -61,8 +63,8 @@ class EnsembleCall(NamedTuple):
     is_double: bool
     device: torch.device
     problem: tuple[Any, ...]
-    inputs: list[tuple[Any, ...]]  # the layouts of y, x and the three weights
-    gradients: list[tuple[Any, ...]]
+    inputs: list[Layout]  # the layouts of y, x and the three weights
+    gradients: list[Layout]
 
     @staticmethod
     def of(inputs: Inputs, score: Score, gradients: Sequence[Tensor | None]) -> "EnsembleCall":

@@ -53,6 +53,7 @@ class Operation:
     name: ClassVar[str]
     schema: ClassVar[str]
     synchronises: ClassVar[bool] = False  # and so must be left out of a CUDA graph
+    pads: ClassVar[bool] = True  # its results; one that no batched gradient reaches need not
     _tensors: ClassVar[int]
     _apply_plain: ClassVar[Any]
     _eager: ClassVar[Any]
@@ -131,13 +132,14 @@ class Operation:
         plain, cls._eager, cls._transformable = _functions(cls)
         cls._apply_plain = torch_internals.quick_apply(plain)
         OPERATIONS[cls.name] = cls
-        _LIBRARY.define(
-            f"{cls.schema} -> ({', '.join(['Tensor'] * _RESULTS)})",
-            tags=_UNSAFE_IN_GRAPHS if cls.synchronises else (),
-        )
-        _LIBRARY.impl(cls.name, _fixed_length(cls.compute), "CompositeExplicitAutograd")
-        _LIBRARY.impl(cls.name, _fixed_length(cls._apply_as_operator), "Autograd")
-        torch.library.register_fake(f"kose_ext::{cls.name}", _fixed_length(cls.fake), lib=_LIBRARY)
+        results = f"({', '.join(['Tensor'] * _RESULTS)})" if cls.pads else "Tensor[]"
+        tags = _UNSAFE_IN_GRAPHS if cls.synchronises else ()
+        _LIBRARY.define(f"{cls.schema} -> {results}", tags=tags)
+        functions = cls.compute, cls._apply_as_operator, cls.fake
+        compute, apply, fake = map(_fixed_length, functions) if cls.pads else functions
+        _LIBRARY.impl(cls.name, compute, "CompositeExplicitAutograd")
+        _LIBRARY.impl(cls.name, apply, "Autograd")
+        torch.library.register_fake(f"kose_ext::{cls.name}", fake, lib=_LIBRARY)
 
 
 def _fixed_length(function: Callable[..., Sequence[Tensor]]) -> Callable[..., tuple[Tensor, ...]]:

@@ -14,7 +14,6 @@ SERVER_LIMIT = 4096
 ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
 MISSING = {"omit": 1, "mask": 2}
-ABSENT = 0, ()  # a layout
 
 # Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
 # those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.
