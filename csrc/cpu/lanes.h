@@ -127,7 +127,11 @@ Total sum_blocks(const Problem& problem, int threads, double cycles) {
   const Pairs& pairs = problem.pairs;
   const Index bytes = (pairs.n + pairs.m) * pairs.d * sizeof(Vec<T>);
   Index vectors = 1;
-  while (vectors < kMostVectors && 2 * vectors * bytes <= kBlockBytes) vectors *= 2;
+  // Planes that are read in place need no room, and longer blocks cost less to find.
+  const bool in_place = problem[kY].stride() == 1 && problem[kY].first.dtype == kDtype<T> &&
+                        problem[kY].axes.back().size >= 16 * kMostVectors * kLanes<T>;
+  while (vectors < kMostVectors && 2 * vectors * bytes <= kBlockBytes * (in_place ? 4 : 1))
+    vectors *= 2;
   const Index capacity = lesser(vectors * kLanes<T>, round_up(pairs.batch, kLanes<T>));
   const Index length = capacity * ceil_div(kCyclesPerTask, 1 + Index(vectors * cycles));
 

@@ -71,7 +71,7 @@ Planes<T>::Planes(const Problem& problem, Role role, Index capacity)
       capacity_(capacity),
       // An odd number of vectors, so that a column does not crowd one cache set.
       pitch_((capacity / kLanes<T> | 1) * kLanes<T>),
-      planes_(points_ * d_ * pitch_),
+      planes_(points_ * d_ * pitch_ + kLanes<T>),  // a fill may go a vector beyond its run
       by_entry_(points_ * d_ * capacity) {}
 
 template <class T>
@@ -116,8 +116,12 @@ template <class T>
 Plane<const T> Planes<T>::load(const Block& block) {
   const Plane<T> plane = target(block);
   if (plane.data == planes_.data() && !holds_shared_) {
+    // A weight for each latitude, say, comes in runs too short to repay a call.
+    const bool fills = points_ * d_ == 1 && array_.stride() == 0 && array_.first.as<T>();
     array_.for_each_run(block.first, block.count, [&](Index begin, Index count, Elements origin) {
-      copy<true>(origin, count, plane.at(begin));
+      if (!fills) return copy<true>(origin, count, plane.at(begin));
+      const Vec<T> only(*origin.as<T>());
+      for (Index k = 0; k < count; k += kLanes<T>) kose::store(plane.at(begin + k), only);
     });
     holds_shared_ = array_.is_shared();
     const Index end = holds_shared_ ? capacity_ : round_up(block.count, kLanes<T>);

@@ -49,53 +49,51 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
                            Index count) const {
   using V = Vec<T>;
   using O = Ops<V>;
-  const Index size = given.size(), vectors = ceil_div(count, kLanes<T>);
-  const Index first_masking = problem.first_masking();
-  // The last vector is padded with missing coordinates.
-  T row[kPiece];
-  std::fill(row + count, row + vectors * kLanes<T>, T(NAN));
-  V low[kPiece / kLanes<T>], high[kPiece / kLanes<T>];
-  V scales[kPiece / kLanes<T>];  // NaN for a coordinate that is missing
-  std::fill_n(low, vectors, V(T(INFINITY)));
-  std::fill_n(high, vectors, V(-T(INFINITY)));
-  if (problem.scales) {
-    read(problem.scales + first, 1, count, row);
-  } else {
-    std::fill_n(row, count, T(1));
-  }
-  for (Index v = 0; v < vectors; ++v) scales[v] = load(row + v * kLanes<T>);
-
-  const auto fetch = [&](Index i) -> const T* {
-    const Elements from = given[i] + first * given.step(i);
-    if (from.as<T>() && given.step(i) == 1 && count % kLanes<T> == 0) return from.as<T>();
-    read(from, given.step(i), count, row);
-    return row;
-  };
-  for (Index i = problem.scales ? 0 : first_masking; i < size; ++i) {
-    const T* const point = fetch(i);
-    for (Index v = 0; v < vectors; ++v) {
-      const V value = load(point + v * kLanes<T>);
-      low[v] = O::select(value < low[v], value, low[v]);
-      high[v] = O::select(value > high[v], value, high[v]);
-      if (i >= first_masking) scales[v] = O::select(value == value, scales[v], value);
-    }
-  }
-  for (Index v = 0; v < vectors; ++v)
-    low[v] = problem.scales ? shared_offset(low[v], high[v]) : V(0);
-  const auto put = [&](T* to, auto vector) {
-    const Index whole = count / kLanes<T>;
-    for (Index v = 0; v < whole; ++v) store(to + v * kLanes<T>, vector(v));
-    if (whole < vectors)
-      std::copy_n(to_lanes<T>(vector(whole)).data(), count % kLanes<T>, to + whole * kLanes<T>);
-  };
+  const Index size = given.size(), first_masking = problem.first_masking(), d = d_;
+  T *const to = &points_[first], *const scales = &scales_[first];
+  if (problem.scales) read(problem.scales + first, 1, count, scales);
+  // A row that needs converting is stretched where it then lies.
+  const Buffer<const T*> rows(size);
   for (Index i = 0; i < size; ++i) {
-    const T* const point = fetch(i);
-    put(&points_[i * d_ + first], [&](Index v) {
-      return O::keep(scales[v] == scales[v], (load(point + v * kLanes<T>) - low[v]) * scales[v]);
-    });
+    const Elements from = given[i] + first * given.step(i);
+    rows[i] = given.step(i) == 1 ? from.as<T>() : nullptr;
+    if (rows[i]) continue;
+    read(from, given.step(i), count, to + i * d);
+    rows[i] = to + i * d;
   }
-  put(&scales_[first], [&](Index v) { return O::keep(scales[v] == scales[v], scales[v]); });
-  return std::any_of(scales, scales + vectors, [](V each) { return xsimd::any(each == each); });
+
+  // All the points go side by side, so that each number comes from memory once.
+  const T* const* const from = rows.data();
+  const bool weighted = bool(problem.scales);
+  typename V::batch_bool_type any_left(false);
+  const auto column = [&](Index c, auto there, auto get, auto put) __attribute__((always_inline)) {
+    V low = V(T(INFINITY)), high = -low;
+    for (Index i = weighted ? 0 : first_masking; i < size; ++i) {
+      const V value = get(from[i] + c);
+      low = O::select(value < low, value, low);
+      high = O::select(value > high, value, high);
+      if (i >= first_masking) there = there && value == value;
+    }
+    const V offset = weighted ? shared_offset(low, high) : V(0);
+    const V scale = O::keep(there, weighted ? get(scales + c) : V(1));
+    for (Index i = 0; i < size; ++i)
+      put(to + i * d + c, O::keep(there, (get(from[i] + c) - offset) * scale));
+    put(scales + c, scale);
+    any_left = any_left || there;
+  };
+  const Index rest = count % kLanes<T>;
+  for (Index c = 0; c < count - rest; c += kLanes<T>) {
+    column(
+        c, !decltype(any_left)(false), [](const T* at) { return load(at); },
+        [](T* at, V value) { store(at, value); });
+  }
+  if (rest) {
+    column(
+        count - rest, lane_numbers<T>() < V(T(rest)),
+        [=](const T* at) { return load_part(at, rest); },
+        [=](T* at, V value) { std::copy_n(to_lanes<T>(value).data(), rest, at); });
+  }
+  return xsimd::any(any_left);
 }
 
 template <class T>
