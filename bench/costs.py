@@ -20,8 +20,9 @@ from scipy import optimize
 
 from kose_ext import _lib
 from kose_ext._ops import dispatch
-from kose_ext._ops.cpu import Cpu, score_call
-from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
+from kose_ext._ops.cpu import Cpu
+from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Inputs, Score
+from kose_ext._ops.scores import ScoreCall
 
 from . import timing
 
@@ -85,17 +86,31 @@ def _random_call(generator: random.Random) -> tuple[str, tuple]:
     parameters = [{RIESZ: 1.0, GAUSSIAN: d**0.5, LAPLACIAN: float(d)}[family]]
     score = Score("mmd2" if both else "kernel_score", family, parameters, 1.0, "propagate", "sum")
     description = f"{score.loss}, family {family}, {(batch, n, m, d)}, {dtype}, gradients {wanted}"
-    return description, (score, (y, x, None, None), gradients)
+    return description, (score, Inputs(y, x), gradients)
+
+
+def prepared(score: Score, inputs: Inputs, gradients: list) -> tuple[ScoreCall, tuple]:
+    """The arguments of `Cpu.score`, for a reduced loss."""
+    state = torch.empty(Cpu.state_size(inputs, score), dtype=torch.float64)
+    rest = *gradients, state, None, torch.empty(()), None, None, None
+    return ScoreCall.of(score, inputs, rest), (*inputs, *rest)
+
+
+def work_of(kernels: Cpu, call: ScoreCall, arrays: tuple) -> list[list[float]]:
+    """Each algorithm's counts of work, which are empty where it cannot be used."""
+    addresses = [0 if each is None else each.data_ptr() for each in arrays]
+    context = call.is_double, 1, 0, 0
+    return kernels.module.score_work(context, call.problem, call.layouts, addresses)
 
 
 def _trial(kernels: Cpu, description: str, call: tuple) -> Trial:
-    arguments = score_call(*call), (*call[1], *call[2])
+    arguments = prepared(*call)
 
     def run(algorithm: int) -> None:
         kernels.module.force_algorithm(algorithm)
         kernels.score(*arguments)
 
-    batch, counts = len(call[1][0]), kernels.score_work(*arguments)
+    batch, counts = len(call[1][0]), work_of(kernels, *arguments)
     work = {k: batch * np.array(each) for k, each in enumerate(counts) if each}
     runners = {k: partial(run, k) for k in [-1, *work]}
     run(-1)

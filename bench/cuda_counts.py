@@ -53,7 +53,7 @@ class _Counter(TorchDispatchMode):
                 return operator._op_dk(key, *given, **options or {})
         if operator.overloadpacket in _READING:
             self.reads += 1
-            return False if given[0].dtype == torch.bool else 1.0
+            return True if given[0].dtype == torch.bool else 1.0
         results = operator(*given, **options or {})
         if not operator.is_view:
             self.allocated += _bytes(results)
@@ -73,12 +73,10 @@ class _Planner(cuda.Cuda):
         super().__init__(cuda.module())
         self._counter, self._bytes = counter, 0
 
-    def ensemble_score(self, call: Any, *arrays: Any) -> None:
+    def score(self, call: Any, arrays: Any, guess: float = 1.0) -> None:
         self._bytes = _bytes(arrays)
-        super().ensemble_score(call, *arrays)
-
-    def _address(self, tensor: Tensor | None) -> int:
-        return 0 if tensor is None else _ALIGNED
+        addresses = [0 if each is None else _ALIGNED for each in arrays]
+        self._run("score", call, call.problem, call.layouts, addresses, guess)
 
     def _run(self, name: str, call: Any, *arguments: Any) -> None:
         scratch, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)

@@ -2,9 +2,9 @@
 
     python -m bench.cuda_paths [--arch 80]
 
-It needs nvcc and nvdisasm, but no GPU. The count is that of the way once around a kernel's loop
-over tiles that has the most ordinary instructions, less those that are for unusual calls. So where the compiled code
-does not show which branch a call takes, the dearer one is counted.
+It needs nvcc and nvdisasm, but no GPU. Of the ways once around a kernel's loop over tiles, it
+counts the one with the most ordinary instructions and the fewest for unusual calls. So where the
+compiled code does not show which branch a call takes, the dearer one is counted.
 """
 
 import argparse

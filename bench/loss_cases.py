@@ -293,7 +293,13 @@ def compiled() -> Iterator[Case]:
             peer_inputs=_contiguous,
             compiles=False,
         )
-    case = Case("Compiled energy score, 4 members", 0.67, partial(_weather, 4), energy, _eager(our_eager_call=energy))
+    case = Case(
+        "Compiled energy score, 4 members",
+        0.67,
+        partial(_weather, 4),
+        energy,
+        _eager(our_eager_call=energy),
+    )
     case = case._replace(shape=(40, 4, 1, 90 * 180), compiles=True)
     yield case
     yield case._replace(
@@ -358,4 +364,10 @@ def sweep(seed: int, count: int) -> Iterator[Case]:
         yield _energy(str(shape), 1.3, *shape)
 
 
-GROUPS = {"samples": samples, "fields": fields, "vectors": vectors, "options": options, "compiled": compiled}
+GROUPS = {
+    "samples": samples,
+    "fields": fields,
+    "vectors": vectors,
+    "options": options,
+    "compiled": compiled,
+}

@@ -66,19 +66,9 @@ struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {
   }
 };
 template <>
-struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, Index, Index, Index, int,
-                                        std::vector<double>, std::vector<double>, double, double,
-                                        double, bool, bool, int, Address, double, double> {};
-template <>
-struct type_caster<Ensembles> : TupleCaster<Ensembles, std::vector<Index>, std::vector<Index>, int,
-                                            double, double, double, int, int> {};
-template <>
-struct type_caster<Total> {
-  static constexpr auto name = const_name("tuple");
-  static handle cast(Total total, return_value_policy, handle) {
-    return make_tuple(total.sum, total.kept, total.skill, total.spread).release();
-  }
-};
+struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, std::vector<Index>, Index, Index,
+                                        int, std::vector<double>, std::vector<double>, double,
+                                        double, double, bool, int, int> {};
 }  // namespace pybind11::detail
 
 PYBIND11_MODULE(_native, module) {
@@ -90,13 +80,12 @@ PYBIND11_MODULE(_native, module) {
   module.def("lindley_tangent", planned(lindley_tangent), without_gil);
   module.def("lindley_adjoint", planned(lindley_adjoint), without_gil);
   module.def("simulate_queue", planned(simulate_queue), without_gil);
-  if (!score) {
+  module.def("score", planned(score), without_gil);
+  if (!median_distance) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
-    module.def("ensemble_score", planned(ensemble_score), without_gil);
     return;
   }
-  module.def("score", score, without_gil);
   module.def("median_distance", median_distance, without_gil);
   module.def("force_algorithm", force_algorithm);
   module.def("score_work", score_work);

@@ -1,70 +1,68 @@
-// A whole loss in one call, on arrays of any strides and float dtype. Only the CPU backends have
-// these operations: they are weak symbols, which are null in the CUDA module. gpu.h has its own.
+// A whole loss in one call, on arrays of any strides and float dtype.
 #pragma once
 
 #include <array>
-#include <optional>
 #include <vector>
 
 #include "common/backend.h"
 
+// A weak symbol, which is null in the CUDA module.
 #define KOSE_CPU_ONLY __attribute__((weak))
 
 namespace kose {
 
-// Strides count elements: one for each batch axis, then for points and coordinates where it has
-// them.
+// A loss's arrays. From the upstream gradient on they have the batch's shape, or are one number
+// where the loss is reduced. The last three are its parts: the score is skill − ½ spread_weight ·
+// spread, and `kKept` is an entry's case weight, or zero if it drops out.
+namespace slot {
+// clang-format off
+enum Slot : int {
+  kY, kX, kU, kV, kCaseWeights, kCoordinateWeights, kBandwidths,
+  kGradY, kGradX, kState, kUpstream, kValues, kSkill, kSpread, kKept, kSlots
+};
+// clang-format on
+}  // namespace slot
+
+// Strides count elements: one for each batch axis, one for the points, and one for each axis of a
+// vector. Any that are left off are zero. The bandwidths lie along the points' axis.
 struct Layout {
   int dtype;
   std::vector<Index> strides;
-};
 
-// A score's arrays. From the case weights on they have the batch's shape. The last three are its
-// parts: the score is skill − ½ spread_weight · spread, and `kKept` is zero for an entry that drops
-// out, and otherwise its case weight.
-// clang-format off
-enum Role : int {
-  kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, kValues, kSkill, kSpread, kKept,
-  kRoles
+  Index stride(std::size_t axis) const { return axis < strides.size() ? strides[axis] : 0; }
 };
-// clang-format on
-using Layouts = std::array<Layout, kRoles>;
-using Addresses = std::array<Address, kRoles>;  // null for an array that is absent
+using Layouts = std::array<Layout, slot::kSlots>;
+using Addresses = std::array<Address, slot::kSlots>;  // null for an array that is absent
 
 // What a NaN leaves out: nothing, its point, or if it is in an observation its coordinate of all
 // the entry's points. With `both`, every point is an observation.
 enum Missing : int { kPropagate = 0, kOmit = 1, kMask = 2 };
+enum Reduce : int { kMean = 0, kSum = 1, kEach = 2 };
+
+// An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
+constexpr double kWeightRounding = 1e-6;
 
 // The kernel score of y against x, or with `both` their squared MMD.
 struct Score {
-  std::vector<Index> batch;
-  Index n, m, d;
+  std::vector<Index> batch, vector;  // their shapes
+  Index n, m;
   int family;
-  std::vector<double> parameters;  // β, or the bandwidths to average over, or none for the median
-  std::vector<double> times;       // the multiples of the median to average over, if any
-  double power;                    // the inverse multiquadric's
-  double fair;                     // the U-statistic's share of the estimator
-  double spread_weight;            // multiplies the term between the points of y
-  bool both, parts;
-  int missing;        // a Missing
-  Address scales;     // (d,) doubles that multiply the coordinates, if any
-  double factor;      // multiplies every result
-  double half_scale;  // also multiplies gradients that are halves, and changes nothing else
+  // β, or the bandwidths to average over, or none for the median. An array of bandwidths replaces
+  // as many of these.
+  std::vector<double> parameters;
+  std::vector<double> times;  // the multiples of the median to average over, if any
+  double power;               // the inverse multiquadric's
+  double fair;                // the U-statistic's share of the estimator
+  double spread_weight;       // multiplies the term between the points of y
+  bool both;
+  int missing;  // a Missing
+  int reduce;   // a Reduce
 };
 
-// Sums over the entries, less those that are left without observations.
-struct Total {
-  double sum;            // of their losses times their case weights
-  double kept;           // of their case weights
-  double skill, spread;  // like `sum`, if the parts are wanted
-};
-
-// Each entry's loss and its gradients in y and x, all times its case weight, into the arrays that
-// are present. Backward passes its upstream gradient as case weights, which may then be negative:
-// only the gradients are meaningful then. Nothing is returned if a point's weight is unusable, or a
-// median has no two different points to take.
-KOSE_CPU_ONLY std::optional<Total> score(const Context&, const Score&, const Layouts&,
-                                         const Addresses&);
+// Forward fills the results, and leaves in the state's doubles what backward needs. Backward is the
+// call with an upstream gradient, and fills the gradients. cpu/loss.cpp and gpu.h say what each
+// backend takes, what its state holds, and what it does with unusable weights.
+void score(const Context&, const Score&, const Layouts&, const Addresses&, double guess);
 
 // The median non-zero distance among (n, d) contiguous points, in the family's norm. It is zero if
 // there is none, and NaN if a coordinate is not finite.

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
+#include <stdexcept>
 
 namespace kose {
 
@@ -17,6 +17,53 @@ Elements Array::locate(Index entry) const {
     if (k) entry /= axes[k].size;
   }
   return first + offset;
+}
+
+Axes::Axes(const std::vector<Index>& sizes, std::size_t first, const Layout& y) {
+  for (std::size_t k = 0; k < sizes.size(); ++k) {
+    if (sizes[k] != 1) axes_.push_back({first + k, sizes[k]});
+  }
+  // An axis that y is broadcast along goes outermost.
+  const auto key = [&](Axis axis) { return std::uint64_t(y.stride(axis.number) - 1); };
+  std::sort(axes_.begin(), axes_.end(), [&](Axis a, Axis b) {
+    return key(a) != key(b) ? key(a) > key(b) : a.number < b.number;
+  });
+}
+
+Index Axes::count() const {
+  Index count = 1;
+  for (Axis axis : axes_) count *= axis.size;
+  return count;
+}
+
+Array Axes::array(Address address, const Layout& layout) const {
+  Array array{{address, Dtype(layout.dtype)}, {}};
+  for (Axis axis : axes_) {
+    const Index stride = layout.stride(axis.number);
+    if (array.axes.empty() || array.stride() != axis.size * stride) array.axes.push_back({1, 0});
+    array.axes.back() = {array.axes.back().size * axis.size, stride};
+  }
+  if (array.axes.empty()) array.axes = {{1, 0}};
+  return array;
+}
+
+Axes Axes::spanned_by(const Layout& a, const Layout& b) const {
+  Axes own = *this;
+  const auto spare = [&](Axis axis) {
+    return axis.size && !a.stride(axis.number) && !b.stride(axis.number);
+  };
+  own.axes_.erase(std::remove_if(own.axes_.begin(), own.axes_.end(), spare), own.axes_.end());
+  return own;
+}
+
+Layout Axes::dense(Dtype dtype) const {
+  Layout layout{dtype, {}};
+  Index stride = 1;
+  for (auto axis = axes_.rbegin(); axis != axes_.rend(); stride *= axis++->size) {
+    layout.strides.resize(greater(layout.strides.size(), axis->number + 1));
+    layout.strides[axis->number] = stride;
+  }
+  return layout;
 }
 
 Problem::Problem(const Pairs& given, const Arrays& in, const Arrays& gradient, Address value,
@@ -34,52 +81,47 @@ Problem::Problem(const Pairs& given, const Arrays& in, const Arrays& gradient, A
   set(kValues, value, 1, 1);
 }
 
-Problem::Problem(const Score& score, const Layouts& layouts, const Addresses& addresses)
-    : pairs{1,          score.n, score.m, score.d, score.family,
-            kMedian,    0,       1,       1,       double(score.both),
-            score.power},
-      parts(score.parts),
-      factor(score.factor),
-      scales{score.scales, kFloat64} {
+Problem::Problem(const Score& score, const Axes& batch, const Axes& vector, const Layouts& layouts,
+                 const Addresses& addresses)
+    : pairs{batch.count(),      score.n,    score.m, vector.count(), score.family, kMedian, 0, 1, 1,
+            double(score.both), score.power},
+      parts(addresses[slot::kSkill]) {
+  const std::size_t rank = score.batch.size();
+  std::vector<double> parameters = score.parameters;
+  if (const Layout& given = layouts[slot::kBandwidths]; addresses[slot::kBandwidths]) {
+    read({addresses[slot::kBandwidths], Dtype(given.dtype)}, given.stride(rank), parameters.size(),
+         parameters.data());
+    for (double each : parameters) {
+      if (!(each > 0 && std::isfinite(each))) throw Refusal();
+    }
+  }
   const int degree = score.family == kLaplacian ? 1 : 2;  // of a length in ρ
-  if (!score.parameters.empty()) pairs.parameter = score.parameters[0];
-  if (score.parameters.size() > 1) {
-    const auto [low, high] = std::minmax_element(score.parameters.begin(), score.parameters.end());
+  if (!parameters.empty()) pairs.parameter = parameters[0];
+  if (parameters.size() > 1) {
+    const auto [low, high] = std::minmax_element(parameters.begin(), parameters.end());
     pairs.parameter = std::sqrt(*low) * std::sqrt(*high);
-    for (double each : score.parameters) mixture.add(std::pow(pairs.parameter / each, degree));
+    for (double each : parameters) mixture.add(std::pow(pairs.parameter / each, degree));
   }
   for (double each : score.times) mixture.add(std::pow(each, -degree));
   estimator.emplace(score.family, pairs.parameter, score.fair, score.spread_weight, score.both,
                     score.missing);
 
-  const std::size_t rank = score.batch.size();
-  const auto stride = [&](int role, std::size_t axis) {
-    return axis < layouts[role].strides.size() ? layouts[role].strides[axis] : 0;
+  const auto take = [&](int role, int which, bool has_coordinates) {
+    if (!addresses[which]) return;
+    Array& array = arrays[role] = batch.array(addresses[which], layouts[which]);
+    array.point = layouts[which].stride(rank), array.step = 1;
+    if (!has_coordinates || pairs.d == 1) return;
+    const Array coordinates = vector.array(addresses[which], layouts[which]);
+    if (coordinates.axes.size() > 1) throw std::invalid_argument("A vector needs one stride.");
+    array.step = coordinates.stride();
   };
-  std::vector<std::size_t> order(rank);
-  std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(), [&](std::size_t a, std::size_t b) {
-    // An axis that y is broadcast along goes outermost.
-    return std::uint64_t(stride(kY, a) - 1) > std::uint64_t(stride(kY, b) - 1);
-  });
-  for (Index size : score.batch) pairs.batch *= size;
-  for (int role = 0; role < kRoles; ++role) {
-    if (!addresses[role]) continue;
-    Array& array = arrays[role];
-    array.first = {addresses[role], Dtype(layouts[role].dtype)};
-    if (role == kGradY || role == kGradX) array.first.half_scale = float(score.half_scale);
-    for (std::size_t axis : order) {
-      const Array::Axis next{score.batch[axis], stride(role, axis)};
-      if (next.size == 1) continue;
-      if (array.axes.empty() || array.stride() != next.size * next.stride)
-        array.axes.push_back({1, 0});
-      array.axes.back() = {array.axes.back().size * next.size, next.stride};
-    }
-    if (array.axes.empty()) array.axes = {{1, 0}};
-    array.point = stride(role, rank);
-    array.step =
-        pairs.d > 1 && layouts[role].strides.size() > rank + 1 ? stride(role, rank + 1) : 1;
+  for (int set : {kY, kX}) {
+    take(set, slot::kY + set, true);
+    take(kU + set, slot::kU + set, false);
+    take(kGradY + set, slot::kGradY + set, true);
   }
+  for (int k = 0; score.reduce == kEach && kValues + k < kRoles; ++k)
+    take(kValues + k, slot::kValues + k, false);
 }
 
 Origins Problem::locate(Index entry) const {

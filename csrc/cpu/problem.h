@@ -10,6 +10,21 @@
 
 namespace kose {
 
+// A problem's arrays. From the case weights on they have the batch's shape.
+// clang-format off
+enum Role : int {
+  kY, kX, kU, kV, kGradY, kGradX, kGradU, kGradV, kCaseWeights, kValues, kSkill, kSpread, kKept,
+  kRoles
+};
+// clang-format on
+
+// Sums over the entries, less those that are left without observations.
+struct Total {
+  double sum;            // of their losses times their case weights
+  double kept;           // of their case weights
+  double skill, spread;  // like `sum`, if the parts are wanted
+};
+
 // Entries are numbered in the order of y's memory. Each array has the batch's axes in that order,
 // merged as far as its own strides allow, so that an awkward one does not cut up the others.
 struct Array {
@@ -43,6 +58,27 @@ struct Array {
   }
 };
 
+// The axes of the batch, or of a vector, from the outermost in y's memory to the innermost.
+class Axes {
+ public:
+  // Their sizes, and the number of the first among a layout's axes.
+  Axes(const std::vector<Index>& sizes, std::size_t first, const Layout& y);
+
+  Index count() const;  // of the places that they span
+  Array array(Address, const Layout&) const;
+  // Those that one of these arrays changes along.
+  Axes spanned_by(const Layout&, const Layout& = {}) const;
+  // Of an array that has just these axes, in this order and with no gaps.
+  Layout dense(Dtype) const;
+
+ private:
+  struct Axis {
+    std::size_t number;
+    Index size;
+  };
+  std::vector<Axis> axes_;  // but for those of size 1
+};
+
 // Where one entry starts in each array.
 using Origins = std::array<Elements, kRoles>;
 
@@ -57,7 +93,8 @@ struct Problem {
   std::array<Array, kRoles> arrays;
 
   Problem(const Pairs&, const Arrays& in, const Arrays& gradient, Address value, Dtype);
-  Problem(const Score&, const Layouts&, const Addresses&);
+  // Its case weights and scales are left for the caller to prepare.
+  Problem(const Score&, const Axes& batch, const Axes& vector, const Layouts&, const Addresses&);
 
   const Array& operator[](Role role) const { return arrays[role]; }
   Origins locate(Index entry) const;
@@ -75,7 +112,7 @@ struct Problem {
 
 constexpr double kMedian = 0;
 
-// Thrown for input that `score` returns nothing for.
+// Thrown for weights or a bandwidth that are unusable, or a median with no two different points.
 struct Refusal {};
 
 inline Total& operator+=(Total& total, Total part) {
@@ -86,7 +123,9 @@ inline Total& operator+=(Total& total, Total part) {
 enum Algorithm : int { kCrpsLanes, kPairLanes, kLine, kNarrow, kWide, kDifferences, kProducts };
 constexpr int kAlgorithms = 7;
 
-// These write the entries' values and gradients.
+// These write each entry's loss and its gradients, all times its case weight. If that is an
+// upstream gradient it may be negative, and only the gradients are meaningful then.
+Total solve(const Context&, const Problem&);
 template <class T>
 Total score_entry(const Problem&, Index entry, int threads);
 template <class T>

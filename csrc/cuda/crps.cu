@@ -211,7 +211,7 @@ void launch_way(const Context& context, const Given& given) {
 }  // namespace
 
 void launch_crps(const Context& context, const Given& given) {
-  const int n = given.ensembles.members;
+  const int n = int(given.score.n);
   if (n > kMostMembers) throw std::invalid_argument("The CUDA CRPS was given too many members.");
   if (context.is_double) return launch_way<OnlyCareful<double>>(context, given);
   if (given.addresses[slot::kU]) return launch_way<OnlyCareful<float>>(context, given);

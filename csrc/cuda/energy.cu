@@ -53,7 +53,7 @@ struct EnergyJob : Job {
   Seen* seen = nullptr;    // (entries, pieces)
 
   EnergyJob(const Given& given, int width)
-      : Job(given, 1), vector(given, width, &batch), beta(given.ensembles.beta) {
+      : Job(given, 1), vector(given, width, &batch), beta(given.score.parameters.at(0)) {
     const Index rounds = ceil_div(vector.grid.tiles, kWarp);
     const Index wanted = splits_for(entries, kBusyThreads / kWarp, rounds / kFewestTilesEach);
     piece_tiles = kWarp * lesser(ceil_div(rounds, wanted), kMostTilesEach);
@@ -371,10 +371,10 @@ __global__ void __launch_bounds__(kThreads) energy_gradients_kernel(EnergyJob jo
 }  // namespace
 
 void launch_energy(const Context& context, const Given& given) {
-  if (context.is_double || given.ensembles.members > kMostLongMembers) {
+  if (context.is_double || given.score.n > kMostLongMembers) {
     throw std::invalid_argument("The CUDA energy score takes up to 16 members, in float32.");
   }
-  with_members(given.layouts[slot::kY].dtype, given.ensembles.members, [&](auto tag) {
+  with_members(given.layouts[slot::kY].dtype, int(given.score.n), [&](auto tag) {
     using Members = typename decltype(tag)::type;
     EnergyJob job(given, Members::kWidth);
     job.y_lies = Members::lie(job.vector.grid, job.vector[slot::kY], job.n);

@@ -158,14 +158,11 @@ struct Strided {
 
 // A call's arrays as the host was given them.
 struct Given {
-  const Ensembles& ensembles;
-  const std::array<Layout, slot::kSlots>& layouts;
-  const std::array<Address, slot::kSlots>& addresses;
+  const Score& score;
+  const Layouts& layouts;
+  const Addresses& addresses;
 
-  Index stride(int which, std::size_t axis) const {
-    const std::vector<Index>& strides = layouts[which].strides;
-    return addresses[which] && axis < strides.size() ? strides[axis] : 0;
-  }
+  Index stride(int which, std::size_t axis) const { return layouts[which].stride(axis); }
 };
 
 // All of a call's arrays on one grid: the batch's axes, or a vector's.
@@ -176,8 +173,8 @@ struct Tiling {
   // For a vector's, `outer` is the batch's.
   Tiling(const Given& given, int width, const Tiling* outer = nullptr) {
     const bool of_vector = outer;
-    const std::size_t rank = given.ensembles.batch.size(), first = of_vector ? rank + 1 : 0;
-    const std::vector<Index>& shape = of_vector ? given.ensembles.vector : given.ensembles.batch;
+    const std::size_t rank = given.score.batch.size(), first = of_vector ? rank + 1 : 0;
+    const std::vector<Index>& shape = of_vector ? given.score.vector : given.score.batch;
     std::vector<std::size_t> order(shape.size());
     std::iota(order.begin(), order.end(), first);
     // An axis that y is broadcast along goes outermost.

@@ -34,11 +34,15 @@ void launch_totals(const Launcher& launch, const Job& job) {
   launch("totals", totals_kernel<double>, 1, job);
 }
 
-void ensemble_score(const Context& context, const Ensembles& ensembles,
-                    const std::array<Layout, slot::kSlots>& layouts,
-                    const std::array<Address, slot::kSlots>& addresses) {
-  const Given given{ensembles, layouts, addresses};
-  ensembles.vector.empty() ? launch_crps(context, given) : launch_energy(context, given);
+void score(const Context& context, const Score& score, const Layouts& layouts,
+           const Addresses& addresses, double) {
+  if (score.family != kRiesz || score.both || score.m != 1 || addresses[slot::kV]) {
+    throw std::invalid_argument("The fused CUDA loss is the energy score of one observation.");
+  }
+  const Given given{score, layouts, addresses};
+  const bool numbers =
+      std::all_of(score.vector.begin(), score.vector.end(), [](Index size) { return size == 1; });
+  numbers ? launch_crps(context, given) : launch_energy(context, given);
 }
 
 }  // namespace kose

@@ -6,9 +6,6 @@
 
 namespace kose {
 
-// An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
-constexpr double kWeightRounding = 1e-6;
-
 // Of some case weights, or coordinate weights.
 template <class T>
 struct Range {
@@ -87,12 +84,12 @@ struct Job {
 
   Job(const Given& given, int width)
       : batch(given, width),
-        estimator(kRiesz, given.ensembles.beta, given.ensembles.fair, given.ensembles.spread_weight,
-                  false, given.ensembles.missing),
-        n(given.ensembles.members),
-        reduce(given.ensembles.reduce),
-        entries(std::accumulate(given.ensembles.batch.begin(), given.ensembles.batch.end(),
-                                Index(1), std::multiplies<>())) {}
+        estimator(kRiesz, given.score.parameters.at(0), given.score.fair, given.score.spread_weight,
+                  false, given.score.missing),
+        n(int(given.score.n)),
+        reduce(given.score.reduce),
+        entries(std::accumulate(given.score.batch.begin(), given.score.batch.end(), Index(1),
+                                std::multiplies<>())) {}
 
   KOSE_INLINE double* state() const { return at<double>(batch[slot::kState].address); }
 };

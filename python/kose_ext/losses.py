@@ -60,8 +60,8 @@ def kernel_score(
             "mask" leaves out of an entry the coordinates that are NaN in its observations.
         reduction: "mean", "sum" or "none", over the batch axes.
         spread_weight: Multiplies the term between the samples. The score is proper only at 1.
-        parts: True gives the named tuple `(score, skill, spread, weight)`, reduced alike. `skill` is
-            −2 E k(y, x) and `spread` −2 E k(y, y′), which for `Riesz` are the mean distances.
+        parts: True gives the named tuple `(score, skill, spread, weight)`, reduced alike. `skill`
+            is −2 E k(y, x) and `spread` −2 E k(y, y′), which for `Riesz` are the mean distances.
             `weight` is what "mean" divides by, so that batches or ranks can be combined.
 
     Returns:

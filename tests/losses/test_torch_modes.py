@@ -11,8 +11,9 @@ from torch.testing import assert_close
 import kose_ext as kose
 from kose_ext import reference
 from kose_ext._ops import dispatch
-from kose_ext._ops.cpu import Cpu
+from kose_ext._ops.cpu import Cpu, State
 from kose_ext._ops.portable import Portable
+from kose_ext._ops.problems import Score
 from kose_ext._ops.registry import OPERATIONS
 
 # Each takes the module to use and one (2, 5, 2) tensor, from which it makes all its inputs.
@@ -288,27 +289,13 @@ def test_opcheck(device, name):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
     terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, [1.0, 2.0], 15
-    score = (
-        "kernel_score",
-        1,
-        [0.7, 2.0],
-        1.0,
-        "omit",
-        "mean",
-        0.0,
-        [],
-        0.5,
-        True,
-        None,
-        [],
-        True,
-        True,
-    )
+    score = *Score("kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0, [], 0.5, True), True, True
+    state, upstream = new(len(State._fields), grad=False), new(grad=False)
     given = *arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), new(3, grad=False), None
     arguments = {
         "score": (*given, *score),
         "raising_score": (*given, *score[:4], "raise", *score[5:]),
-        "score_gradient": (*arrays(False), *[None] * 3, *new(2, grad=False), None, None, *score),
+        "score_gradient": (*arrays(False), *[None] * 3, state, upstream, None, None, *score),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),

@@ -10,10 +10,11 @@ from torch.testing import assert_close
 import fused_cases
 import kose_ext as kose
 import twins
+from bench import costs
 from kose_ext import reference
 from kose_ext._ops import dispatch
-from kose_ext._ops.cpu import score_call
-from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Score
+from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Inputs, Score
+from kose_ext._ops.registry import OPERATIONS
 
 # (batch, n, m, d) that each algorithm can take, around the edges of its vectors, blocks and pieces.
 SMALL = [(19, 2, 1, 1), (9, 7, 3, 2), (35, 5, 18, 7)]
@@ -91,8 +92,8 @@ def test_the_shapes_reach_their_algorithm(cpu_kernels):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     for k, algorithm in enumerate(ALGORITHMS):
         for shape in SHAPES[algorithm]:
-            arrays = *points(*shape), None, None
-            assert cpu_kernels.score_work(score_call(score, arrays), arrays)[k]
+            arguments = costs.prepared(score, Inputs(*points(*shape)), [None, None])
+            assert costs.work_of(cpu_kernels, *arguments)[k]
 
 
 @pytest.mark.parametrize("dtype", twins.DTYPES, ids=str)
@@ -305,6 +306,6 @@ def test_the_median_distance(each_backend, family, dtype):
 )
 def test_arrays_that_do_not_fit_never_reach_the_native_code(cpu_kernels, spoil):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
-    arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), None
-    with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|storage|size"):
-        cpu_kernels.score(score_call(score, arrays), arrays)
+    arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), *[None] * 4
+    with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|must be|storage|size"):
+        OPERATIONS["score"].compute(*arrays, *score, False, False)

@@ -11,27 +11,15 @@ _Input: TypeAlias = tuple[int, int, int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int, int, int]
 _LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
 _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]] | None]
-_Ensembles: TypeAlias = tuple[Sequence[int], Sequence[int], int, float, float, float, int, int]
 _Floats: TypeAlias = Sequence[float]
+_Shape: TypeAlias = Sequence[int]
 _Score: TypeAlias = tuple[
-    Sequence[int],
-    int,
-    int,
-    int,
-    int,
-    _Floats,
-    _Floats,
-    float,
-    float,
-    float,
-    bool,
-    bool,
-    int,
-    int,
-    float,
-    float,
+    _Shape, _Shape, int, int, int, _Floats, _Floats, float, float, float, bool, int, int
 ]
 
+def score(
+    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, guess: float, /
+) -> _LaunchPlan: ...
 def pair_sums(
     context: _Context, pairs: _Pairs, given: _Arrays, gradient: _Arrays, value: int, /
 ) -> _LaunchPlan: ...
@@ -72,14 +60,8 @@ def mixed_pair_sums(
     /,
 ) -> _LaunchPlan: ...
 def distances(context: _Context, pairs: _Pairs, given: _Arrays, out: int, /) -> _LaunchPlan: ...
-def ensemble_score(
-    context: _Context, ensembles: _Ensembles, layouts: _Layouts, addresses: _Arrays, /
-) -> _LaunchPlan: ...
 
 # Only in the CPU modules: csrc/common/score.h.
-def score(
-    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, /
-) -> tuple[float, float, float, float] | None: ...
 def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
 def force_algorithm(algorithm: int, /) -> None: ...
 def score_work(

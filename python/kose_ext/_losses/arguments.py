@@ -80,13 +80,14 @@ class Call(NamedTuple):
 
     def flattened(self) -> "Call":
         inputs = self.flat()
-        return Call(inputs, inputs, Score(*tuple(self.score)[:-2]), self.dtype)
+        fields: Any = tuple(self.score)[:-2]  # less `dim` and `over`
+        return Call(inputs, inputs, Score(*fields), self.dtype)
 
     def gradients(self, dtypes: Sequence[torch.dtype | None]) -> list[Tensor | None]:
         """How those of y and x will lie, arranged."""
         y, x = (
             torch.empty_like(a, dtype=b, device="meta")
-            for a, b in zip(self.given, dtypes, strict=False)
+            for a, b in zip(self.given[:2], dtypes, strict=True)
         )
         found = zip(_arranged(Inputs(y, x), self.score), dtypes, strict=False)
         return [each if dtype else None for each, dtype in found]
@@ -213,7 +214,8 @@ def _score(
         parameters = multiplied(kernel)
     estimator = float(options.unbiased), options.nan_policy, options.reduction
     rest = getattr(kernel, "power", 0.0), times, float(options.spread_weight), options.parts
-    return Score(options.loss, kernel._family, parameters, *estimator, *rest, dim, over), bandwidths
+    fields: Any = options.loss, kernel._family, parameters, *estimator, *rest, dim, over
+    return Score(*fields), bandwidths
 
 
 def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
@@ -240,7 +242,7 @@ def _arranged(given: Inputs, score: Score) -> Inputs:
         point_sets(names, as_vectors(y, score), as_vectors(x, score))  # which says so
     if (n < 2 or (score.both() and x.shape[-2] < 2)) and score.fair:
         raise ValueError(
-            f"The unbiased estimator needs at least two points in {names[0] if n < 2 else names[1]}. "
+            f"The unbiased estimator needs at least two points in {names[0 if n < 2 else 1]}. "
             f"As (..., points, d), {names[0]} has shape {tuple(as_vectors(y, score).shape)} and "
             f"{names[1]} {tuple(as_vectors(x, score).shape)}. Add points, or pass unbiased=False."
         )
@@ -258,12 +260,12 @@ def check_call(given: Given, options: Options) -> Call:
     y, x, dtype = _points(options.loss, given[0], given[1])
     all_names = *names[2:], "case_weights", "coordinate_weights"
     u, v, w, c = (_weights(name, each, y) for name, each in zip(all_names, given[2:], strict=True))
-    dim, over = None, []
+    roles: tuple[int | None, list[int]] = None, []
     if options.dim is not None or options.loss == "crps":
-        dim, over = Axes(names, y.shape, options.dim, options.over).roles
+        roles = Axes(names, y.shape, options.dim, options.over).roles
     elif batch := point_sets(names, y, x)[2]:
         y, x = _expanded(y, batch), _expanded(x, batch)
-    score, bandwidths = _score(options, y, dim, over)
+    score, bandwidths = _score(options, y, *roles)
     inputs = Inputs(y, x, u, v, w, c, bandwidths)
     return Call(inputs, _arranged(inputs, score), score, dtype)
 

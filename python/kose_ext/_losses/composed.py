@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._ops.operation import Maybe, placed
 from .._ops.pairs import Terms, pair_sums
-from .._ops.problems import RIESZ, Score, Setting
+from .._ops.problems import RIESZ, Arrays, Inputs, Score, Setting
 from .._ops.torch_internals import hidden_derivatives
 from .arguments import Call, Loss, Parts
 from .coordinates import checked_weights
@@ -45,20 +45,22 @@ def loss(formula: Formula, call: Call) -> Loss:
     return Parts(finished(value), finished(skill), finished(spread), weight.to(call.dtype))
 
 
+def general(score: Score, *tensors: Any) -> Sequence[Tensor]:
+    """The fused operator's results, from its arguments."""
+    found = loss(from_pair_sums, Call.of(Inputs(*tensors), score))
+    return [found] if isinstance(found, Tensor) else found
+
+
 def gradients(
-    function: Callable[..., Sequence[Tensor]],
-    tensors: Sequence[Maybe],
-    upstreams: Sequence[Maybe],
-    needed: Sequence[bool],
-    recording: bool,
+    score: Score, tensors: Arrays, upstreams: Arrays, needed: Sequence[bool], recording: bool
 ) -> list[Maybe]:
-    """In backward, those of results that are computed again. They may be differentiated in turn."""
+    """In backward, those of the results, computed again. They may be differentiated in turn."""
     with torch.enable_grad():
         # Fresh views keep each gradient apart, where one input was made from another.
         views: list[Any] = [None if each is None else each.view_as(each) for each in tensors]
         leaves = [view for view, need in zip(views, needed, strict=False) if need]
-        used = [(a, b) for a, b in zip(function(*views), upstreams, strict=False) if b is not None]
-        results, given = zip(*used, strict=True)
+        pairs = zip(general(score, *views), upstreams, strict=False)
+        results, given = zip(*((a, b) for a, b in pairs if b is not None), strict=True)
         found = torch.autograd.grad(
             results, leaves, given, create_graph=recording, materialize_grads=True
         )
@@ -146,10 +148,10 @@ def from_pair_sums(
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
     terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power, times)
-    value = own * within(y) if own else 0
+    sums = [share * within(side) for side, share in ((y, own), (x, both)) if share]
     if between:
-        value = value + pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms)
-    return (value + within(x) if both else value).to(y.points.dtype)
+        sums.append(pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms))
+    return sum(sums[1:], sums[0]).to(y.points.dtype)
 
 
 def _weights(side: Side) -> Tensor | None:

@@ -13,7 +13,6 @@ from .arguments import working_dtype
 
 # An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
 _ROUNDING = 1e-6
-_UNUSABLE = "must be finite and not negative."
 
 
 def checked_weights(name: str, weights: Tensor) -> Tensor:
@@ -23,18 +22,12 @@ def checked_weights(name: str, weights: Tensor) -> Tensor:
         return weights
     given = weights.detach()
     usable = (given >= -_ROUNDING * given.amax()) & (given < math.inf)
-    return required(weights - given.clamp(max=0), usable, f"{name} {_UNUSABLE}")
+    return required(
+        weights - given.clamp(max=0), usable, f"{name} must be finite and not negative."
+    )
 
 
-def checked_range(name: str, weights: Tensor) -> tuple[Tensor, float]:
-    """The same in fewer steps and in their own dtype, and the largest. It reads values back."""
-    least, largest = map(float, weights.aminmax())
-    if not (least >= -_ROUNDING * largest and largest < math.inf):
-        raise ValueError(f"{name} {_UNUSABLE}")
-    return weights.clamp(min=0) if least < 0 else weights, largest
-
-
-def scales_of(weights: Tensor, score: Score) -> Tensor:
+def _scales_of(weights: Tensor, score: Score) -> Tensor:
     """What multiplies the coordinates, so that their plain distances are the weighted ones."""
     return weights if score.family == LAPLACIAN else weights.sqrt()
 
@@ -73,12 +66,12 @@ def centred(y: Tensor, x: Tensor, dtype: torch.dtype, score: Score) -> tuple[Ten
 
 def _weighted(y: Tensor, x: Tensor, weights: Tensor, score: Score) -> tuple[Tensor, Tensor]:
     if not (hidden_derivatives() or (weights.requires_grad and torch.is_grad_enabled())):
-        scales = scales_of(weights, score).to(working_dtype(y, x))
+        scales = _scales_of(weights, score).to(working_dtype(y, x))
         y, x = centred(y, x, scales.dtype, score)
         return y.mul_(scales), x.mul_(scales)
     # A weight of zero would flatten its coordinate, and with it the weight's derivative. This much
     # more changes no distance, and the widest float can still square it.
-    scales = scales_of(weights + torch.finfo(weights.dtype).tiny ** 0.6, score)
+    scales = _scales_of(weights + torch.finfo(weights.dtype).tiny ** 0.6, score)
 
     def scaled(points: Tensor) -> Tensor:
         if not score.drops_entries():

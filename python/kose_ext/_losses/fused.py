@@ -3,14 +3,14 @@
 It gives first derivatives in the points, in reverse mode. Anything more goes through `composed`.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._ops import dispatch, ensembles
+from .._ops import dispatch
+from .._ops.cpu import Cpu
 from .._ops.cuda import Cuda
 from .._ops.native import whole
 from .._ops.operation import Maybe, Operation, placed
@@ -22,7 +22,7 @@ from .._ops.torch_internals import (
     quick_apply,
     with_autograd,
 )
-from . import composed, cpu_call, kept, pipeline, plans, shapes
+from . import composed, kept, pipeline, plans, shapes
 from .arguments import Call, Given, Loss, Options, Parts, check_call
 
 _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
@@ -68,7 +68,7 @@ def _are_ordinary(given: Given, options: Options) -> bool:
 def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
     call = check_call(given, options)
     as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
-    return plans.made(call, wanted, True) if as_given and not options.slices else None
+    return plans.made(call, wanted) if as_given and not options.slices else None
 
 
 def _packed(results: Sequence[Tensor]) -> Loss:
@@ -96,20 +96,15 @@ def _is_fused(call: Call) -> bool:
             if each is not None and each.requires_grad:
                 return False
     if y.is_cpu and dispatch.cpu_kernels():
-        return cpu_call.suits(call)
+        return Cpu.fuses(call.inputs, call.score)
     # A trace cannot try the device's kernels. If they fail it, the operator is the general form.
     traced = torch.compiler.is_compiling() or (y.is_cuda and not are_plain([y]))
     on_gpu = y.is_cuda if traced else isinstance(dispatch.backend_for(y.device), Cuda)
-    return on_gpu and ensembles.suits(call.inputs, call.score)
-
-
-def _general(score: Score, *tensors: Any) -> list[Tensor]:
-    found = composed.loss(composed.from_pair_sums, Call.of(Inputs(*tensors), score))
-    return list(found) if score.parts else [found]  # type: ignore[list-item]
+    return on_gpu and Cuda.fuses(call.inputs, call.score)
 
 
 def _gradients(
-    tensors: Arrays, state: Tensor, upstreams: Arrays, score: Score, wanted: Sequence[bool]
+    tensors: Sequence[Any], state: Tensor, upstreams: Arrays, score: Score, wanted: Sequence[bool]
 ) -> Sequence[Maybe]:
     """From the upstream gradients of the score, and of any skill and spread."""
     upstream = upstreams[0]
@@ -122,20 +117,14 @@ def _gradients(
         if ready:
             return found
         tensors = [each if each is None else whole(each) for each in tensors]
-        plan = plans.plan_for(tensors, score, wanted, False)
-        if plan and (found := plan.backward(tensors, state, whole(upstream), found)):
+        plan = plans.plan_for(tensors, score, wanted, upstream := whole(upstream))
+        if plan and (found := plan.backward(tensors, whole(state), upstream, found)):
             return found
     with with_autograd():
-        leaves = [a if a is None else a.detach() for a in tensors]
-        for each, want in zip(leaves, wanted, strict=False):
-            each.requires_grad_(want)  # type: ignore[union-attr]
-        found = composed.gradients(
-            functools.partial(_general, score), leaves, upstreams, wanted, False
-        )
-    return [
-        b if b is None else torch.empty_like(a).copy_(b)
-        for a, b in zip(tensors, found, strict=False)
-    ]  # type: ignore[arg-type]
+        points = [a.detach().requires_grad_(b) for a, b in zip(tensors, wanted, strict=False)]
+        found = composed.gradients(score, [*points, *tensors[2:]], upstreams, wanted, False)
+    pairs = zip(points, found, strict=True)
+    return [b if b is None else torch.empty_like(a).copy_(b) for a, b in pairs]
 
 
 def _backward(
@@ -146,8 +135,7 @@ def _backward(
     if not given:
         return None, None
     if True in needed[2:] or any(map(is_differentiated, given)):
-        again = functools.partial(_general, score)
-        return composed.gradients(again, tensors, upstreams, needed, torch.is_grad_enabled())
+        return composed.gradients(score, tensors, upstreams, needed, torch.is_grad_enabled())
     if are_plain((*saved, *given)):
         return _gradients(tensors, state, upstreams, score, needed[:2])
     upstreams = *upstreams, None, None
@@ -163,10 +151,10 @@ class _Score(Operation):
     def compute(*arguments: Any) -> list[Tensor]:
         tensors = [each if each is None else whole(each) for each in arguments[:_TENSORS]]
         score = Score(*arguments[_TENSORS:-2])
-        if plan := plans.plan_for(tensors, score, arguments[-2:], True):
+        if plan := plans.plan_for(tensors, score, arguments[-2:], None):
             return plan.forward(tensors)
         *results, state = _Score.fake(*arguments)
-        found = zip(results, _general(score, *tensors), strict=True)
+        found = zip(results, composed.general(score, *tensors), strict=True)
         return [*(each.copy_(value) for each, value in found), state.fill_(torch.nan)]
 
     @staticmethod
@@ -174,7 +162,7 @@ class _Score(Operation):
         call = Call.of(Inputs(*arguments[:_TENSORS]), Score(*arguments[_TENSORS:-2]))
         y, count = call.given.y, 4 if call.score.parts else 1
         results = [y.new_empty(call.result_shape(), dtype=call.dtype) for _ in range(count)]
-        size = () if y.is_cpu else ensembles.state_size(call.inputs, call.score)
+        size = (Cpu if y.is_cpu else Cuda).state_size(call.inputs, call.score)
         return [*results, y.new_empty(size, dtype=torch.float64)]
 
     @staticmethod
@@ -244,11 +232,8 @@ class _Planned(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Maybe, ...]:
-        return (
-            *_backward(ctx.saved_tensors, ctx.score, grads, ctx.needs_input_grad[:2])[:2],
-            None,
-            None,
-        )
+        found = _backward(ctx.saved_tensors, ctx.score, grads, ctx.needs_input_grad[:2])
+        return found[0], found[1], None, None
 
 
 _record = quick_apply(_Planned)

@@ -1,69 +1,77 @@
-"""Gradients that forward made along with the value, which saves backward a pass.
+"""Gradients that forward made on the CPU along with the value, which saves backward a pass.
 
 They hang on the small state tensor that forward hands to backward, and are no part of the graph.
 Where they are missing, backward makes its own pass, so a compiler or a hook may do as it likes.
 
-Halves cannot be scaled without rounding twice. So they are made for the upstream gradient that the
-last call of their kind met, and if that guess is wrong, backward makes its own pass too. The guess
-changes no bit of any result.
+Gradients in float16 or bfloat16 cannot be scaled without rounding twice. So they are made for the
+upstream gradient that the last call of their plan met, and if that guess is wrong, backward makes
+its own pass too. The guess changes no bit of any result.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
+from .._ops.cpu import State
 from .._ops.operation import Maybe
+from .._ops.problems import RIESZ, Arrays
 from .._ops.torch_internals import keeps_graph
+from .arguments import Call, working_dtype
 
 _NONE = None, None
-_MODERATE = 2.0**64  # float32 holds a scale of this size, and leaves room for its products
+# Up to this many points, a pass costs little more than moving its numbers through memory.
+_FEW_POINTS = 64
 
 
-def is_moderate(scale: float) -> bool:
-    return 1 / _MODERATE < abs(scale) < _MODERATE
+class Keeper:
+    """Decides which gradients a plan's forward makes, and in which `dtypes`."""
+
+    def __init__(self, call: Call, wanted: Sequence[bool]) -> None:
+        score, (y, x), axes = call.score, call.inputs[:2], call.score.vector_axes()
+        n, m, each = y.shape[-1 - axes], x.shape[-1 - axes], score.reduction == "none"
+        halves = {a.element_size() == 2 for a, want in zip((y, x), wanted, strict=True) if want}
+        # Those of many points wait in float32. Those of few are made again, unless one number is
+        # likely to scale them all; so are the CRPS's, whose pass costs no more than a scaling.
+        few, is_crps = n + m <= _FEW_POINTS, m * call.d() == 1 and score.family == RIESZ
+        keeps = not (few and (len(halves) > 1 or (each and (is_crps or True in halves))))
+        self.dtypes = [
+            (a.dtype if few else working_dtype(a, a)) if want and keeps else None
+            for a, want in zip((y, x), wanted, strict=True)
+        ]
+        self.guess, self._guesses = 1.0, few and halves == {True}
+        self._has_gaps, self._spare_axes = each and score.drops_entries(), (None,) * (1 + axes)
+        arranged = call.gradients(self.dtypes) if each else ()
+        self._views: list[Any] = [a if a is None else (a.shape, a.stride()) for a in arranged]
+
+    def keep(self, gradients: Arrays, state: Tensor, found: State, values: Tensor) -> None:
+        vars(state)["kept"] = self, gradients, found, ~values.isnan() if self._has_gaps else None
+
+    def scaled(
+        self, made: list[Maybe], found: State, defined: Maybe, upstream: Tensor, again: bool
+    ) -> tuple[Arrays, bool]:
+        scale = 1.0 if self._views else upstream.item() * found.owed
+        if self._guesses and scale != found.made_for:
+            self.guess = scale
+            return _NONE if again else made, False
+        upstream = upstream if defined is None else upstream.where(defined, 0)
+        for k, each in enumerate(made):
+            if each is not None:
+                each = made[k] = each.clone() if again else each
+                if self._views:
+                    each.as_strided(*self._views[k]).mul_(upstream[(..., *self._spare_axes)])
+                elif scale != found.made_for:
+                    each.mul_(scale)
+        return made, True
 
 
-@dataclass
-class Guess:
-    scale: float = 1.0
-
-
-class Kept(NamedTuple):
-    gradients: Sequence[Maybe]
-    owed: float  # what they must still be multiplied by, beside the upstream gradient
-    guess: Guess | None  # if they are halves,
-    made_for: float  # and what it was when they were made
-    views: Sequence[Any]  # unreduced: the sizes and strides of each, arranged
-    defined: Maybe  # unreduced: the entries that did not drop out
-
-    def hang_on(self, state: Tensor) -> None:
-        state.kept = self  # type: ignore[attr-defined]
-
-
-def taken(state: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> tuple[Sequence[Maybe], bool]:
-    """The gradients times `upstream`, and True; or any memory that they may be made in, and False."""
+def taken(state: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> tuple[Arrays, bool]:
+    """The gradients times `upstream`, and True; or any memory to make them in, and False."""
     again, held = keeps_graph(), vars(state)
     if (kept := held.get("kept") if again else held.pop("kept", None)) is None:
         return _NONE, False
-    (to_y, to_x), owed, guess, made_for, views, defined = kept
+    keeper, (to_y, to_x), found, defined = kept
     if (wanted[0] and to_y is None) or (wanted[1] and to_x is None):
         return _NONE, False
-    found, scale = (
-        [to_y if wanted[0] else None, to_x if wanted[1] else None],
-        1.0 if views else upstream.item() * owed,
-    )
-    if guess and scale != made_for:
-        guess.scale = scale if is_moderate(scale) else 1.0
-        return _NONE if again else found, False
-    if again or views or scale != made_for:
-        upstream = upstream if defined is None else upstream.where(defined, 0)
-        for k, each in enumerate(found):
-            if each is not None:
-                each = found[k] = each.clone() if again else each
-                if views:
-                    each.as_strided(*views[k]).mul_(upstream[..., None, None])
-                elif scale != made_for:
-                    each.mul_(scale)
-    return found, True
+    made = [to_y if wanted[0] else None, to_x if wanted[1] else None]
+    return Keeper.scaled(keeper, made, found, defined, upstream, again)

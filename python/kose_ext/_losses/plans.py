@@ -1,33 +1,124 @@
-"""A cache of native calls. Python takes several times as long over the checks of a small call as
-the kernel does over its sums, and all that it works out follows from the options and from the
-tensors' shapes, strides and dtypes."""
+"""The fused loss's native calls, and a cache of them.
 
+Python takes several times as long over the checks of a small call as the kernel does over its
+sums, and all that it works out follows from the options and from the tensors' shapes, strides and
+dtypes. So it is kept under those, as a plan.
+"""
+
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-from .._ops import dispatch, ensembles
-from .._ops.cpu import Cpu
+import torch
+from torch import Tensor
+
+from .._ops import dispatch
+from .._ops.cpu import Cpu, State
 from .._ops.cuda import Cuda
+from .._ops.inspections import inspect
+from .._ops.operation import Maybe
 from .._ops.problems import Arrays, Inputs, Score
-from . import cpu_call, shapes
-from .arguments import Call
-from .cpu_call import CpuCall
-from .gpu_call import GpuCall
-
-Plan = CpuCall | GpuCall
-_Found = TypeVar("_Found")
+from .._ops.scores import ScoreCall
+from . import advice, composed, shapes
+from .arguments import NAMES, Call
+from .coordinates import checked_weights
+from .kept import Keeper
+from .sides import checked_point_weights
 
 _MOST_PLANS = 1024
-_plans: dict[tuple[Any, ...], Any] = {}
+_plans: dict[tuple[Any, ...], "Plan | None"] = {}
+
+
+class Plan:
+    """Forward, or with an `upstream` gradient backward. It runs on any `whole` tensors that lie as
+    the call's did, and does not hold on to those."""
+
+    def __init__(self, kernels: Cpu | Cuda, call: Call, wanted: Sequence[bool], upstream: Maybe):
+        self._kernels, self.score, inputs = kernels, call.score, call.inputs
+        forward, self._on_cpu = upstream is None, isinstance(kernels, Cpu)
+        self._keeper = Keeper(call, wanted) if forward and self._on_cpu and any(wanted) else None
+        own = [
+            a.dtype if b and not forward else None for a, b in zip(inputs[:2], wanted, strict=True)
+        ]
+        self._dtypes = self._keeper.dtypes if self._keeper else own
+        empty = functools.partial(torch.empty, device=inputs.y.device)
+        self._new_result = functools.partial(empty, call.result_shape(), dtype=call.dtype)
+        self._state = kernels.state_size(inputs, call.score)
+        self._new_state = functools.partial(empty, self._state, dtype=torch.float64)
+        self._count = forward * (4 if call.score.parts else 1)
+        self._absent = [None] * (4 - self._count)
+        results = [self._new_result(device="meta")] * self._count + self._absent
+        rest = *call.gradients(self._dtypes), self._new_state(device="meta"), upstream, *results
+        self._call = ScoreCall.of(call.score, inputs, rest)
+        self._omits_vectors = call.score.nan_policy == "omit" and call.d() > 1
+        self._weighs_by_entry = any(a is not None and a.dim() > 1 for a in inputs[2:4])
+
+    def _gradient(self, tensors: Any, k: int, spare: Maybe = None) -> Maybe:
+        if (dtype := self._dtypes[k]) is None:
+            return None
+        fits = spare is not None and spare.stride() == tensors[k].stride()
+        return spare if fits else torch.empty_like(tensors[k], dtype=dtype)
+
+    def forward(self, tensors: Sequence[Any]) -> list[Tensor]:
+        """The results, and then the state."""
+        if not self._on_cpu:  # where only a call's first time reads anything back
+            inspect(tensors[0], self, functools.partial(self._check, tensors))
+        gradients, keeper = (self._gradient(tensors, 0), self._gradient(tensors, 1)), self._keeper
+        results, state = [self._new_result() for _ in range(self._count)], self._new_state()
+        arrays = *tensors, *gradients, state, None, *results, *self._absent
+        self._kernels.score(self._call, arrays, keeper.guess if keeper else 1.0)
+        raises = self.score.nan_policy == "raise"
+        if not self._on_cpu:
+            if raises and results[0].isnan().any():
+                self._explain(tensors)
+            return [*results, state]
+        found = State._make(state.tolist())
+        if found.refused or (raises and found.spoiled):
+            self._explain(tensors)
+        if found.refused:
+            raise RuntimeError("The native kernels refused input that the checks allow.")
+        if self._weighs_by_entry or (found.dropped and self._omits_vectors):
+            advice.on_call(Call.of(Inputs(*tensors), self.score), bool(found.dropped))
+        if keeper:
+            keeper.keep(gradients, state, found, results[0])
+        return [*results, state]
+
+    def backward(self, tensors: Arrays, state: Tensor, upstream: Tensor, spare: Arrays) -> Arrays:
+        """Nothing, if the state is not from the native kernels."""
+        if (state.shape, state.dtype, state.stride()) != ((self._state,), torch.float64, (1,)):
+            raise ValueError("This state is not from a forward pass on such tensors.")
+        if self._on_cpu and math.isnan(state.tolist()[0]):
+            return ()
+        gradients = self._gradient(tensors, 0, spare[0]), self._gradient(tensors, 1, spare[1])
+        self._kernels.score(self._call, (*tensors, *gradients, state, upstream, *self._absent))
+        return gradients
+
+    @torch.no_grad()
+    def _check(self, tensors: Sequence[Any]) -> None:
+        """Of the weights, with no copy of the points."""
+        call = Call.of(Inputs(*tensors), self.score)
+        _, _, u, _, w, c, _ = call.inputs
+        if u is not None:
+            checked_point_weights(NAMES[self.score.loss][2], u, self.score.fair)
+        for name, weights in ("case_weights", w), ("coordinate_weights", c):
+            if weights is not None:
+                checked_weights(name, weights)
+        advice.on_call(call, dropped=True)
+
+    @torch.no_grad()
+    def _explain(self, tensors: Sequence[Any]) -> None:
+        """Raises the error that the general form has for these values, if it has one."""
+        composed.general(self.score, *tensors)
 
 
 def remembered(
-    constants: Any, tensors: Arrays, make: Callable[..., _Found], *arguments: Any
-) -> _Found:
-    layouts = [a if a is None else (a.shape, a.stride(), a.dtype, a.device) for a in tensors]
-    key = constants, dispatch.backend_for(layouts[0][3]), *layouts  # type: ignore[index]
+    constants: Any, tensors: Arrays, make: Callable[..., Plan | None], *arguments: Any
+) -> Plan | None:
+    layouts: Any = [a if a is None else (a.shape, a.stride(), a.dtype, a.device) for a in tensors]
+    key = constants, dispatch.backend_for(layouts[0][3]), *layouts
     try:
-        return _plans[key]  # type: ignore[no-any-return]
+        return _plans[key]
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
@@ -35,22 +126,21 @@ def remembered(
     return found
 
 
-def made(call: Call, wanted: Sequence[bool], forward: bool) -> Plan | None:
+def made(call: Call, wanted: Sequence[bool], upstream: Maybe = None) -> Plan | None:
     """None if no native kernel can read the tensors where they lie."""
-    kernels = dispatch.backend_for(call.inputs.y.device)
-    if isinstance(kernels, Cuda) and ensembles.suits(call.inputs, call.score):
-        return GpuCall(kernels, call, wanted, forward)
-    if isinstance(kernels, Cpu) and cpu_call.suits(call):
-        gradients = call.gradients([each.dtype for each in call.inputs[:2]])
-        if shapes.lie_as_vectors([*call.inputs[:2], *gradients], call.score):
-            return CpuCall(kernels, call, wanted, forward)
-    return None
+    kernels, points = dispatch.backend_for(call.inputs.y.device), call.inputs[:2]
+    if not (isinstance(kernels, Cpu | Cuda) and kernels.fuses(call.inputs, call.score)):
+        return None
+    gradients = call.gradients([each.dtype for each in points])
+    if isinstance(kernels, Cpu) and not shapes.lie_as_vectors([*points, *gradients], call.score):
+        return None
+    return Plan(kernels, call, wanted, upstream)
 
 
-def plan_for(tensors: Arrays, score: Score, wanted: Sequence[bool], forward: bool) -> Plan | None:
-    constants = *(tuple(each) if type(each) is list else each for each in score), *wanted, forward
-    return remembered(constants, tensors, _made_for, tensors, score, wanted, forward)
-
-
-def _made_for(tensors: Arrays, score: Score, *rest: Any) -> Plan | None:
-    return made(Call.of(Inputs(*tensors), score), *rest)
+def plan_for(tensors: Any, score: Score, wanted: Sequence[bool], upstream: Maybe) -> Plan | None:
+    constants = *(tuple(each) if type(each) is list else each for each in score), *wanted
+    return remembered(
+        constants,
+        (*tensors, upstream),
+        lambda: made(Call.of(Inputs(*tensors), score), wanted, upstream),
+    )

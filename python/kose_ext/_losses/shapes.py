@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._ops.problems import Inputs, Score
+from .._ops.problems import Score
 
 CASE_WEIGHTS_HINT = " To weight whole cases (by area, say), pass case_weights."
 
@@ -179,29 +179,15 @@ class Axes:
         return weights.expand(listed).permute([self._listed.index(k) for k in self._over])
 
 
-def _memory_order(points: Tensor, score: Score) -> list[int]:
-    """Its axes, with the vector's from the longest stride to the shortest."""
-    first = points.dim() - score.vector_axes()
-    order = list(range(first + 1))
-    for axis in range(first + 1, points.dim()):  # a compiler cannot sort symbolic strides
-        place = axis
-        while place > first and points.stride(order[place - 1]) < points.stride(axis):
-            place -= 1
-        order.insert(place, axis)
-    return order
-
-
-def in_memory_order(inputs: Inputs, score: Score) -> tuple[Inputs, list[int]]:
-    """With the vector's axes as y has them in memory, and that order of all the axes."""
-    order, count, c = _memory_order(inputs.y, score), score.vector_axes(), inputs.c
-    if c is not None:
-        c = c[(None,) * (count - c.dim())].permute([k - len(order) for k in order[-count:]])
-    return inputs._replace(y=inputs.y.permute(order), x=inputs.x.permute(order), c=c), order
-
-
 def lie_as_vectors(tensors: Sequence[Any], score: Score) -> bool:
     """Whether one stride leads through each one's vectors, in the order of the first's memory."""
-    axes = _memory_order(tensors[0], score)[-score.vector_axes() :]
+    first = tensors[0]
+    axes: list[int] = []
+    for axis in range(-score.vector_axes(), 0):  # a compiler cannot sort symbolic strides
+        place = len(axes)
+        while place and first.stride(axes[place - 1]) < first.stride(axis):
+            place -= 1
+        axes.insert(place, axis)
     for each in tensors:
         steps = [(each.shape[k], each.stride(k)) for k in axes if each.shape[k] != 1]
         for k in range(1, len(steps)):

@@ -1,6 +1,7 @@
 """The CUDA backend: launches on torch's stream, and a check of each device before it is trusted."""
 
 import functools
+import math
 import warnings
 from types import ModuleType
 from typing import Any
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from .. import _lib
 from . import sorted_line, sorted_median
-from .ensembles import EnsembleCall, layout, state_size
 from .native import Native, _Call, _PairCall
-from .problems import GAUSSIAN, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
+from .problems import GAUSSIAN, INDEX_LIMIT, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
+from .scores import ScoreCall
 from .trials import TOLERANCE, small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
@@ -22,10 +23,12 @@ _FLOAT64_COST = 8  # between an A100's 2 and a consumer GPU's 64
 _MOST_MIXED = 16  # kMostMixed in csrc/common/gpu.h
 # Mixed bandwidths share the frame of the least, so their ratios squared must suit float32.
 _WIDEST_MIXTURE = 2.0**20
+_MOST_AXES, _MOST_MEMBERS, _MOST_LONG_MEMBERS, _LONGEST_STRIDE = 6, 64, 16, 2**32
+_SHORTEST = 64  # coordinates, below which a warp's sums over its lanes are most of its work
 
 
 class Cuda(Native):
-    def _run(self, name: str, call: _Call | EnsembleCall, *arguments: Any) -> None:
+    def _run(self, name: str, call: _Call | ScoreCall, *arguments: Any) -> None:
         operation = getattr(self.module, name)
         size, _ = operation((call.is_double, 0, 0, 0), *arguments)  # which launches nothing
         with torch.cuda.device(call.device):
@@ -49,44 +52,28 @@ class Cuda(Native):
             return sorted_line.contraction(pairs, y, x, jacobian)
         return super().contraction(pairs, y, x, jacobian)
 
-    def ensemble_score(
-        self,
-        call: EnsembleCall,
-        tensors: Arrays,
-        state: Tensor,
-        results: Arrays,
-        upstream: Tensor | None = None,
-        gradients: Arrays = (None, None),
-    ) -> None:
-        """Fills the results and the state, or with `upstream` the gradients. `tensors` are a loss's
-        `Inputs`, and lie as the call's did."""
-        y, x, u, _, w, c, _ = tensors
-        outputs = *results, *[None] * (4 - len(results)), state, upstream
-        layouts = [
-            layout(each, call.problem[0] if each is not None and each.dim() else ())
-            for each in outputs[:4]
-        ]
-        layouts += None, layout(upstream, call.problem[0])
-        addresses = [self._address(each) for each in (y, x, u, w, c, *outputs, *gradients)]
-        self._run(
-            "ensemble_score", call, call.problem, call.inputs + layouts + call.gradients, addresses
-        )
+    @staticmethod
+    def fuses(inputs: Inputs, score: Score) -> bool:
+        """The limits in csrc/common/gpu.h."""
+        y, x, axes = inputs.y, inputs.x, score.vector_axes()
+        (*batch, n), d = y.shape[:-axes], math.prod(y.shape[-axes:])
+        if score.family != RIESZ or score.both() or x.shape[-1 - axes] != 1 or inputs.v is not None:
+            return False
+        if max(len(batch), axes) > _MOST_AXES or not 0 < math.prod(batch) < INDEX_LIMIT:
+            return False
+        for each in y, x:
+            if each.numel() >= _LONGEST_STRIDE and max(each.stride()) >= _LONGEST_STRIDE:
+                return False
+        if d == 1:
+            return score.parameters[0] == 1 and inputs.c is None and n <= _MOST_MEMBERS
+        narrow = torch.float64 not in (y.dtype, x.dtype)
+        return narrow and n <= _MOST_LONG_MEMBERS and _SHORTEST <= d < INDEX_LIMIT
 
-    def _address(self, tensor: Tensor | None) -> int:
-        return 0 if tensor is None else tensor.data_ptr()
-
-    def energy(self, y: Tensor, x: Tensor) -> list[Tensor]:
-        """As `plain_energy`, for the check of a device."""
-        inputs, score = Inputs(y, x), Score("kernel_score", RIESZ, [1.0], 1.0, "omit", "sum")
-        value, gradient = (
-            y.new_ones((), dtype=torch.promote_types(y.dtype, torch.float32)),
-            torch.empty_like(y),
-        )
-        call = EnsembleCall.of(inputs, score, (gradient, None))
-        state, one = y.new_empty(state_size(inputs, score), dtype=torch.float64), value.clone()
-        self.ensemble_score(call, inputs, state, [value])
-        self.ensemble_score(call, inputs, state, [], one, (gradient, None))
-        return [value, gradient]
+    @staticmethod
+    def state_size(inputs: Inputs, score: Score) -> int:
+        shape, axes = inputs.y.shape, score.vector_axes()
+        (*batch, n), d = shape[:-axes], math.prod(shape[-axes:])
+        return 1 if d == 1 else 1 + math.prod(batch) * (3 + n * (n + 1) // 2)
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         return sorted_median.median_distances(self._distances, points, counts, family)

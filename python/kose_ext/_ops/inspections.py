@@ -68,5 +68,5 @@ class _Require(_Demand):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        inspect(*arguments, lambda: _Demand.compute(*arguments))
+        inspect(arguments[0], arguments[1], lambda: _Demand.compute(*arguments))
         return [arguments[0].clone(memory_format=torch.contiguous_format)]

@@ -11,9 +11,7 @@ from torch import Tensor
 from .dispatch import backend_for
 from .inspections import Inspection, inspect
 from .operation import Maybe, Operation
-from .problems import GAUSSIAN
-
-MEDIAN_SUBSAMPLE = 1024
+from .problems import GAUSSIAN, MEDIAN_SUBSAMPLE
 
 
 def median_bandwidth(points: Tensor, counted: Maybe, family: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .mixtures import one_at_a_time
 from .problems import (
-    FAMILIES,
+    INDEX_LIMIT,
     MOST_ROW_TABLES,
     SERVER_LIMIT,
     TABLE_SEGMENTS,
@@ -21,10 +21,11 @@ from .problems import (
     Pairs,
     Paths,
     Wanted,
+    check_sizes,
 )
+from .scores import ScoreCall
 from .torch_internals import is_lazy
 
-INDEX_LIMIT = 2**31
 _NO_INPUT = 0, 0, 1, 0, 0, 0, 0, False
 
 
@@ -39,16 +40,6 @@ def whole(tensor: Tensor) -> Tensor:
     if reach and tensor.untyped_storage().nbytes() < end:
         raise ValueError("A tensor's storage has been freed or shrunk; pass one that is whole.")
     return tensor
-
-
-def check_sizes(family: int, n: int, m: int, d: int) -> None:
-    if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
-        raise ValueError(
-            f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
-            f"{n} and {m} points of {d}. Split larger sets."
-        )
-    if family not in FAMILIES:
-        raise ValueError(f"There is no kernel family {family}.")
 
 
 class _Call:
@@ -146,9 +137,14 @@ class Native:
     def __init__(self, module: ModuleType) -> None:
         self.module = module
 
-    def _run(self, name: str, call: _Call, *arguments: Any) -> None:
+    def _run(self, name: str, call: _Call | ScoreCall, *arguments: Any) -> None:
         # Asking for the thread count is also what applies it to a new thread.
         getattr(self.module, name)((call.is_double, torch.get_num_threads(), 0, 0), *arguments)
+
+    def score(self, call: ScoreCall, arrays: Arrays, guess: float = 1.0) -> None:
+        """A fused loss, forward or backward. The arrays must be `whole`, and lie as the call's."""
+        addresses = [0 if each is None else each.data_ptr() for each in arrays]
+        self._run("score", call, call.problem, call.layouts, addresses, guess)
 
     def _run_pairs(self, name: str, call: _PairCall, *arguments: Any) -> list[Tensor]:
         if call.pairs[0]:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from . import sorted_line, sorted_median, stepwise, tiled
-from .ensembles import plain_energy
 from .mixtures import one_at_a_time
 from .problems import Arrays, Pairs, Wanted
 
@@ -39,7 +38,6 @@ class Portable:
         wide = points.to(tiled.accumulator(points))
         return sorted_median.median_distances(_distances, wide, counts, family)
 
-    energy = staticmethod(plain_energy)
     lindley = staticmethod(stepwise.lindley)
     lindley_tangent = staticmethod(stepwise.lindley_tangent)
     lindley_adjoint = staticmethod(stepwise.lindley_adjoint)

@@ -9,17 +9,27 @@ from torch import Tensor
 RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
-SERVER_LIMIT = 4096
+SERVER_LIMIT, INDEX_LIMIT = 4096, 2**31
 # The CPU's, in the order of `Algorithm` in csrc/cpu/problem.h.
 ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
-MISSING = {"omit": 1, "mask": 2}
+MEDIAN_SUBSAMPLE = 1024
 
 # Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
 # those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.
 Arrays = Sequence[Tensor | None]
 # Which of y, x, u and v to give a derivative for.
 Wanted = Sequence[bool]
+
+
+def check_sizes(family: int, n: int, m: int, d: int) -> None:
+    if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
+        raise ValueError(
+            f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
+            f"{n} and {m} points of {d}. Split larger sets."
+        )
+    if family not in FAMILIES:
+        raise ValueError(f"There is no kernel family {family}.")
 
 
 class Setting(NamedTuple):

@@ -1,4 +1,4 @@
-"""Every use of torch that its documentation does not promise. Look here first when torch changes."""
+"""Every use of torch that its documentation does not promise. Look here when torch changes."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -53,7 +53,7 @@ def keeps_graph() -> bool:
 
 def quick_apply(function: Any) -> Callable[..., Any]:
     """Function.apply only unwraps what torch.func has left behind, and then calls this."""
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc,no-any-return]
+    return super(torch.autograd.Function, function).apply
 
 
 def below_autograd() -> Any:

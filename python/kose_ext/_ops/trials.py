@@ -17,9 +17,12 @@ from .problems import (
     RIESZ,
     UNIFORM,
     Input,
+    Inputs,
     Pairs,
     Paths,
+    Score,
 )
+from .scores import ScoreCall
 
 # Of a result's largest element. A wrong kernel is off by far more, and rounding by far less.
 TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10, torch.float16: 1e-3, torch.bfloat16: 8e-3}
@@ -53,6 +56,8 @@ class Trial(NamedTuple):
     arguments: tuple[Any, ...]
 
     def run(self, backend: Any) -> list[Tensor]:
+        if self.operation == "energy":
+            return _energy(backend, *self.arguments)
         results = getattr(backend, self.operation)(*self.arguments)
         return [results] if isinstance(results, Tensor) else results
 
@@ -64,6 +69,22 @@ class Trial(NamedTuple):
             for got, expected in zip(results, twin, strict=True)
         ]
         return math.inf if any(map(math.isnan, errors)) else max(errors)
+
+
+def _energy(backend: Any, y: Tensor, x: Tensor) -> list[Tensor]:
+    """The summed fair energy score of (batch, n, d) against (batch, 1, d), and its gradient."""
+    if isinstance(backend, Portable):
+        n = y.shape[1]
+        pairs = Pairs(RIESZ, 1.0, 2 / (n * (n - 1)), -2 / n, 0.0)
+        values, gradient = backend.pair_sums(pairs, (y, x, None, None), [True] + [False] * 3)
+        return [values.sum(), gradient]
+    inputs, score = Inputs(y, x), Score("kernel_score", RIESZ, [1.0], 1.0, "omit", "sum")
+    state = y.new_empty(backend.state_size(inputs, score), dtype=torch.float64)
+    (value, one), gradient = y.new_ones(2, dtype=torch.float64), torch.empty_like(y)
+    for rest in (None, None, state, None, value), (gradient, None, state, one, None):
+        arrays = *rest, None, None, None
+        backend.score(ScoreCall.of(score, inputs, arrays), (*inputs, *arrays))
+    return [value, gradient]
 
 
 def _widened(given: Any) -> Any:

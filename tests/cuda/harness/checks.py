@@ -21,7 +21,7 @@ import torch
 import fused_cases
 import kose_ext as kose
 import twins
-from kose_ext._losses import gpu_call
+from kose_ext._losses import plans
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
@@ -183,7 +183,7 @@ def unusable_weights(backend):
             with mock.patch.object(dispatch, "_cpu", backend):
                 with pytest.raises(ValueError, match="not negative"):
                     loss(**{option: bad[:size]})
-                with mock.patch.object(gpu_call, "inspect"):
+                with mock.patch.object(plans, "inspect"):
                     value = loss(**{option: bad[:size]}).sum()
                     assert value.isnan()
                     assert torch.autograd.grad(value, y)[0].isnan().any()

@@ -1,4 +1,4 @@
-// The way in for S and for whole losses: through the batch in vector lanes, or an entry at a time.
+// The way through a problem's batch: in vector lanes, or an entry at a time.
 #include <algorithm>
 
 #include "cpu/choice.h"
@@ -39,33 +39,25 @@ auto with_range(const Context& context, const Problem& problem, Run run) {
   return context.is_double || spread ? run(double{}) : run(float{});
 }
 
+}  // namespace
+
 Total solve(const Context& context, const Problem& problem) {
   if (problem.pairs.batch == 0) return {};
   return with_range(context, problem,
                     [&](auto zero) { return solve_in<decltype(zero)>(problem, context.threads); });
 }
 
-}  // namespace
-
 void pair_sums(const Context& context, const Pairs& pairs, const Arrays& in, const Arrays& gradient,
                Address value) {
   solve(context, Problem(pairs, in, gradient, value, context.is_double ? kFloat64 : kFloat32));
 }
 
-std::optional<Total> score(const Context& context, const Score& score, const Layouts& layouts,
-                           const Addresses& addresses) {
-  try {
-    return solve(context, Problem(score, layouts, addresses));
-  } catch (const Refusal&) {
-    return std::nullopt;
-  }
-}
-
 std::vector<std::vector<double>> score_work(const Context& context, const Score& score,
                                             const Layouts& layouts, const Addresses& addresses) {
-  const Problem problem(score, layouts, addresses);
+  const Layout& y = layouts[slot::kY];
+  const Problem problem(score, Axes(score.batch, 0, y),
+                        Axes(score.vector, score.batch.size() + 1, y), layouts, addresses);
   return with_range(context, problem, [&](auto zero) { return all_work<decltype(zero)>(problem); });
 }
 
-// The CPU operations allocate what they need.
 }  // namespace kose
