@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "cpu/channels.h"
 #include "cpu/costs.h"
 #include "cpu/entry.h"
 
@@ -164,6 +165,20 @@ std::optional<Work> lane_work(Algorithm algorithm, const Problem& problem, const
   return work;
 }
 
+// The others would copy each entry first, or fetch its coordinates one by one.
+bool streams_fields(const Problem& problem) {
+  // With more points, a copy is a small part of the work, and products halve the rest.
+  constexpr Index kMostIfCopied = 9, kMostChannels = 512;
+  const Pairs& pairs = problem.pairs;
+  const Index size = pairs.n + pairs.m, channels = channels_of(problem[kY]);
+  const bool takes = problem.estimator && !problem.estimator->both && pairs.family == kRiesz &&
+                     !problem[kU] && !problem[kV] && size <= kMostFieldPoints &&
+                     channels <= kMostChannels;
+  if (!takes || forced >= 0) return takes && forced == kFields;
+  return pairs.d > kLongestLaneSum &&
+         (channels > 1 || (problem.stretches() && size <= kMostIfCopied));
+}
+
 Shape shape_of(const Problem& problem) {
   return {problem.pairs,
           greater(1, problem.mixture.size()),
@@ -206,6 +221,7 @@ template <class T>
 Choice choose_for_batch(const Problem& problem) {
   const Shape shape = shape_of(problem);
   const Pairs& pairs = problem.pairs;
+  if (streams_fields(problem)) return {kFields, 0, pairs.m};
   Choice best = choose_for_entry<T>(shape);
   // An entry at a time, coordinates that do not lie in rows are fetched one by one.
   constexpr double kCostToGather = 0.7;

@@ -28,7 +28,8 @@ void transpose_few(T* __restrict entries, Index count, T* __restrict planes, Ind
   }
 }
 
-// Between entries[e · rows + r] and planes[r · pitch + e].
+}  // namespace
+
 template <bool Loads, class T>
 void transpose_entries(T* entries, Index rows, Index count, T* planes, Index pitch) {
   constexpr Index kWidth = kLanes<T>;
@@ -60,8 +61,6 @@ void transpose_entries(T* entries, Index rows, Index count, T* planes, Index pit
     for (Index r = 0; r < rows; ++r) move<Loads>(entries[e * rows + r], planes[r * pitch + e]);
   }
 }
-
-}  // namespace
 
 template <class T>
 Planes<T>::Planes(const Problem& problem, Role role, Index capacity)
@@ -171,6 +170,10 @@ void BlockPlanes<T>::close(const Block& block, bool with_y) const {
   }
 }
 
+template void transpose_entries<false>(float*, Index, Index, float*, Index);
+template void transpose_entries<true>(float*, Index, Index, float*, Index);
+template void transpose_entries<false>(double*, Index, Index, double*, Index);
+template void transpose_entries<true>(double*, Index, Index, double*, Index);
 template class BlockPlanes<float>;
 template class BlockPlanes<double>;
 

@@ -7,6 +7,10 @@
 
 namespace kose {
 
+// From entries[e · rows + r] to planes[r · pitch + e] if it `Loads`, and otherwise back.
+template <bool Loads, class T>
+void transpose_entries(T* entries, Index rows, Index count, T* planes, Index pitch);
+
 // Consecutive entries.
 struct Block {
   Index first, count;

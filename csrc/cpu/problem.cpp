@@ -130,6 +130,20 @@ Origins Problem::locate(Index entry) const {
   return origins;
 }
 
+double case_weight(const Origins& origins) {
+  double weight = 1;
+  if (origins[kCaseWeights]) read(origins[kCaseWeights], 1, 1, &weight);
+  return weight;
+}
+
+Total written(const Origins& origins, Total found) {
+  const double results[] = {found.sum, found.skill, found.spread, found.kept};
+  for (int role = kValues; role < kRoles; ++role) {
+    if (origins[role]) write(&results[role - kValues], 1, origins[role], 1);
+  }
+  return found;
+}
+
 bool Problem::is_crps() const {
   return estimator && !estimator->both && is_absolute(pairs) && pairs.m == 1 && !arrays[kV] &&
          !scales;

@@ -3,6 +3,8 @@
 #pragma once
 
 #include <array>
+#include <functional>
+#include <optional>
 
 #include "common/estimator.h"
 #include "cpu/elements.h"
@@ -120,8 +122,23 @@ inline Total& operator+=(Total& total, Total part) {
                   total.spread + part.spread};
 }
 
-enum Algorithm : int { kCrpsLanes, kPairLanes, kLine, kNarrow, kWide, kDifferences, kProducts };
-constexpr int kAlgorithms = 7;
+// The sum of score(item, threads) over items of about so many cycles each. They are summed in fixed
+// groups, so that the total has one order and needs little memory.
+Total sum_in_groups(Index items, int threads, double cycles,
+                    const std::function<Total(Index, int)>& score);
+
+double case_weight(const Origins&);
+// Writes one entry's results where they are wanted, and gives them back.
+Total written(const Origins&, Total);
+
+// Those that have costs, and then the one that has a rule.
+// clang-format off
+enum Algorithm : int {
+  kCrpsLanes, kPairLanes, kLine, kNarrow, kWide, kDifferences, kProducts, kFields
+};
+// clang-format on
+constexpr int kAlgorithms = kFields;
+constexpr Index kMostFieldPoints = 33;
 
 // These write each entry's loss and its gradients, all times its case weight. If that is an
 // upstream gradient it may be negative, and only the gradients are meaningful then.
@@ -132,5 +149,7 @@ template <class T>
 Total crps_lanes(const Problem&, int threads);
 template <class T>
 Total pair_lanes(const Problem&, int threads);
+template <class T>
+Total fields(const Problem&, int threads);
 
 }  // namespace kose

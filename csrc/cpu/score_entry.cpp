@@ -139,14 +139,9 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   pairs.parameter = bandwidth(pairs, entry);
   pairs.bandwidths = 0;
   pairs.batch = 1;
-  double weight = 1;
-  if (origins[kCaseWeights]) read(origins[kCaseWeights], 1, 1, &weight);
+  const double weight = case_weight(origins);
   const auto result = [&](double value, bool kept, double skill = NAN, double spread = NAN) {
-    const Total found{value, kept ? weight : 0, skill, spread};
-    for (auto [role, each] :
-         {std::pair(kValues, value), {kSkill, skill}, {kSpread, spread}, {kKept, found.kept}}) {
-      if (origins[role]) write(&each, 1, origins[role], 1);
-    }
+    const Total found = written(origins, {value, kept ? weight : 0, skill, spread});
     return kept ? found : Total{};
   };
   if (!problem.estimator) {

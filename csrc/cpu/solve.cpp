@@ -12,21 +12,11 @@ Total solve_in(const Problem& problem, int threads) {
   const Choice choice = choose_for_batch<T>(problem);
   if (choice.algorithm == kCrpsLanes) return crps_lanes<T>(problem, threads);
   if (choice.algorithm == kPairLanes) return pair_lanes<T>(problem, threads);
-
-  // Entries are summed in fixed groups, so that the total has one order and needs little memory.
-  constexpr Index kMostGroups = 1024;
-  const Index batch = problem.pairs.batch, length = ceil_div(batch, kMostGroups);
-  std::vector<Total> totals(ceil_div(batch, length));
+  if (choice.algorithm == kFields) return fields<T>(problem, threads);
   constexpr double kCyclesPerCost = 4;  // two threads at 2 GHz
-  const double cycles = length * choice.cost * kCyclesPerCost;
-  for_each_entry(totals.size(), threads, cycles, [&](Index group, int within) {
-    for (Index entry = group * length; entry < lesser(batch, (group + 1) * length); ++entry) {
-      totals[group] += score_entry<T>(problem, entry, within);
-    }
-  });
-  Total sum{};
-  for (const Total& total : totals) sum += total;
-  return sum;
+  return sum_in_groups(
+      problem.pairs.batch, threads, choice.cost * kCyclesPerCost,
+      [&](Index entry, int within) { return score_entry<T>(problem, entry, within); });
 }
 
 // Calls run(T{}) with the type to compute in. Bandwidths far apart need double's range of squares.
@@ -40,6 +30,20 @@ auto with_range(const Context& context, const Problem& problem, Run run) {
 }
 
 }  // namespace
+
+Total sum_in_groups(Index items, int threads, double cycles,
+                    const std::function<Total(Index, int)>& score) {
+  constexpr Index kMostGroups = 1024;
+  const Index length = ceil_div(items, kMostGroups);
+  std::vector<Total> totals(ceil_div(items, length));
+  for_each_entry(totals.size(), threads, length * cycles, [&](Index group, int within) {
+    for (Index item = group * length; item < lesser(items, (group + 1) * length); ++item)
+      totals[group] += score(item, within);
+  });
+  Total sum{};
+  for (const Total& total : totals) sum += total;
+  return sum;
+}
 
 Total solve(const Context& context, const Problem& problem) {
   if (problem.pairs.batch == 0) return {};

@@ -12,9 +12,9 @@ import kose_ext as kose
 import twins
 from bench import costs
 from kose_ext import reference
+from kose_ext._losses import fused
 from kose_ext._ops import dispatch
 from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Inputs, Score
-from kose_ext._ops.registry import OPERATIONS
 
 # (batch, n, m, d) that each algorithm can take, around the edges of its vectors, blocks and pieces.
 SMALL = [(19, 2, 1, 1), (9, 7, 3, 2), (35, 5, 18, 7)]
@@ -308,4 +308,4 @@ def test_arrays_that_do_not_fit_never_reach_the_native_code(cpu_kernels, spoil):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), *[None] * 4
     with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|must be|storage|size"):
-        OPERATIONS["score"].compute(*arrays, *score, False, False)
+        fused._Score.compute(*arrays, *score, False, False)
