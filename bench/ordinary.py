@@ -1,6 +1,6 @@
 """Fits without gradients: every target for them, in one run. It exits with 1 if one is missed.
 
-python -m bench.ordinary [--only "problems|wrong|sizes|budget"] [--more FILE]
+python -m bench.ordinary [--only "problems|wrong|sizes|budget|paper"] [--more FILE]
 
 FILE is a Python file whose `PROBLEMS` have the form of bench/problems.py's. Finished parts are kept
 under --results, so delete that folder after changing the solver.
@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import signal
 
 import kose_ext as kose
 from kose_ext import Parameter
@@ -27,7 +28,8 @@ from kose_ext.calibration.fisher.kernel import learned_by
 from kose_ext.calibration.results.storage import write_atomically
 from kose_ext.models import Exponential, Gamma, Normal
 
-from . import slow, studies, timing
+from . import coverage, slow, studies, timing
+from .experiments import experiment
 from .problems import PROBLEMS, black_box
 
 _FITS, _RUNS, _TIMED = 20, 300, 5
@@ -36,6 +38,11 @@ _ANSWERED, _ANSWERED_EACH, _COVERAGE, _WRONG_COVERAGE = 0.97, 0.8, 0.93, 0.92
 _WIDTH = {"Fisher": 1.2, "default": 1.6}
 _DRAWS = {"Fisher": (40_000, 250_000), "default": (60_000, 400_000)}
 _LEVEL = 0.05, 0.083  # of the exactness test, and the most that 300 runs give 99 times in 100
+_LEAST_LEVEL = 0.02  # and the least
+# The paper's experiments must cover this often in all, and in each cell: three standard errors
+# below 95%. Their fits may take a tenth more draws than the release 5f8b0d2, by (experiment, a, m).
+_PAPER_COVERAGE, _MORE_DRAWS = (0.94, 0.91), 1.1
+_RELEASED_DRAWS = {(2, 0.6, 500): 101_000, (4, 1.0, 1000): 1_721_000, (4, 0.2, 1000): 715_000}
 _NEWTON_STEPS = 4
 _ROWS, _LARGE = 200, 200_000  # in a run of a wrong model, and for its θ*
 
@@ -191,6 +198,19 @@ def _one_exact(kernel: str, seed: int) -> float:
     return _fit(model, data, _KERNELS[kernel] or kose.Riesz(), seed=seed).inexactness.p_value
 
 
+def persistent(n: int, mean: Any, sd: Any) -> torch.Tensor:
+    """Two steps of an autoregression at 0.95."""
+    first, second = sd * torch.randn(2, n, dtype=torch.float64)
+    return mean + torch.stack([first, 0.95 * first + (1 - 0.95**2) ** 0.5 * second], 1)
+
+
+def _one_series(seed: int) -> float:
+    shocks = np.random.default_rng([seed, 4]).normal(size=700) * (1 - 0.95**2) ** 0.5
+    series = signal.lfilter([1], [1, -0.95], shocks)[200:]
+    model = kose.Model(persistent, mean=Parameter(0.0), sd=_POSITIVE)
+    return _fit(model, series, window=2, seed=seed).inexactness.p_value
+
+
 def _wrong_models(run: Runner) -> Iterator[tuple[str, str, bool]]:
     for kernel, label in ("Fisher", "Fisher"), ("default", "energy score"):
         for name in WRONG:
@@ -201,6 +221,8 @@ def _wrong_models(run: Runner) -> Iterator[tuple[str, str, bool]]:
         p_values = np.array(run(f"exact {kernel}", functools.partial(_one_exact, kernel), _RUNS))
         share = np.mean(p_values < _LEVEL[0])
         yield f"{label}: exact model called inexact", f"{share:.3f}", share <= _LEVEL[1]
+    share = np.mean(np.array(run("exact series", _one_series, _RUNS)) < _LEVEL[0])
+    yield "exact series called inexact", f"{share:.3f}", _LEAST_LEVEL <= share <= _LEVEL[1]
 
 
 def two_normals(n: int, w: Any, a: Any, b: Any, sa: Any, sb: Any) -> torch.Tensor:
@@ -264,12 +286,36 @@ def _budget(run: Runner) -> Iterator[tuple[str, str, bool]]:
             yield f"{row.name} on 4,000 draws: finite; coverage; s.e.", "; ".join(figures[4:]), met
 
 
+def _paper_draws(number: int, shape: float, m: int, seed: int) -> int:
+    setting = experiment(number, shape)
+    return _fit(setting.model, setting.target.sample(m, seed=seed), seed=seed).draws
+
+
+def _paper(run: Runner) -> Iterator[tuple[str, str, bool]]:
+    """These fits are by gradients. Their draws stand for their speed, which bench.fit times."""
+    runs, folder = run.options.runs or _RUNS, run.options.results
+    cells = (coverage.default_cell(*each[:4]) for each in coverage.CELLS)
+    shares = [studies.study(each, runs, folder, run.executor).coverage for each in cells]
+    for title, share, least in zip(
+        ("in all", "in the worst cell"),
+        (np.mean(shares), min(shares)),
+        _PAPER_COVERAGE,
+        strict=True,
+    ):
+        yield f"the paper's experiments: coverage {title}", f"{share:.3f}", share >= least
+    for setting, released in _RELEASED_DRAWS.items():
+        draws = np.mean(run(f"draws {setting}", functools.partial(_paper_draws, *setting), _FITS))
+        title = "Experiment {}, a = {:g}: draws".format(*setting)
+        yield title, f"{draws:,.0f}", draws <= _MORE_DRAWS * released
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     studies.add_options(parser)
     parser.add_argument("--more", metavar="FILE", help="more problems")
     options, verdicts = parser.parse_args(), []
     parts = {"problems": _problems, "wrong": _wrong_models, "sizes": _sizes, "budget": _budget}
+    parts["paper"] = _paper
     with studies.executor_from(options) as executor:
         for name, part in parts.items():
             if re.search(options.only, name):

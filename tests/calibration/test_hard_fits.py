@@ -8,7 +8,7 @@ import torch
 from scipy import optimize, signal
 
 import kose_ext as kose
-from bench.ordinary import MIXED, MIXTURE
+from bench.ordinary import MIXED, MIXTURE, persistent
 from bench.problems import PROBLEMS, black_box
 from doubts import codes
 from kose_ext import Condition, Parameter
@@ -100,11 +100,6 @@ def test_rare_events_are_not_taken_for_an_ignored_seed():
         assert "identical_draws" not in codes(
             kose.calibrate(model, np.arange(300) % 50 == 0, seed=seed)
         )
-
-
-def persistent(n, mean, sd):
-    first, second = sd * torch.randn(2, n, dtype=torch.float64)
-    return mean + torch.stack([first, 0.95 * first + (1 - 0.95**2) ** 0.5 * second], 1)
 
 
 def test_exactness_keeps_its_level_under_windows():

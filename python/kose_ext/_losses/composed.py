@@ -37,7 +37,7 @@ def loss(formula: Formula, call: Call) -> Loss:
     if not score.parts:
         return finished(_floored(terms(score.spread_weight, 1), y, score))
     skill = terms(0, 1)
-    spread = -2 * terms(1, 0) + 0 * skill.detach()  # which a NaN in x spoils too
+    spread = -2 * terms(1, 0) + 0 * skill  # which a NaN in x spoils too
     value = _floored(skill - score.spread_weight / 2 * spread, y, score)
     kept, weight = _dropped(skill, y, x, score)[1], torch.ones_like(skill)
     weight = weight if kept is None else weight * kept
