@@ -88,8 +88,8 @@ def count_all(folder: Path) -> list[PerPoint]:
         found = re.search(r"Members<kose::(.*), (\d+)>", arguments)
         if found and found[1] in _FORMATS:
             code, members = parsed(listing), int(found[2])
-            width = 4 if members <= 8 else 2  # as in members.cuh
             key = _LOSSES[kernel], _FORMATS[found[1]], members
+            width = {2: 16 // BYTES[key[1]], 16: 2}.get(members, 4)  # as in members.cuh
             counts[key] += len(once_around(code, *_tile_loop(code))) / width
     return [PerPoint(*key, count) for key, count in counts.items()]
 

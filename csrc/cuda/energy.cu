@@ -124,7 +124,7 @@ __device__ __forceinline__ void note_nans(const Coordinates<Members>& tile, int 
 }
 
 template <class T, class Members>
-__global__ void __launch_bounds__(kThreads) energy_distances_kernel(EnergyJob job) {
+__global__ void __launch_bounds__(kThreads, 1) energy_distances_kernel(EnergyJob job) {
   constexpr int kMost = Members::kMost;
   for (Index task = first_thread() / kWarp; task < job.entries * job.pieces;
        task += all_threads() / kWarp) {
@@ -313,7 +313,7 @@ __device__ __forceinline__ void clear_absent(Members& y, int n, unsigned absent)
 }
 
 template <class T, class Members>
-__global__ void __launch_bounds__(kThreads) energy_gradients_kernel(EnergyJob job) {
+__global__ void __launch_bounds__(kThreads, 1) energy_gradients_kernel(EnergyJob job) {
   constexpr int kMost = Members::kMost, kWidth = Members::kWidth;
   const Strided &to_y = job.vector[slot::kGradY], &to_x = job.vector[slot::kGradX];
   for (Index task = first_thread() / kWarp; task < job.entries * job.pieces;

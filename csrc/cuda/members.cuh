@@ -27,8 +27,10 @@ KOSE_INLINE Brain::Stored rounded<Brain>(float value) {
 template <class Format, int Most>
 struct Members {
   using Stored = typename Format::Stored;
-  // With more members, a tile of four would crowd the registers.
-  static constexpr int kMost = Most, kWidth = Most <= 8 ? 4 : 2, kPerWord = 16 / sizeof(Stored);
+  static constexpr int kMost = Most, kPerWord = 16 / sizeof(Stored);
+  // Two members need whole words to repay finding a tile. With over eight, a tile of four would
+  // crowd the registers.
+  static constexpr int kWidth = Most <= 2 ? kPerWord : Most <= 8 ? 4 : 2;
   using Row = Word<Stored, kWidth>;
   using Packed = Word<Stored, kPerWord>;
 
