@@ -147,6 +147,7 @@ class CrpsWorker {
 
   template <class Stored>
   std::optional<Total> quickly(Index count, Plane<const Stored> y, Plane<Stored> grad_y) const {
+    if (problem_.discards_gradients) grad_y = {};
     const auto run = [&](auto members) -> std::optional<Total> {
       if (problem_.differentiates()) return quick_loop<members(), true>(count, y, grad_y);
       return quick_loop<members(), false>(count, y, grad_y);

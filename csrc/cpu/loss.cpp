@@ -3,6 +3,7 @@
 //
 // Forward also fills any gradients that it is given, which saves backward its pass. Halves cannot
 // be scaled afterwards without rounding twice, so those are made for the upstream gradient `guess`.
+// A guess of NaN says that they will not be used.
 #include <cmath>
 #include <limits>
 
@@ -135,7 +136,9 @@ class Loss {
     const bool counts = mean && drops && problem_.is_crps() && problem_.differentiates();
     const double whole = counts ? kept_weight() : cases_.sum;
     State state{mean && whole ? 1 / whole : 1, 1, scales_halves(guess) ? guess : 1, 0, 0, 0};
+    problem_.discards_gradients = std::isnan(guess);
     const Total total = run(state.factor, state.made_for);
+    if (problem_.discards_gradients) state.made_for = NAN;
     // The two sums of the weights round differently.
     const double rounding = problem_[kCaseWeights] ? 4 * std::numeric_limits<T>::epsilon() : 0;
     state.dropped = drops && !counts && std::abs(total.kept - whole) > rounding * whole;

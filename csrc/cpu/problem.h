@@ -90,6 +90,7 @@ struct Problem {
   // Without one, `pairs` has the coefficients, and the weights are contiguous and used as they are.
   std::optional<Estimator> estimator;
   bool parts = false;
+  bool discards_gradients = false;  // so they need not be written, if that changes no other result
   double factor = 1;
   Elements scales;  // of the coordinates
   std::array<Array, kRoles> arrays;

@@ -103,7 +103,17 @@ def test_a_loss_scaled_as_before_takes_one_pass(dtype, monkeypatch):
     y, x = torch.randn(2, 200_000).to(dtype).requires_grad_(), torch.randn(200_000)
     calls, run = [], Cpu.score
     monkeypatch.setattr(Cpu, "score", lambda *given: calls.append(1) or run(*given))
-    for factor, passes in (5, None), (5, 1), (6, 2), (6, 1):
+    for factor, passes in (
+        (5, None),
+        (5, None),
+        (5, 1),
+        (6, 2),
+        (6, 1),
+        (7, 2),
+        (8, 2),
+        (8, 2),
+        (8, 1),
+    ):
         calls.clear()
         (factor * kose.crps(y, x, dim=0)).backward()
         assert passes in (None, len(calls))

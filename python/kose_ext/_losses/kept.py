@@ -5,9 +5,11 @@ Where they are missing, backward makes its own pass, so a compiler or a hook may
 
 Gradients in float16 or bfloat16 cannot be scaled without rounding twice. So they are made for the
 upstream gradient that the last call of their plan met, and if that guess is wrong, backward makes
-its own pass too. The guess changes no bit of any result.
+its own pass too. After two wrong guesses running, none is made until a scale comes twice. The guess
+changes no bit of any result.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,7 +41,7 @@ class Keeper:
             (a.dtype if few else working_dtype(a, a)) if want and keeps else None
             for a, want in zip((y, x), wanted, strict=True)
         ]
-        self.guess, self._guesses = 1.0, few and halves == {True}
+        self.guess, self._scales, self._guesses = 1.0, (1.0, 1.0), few and halves == {True}
         self._has_gaps, self._spare_axes = each and score.drops_entries(), (None,) * (1 + axes)
         arranged = call.gradients(self.dtypes) if each else ()
         self._views: list[Any] = [a if a is None else (a.shape, a.stride()) for a in arranged]
@@ -51,9 +53,11 @@ class Keeper:
         self, made: list[Maybe], found: State, defined: Maybe, upstream: Tensor, again: bool
     ) -> tuple[Arrays, bool]:
         scale = 1.0 if self._views else upstream.item() * found.owed
-        if self._guesses and scale != found.made_for:
-            self.guess = scale
-            return _NONE if again else made, False
+        if self._guesses:
+            self.guess = scale if self._scales[1] in (self._scales[0], scale) else math.nan
+            self._scales = self._scales[1], scale
+            if scale != found.made_for:
+                return _NONE if again else made, False
         upstream = upstream if defined is None else upstream.where(defined, 0)
         for k, each in enumerate(made):
             if each is not None:
