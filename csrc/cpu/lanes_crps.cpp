@@ -84,6 +84,8 @@ class CrpsWorker {
   using O = Ops<V>;
   static constexpr Index kWidth = kLanes<T>;
   static constexpr bool kReadsBFloat16 = kHasBFloat16 && sizeof(T) == 4;
+  // There may be more rows than the processor can follow, so each is fetched so many bytes ahead.
+  static constexpr Index kAhead = 512;
 
   struct Formula {
     V between, within, floor;
@@ -166,8 +168,6 @@ class CrpsWorker {
   // Calls body(entry, n, members, x, kept) for each vector of entries.
   template <int Members, bool Signs, class Stored, class Body>
   KOSE_INLINE void for_each_vector(Index count, Plane<const Stored> y, Body body) const {
-    // There may be more rows than the processor can follow, so each is fetched this far ahead.
-    constexpr Index kAhead = 512 / sizeof(Stored);
     const Index n = Members ? Members : n_;
     const Plane<const T> x = planes_.in[kX];
     const Mask<T> always(!estimator_.omit && !estimator_.mask);
@@ -175,7 +175,7 @@ class CrpsWorker {
     V* const members = Members ? registers : scratch(kMembers);
     for (Index entry = 0; entry < count; entry += kWidth) {
       for (Index i = 0; i < n; ++i) {
-        if (!Members) __builtin_prefetch(y.at(entry, i) + kAhead);
+        if (!Members) __builtin_prefetch(y.at(entry, i) + kAhead / sizeof(Stored));
         members[i] = load(y.at(entry, i));
         if (Signs && O::kSignsIntegers) members[i] += V(0);  // which turns −0 into +0
       }
@@ -204,7 +204,9 @@ class CrpsWorker {
           Crps<V> found;
           if constexpr (Gradients) {
             found = crps(n, y, weights, x, between, within, signs, [&](Index i, V gradient) {
-              if (grad_y) store(grad_y.at(entry, i), half_scale * times * gradient);
+              if (!grad_y) return;
+              if (!Members) __builtin_prefetch(grad_y.at(entry, i) + kAhead / sizeof(Stored), 1);
+              store(grad_y.at(entry, i), half_scale * times * gradient);
             });
             if (grad_x) store(grad_x.at(entry), times * found.by_x);
           } else {
