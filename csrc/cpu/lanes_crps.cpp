@@ -175,7 +175,8 @@ class CrpsWorker {
     V* const members = Members ? registers : scratch(kMembers);
     for (Index entry = 0; entry < count; entry += kWidth) {
       for (Index i = 0; i < n; ++i) {
-        if (!Members) __builtin_prefetch(y.at(entry, i) + kAhead / sizeof(Stored));
+        if (Members == 0 || Members > 2)
+          __builtin_prefetch(y.at(entry, i) + kAhead / sizeof(Stored));
         members[i] = load(y.at(entry, i));
         if (Signs && O::kSignsIntegers) members[i] += V(0);  // which turns −0 into +0
       }
@@ -205,7 +206,8 @@ class CrpsWorker {
           if constexpr (Gradients) {
             found = crps(n, y, weights, x, between, within, signs, [&](Index i, V gradient) {
               if (!grad_y) return;
-              if (!Members) __builtin_prefetch(grad_y.at(entry, i) + kAhead / sizeof(Stored), 1);
+              if (Members == 0 || Members > 2)
+                __builtin_prefetch(grad_y.at(entry, i) + kAhead / sizeof(Stored), 1);
               store(grad_y.at(entry, i), half_scale * times * gradient);
             });
             if (grad_x) store(grad_x.at(entry), times * found.by_x);

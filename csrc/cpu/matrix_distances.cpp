@@ -132,14 +132,17 @@ void Matrix<T>::sum_triangle(Combine combine) {
       const T *resident[kLongestStrip], *streamed[Streamed];
       for (Index first = begin; first < end; first += kSlab) {
         slab.move_to(first, lesser(kSlab, end - first));
-        slab.fetch(top, 1, 0, resident, left == 1 ? norms : nullptr);
-        slab.fetch(top + 1, height - 1, 1, resident + 1);
+        slab.fetch(top, height, 0, resident, left == 1 ? norms : nullptr);
         std::fill(resident + height, resident + round_up(height, Resident), resident[0]);
         const Index vectors = slab.vectors(), each = ceil_div(Streamed * Resident, height);
         const bool prefetches = slab.prefetches();
         for (Index j = left; j < right; j += Streamed) {
           const Index count = lesser<Index>(Streamed, right - j);
-          slab.fetch(j, count, slots, streamed, norms ? norms + j : nullptr);
+          const Index known = std::clamp<Index>(top + height - j, 0, count), fresh = j + known;
+          for (Index s = 0; s < known; ++s) streamed[s] = resident[j - top + s];
+          if (known < count)
+            slab.fetch(fresh, count - known, slots, streamed + known,
+                       norms ? norms + fresh : nullptr);
           for (Index s = count; s < Streamed; ++s) streamed[s] = streamed[0];
           // The next points arrive while these are summed.
           const Index rows = lesser(height, j + count - 1 - top);

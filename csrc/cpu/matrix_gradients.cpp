@@ -144,7 +144,7 @@ void Matrix<T>::pull_slabs(const PointSets& out, T factor, const Settled& settle
           T* const direct = (out[i] + first).template as<T>();
           block.out[r] =
               direct && k < height && step == 1 && length % kWidth == 0 ? direct : &spare[k * room];
-          for (Index c = 0; Products && c < length; c += 64 / sizeof(T)) {
+          for (Index c = 0; c < length; c += 64 / sizeof(T)) {
             __builtin_prefetch(block.out[r] + c, 1);
           }
         }
