@@ -179,9 +179,10 @@ def mmd_test(
     *,
     permutations: int = 999,
     seed: int | None = None,
+    scale: bool = False,
 ) -> MMDTestResult:
     """The twin of `kose_ext.mmd_test`, with the same permutations for a seed."""
-    return permutation_test(_labelled_sums, x, y, kernel, permutations, seed)
+    return permutation_test(_labelled_sums, x, y, kernel, permutations, seed, scale)
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:

@@ -16,6 +16,7 @@ def mmd_test(
     *,
     permutations: int = 999,
     seed: int | None = None,
+    scale: bool = False,
 ) -> MMDTestResult:
     """A permutation test on the unbiased squared MMD, in memory linear in the points.
 
@@ -28,5 +29,10 @@ def mmd_test(
         kernel: A median bandwidth is taken over both samples, and serves every permutation.
         permutations: The least p-value is 1 / (permutations + 1).
         seed: By default it is drawn from torch's generator.
+        scale: True divides each column by its standard deviation over both samples. Without it, a
+            column in small units is hardly seen beside one in large units, and there is a warning.
+
+    Returns:
+        `.statistic`, `.p_value`, and `.null`: a tensor of the statistic under each permutation.
     """
-    return permutation_test(labelled_sums, x, y, kernel, permutations, seed)
+    return permutation_test(labelled_sums, x, y, kernel, permutations, seed, scale)

@@ -353,3 +353,15 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
     assert len(expected) == 3
     for rank in 0, 1:
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+
+
+def test_an_exported_median_takes_any_number_of_rows():
+    rows = torch.export.Dim("rows", min=2, max=4096)
+    module, given = kose.nn.MMDLoss(), (torch.randn(9, 3), torch.randn(9, 3))
+    exported = torch.export.export(module, given, dynamic_shapes=({0: rows}, {0: rows})).module()
+    for n in 2, 30, 700:
+        x, y = torch.randn(2, n, 3)
+        got, expected = (
+            value_and_gradient(lambda t, f=f, y=y: f(t, y), x) for f in (exported, module)
+        )
+        assert_close(got, expected)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pickle
 
 import pytest
 import torch
@@ -114,3 +115,35 @@ def test_equal_points_show_no_difference():
 def test_bad_input(x, options, message):
     with pytest.raises(ValueError, match=message):
         kose.mmd_test(x, torch.randn(x.shape), **options)
+
+
+@pytest.mark.parametrize("kernel", [kose.Gaussian(), kose.Laplacian(), kose.InverseMultiquadric()])
+@pytest.mark.parametrize("d", [3, 12])
+@pytest.mark.parametrize("fill", [1e20, 9.96921e36])
+def test_a_fill_value_does_not_set_the_scale(kernel, d, fill):
+    x, y = torch.randn(200, d), 0.3 + torch.randn(200, d)
+    x[5, 1] = fill
+    exact = reference.mmd2(x.double(), y.double(), kernel).item()
+    assert kose.mmd_test(x, y, kernel, permutations=9).statistic == pytest.approx(exact, abs=1e-6)
+
+
+def test_mixed_units():
+    incomes = 50_000 + 15_000 * torch.randn(2, 300)
+    flags = torch.rand(2, 300) < torch.tensor([[0.1], [0.9]])
+    x, y = torch.stack([incomes, flags, 0 * incomes], -1)
+    with pytest.warns(UserWarning, match="1 of the columns.*scale=True") as caught:
+        kose.mmd_test(x, y)
+    assert caught[0].filename == __file__
+    result, spreads = kose.mmd_test(x, y, scale=True), torch.cat([x, y]).std(0).clamp(min=1e-9)
+    assert result.p_value == 0.001
+    assert result.statistic == pytest.approx(kose.mmd2(x / spreads, y / spreads).item(), abs=1e-6)
+
+
+@pytest.mark.parametrize("kernel", KERNELS[:2], ids=repr)
+def test_the_permutations_statistics(kernel):
+    x, y = 1e4 + torch.randn(700).round(decimals=1), 1e4 + torch.randn(450)
+    statistic, p_value = result = kose.mmd_test(x, y, kernel, permutations=299, seed=0)
+    twin = reference.mmd_test(x.double(), y.double(), kernel, permutations=299, seed=0)
+    torch.testing.assert_close(result.null, twin.null, rtol=0, atol=1e-7)
+    assert p_value == (1 + (twin.null >= statistic).sum().item()) / 300
+    assert torch.equal(pickle.loads(pickle.dumps(result)).null, result.null)

@@ -43,6 +43,26 @@ def on_omitted(name: str, points: Tensor) -> None:
         )
 
 
+def on_shapes(call: Call) -> None:
+    """Those that are often meant in another way."""
+    y, x, bandwidths = call.inputs.y, call.inputs.x, call.inputs.bandwidths
+    like_images = y.dim() == 4 and y.shape[1] in (1, 3) and y.shape[2] == y.shape[3] == x.shape[2]
+    if call.score.both() and like_images and min(y.shape[0], y.shape[2]) > 1:
+        warnings.warn(
+            f"mmd2 reads {tuple(y.shape)} as a batch of {tuple(y.shape[:2])} samples, whose points "
+            "are rows of pixels. If each image is one point, pass x.flatten(1) and y.flatten(1).",
+            stacklevel=2,
+        )
+    batch = y.shape[: -1 - call.score.vector_axes()]
+    if bandwidths is not None and len(bandwidths) > 1 and batch == bandwidths.shape:
+        warnings.warn(
+            f"Each of the {len(bandwidths)} batch entries gets the mean of {len(bandwidths)} "
+            "kernels, one for each bandwidth. To give each entry its own bandwidth h, divide its "
+            "points by h[:, None, None], and pass a bandwidth of 1.",
+            stacklevel=2,
+        )
+
+
 def on_call(call: Call, dropped: bool) -> None:
     """All of it, for the fused form."""
     names, inputs, score = NAMES[call.score.loss], call.inputs, call.score

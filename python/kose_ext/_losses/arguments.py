@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -132,14 +133,26 @@ def check_options(options: Options) -> None:
         raise ValueError(f"slices needs the Riesz kernel, not {kernel}. Pass kose.Riesz().")
 
 
-def check_tensor(name: str, value: Any) -> Tensor:
+def check_tensor(name: str, value: Any, may_be_complex: bool = False) -> Tensor:
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} must be a tensor, not {type(value).__name__}. Convert it with torch.as_tensor."
-        )
-    if value.is_complex() or value.layout != torch.strided:
+        value = _from_numpy(name, value)
+    if value.layout != torch.strided or (value.is_complex() and not may_be_complex):
         raise TypeError(f"{name} must be real and dense, not {value.dtype} and {value.layout}.")
     return value
+
+
+def _from_numpy(name: str, value: Any) -> Tensor:
+    """Masked cells become NaN."""
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be a tensor or a NumPy array of numbers, not {type(value).__name__}. "
+            "Convert it with torch.as_tensor, or with np.ma.array if it has masked cells."
+        )
+    if np.ma.is_masked(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    # Torch cannot share memory that is read-only, reversed or in the other byte order.
+    array = np.require(np.asarray(value), value.dtype.newbyteorder("="), ["A", "W"])
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
 def _as_float(tensor: Tensor) -> Tensor:
@@ -186,13 +199,14 @@ def _expanded(points: Tensor, batch: list[int]) -> Tensor:
     if list(points.shape[:-2]) == batch:
         return points
     # The entries' gradients are summed in this dtype, so it cannot be a half.
-    return points.to(working_dtype(points, points)).expand(*batch, -1, -1)
+    return points.to(torch.promote_types(points.dtype, torch.float32)).expand(*batch, -1, -1)
 
 
 def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
     if weights is None:
         return None
-    if check_tensor(name, weights).device != like.device:
+    weights = check_tensor(name, weights)
+    if weights.device != like.device:
         return weights.to(like.device, accumulator(like))
     return _as_float(weights)
 
@@ -219,10 +233,17 @@ def _score(
 
 
 def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
+    """Both are complex if either is."""
+    y = check_tensor(NAMES[loss][0], y, loss != "crps")
     if loss != "crps" or not isinstance(x, (int, float)):
-        return _as_floats(NAMES[loss], y, x)
+        x = check_tensor(NAMES[loss][1], x, loss != "crps")
+        if not (y.is_complex() or x.is_complex()):
+            return _as_floats(NAMES[loss], y, x)
+        real = _as_floats(NAMES[loss], y.real, x.real)
+        common = torch.complex128 if working_dtype(*real[:2]) == torch.float64 else torch.complex64
+        return y.to(common), x.to(common), real[2]
     # The number keeps all its digits, but as elsewhere in torch it does not widen the result.
-    dtype = _result_dtype(check_tensor("ensemble", y), y.dtype, torch.result_type(y, x))
+    dtype = _result_dtype(y, y.dtype, torch.result_type(y, x))
     return *_as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
 
 
@@ -267,7 +288,15 @@ def check_call(given: Given, options: Options) -> Call:
         y, x = _expanded(y, batch), _expanded(x, batch)
     score, bandwidths = _score(options, y, *roles)
     inputs = Inputs(y, x, u, v, w, c, bandwidths)
-    return Call(inputs, _arranged(inputs, score), score, dtype)
+    call = Call(inputs, _arranged(inputs, score), score, dtype)
+    return _in_real_coordinates(call.flattened()) if y.is_complex() else call
+
+
+def _in_real_coordinates(call: Call) -> Call:
+    y, x, u, v, w, c, bandwidths = call.inputs
+    y, x = (torch.view_as_real(each.resolve_conj()).flatten(-2) for each in (y, x))
+    inputs = Inputs(y, x, u, v, w, c if c is None else c.repeat_interleave(2), bandwidths)
+    return Call(inputs, inputs, call.score, call.dtype)
 
 
 def check_queue(

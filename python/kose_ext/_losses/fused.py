@@ -19,10 +19,11 @@ from .._ops.torch_internals import (
     are_plain,
     hidden_derivatives,
     is_differentiated,
+    is_exporting,
     quick_apply,
     with_autograd,
 )
-from . import composed, kept, pipeline, plans, shapes
+from . import advice, composed, kept, pipeline, plans, shapes
 from .arguments import Call, Given, Loss, Options, Parts, check_call
 
 _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
@@ -68,7 +69,9 @@ def _are_ordinary(given: Given, options: Options) -> bool:
 def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
     call = check_call(given, options)
     as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
-    return plans.made(call, wanted) if as_given and not options.slices else None
+    if plan := plans.made(call, wanted) if as_given and not options.slices else None:
+        advice.on_shapes(call)
+    return plan
 
 
 def _packed(results: Sequence[Tensor]) -> Loss:
@@ -96,7 +99,8 @@ def _is_fused(call: Call) -> bool:
             if each is not None and each.requires_grad:
                 return False
     if y.is_cpu and dispatch.cpu_kernels():
-        return Cpu.fuses(call.inputs, call.score)
+        # An exported size may lie on both sides of a limit, so the operator decides when it runs.
+        return is_exporting() or Cpu.fuses(call.inputs, call.score)
     # A trace cannot try the device's kernels. If they fail it, the operator is the general form.
     traced = torch.compiler.is_compiling() or (y.is_cuda and not are_plain([y]))
     on_gpu = y.is_cuda if traced else isinstance(dispatch.backend_for(y.device), Cuda)

@@ -18,14 +18,16 @@ _WIDEST_BY_DIFFERENCES = 4  # with no more coordinates, a product saves nothing
 _CLOSE = 2.0**-8
 _MOST_REDONE = 1 << 22  # coordinates of close pairs that are gathered at once
 _CENTRE_SAMPLE = 15
+_WIDEST_RANGE = 2.0**125  # of coordinates in their unit, so that float32 holds their differences
+_MOST_SCANNED = 1 << 18  # labels at once, which then stay in cache
 
 
 class _Distances:
     """Squared Euclidean distances, or L₁ ones, among points in random order."""
 
-    def __init__(self, points: Tensor, taxicab: bool) -> None:
-        # A power of two keeps the squares in range, and rounds nothing.
-        exponent = math.frexp(max(float(points.amax()), -float(points.amin())))[1]
+    def __init__(self, points: Tensor, taxicab: bool, length: float) -> None:
+        # A power of two keeps the squares near `length` in range, and rounds nothing.
+        exponent = math.frexp(length)[1]
         self.unit = 2.0 ** max(-120, min(120, exponent)) if abs(exponent) > 16 else 1.0
         self._points, self._taxicab = points if self.unit == 1 else points / self.unit, taxicab
         self._centred = self._points - self._points[:_CENTRE_SAMPLE].median(0).values
@@ -47,7 +49,8 @@ class _Distances:
             found.diagonal().fill_(torch.finfo(a.dtype).max)  # no self-pair is used
         if found.amin() > _CLOSE * (own.amax() + theirs.amax()):
             return found
-        i, j = (found <= _CLOSE * own + _CLOSE * theirs).nonzero().T
+        # A product that has overflowed is done again too.
+        i, j = (found > _CLOSE * own + _CLOSE * theirs).logical_not_().nonzero().T
         if len(i) * a.shape[1] > _MOST_REDONE:
             return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
         found[i, j] = (a[i] - b[j]).square_().sum(1)
@@ -72,12 +75,31 @@ def _kernel(distances: Tensor, score: Score, parameters: Sequence[float], unit: 
     return total
 
 
+def _on_a_line(line: Tensor, labels: Labels) -> Sums:
+    """For −½ |x − y|. Each gap between neighbours counts for the pairs on its two sides."""
+    ordered, order = line.to(accumulator(line)).sort()
+    gaps, size = ordered.diff(), len(line)
+    below = torch.arange(1, size, dtype=gaps.dtype, device=gaps.device)
+    sides, quadratic, linear = gaps * (size - 2 * below) / 2, [], []
+    for part in labels.in_first.split(max(1, _MOST_SCANNED // size)):
+        chosen = part.to(line.device).gather(1, order[:-1].expand(len(part), -1))
+        balance = chosen.cumsum(1, dtype=gaps.dtype).mul_(size).sub_(below, alpha=labels.n)
+        linear.append(-(balance @ sides))
+        quadratic.append(balance.square_() @ gaps)
+    return Sums(torch.cat(quadratic), torch.cat(linear), -gaps @ (below * (size - below)))
+
+
 def labelled_sums(
     points: Tensor, score: Score, parameters: Sequence[float], labels: Labels
 ) -> Sums:
-    size, wide = len(points), accumulator(points)
+    size, wide, riesz = len(points), accumulator(points), score.family == RIESZ
+    if riesz and parameters[0] == 1 and points.shape[1] == 1:
+        return _on_a_line(points[:, 0], labels)
     height, width = (each * (1 if points.is_cpu else _GPU_TIMES) for each in (_ROWS, _COLUMNS))
-    distances = _Distances(points, score.family == LAPLACIAN)
+    # A bounded kernel is zero wherever a square overflows, so a far point must not set its unit.
+    largest = max(float(points.amax()), -float(points.amin()))
+    length = largest if riesz else max(min(largest, max(parameters)), largest / _WIDEST_RANGE)
+    distances = _Distances(points, score.family == LAPLACIAN, length)
     quadratic, linear = points.new_zeros((2, len(labels.in_first)), dtype=wide)
     total = points.new_zeros((), dtype=wide)
     for left in range(0, size, width):
@@ -95,6 +117,5 @@ def labelled_sums(
             linear += of_rows @ row_sums
         linear += of_columns @ column_sums.to(points.dtype)
         total += column_sums.sum()
-    riesz = score.family == RIESZ
     factor = -(distances.unit ** parameters[0]) / 2 if riesz else 1 / len(parameters)
     return Sums(2 * factor * quadratic, factor * linear, 2 * factor * total)

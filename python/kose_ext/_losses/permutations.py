@@ -1,5 +1,6 @@
 """The permutation test: its labellings, their statistics, and the p-value."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,20 +9,38 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._ops.problems import Score
+from .._ops.problems import Inputs, Score
 from .._ops.tiled import accumulator, full_precision
-from .arguments import Options, check_call
+from .arguments import Options, check_call, working_dtype
 from .sides import prepare
 
 # Statistics this many roundings apart count as tied. Their own error is about six.
 _TIE_ROUNDINGS = 100
 # Where the statistics spread over fewer tolerances than this, they are found again in float64.
 _LEAST_SPREAD = 1000
+# A column with so small a spread beside the widest's adds nothing to a distance. Learned features
+# often have a few, so it takes this share of them to be worth a warning.
+_UNSEEN, _MANY_UNSEEN = 0.01, 0.1
+_TYPICAL_ROWS = 100  # enough for a rough median
 
 
-class MMDTestResult(NamedTuple):
+class _Verdict(NamedTuple):
     statistic: float
     p_value: float
+
+
+class MMDTestResult(_Verdict):
+    """It unpacks as `(statistic, p_value)`."""
+
+    null: Tensor  # the statistic under each permutation
+
+
+def _result(found: Tensor, tolerance: float) -> MMDTestResult:
+    """From the observed statistic, followed by the permutations'."""
+    as_large = int((found >= found[0] - tolerance).sum())
+    result = MMDTestResult(float(found[0]), as_large / len(found))
+    result.null = found[1:]
+    return result
 
 
 class Labels(NamedTuple):
@@ -60,10 +79,31 @@ def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, fl
     return found, _TIE_ROUNDINGS * roundoff * typical
 
 
+def _standardised(inputs: Inputs, scale: bool) -> Inputs:
+    """Each column over its pooled standard deviation; or else a warning, if that would matter."""
+    points = torch.cat([inputs.y, inputs.x]).to(accumulator(inputs.y))
+    typical = slice(None, None, 1 + len(points) // _TYPICAL_ROWS)
+    points -= points[typical].median(0).values
+    spreads, dtype = points.std(0), working_dtype(inputs.y, inputs.x)
+    if scale:
+        y, x = (points / spreads.where(spreads > 0, 1)).to(dtype).tensor_split([len(inputs.y)])
+        return inputs._replace(y=y, x=x)
+    widest, spreads = points[typical].abs().median(0).values.amax(), spreads[spreads > 0]
+    if (unseen := int((spreads < _UNSEEN * widest).sum())) >= _MANY_UNSEEN * len(spreads):
+        warnings.warn(
+            f"{unseen} of the columns vary less than {_UNSEEN:g} times as much as the widest, so "
+            "the test can hardly see a change in them. Pass scale=True to put all on one footing.",
+            stacklevel=5,
+        )
+    return inputs
+
+
 @torch.no_grad()
 def permutation_test(
-    method: Method, x: Any, y: Any, kernel: Any, permutations: Any, seed: Any
+    method: Method, x: Any, y: Any, kernel: Any, permutations: Any, seed: Any, scale: Any
 ) -> MMDTestResult:
+    if not isinstance(scale, bool):
+        raise ValueError(f"scale must be True or False, not {scale!r}.")
     count = whole_number("permutations", permutations)
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     generator = np.random.default_rng(whole_number("seed", seed, least=0))
@@ -80,8 +120,8 @@ def permutation_test(
         if not points.isfinite().all():
             raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
     if all(torch.equal(points, inputs.y[:1].expand_as(points)) for points in inputs[:2]):
-        return MMDTestResult(0.0, 1.0)
-    first, second, settings = prepare(inputs, score)
+        return _result(inputs.y.new_zeros(count + 1, dtype=accumulator(inputs.y)), 0)
+    first, second, settings = prepare(_standardised(inputs, scale), score)
     parameters = [float(value) * each for value, times in settings for each in times or [1]]
 
     # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
@@ -98,4 +138,4 @@ def permutation_test(
             break
     if not found.isfinite().all():
         raise ValueError("The kernel's values overflow on these points. Scale them down.")
-    return MMDTestResult(float(found[0]), int((found >= found[0] - tolerance).sum()) / (count + 1))
+    return _result(found, tolerance)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 _PLAIN = (Tensor, torch.nn.Parameter)
+is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # which old versions lack
 
 
 def in_transform() -> bool:
