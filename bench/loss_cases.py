@@ -32,6 +32,7 @@ class Case(NamedTuple):
     lean: bool = False  # whether memory is held to the gradients plus a tenth of the inputs
     operations: float = 0  # on single numbers, where arithmetic is what bounds us
     traffic: float = 0  # bytes that must be read and written, where memory is
+    learned: tuple[Tensor, ...] = ()  # parameters that get gradients too
     shape: tuple[int, ...] = ()  # a loss's (batch, n, m, d)
     compiles: bool = False  # whether ours is compiled too
     peer_inputs: Callable[[Tensor], Tensor] | None = None  # makes the peers' from ours

@@ -16,7 +16,7 @@ from torch import Tensor
 
 import kose_ext as kose
 
-from . import loss_cases, timing
+from . import kernel_cases, loss_cases, timing
 from .loss_cases import Case
 from .peers import Loss
 
@@ -31,6 +31,7 @@ _ENVIRONMENTS = {
         "TORCHINDUCTOR_CPP_MARCH": "haswell",
     },
 }
+_GROUPS = loss_cases.GROUPS | {"kernels": kernel_cases.cases}
 _SWEEP_SHAPES, _SWEEP_MEDIAN = 60, 4
 _SQUARE = 1024  # a product of this size runs at about the processor's peak
 _AGREEMENT = {"rtol": 2e-3, "atol": 2e-3}
@@ -74,7 +75,7 @@ def _runners(case: Case, first: Tensor, second: Tensor) -> Runners:
     upstream = torch.rand_like(expected) if expected.dim() else None
 
     def stepping(loss: Loss, *inputs: Tensor) -> Callable[[], tuple[Tensor, ...]]:
-        leaves = [each for each in inputs if each.requires_grad]
+        leaves = [each for each in (*inputs, *case.learned) if each.requires_grad]
         return lambda: (value := loss(*inputs), *torch.autograd.grad(value, leaves, upstream))
 
     ours = torch.compile(case.ours, fullgraph=True) if case.compiles else case.ours
@@ -168,13 +169,13 @@ def _run(options: argparse.Namespace) -> None:
         if group == "sweep":
             _sweep(options)
         else:
-            _table(group.capitalize(), loss_cases.GROUPS[group](), options)
+            _table(group.capitalize(), _GROUPS[group](), options)
     if "samples" in options.groups and not options.only:
         _large_case_memory(options.device)
 
 
 def main() -> None:
-    groups = [*loss_cases.GROUPS, "sweep"]
+    groups = [*_GROUPS, "sweep"]
     sets = [each for each in kose.build_info()["cpu_sets"] if each in _ENVIRONMENTS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")

@@ -156,7 +156,7 @@ def stored_matrix_test(x: Tensor, y: Tensor, h: float | None, permutations: int)
     return float((found >= found[0]).float().mean())
 
 
-def gram_mmd(bandwidths: Sequence[float] | None, multiquadric: bool = False) -> Loss:
+def gram_mmd(bandwidths: Sequence[float] | Tensor | None, multiquadric: bool = False) -> Loss:
     """Kernels on one Gram matrix, or without bandwidths one Gaussian at its median."""
 
     def kernel(squared: Tensor, h: float) -> Tensor:
@@ -172,6 +172,38 @@ def gram_mmd(bandwidths: Sequence[float] | None, multiquadric: bool = False) -> 
             k = k / len(bandwidths)
         own = (k[:n, :n].sum() - n) / (n * (n - 1)) + (k[n:, n:].sum() - m) / (m * (m - 1))
         return own - 2 * k[:n, n:].mean()
+
+    return loss
+
+
+def kernel_inception_distance(y: Tensor, x: Tensor) -> Tensor:
+    def within(z: Tensor) -> Tensor:
+        k = (z @ z.T / z.shape[1] + 1) ** 3
+        return (k.sum() - k.trace()) / (len(z) * (len(z) - 1))
+
+    return within(y) + within(x) - 2 * ((y @ x.T / y.shape[1] + 1) ** 3).mean()
+
+
+def rooted_score(h: Tensor) -> Loss:
+    """Of exp(−‖x − y‖₂ / h), with a bandwidth for each entry."""
+
+    def loss(y: Tensor, x: Tensor) -> Tensor:
+        n, points = y.shape[1], torch.cat([y, x], 1)
+        k = torch.exp(-_root(_squared_distances(points)) / h[:, None, None])
+        return (
+            k[:, :n, :n].triu(1).sum((1, 2)) / math.comb(n, 2) - 2 * k[:, :n, n:].mean((1, 2))
+        ).mean()
+
+    return loss
+
+
+def gaussian_hsic(h: float) -> Loss:
+    """The biased one, which is the quicker to write."""
+
+    def loss(y: Tensor, x: Tensor) -> Tensor:
+        first, second = ((_squared_distances(each) * (-0.5 / h**2)).exp() for each in (y, x))
+        rows, others = first.mean(1), second.mean(1)
+        return (first * second).mean() - 2 * (rows * others).mean() + rows.mean() * others.mean()
 
     return loss
 

@@ -20,9 +20,10 @@ if TYPE_CHECKING:
         load,
     )
     from .calibration.calibrate import calibrate
-    from .kernels import Gaussian, InverseMultiquadric, Laplacian, Riesz
+    from .kernels import Dot, Gaussian, InverseMultiquadric, Laplacian, Polynomial, Radial, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2
     from .models import BlackBox, Condition, Model, Parameter
+    from .pairwise import hsic, squared_distances
     from .two_sample import mmd_test
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "BlackBox",
     "CalibrationWarning",
     "Condition",
+    "Dot",
     "Fisher",
     "Fit",
     "FixedSample",
@@ -38,6 +40,8 @@ __all__ = [
     "Laplacian",
     "Model",
     "Parameter",
+    "Polynomial",
+    "Radial",
     "Riesz",
     "baselines",
     "build_info",
@@ -46,6 +50,7 @@ __all__ = [
     "coverage_study",
     "crps",
     "energy_score",
+    "hsic",
     "kernel_score",
     "lindley",
     "load",
@@ -54,15 +59,17 @@ __all__ = [
     "models",
     "nn",
     "reference",
+    "squared_distances",
 ]
 
 _HOMES = {
     "_ops.dispatch": "build_info",
     "calibration": "Adam CalibrationWarning Fisher Fit FixedSample calibrate compare "
     "coverage_study load",
-    "kernels": "Gaussian InverseMultiquadric Laplacian Riesz",
+    "kernels": "Dot Gaussian InverseMultiquadric Laplacian Polynomial Radial Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2",
     "models": "BlackBox Condition Model Parameter",
+    "pairwise": "hsic squared_distances",
     "two_sample": "mmd_test",
 }
 

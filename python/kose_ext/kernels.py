@@ -2,15 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ._ops.problems import GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RIESZ
+from ._checks import whole_number
+from ._ops.problems import DOT, GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RADIAL, RIESZ
 
-__all__ = ["Gaussian", "InverseMultiquadric", "Laplacian", "Riesz"]
+__all__ = ["Dot", "Gaussian", "InverseMultiquadric", "Laplacian", "Polynomial", "Radial", "Riesz"]
 
 _Bandwidth = float | Sequence[float] | str | Tensor
 
@@ -105,7 +106,69 @@ class InverseMultiquadric(_Scaled):
         object.__setattr__(self, "power", power)
 
 
-Kernel = Riesz | Gaussian | Laplacian | InverseMultiquadric
+class Custom:
+    """A kernel that is a torch function of a matrix, and of some parameters."""
+
+    _family: ClassVar[int]
+
+    def __init__(self, function: Callable[..., Tensor], *parameters: float | Tensor) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, such as torch.exp, not {function!r}.")
+        for each in parameters:
+            if not isinstance(each, (int, float, Tensor, numbers.Real)):
+                raise TypeError(f"A kernel's parameter must be a number or a tensor, not {each!r}.")
+        self.function, self.parameters = function, parameters
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", repr(self.function))
+        return f"{type(self).__name__}({', '.join([name, *map(repr, self.parameters)])})"
+
+
+class Radial(Custom):
+    """k(x, y) = function(‖x − y‖₂², *parameters), for any elementwise torch function.
+
+    A parameter is a number, or a tensor that broadcasts to the batch's shape and gets its gradient.
+    A pair at distance zero passes no derivative to its points, so a square root is safe:
+    `Radial(lambda s, h: torch.exp(-s.sqrt() / h), h)`. It serves the losses, and not `calibrate`.
+    """
+
+    _family = RADIAL
+
+
+class Dot(Custom):
+    """k(x, y) = function(x · y, *parameters), for any elementwise torch function.
+
+    Its parameters are as for `Radial`. `Dot(lambda products: products)` is the linear kernel.
+    """
+
+    _family = DOT
+
+
+def _polynomial(products: Tensor, degree: int, gamma: Any, offset: Any) -> Tensor:
+    return (gamma * products + offset) ** degree
+
+
+class Polynomial(Dot):
+    """k(x, y) = (gamma · x · y + offset)^degree, where gamma is 1 / d by default.
+
+    With the defaults, `mmd2` of image features is the kernel inception distance. `gamma` and
+    `offset` may be tensors, as the parameters of `Dot` may.
+    """
+
+    def __init__(
+        self, degree: int = 3, gamma: float | Tensor | None = None, offset: float | Tensor = 1.0
+    ) -> None:
+        super().__init__(
+            _polynomial, whole_number("degree", degree), 1 if gamma is None else gamma, offset
+        )
+        self.parameters = self.parameters[0], gamma, offset  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return "Polynomial(degree={!r}, gamma={!r}, offset={!r})".format(*self.parameters)
+
+
+Kernel = Riesz | Gaussian | Laplacian | InverseMultiquadric  # those that the native modules have
+AnyKernel = Kernel | Custom
 
 # The power multiplies the rounding of its base, which in float32 must stay below 1e-5.
 _LARGEST_POWER = 100

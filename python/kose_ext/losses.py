@@ -8,7 +8,7 @@ from torch import Tensor
 from ._losses.arguments import Options, check_queue
 from ._losses.fused import loss
 from ._ops import lindley as _lindley
-from .kernels import Gaussian, Kernel, Riesz
+from .kernels import AnyKernel, Gaussian, Riesz
 
 __all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2"]
 
@@ -18,7 +18,7 @@ _RIESZ = Riesz()
 def kernel_score(
     samples: Tensor,
     observations: Tensor,
-    kernel: Kernel = _RIESZ,
+    kernel: AnyKernel = _RIESZ,
     *,
     dim: int | None = None,
     over: int | Sequence[int] | None = None,
@@ -172,7 +172,7 @@ def crps(
 def mmd2(
     x: Tensor,
     y: Tensor,
-    kernel: Kernel = Gaussian(),
+    kernel: AnyKernel = Gaussian(),
     *,
     unbiased: bool | float = True,
     x_weights: Tensor | None = None,

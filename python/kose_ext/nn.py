@@ -4,6 +4,7 @@
 module, to be moved and saved with it, and trained if they are Parameters.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from . import losses
 from ._losses.arguments import Options, check_options, check_tensor
-from .kernels import Gaussian, Kernel, Riesz
+from .kernels import AnyKernel, Custom, Gaussian, Riesz
 
 __all__ = ["CRPSLoss", "EnergyScoreLoss", "KernelScoreLoss", "MMDLoss"]
 
@@ -33,6 +34,9 @@ class _Loss(torch.nn.Module):
         self.dim, self.over, self.slices, self.spread_weight, self.parts = options[5:]
         bandwidth = getattr(options.kernel, "bandwidth", None)
         self._own("bandwidth", bandwidth if isinstance(bandwidth, Tensor) else None)
+        for k, each in enumerate(getattr(options.kernel, "parameters", ())):
+            if isinstance(each, Tensor):
+                self._own(f"kernel_parameter_{k}", each)
         for name, given in weights.items():
             self._own(name, None if given is None else check_tensor(name, given))
 
@@ -43,7 +47,11 @@ class _Loss(torch.nn.Module):
             self.register_buffer(name, tensor)
 
     @property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> AnyKernel:
+        if isinstance(self._kernel, Custom):
+            kernel, given = copy.copy(self._kernel), enumerate(self._kernel.parameters)
+            kernel.parameters = tuple(getattr(self, f"kernel_parameter_{k}", a) for k, a in given)
+            return kernel
         if self.bandwidth is None:
             return self._kernel
         return replace(self._kernel, bandwidth=self.bandwidth)
@@ -67,7 +75,7 @@ class KernelScoreLoss(_Loss):
 
     def __init__(
         self,
-        kernel: Kernel = Riesz(),
+        kernel: AnyKernel = Riesz(),
         *,
         dim: int | None = None,
         over: int | Sequence[int] | None = None,
@@ -157,7 +165,7 @@ class MMDLoss(_Loss):
 
     def __init__(
         self,
-        kernel: Kernel = Gaussian(),
+        kernel: AnyKernel = Gaussian(),
         *,
         unbiased: bool | float = True,
         case_weights: Tensor | None = None,

@@ -9,18 +9,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._general.matrices import of_custom
 from ._losses import composed, pipeline
 from ._losses.arguments import Given, Options, check_queue
 from ._losses.permutations import Labels, MMDTestResult, Sums, permutation_test
 from ._losses.sides import Side
-from ._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score, Setting
+from ._ops.problems import DOT, GAUSSIAN, LAPLACIAN, RIESZ, Score, Setting
 from ._ops.tiled import accumulator
-from .kernels import Gaussian, Kernel, Riesz
+from .kernels import AnyKernel, Custom, Gaussian, Riesz
 
 __all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2", "mmd_test"]
 
 
-def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor) -> Tensor:
+def _custom_gram(a: Tensor, b: Tensor, kernel: Custom) -> Tensor:
+    own = of_custom(kernel, a)
+    if own.family == DOT:
+        return own.function((a.unsqueeze(-2) * b.unsqueeze(-3)).sum(-1), *own.parameters)
+    squared = (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1)
+    at_zero = own.function(torch.zeros_like(squared), *own.parameters)
+    return own.function(squared.where(squared != 0, 1), *own.parameters).where(
+        squared != 0, at_zero
+    )
+
+
+def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor | Custom) -> Tensor:
+    if isinstance(parameter, Custom):
+        return _custom_gram(a, b, parameter)
     delta = a.unsqueeze(-2) - b.unsqueeze(-3)  # (..., n, m, d)
     if score.family == RIESZ:
         squared = delta.square().sum(-1)
@@ -38,7 +52,7 @@ def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor) -> Tens
 
 
 def _dense(
-    y: Side, x: Side, score: Score, parameter: float | Tensor, own: float, between: float
+    y: Side, x: Side, score: Score, parameter: float | Tensor | Custom, own: float, between: float
 ) -> Tensor:
     def weights(side: Side) -> Tensor:
         if side.weights is None:
@@ -69,13 +83,17 @@ def _averaged(y: Side, x: Side, score: Score, setting: Setting, *shares: float) 
 
 
 def _loss(given: Given, options: Options) -> Any:
-    return pipeline.loss(functools.partial(composed.loss, _averaged), given, options)
+    def custom(y: Side, x: Side, score: Score, _: Setting, *shares: float) -> Tensor:
+        return _dense(y, x, score, options.kernel, *shares)
+
+    formula = custom if isinstance(options.kernel, Custom) else _averaged
+    return pipeline.loss(functools.partial(composed.loss, formula), given, options)
 
 
 def kernel_score(
     samples: Tensor,
     observations: Tensor,
-    kernel: Kernel = Riesz(),
+    kernel: AnyKernel = Riesz(),
     *,
     dim: int | None = None,
     over: int | Sequence[int] | None = None,
@@ -147,7 +165,7 @@ def crps(
 def mmd2(
     x: Tensor,
     y: Tensor,
-    kernel: Kernel = Gaussian(),
+    kernel: AnyKernel = Gaussian(),
     *,
     unbiased: bool | float = True,
     x_weights: Tensor | None = None,
@@ -164,8 +182,9 @@ def mmd2(
 
 
 def _labelled_sums(
-    points: Tensor, score: Score, parameters: Sequence[float], labels: Labels
+    points: Tensor, score: Score, kernel: Sequence[float] | Custom, labels: Labels
 ) -> Sums:
+    parameters: Any = [kernel] if isinstance(kernel, Custom) else kernel
     gram = torch.stack([_gram(points, points, score, each) for each in parameters]).mean(0)
     gram = gram.fill_diagonal_(0).to(accumulator(points))
     contrasts = labels.contrasts(slice(None), gram)
@@ -175,7 +194,7 @@ def _labelled_sums(
 def mmd_test(
     x: Tensor,
     y: Tensor,
-    kernel: Kernel = Gaussian(),
+    kernel: AnyKernel = Gaussian(),
     *,
     permutations: int = 999,
     seed: int | None = None,

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ._losses.kernel_tiles import labelled_sums
 from ._losses.permutations import MMDTestResult, permutation_test
-from .kernels import Gaussian, Kernel
+from .kernels import AnyKernel, Gaussian
 
 __all__ = ["mmd_test"]
 
@@ -12,7 +12,7 @@ __all__ = ["mmd_test"]
 def mmd_test(
     x: Tensor,
     y: Tensor,
-    kernel: Kernel = Gaussian(),
+    kernel: AnyKernel = Gaussian(),
     *,
     permutations: int = 999,
     seed: int | None = None,

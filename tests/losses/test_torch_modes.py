@@ -16,6 +16,16 @@ from kose_ext._ops.portable import Portable
 from kose_ext._ops.problems import Score
 from kose_ext._ops.registry import OPERATIONS
 
+
+def wide(z):
+    """With enough coordinates for matrix products."""
+    return torch.cat([z, z.sin(), z.cos()], -1)
+
+
+def rooted(squares, h):
+    return torch.exp(-squares.sqrt() / h)
+
+
 # Each takes the module to use and one (2, 5, 2) tensor, from which it makes all its inputs.
 LOSSES = {
     "energy": lambda k, z: k.energy_score(z[0], z[1, :3]),
@@ -51,6 +61,12 @@ LOSSES = {
         for times, each in enumerate(
             k.energy_score(z[:, :4], z[:, 4], dim=1, spread_weight=0.7, parts=True), 1
         )
+    ),
+    "radial": lambda k, z: k.kernel_score(
+        wide(z[:, :3]), wide(z[:, 2:]), kose.Radial(rooted, z[:, 0, 0].exp()), unbiased=0.5
+    ),
+    "polynomial": lambda k, z: k.mmd2(
+        z[0], z[1], kose.Polynomial(offset=z[0, 0, 0]), x_weights=z[1, :, 0].exp()
     ),
     "lindley": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 2).square().sum(),
     "two servers": lambda k, z: k.lindley(z[0].T.exp(), z[1].T.exp() / 9, servers=2).square().sum(),
@@ -299,6 +315,9 @@ def test_opcheck(device, name):
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),
+        "squared_distances": tuple(arrays(True)[:2]),
+        "pair_inner": (*arrays(True)[:2], *arrays(True)[:2], new(2, 5, 4, grad=False) < 0.3),
+        "pair_pull": (new(2, 5, 4), *arrays(True)[:2], new(2, 5, 4, grad=False) < 0.3, True, True),
         "no_third_order": (new(3, grad=False),),
         "lindley": (new(3, 6), new(3, 6), 2),
         "lindley_tangent": (new(3, 6, grad=False), new(3, 6), new(3, 6), 1),

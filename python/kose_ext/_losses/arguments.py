@@ -12,15 +12,18 @@ from torch import Tensor
 from .._checks import whole_number
 from .._ops.problems import DTYPES, SERVER_LIMIT, Inputs, Score
 from .._ops.tiled import accumulator
-from ..kernels import Kernel, Riesz, multiplied
+from ..kernels import AnyKernel, Custom, Riesz, multiplied
 from .shapes import Axes, as_vectors, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
-_KERNELS = Kernel.__args__  # which the compiler of torch 2.6 cannot look up
+_KERNELS = AnyKernel.__args__  # which the compiler of torch 2.6 cannot look up
 NAMES = {
     "kernel_score": ("samples", "observations", "sample_weights", "observation_weights"),
     "crps": ("ensemble", "observation", "weights", ""),
     "mmd2": ("x", "y", "x_weights", "y_weights"),
+    "squared_distances": ("x", "y", "", ""),
+    "hsic of x": ("x", "x", "", ""),
+    "hsic of y": ("y", "y", "", ""),
 }
 _LONG_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)  # beyond float32's digits
 
@@ -101,8 +104,9 @@ Method = Callable[[Call], Loss]  # a way to compute a loss
 def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, _KERNELS):
         raise TypeError(
-            "kernel must be kose.Riesz(), Gaussian(), Laplacian() or InverseMultiquadric(), not "
-            f"{kernel!r}. Only calibrate takes kose.Fisher() too."
+            "kernel must be kose.Riesz(), Gaussian(), Laplacian(), InverseMultiquadric(), "
+            f"Polynomial(), Radial(function) or Dot(function), not {kernel!r}. Only calibrate "
+            "takes kose.Fisher() too."
         )
 
 
@@ -218,6 +222,8 @@ def _score(
     kernel, parameters, times, bandwidths = options.kernel, [], [], None
     if isinstance(kernel, Riesz):
         parameters = [float(kernel.beta)]
+    elif isinstance(kernel, Custom):
+        parameters = [1.0]  # so that no median is looked for
     elif isinstance(kernel.bandwidth, str):
         times = list(kernel.times or ())
     elif isinstance(kernel.bandwidth, Tensor):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._ops.operation import Maybe, placed
 from .._ops.pairs import Terms, pair_sums
-from .._ops.problems import RIESZ, Arrays, Inputs, Score, Setting
+from .._ops.problems import FAMILIES, RIESZ, Arrays, Inputs, Score, Setting
 from .._ops.torch_internals import hidden_derivatives
 from .arguments import Call, Loss, Parts
 from .coordinates import checked_weights
@@ -22,14 +22,21 @@ Formula = Callable[[Side, Side, Score, Setting, float, float], Tensor]
 
 
 def loss(formula: Formula, call: Call) -> Loss:
-    score, case_weights = call.score, call.inputs.w
-    y, x, settings = prepare(call.flat(), score)
-    if case_weights is not None:
-        case_weights = checked_weights("case_weights", case_weights)
+    y, x, settings = prepare(call.flat(), call.score)
 
     def terms(within: float, between: float) -> Tensor:
-        each = [formula(y, x, score, setting, within, between) for setting in settings]
+        each = [formula(y, x, call.score, setting, within, between) for setting in settings]
         return each[0] if len(each) == 1 else torch.stack(each).mean(0)
+
+    return from_terms(terms, y, x, call)
+
+
+def from_terms(terms: Callable[[float, float], Tensor], y: Side, x: Side, call: Call) -> Loss:
+    """`terms` gives each entry's loss, from the weights of the term within y and of that between
+    the sets."""
+    score, case_weights = call.score, call.inputs.w
+    if case_weights is not None:
+        case_weights = checked_weights("case_weights", case_weights)
 
     def finished(values: Tensor, how: str = score.reduction) -> Tensor:
         return _reduced(*_dropped(values, y, x, score), case_weights, how).to(call.dtype)
@@ -74,7 +81,7 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     equal weights, the fair energy score is a mean of triangle inequalities.
     """
     riesz = score.family == RIESZ
-    if score.spread_weight > 1:
+    if score.spread_weight > 1 or score.family not in FAMILIES:
         return values
     if score.fair == 0 and (riesz or score.both()):
         return values - values.detach().clamp(max=0)
@@ -141,9 +148,7 @@ def from_pair_sums(
         if side.weights is None:
             value = pair_sums(side.points, None, None, None, bandwidths, terms)
             return value + (1 - fair) * at_zero / side.points.shape[-2]
-        # The U-statistic's divisor goes into the weights, which keeps tiny ones within float32.
-        factor = fair / _off_diagonal_weight(side.weights) + (1 - fair)
-        scaled = (side.weights * factor.sqrt().unsqueeze(-1)).to(side.points.dtype)
+        scaled = for_pairs(side.weights, fair).to(side.points.dtype)
         value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
         return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
@@ -158,11 +163,11 @@ def _weights(side: Side) -> Tensor | None:
     return None if side.weights is None else side.weights.to(side.points.dtype)
 
 
-def _off_diagonal_weight(weights: Tensor) -> Tensor:
-    """1 − Σw², summed over pairs so that one dominant weight does not cancel; 1 if there are
-    none."""
-    total = 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1)
-    return total.where(total > 0, 1)
+def for_pairs(weights: Tensor, fair: float) -> Tensor:
+    """Weights with the U-statistic's divisor in them, which keeps tiny ones within float32. It is
+    1 − Σw², summed over pairs so that one dominant weight does not cancel."""
+    total = 2 * (weights[..., 1:] * weights[..., :-1].cumsum(-1)).sum(-1, keepdim=True)
+    return weights * (fair / total.where(total > 0, 1) + (1 - fair)).sqrt()
 
 
 def _follow_bandwidth(y: Side, x: Side, bandwidth: Tensor) -> tuple[Side, Side]:

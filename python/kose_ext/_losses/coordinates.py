@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ops.inspections import required
-from .._ops.problems import LAPLACIAN, Inputs, Score
+from .._ops.problems import DOT, LAPLACIAN, Inputs, Score
 from .._ops.tiled import accumulator
 from .._ops.torch_internals import hidden_derivatives
 from .arguments import working_dtype
@@ -55,6 +55,8 @@ def _masked(y: Tensor, x: Tensor, both: bool) -> tuple[Tensor, Tensor]:
 def centred(y: Tensor, x: Tensor, dtype: torch.dtype, score: Score) -> tuple[Tensor, Tensor]:
     """Less any offset that an entry's points share, so that a product rounds off none of their
     differences. No coordinate moves away from zero."""
+    if score.family == DOT:  # which depends on the origin
+        return y.to(dtype, copy=True), x.to(dtype, copy=True)
     lows = highs = [y.detach(), x.detach()]
     if score.nan_policy == "omit":
         lows, highs = ([each.nan_to_num(end) for each in lows] for end in (math.inf, -math.inf))

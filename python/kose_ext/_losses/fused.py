@@ -3,6 +3,7 @@
 It gives first derivatives in the points, in reverse mode. Anything more goes through `composed`.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +24,8 @@ from .._ops.torch_internals import (
     quick_apply,
     with_autograd,
 )
-from . import advice, composed, kept, pipeline, plans, shapes
+from ..kernels import Custom
+from . import advice, any_kernel, composed, kept, pipeline, plans, shapes
 from .arguments import Call, Given, Loss, Options, Parts, check_call
 
 _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
@@ -39,6 +41,8 @@ _MOST_COPIED = 1 << 18  # weights on the CPU, which may then be changed before b
 
 def loss(given: Given, options: Options) -> Any:
     """A plain eager call that has been checked before goes straight to its plan."""
+    if isinstance(options.kernel, Custom):
+        return pipeline.loss(functools.partial(any_kernel.loss, options.kernel), given, options)
     if torch.compiler.is_compiling() or not _are_ordinary(given, options):
         return pipeline.loss(_either_form, given, options)
     y, x, *weights = given
@@ -79,6 +83,8 @@ def _packed(results: Sequence[Tensor]) -> Loss:
 
 
 def _either_form(call: Call) -> Loss:
+    if any_kernel.shares_distances(call):
+        return any_kernel.loss(None, call)
     if not _is_fused(call):
         return composed.loss(composed.from_pair_sums, call)
     if call.inputs.y.is_cpu and not shapes.lie_as_vectors(call.inputs[:2], call.score):

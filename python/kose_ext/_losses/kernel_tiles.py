@@ -2,13 +2,15 @@
 goes through one matrix product with them all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from .._general.matrices import of_custom
 from .._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Score
 from .._ops.tiled import accumulator
+from ..kernels import Custom
 from .permutations import Labels, Sums
 
 _ROWS, _COLUMNS = 256, 1024  # a tile that stays in a CPU's cache
@@ -89,17 +91,29 @@ def _on_a_line(line: Tensor, labels: Labels) -> Sums:
     return Sums(torch.cat(quadratic), torch.cat(linear), -gaps @ (below * (size - below)))
 
 
-def labelled_sums(
-    points: Tensor, score: Score, parameters: Sequence[float], labels: Labels
-) -> Sums:
-    size, wide, riesz = len(points), accumulator(points), score.family == RIESZ
-    if riesz and parameters[0] == 1 and points.shape[1] == 1:
-        return _on_a_line(points[:, 0], labels)
-    height, width = (each * (1 if points.is_cpu else _GPU_TIMES) for each in (_ROWS, _COLUMNS))
+def _tiles_of(
+    points: Tensor, score: Score, kernel: Sequence[float] | Custom
+) -> tuple[Callable[[slice, slice], Tensor], float]:
+    """What makes a tile of these rows and columns, and the factor that it lacks."""
+    if isinstance(kernel, Custom):
+        own = of_custom(kernel, points)
+        return lambda rows, columns: own(points[rows], points[columns], own.parameters), 1
     # A bounded kernel is zero wherever a square overflows, so a far point must not set its unit.
-    largest = max(float(points.amax()), -float(points.amin()))
-    length = largest if riesz else max(min(largest, max(parameters)), largest / _WIDEST_RANGE)
+    riesz, largest = score.family == RIESZ, max(float(points.amax()), -float(points.amin()))
+    length = largest if riesz else max(min(largest, max(kernel)), largest / _WIDEST_RANGE)
     distances = _Distances(points, score.family == LAPLACIAN, length)
+    factor = -(distances.unit ** kernel[0]) / 2 if riesz else 1 / len(kernel)
+    return lambda *spans: _kernel(distances(*spans), score, kernel, distances.unit), factor
+
+
+def labelled_sums(
+    points: Tensor, score: Score, kernel: Sequence[float] | Custom, labels: Labels
+) -> Sums:
+    if score.family == RIESZ and score.parameters[0] == 1 and points.shape[1] == 1:
+        return _on_a_line(points[:, 0], labels)
+    size, wide = len(points), accumulator(points)
+    height, width = (each * (1 if points.is_cpu else _GPU_TIMES) for each in (_ROWS, _COLUMNS))
+    tile_of, factor = _tiles_of(points, score, kernel)
     quadratic, linear = points.new_zeros((2, len(labels.in_first)), dtype=wide)
     total = points.new_zeros((), dtype=wide)
     for left in range(0, size, width):
@@ -108,7 +122,7 @@ def labelled_sums(
         column_sums = points.new_zeros(right - left, dtype=wide)
         for top in range(0, right, height):
             rows, first = slice(top, min(right, top + height)), max(left, top)
-            tile = _kernel(distances(rows, slice(first, right)), score, parameters, distances.unit)
+            tile = tile_of(rows, slice(first, right))
             if first == top:
                 tile.triu_(1)
             of_rows, row_sums = labels.contrasts(rows, points), tile.sum(1)
@@ -117,5 +131,4 @@ def labelled_sums(
             linear += of_rows @ row_sums
         linear += of_columns @ column_sums.to(points.dtype)
         total += column_sums.sum()
-    factor = -(distances.unit ** parameters[0]) / 2 if riesz else 1 / len(parameters)
     return Sums(2 * factor * quadratic, factor * linear, 2 * factor * total)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._ops.problems import Inputs, Score
+from .._ops.problems import DOT, Inputs, Score
 from .._ops.tiled import accumulator, full_precision
+from ..kernels import Custom
 from .arguments import Options, check_call, working_dtype
 from .sides import prepare
 
@@ -63,8 +64,8 @@ class Sums(NamedTuple):
     total: Tensor  # Σ k(i, j)
 
 
-# (the pooled points, the score, β or the bandwidths, the labels)
-Method = Callable[[Tensor, Score, Sequence[float], Labels], Sums]
+# (the pooled points, the score, β or the bandwidths or a user's own kernel, the labels)
+Method = Callable[[Tensor, Score, Sequence[float] | Custom, Labels], Sums]
 
 
 def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, float]:
@@ -79,16 +80,20 @@ def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, fl
     return found, _TIE_ROUNDINGS * roundoff * typical
 
 
-def _standardised(inputs: Inputs, scale: bool) -> Inputs:
+def _standardised(inputs: Inputs, family: int, scale: bool) -> Inputs:
     """Each column over its pooled standard deviation; or else a warning, if that would matter."""
     points = torch.cat([inputs.y, inputs.x]).to(accumulator(inputs.y))
     typical = slice(None, None, 1 + len(points) // _TYPICAL_ROWS)
-    points -= points[typical].median(0).values
     spreads, dtype = points.std(0), working_dtype(inputs.y, inputs.x)
+    centred = points - points[typical].median(0).values
     if scale:
-        y, x = (points / spreads.where(spreads > 0, 1)).to(dtype).tensor_split([len(inputs.y)])
+        y, x = (
+            ((points if family == DOT else centred) / spreads.where(spreads > 0, 1))
+            .to(dtype)
+            .tensor_split([len(inputs.y)])
+        )
         return inputs._replace(y=y, x=x)
-    widest, spreads = points[typical].abs().median(0).values.amax(), spreads[spreads > 0]
+    widest, spreads = centred[typical].abs().median(0).values.amax(), spreads[spreads > 0]
     if (unseen := int((spreads < _UNSEEN * widest).sum())) >= _MANY_UNSEEN * len(spreads):
         warnings.warn(
             f"{unseen} of the columns vary less than {_UNSEEN:g} times as much as the widest, so "
@@ -121,7 +126,7 @@ def permutation_test(
             raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
     if all(torch.equal(points, inputs.y[:1].expand_as(points)) for points in inputs[:2]):
         return _result(inputs.y.new_zeros(count + 1, dtype=accumulator(inputs.y)), 0)
-    first, second, settings = prepare(_standardised(inputs, scale), score)
+    first, second, settings = prepare(_standardised(inputs, score.family, scale), score)
     parameters = [float(value) * each for value, times in settings for each in times or [1]]
 
     # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
@@ -132,7 +137,12 @@ def permutation_test(
     labels = Labels(torch.from_numpy(in_first), n)
     for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
         with full_precision(pooled.device):
-            sums = method(pooled.to(dtype), score, parameters, labels)
+            sums = method(
+                pooled.to(dtype),
+                score,
+                kernel if isinstance(kernel, Custom) else parameters,
+                labels,
+            )
         found, tolerance = _statistics(sums, n, m, torch.finfo(dtype).eps)
         if found[1:].std(correction=0) > _LEAST_SPREAD * tolerance:
             break

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
+RADIAL, DOT = 4, 5  # a user's own functions, which no native module takes
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT, INDEX_LIMIT = 4096, 2**31

@@ -17,6 +17,10 @@ def in_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def hidden_derivatives() -> bool:
     """Whether a derivative may be under way that `requires_grad` does not show."""
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()

@@ -8,7 +8,7 @@ import torch
 
 from ..._checks import Floats
 from ..._losses.arguments import check_kernel
-from ...kernels import Kernel
+from ...kernels import Custom, Kernel
 from ...models.failures import refusal
 from ...models.protocol import Simulator
 from ..data.observations import Observations, prepare
@@ -54,6 +54,11 @@ def make_target(
     """With `calibrate`'s options for the data."""
     check_model(model)
     check_kernel(kernel)
+    if isinstance(kernel, Custom):
+        raise TypeError(
+            f"calibrate cannot use {kernel!r}, which serves only the losses. Use a built-in "
+            "kernel, with transform= to change the features, or kose.Fisher()."
+        )
     device = _checked_device(device or (data.device if isinstance(data, torch.Tensor) else "cpu"))
     observations = prepare(data, len(model.unknowns), model.needs, **options)
     return target_of(observations, resolved(kernel, observations.rows), device)

@@ -1,0 +1,89 @@
+"""Squared distances, and a measure of dependence, on matrix products."""
+
+import torch
+from torch import Tensor
+
+from ._general import distances
+from ._general.independence import criterion
+from ._losses import any_kernel
+from ._losses.arguments import Options, check_call, working_dtype
+from ._losses.coordinates import stretched
+from .kernels import AnyKernel, Gaussian, Riesz
+
+__all__ = ["hsic", "squared_distances"]
+
+
+def squared_distances(
+    x: Tensor, y: Tensor | None = None, *, coordinate_weights: Tensor | None = None
+) -> Tensor:
+    """‖xᵢ − yⱼ‖² for every pair, at the speed of a matrix product and without its cancellation.
+
+    Equal points are at exactly zero, and close ones keep their digits, in the gradient too.
+
+    Args:
+        x: (..., n, d), or (n,) for d = 1.
+        y: (..., m, d), whose batch axes broadcast with x's. By default it is x.
+        coordinate_weights: (d,), not negative, for Σ w δ².
+
+    Returns:
+        (..., n, m), in float32 or float64.
+
+    >>> squared_distances(torch.tensor([[0.0, 0], [3, 4]])).tolist()
+    [[0.0, 25.0], [25.0, 0.0]]
+    """
+    options = Options("squared_distances", Riesz(), False, "propagate", "none")
+    call = check_call((x, x if y is None else y, None, None, None, coordinate_weights), options)
+    first, second = stretched(call.flat(), call.score)
+    dtype = working_dtype(first, second)
+    found = distances.squared_distances(first.to(dtype), None if y is None else second.to(dtype))
+    return found.to(call.dtype)
+
+
+def hsic(
+    x: Tensor,
+    y: Tensor,
+    kernel_x: AnyKernel = Gaussian(),
+    kernel_y: AnyKernel = Gaussian(),
+    *,
+    unbiased: bool = True,
+) -> Tensor:
+    """The Hilbert–Schmidt independence criterion of paired rows, in linear memory.
+
+    Its mean is zero if x and y are independent, and positive otherwise for a kernel such as the
+    Gaussian. The unbiased estimate can be negative.
+
+    Args:
+        x: (..., n, d), or (n,) for d = 1.
+        y: (..., n, e) or (n,), with the same batch axes. Row i goes with row i of x.
+        kernel_x: Any kernel. A median bandwidth is that of x alone.
+        kernel_y: The same for y.
+        unbiased: True needs four rows. False gives tr(KHLH) / n², for the centring matrix H.
+
+    Returns:
+        A tensor of the batch's shape, which is NaN for an entry that is not finite.
+
+    >>> x = torch.linspace(-1, 1, 200)
+    >>> bool(hsic(x, x**2) > 0.01)
+    True
+    """
+    if not isinstance(unbiased, bool):
+        raise ValueError(f"unbiased must be True or False, not {unbiased!r}.")
+    calls = [
+        check_call(
+            (each, each, None, None, None, None), Options(name, kernel, False, "propagate", "none")
+        )
+        for name, each, kernel in (("hsic of x", x, kernel_x), ("hsic of y", y, kernel_y))
+    ]
+    dtype = working_dtype(calls[0].inputs.y, calls[1].inputs.y)
+    first, second = (each.inputs.y.to(dtype) for each in calls)
+    if first.shape[:-1] != second.shape[:-1] or (unbiased and first.shape[-2] < 4):
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}. They must be (..., n, d) and "
+            "(..., n, e), with the same batch and rows, and n of 4 or more unless unbiased=False."
+        )
+    of_x, of_y = (
+        any_kernel.matrices(kernel_x, calls[0], first),
+        any_kernel.matrices(kernel_y, calls[1], second),
+    )
+    value = criterion(first, second, of_x, of_y, unbiased)
+    return value.to(torch.promote_types(calls[0].dtype, calls[1].dtype))
