@@ -132,6 +132,9 @@ def check_energy(device):
     y, x = _fields(4, (40, 64), torch.float32, 1, 0)
     y[..., 0] = 9.96921e36 * y[..., 0].sign()
     check("energy_score", y, x, device, coordinate_weights=torch.arange(64.0))
+    y, x = _fields(4, (40, 64), torch.float32, 1, 0)
+    y[:, 0] = 9.96921e36
+    check("energy_score", y, x, device, sample_weights=torch.arange(4.0))
 
 
 def check_close_members(device):

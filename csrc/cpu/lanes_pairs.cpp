@@ -55,6 +55,7 @@ class PairWorker {
       V largest = load_points(entry);
       if (problem_.stretches()) largest = stretch();
       const Weights& weights = weigh(entry, largest);
+      if (problem_.estimator && (problem_[kU] || problem_[kV])) clear_weightless(largest);
       const Coefficients<V>& by = weights.by;
       const Frames frames = enter_frames(block.first + entry, block.count - entry, largest);
       const Sums sums = sum_pairs(by, frames.rate);
@@ -144,6 +145,18 @@ class PairWorker {
                         &points_[n * d], &weights_[n], &present_[n]);
     if (omit) largest = largest_coordinate();
     return last_ = {estimator(y.tally, x.tally), y.irregular || x.irregular};
+  }
+
+  // They may be fill values, which must not set the frame. A NaN stays.
+  void clear_weightless(V& largest) {
+    bool any = false;
+    for (Index k = 0; k < size_; ++k) {
+      if (xsimd::all(weights_[k] > V(0))) continue;
+      any = true;
+      for (Index c = 0; c < pairs_.d; ++c)
+        points_[k * pairs_.d + c] *= O::keep(weights_[k] > V(0), V(1));
+    }
+    if (any) largest = largest_coordinate();
   }
 
   // Finds each lane's frame and scales its points. Mostly one frame serves them all.

@@ -40,7 +40,7 @@ class Side {
       }
       if (positive < (paired && estimator.fair ? 2 : 1)) throw Refusal();
     }
-    if (estimator.omit) omit_missing(problem.pairs.d);
+    if (estimator.omit || !weights.empty()) leave_out(estimator.omit, problem.pairs.d);
     if (weights.empty()) {
       tally = Tally<double>::of_ones(points.size);
       return;
@@ -67,9 +67,15 @@ class Side {
     });
   }
 
-  void omit_missing(Index d) {
+  // It may be a fill value, which must not set the entry's frame.
+  bool is_weightless(Index i, Index d) const {
+    if (weights.empty() || weights[i] > 0) return false;
+    return !std::isnan(largest_coordinate<double>({points.part(i, 1), {}}, d));
+  }
+
+  void leave_out(bool missing, Index d) {
     for (Index i = 0; i < points.size; ++i) {
-      if (has_nan(i, d)) {
+      if (is_weightless(i, d) || (missing && has_nan(i, d))) {
         gradient.part(i, 1).fill(d, 0);
         continue;
       }

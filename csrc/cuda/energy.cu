@@ -70,6 +70,7 @@ struct Piece {
   Index entry, number, y, x;  // the last two are the entry's offsets
   std::uint32_t first, end;   // tiles
   Place place;
+  unsigned weightless = 0;  // a bit for each such member
 
   __device__ __forceinline__ Piece(const EnergyJob& job, Index task)
       : entry(task % job.entries),
@@ -78,6 +79,10 @@ struct Piece {
     y = job.batch[slot::kY].offset(place), x = job.batch[slot::kX].offset(place);
     first = std::uint32_t(number * job.piece_tiles) + lane();
     end = std::uint32_t(lesser(job.vector.grid.tiles, (number + 1) * job.piece_tiles));
+    const Strided& u = job.batch[slot::kU];
+#pragma unroll 1
+    for (int i = 0; u && i < job.n; ++i)
+      weightless |= unsigned(u.get<double>(u.offset(place) + i * u.member) == 0) << i;
   }
 };
 
@@ -98,6 +103,15 @@ struct Coordinates {
     for (float& each : weights) each = 1;
     if (of_weights) of_weights.read(of_weights.offset(place), place.count, weights);
     y.load(of_y, job.y_lies, piece.y + of_y.offset(place), job.n, place.count);
+    if (piece.weightless) clear_weightless(job.n, piece.weightless);
+  }
+
+  // They may be fill values, which must not set the scale. One that is not finite stays.
+  __device__ __forceinline__ void clear_weightless(int n, unsigned bits) {
+    Members::for_each(n, [&](int i) {
+#pragma unroll
+      for (float& each : y.values[i]) each = bits >> i & 1 && ::fabsf(each) < INFINITY ? 0 : each;
+    });
   }
 
   __device__ __forceinline__ bool is_left(const EnergyJob& job, int v) const {

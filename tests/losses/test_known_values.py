@@ -279,3 +279,16 @@ def test_times_multiplies_any_bandwidth(points, kind, median):
 def test_kernels_refuse_bad_times_and_powers(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         kose.InverseMultiquadric(1e10, **options)
+
+
+@pytest.mark.parametrize("size", [1, 1e-25])
+def test_a_fill_value_of_weight_zero_does_not_set_the_scale(points, size):
+    y, x = points(0, 2 * size, 9.96921e36, 6 * size), points(size, -9.96921e36)
+    weights = {
+        "sample_weights": y.new_tensor([1, 1, 0, 1]),
+        "observation_weights": y.new_tensor([1, 0]),
+    }
+    value, to_y, to_x = value_and_gradients(y, x, **weights)
+    assert [value / size, *to_y, *to_x] == near([1 / 3, 0, 1 / 3, 0, 0, -1 / 3, 0])
+    y[:, 2] = math.nan
+    assert kose.energy_score(y, x, **weights).isnan()

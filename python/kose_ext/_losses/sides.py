@@ -11,6 +11,7 @@ from .._ops.inspections import required
 from .._ops.medians import median_bandwidth
 from .._ops.problems import Inputs, Score, Setting
 from .._ops.tiled import accumulator
+from .._ops.torch_internals import hidden_derivatives
 from .advice import advised
 from .arguments import NAMES, working_dtype
 from .coordinates import stretched
@@ -50,6 +51,9 @@ def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> S
         points = required(points, points.isfinite().all(-1, keepdim=True), message, always=True)
     if weights is not None:
         weights = checked_point_weights(weight_name, weights, fair).expand(points.shape[:-1])
+        if not (hidden_derivatives() or weights.requires_grad):
+            # A point of weight zero may be a fill value, which must not set the entry's units.
+            points = points.where((weights != 0).unsqueeze(-1) | ~points.isfinite(), 0)
     if policy in ("omit", "mask"):  # a mask has left a NaN only in entries that it emptied
         present = ~points.isnan().any(-1)
         if policy == "omit" and observed and points.shape[-1] > 1:
