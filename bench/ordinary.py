@@ -28,7 +28,7 @@ from kose_ext.calibration.fisher.kernel import learned_by
 from kose_ext.calibration.results.storage import write_atomically
 from kose_ext.models import Exponential, Gamma, Normal
 
-from . import coverage, slow, studies, timing
+from . import coverage, held_out_problems, slow, studies, timing
 from .experiments import experiment
 from .problems import PROBLEMS, black_box
 
@@ -65,7 +65,9 @@ class Runner(NamedTuple):
 
 @functools.cache
 def _all_problems(more: str | None) -> dict[str, Any]:
-    return PROBLEMS | (runpy.run_path(more)["PROBLEMS"] if more else {})
+    return (
+        PROBLEMS | held_out_problems.PROBLEMS | (runpy.run_path(more)["PROBLEMS"] if more else {})
+    )
 
 
 def _fit(*arguments: Any, **options: Any) -> kose.Fit:

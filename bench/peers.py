@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -154,6 +155,19 @@ def stored_matrix_test(x: Tensor, y: Tensor, h: float | None, permutations: int)
     found = own / (n * (n - 1)) + (k.sum() - 2 * rows + own) / (m * (m - 1))
     found -= 2 * (rows - own) / (n * m)
     return float((found >= found[0]).float().mean())
+
+
+def sorted_test(x: Tensor, y: Tensor, permutations: int) -> float:
+    """The energy distance's permutation test on a line, in NumPy, from one sort."""
+    pooled, n, rng = torch.cat([x, y]).numpy(), len(x), np.random.default_rng(0)
+    order = pooled.argsort()
+    gaps, labels = np.diff(pooled[order]), order < n
+    expected, found = np.arange(1, len(pooled), dtype=np.float32) * (n / len(pooled)), []
+    for _ in range(permutations + 1):
+        balance = labels[:-1].cumsum(dtype=np.int32).astype(np.float32) - expected
+        found.append(balance * balance @ gaps)
+        labels = labels[rng.permutation(len(labels))]
+    return float(np.mean(np.array(found) >= found[0]))
 
 
 def gram_mmd(bandwidths: Sequence[float] | Tensor | None, multiquadric: bool = False) -> Loss:

@@ -38,6 +38,16 @@ def speed() -> None:
             name = f"d = {d}, {'given' if h else 'median'} bandwidth"
             cells = f"{1e3 * ours:.3g}", f"{1e3 * peer:.3g}", f"{peer / ours:.2f}×"
             print(timing.row([name, *cells, _verdict("1×", peer >= ours)]))
+    x, y = torch.randn(2, 10_000)
+    runners = {
+        "ours": partial(kose.mmd_test, x, y, kose.Riesz()),
+        "peer": partial(peers.sorted_test, x, y, 999),
+    }
+    ours, peer = timing.race(runners).values()
+    print(
+        f"\n20,000 numbers, 999 permutations, `Riesz()`: {1e3 * ours:.0f} ms, and {1e3 * peer:.0f} "
+        f"for NumPy with one sort. Target: {_verdict('as fast', ours <= peer)}."
+    )
 
 
 def level() -> None:

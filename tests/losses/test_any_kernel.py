@@ -92,9 +92,9 @@ def test_the_linear_kernel_compares_means_and_weights_keep_the_origin():
 @pytest.mark.parametrize("family", [kose.Gaussian, kose.InverseMultiquadric])
 @pytest.mark.parametrize(("size", "offset"), [(1, 0), (1, 1e4), (1e25, 0), (1e-25, 0)])
 def test_learned_bandwidths_share_their_distances(each_tiling, monkeypatch, family, size, offset):
-    y, x = (size * spread * torch.randn(2, n, 70) + offset for n, spread in ((10, 1), (7, 3)))
+    y, x = (size * spread * torch.randn(2, n, 400) + offset for n, spread in ((10, 1), (7, 3)))
     y, x = y.requires_grad_(), x.requires_grad_()  # unlike, so that the terms do not cancel
-    h = torch.tensor([3.0, 9, 30]).mul(size).requires_grad_()
+    h = torch.tensor([9.0, 30, 90]).mul(size).requires_grad_()
     expected = reference.mmd2(y.double(), x.double(), family(h.double(), times=(1, 2)))
     monkeypatch.setattr(kose._losses.composed, "pair_sums", None)
     same(kose.mmd2(y, x, family(h, times=(1, 2))), expected, (y, x, h), 1e-5)

@@ -91,13 +91,14 @@ def of_built_in(family: int, values: Tensor, power: float) -> Matrices:
     """The mean of the kernels with these bandwidths, (..., count)."""
     unit = values.detach().amax(-1, keepdim=True).log2().round().neg().exp2()
     rates = (values * unit) ** (-1 if family == LAPLACIAN else -2)
+    rates = rates * (1 if power else -0.5 if family == GAUSSIAN else -1)
 
     def mean(lengths: Tensor, rates: Tensor) -> Tensor:
-        # An infinite square would make a NaN of the bandwidths' gradient.
-        lengths = lengths.clamp(max=torch.finfo(lengths.dtype).max).unsqueeze(-3)
-        if power:
-            return (1 + lengths * rates).pow(-power).mean(-3)
-        return (lengths * (rates * (-0.5 if family == GAUSSIAN else -1))).exp_().mean(-3)
+        if values.requires_grad:  # where an infinite square would make a NaN
+            lengths = lengths.clamp(max=torch.finfo(lengths.dtype).max)
+        each = lengths.unsqueeze(-3) * rates
+        each = (1 + each).pow(-power) if power else each.exp_()
+        return each.squeeze(-3) if each.shape[-3] == 1 else each.sum(-3) / each.shape[-3]
 
     return Matrices(family, mean, [rates[..., None, None]], unit.unsqueeze(-1))
 

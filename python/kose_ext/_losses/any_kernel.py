@@ -14,15 +14,16 @@ from . import composed
 from .arguments import Call, Loss
 from .sides import Side, prepare
 
-# With fewer coordinates, a native pass for each bandwidth beats torch's elementwise steps.
-_WORTH_SHARING = 64
+# Tiles cost about as much as this many native passes, plus a pass over this many
+# coordinates. Each bandwidth would take a pass.
+_PASSES, _COORDINATES = 2, 1500
 
 
 def shares_distances(call: Call) -> bool:
     bandwidths = call.inputs.bandwidths
     if bandwidths is None or not (bandwidths.requires_grad and torch.is_grad_enabled()):
         return False
-    return len(bandwidths) > 1 and call.score.family != LAPLACIAN and call.d() >= _WORTH_SHARING
+    return call.score.family != LAPLACIAN and (len(bandwidths) - _PASSES) * call.d() >= _COORDINATES
 
 
 def matrices(kernel: AnyKernel, call: Call, points: Tensor) -> Matrices:

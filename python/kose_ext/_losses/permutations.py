@@ -22,7 +22,7 @@ _LEAST_SPREAD = 1000
 # A column with so small a spread beside the widest's adds nothing to a distance. Learned features
 # often have a few, so it takes this share of them to be worth a warning.
 _UNSEEN, _MANY_UNSEEN = 0.01, 0.1
-_TYPICAL_ROWS = 100  # enough for a rough median
+_TYPICAL_ROWS = 100  # enough for a rough spread
 
 
 class _Verdict(NamedTuple):
@@ -80,27 +80,31 @@ def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, fl
     return found, _TIE_ROUNDINGS * roundoff * typical
 
 
-def _standardised(inputs: Inputs, family: int, scale: bool) -> Inputs:
-    """Each column over its pooled standard deviation; or else a warning, if that would matter."""
+def _standardised(inputs: Inputs, family: int) -> Inputs:
+    """Each column over its standard deviation in both samples."""
     points = torch.cat([inputs.y, inputs.x]).to(accumulator(inputs.y))
-    typical = slice(None, None, 1 + len(points) // _TYPICAL_ROWS)
-    spreads, dtype = points.std(0), working_dtype(inputs.y, inputs.x)
-    centred = points - points[typical].median(0).values
-    if scale:
-        y, x = (
-            ((points if family == DOT else centred) / spreads.where(spreads > 0, 1))
-            .to(dtype)
-            .tensor_split([len(inputs.y)])
-        )
-        return inputs._replace(y=y, x=x)
-    widest, spreads = centred[typical].abs().median(0).values.amax(), spreads[spreads > 0]
-    if (unseen := int((spreads < _UNSEEN * widest).sum())) >= _MANY_UNSEEN * len(spreads):
+    spreads = points.std(0)
+    if family != DOT:  # so that an offset costs no digits
+        points -= _some(points).median(0).values
+    points = (points / spreads.where(spreads > 0, 1)).to(working_dtype(inputs.y, inputs.x))
+    return inputs._replace(y=points[: len(inputs.y)], x=points[len(inputs.y) :])
+
+
+def _some(points: Tensor) -> Tensor:
+    return points[:: 1 + len(points) // _TYPICAL_ROWS]
+
+
+def _advise_on_units(inputs: Inputs) -> None:
+    """The widest column is found by medians, so that one wild cell does not make it so."""
+    points = torch.cat([_some(inputs.y), _some(inputs.x)]).to(accumulator(inputs.y))
+    widest, spreads = points.diff(dim=0).abs().median(0).values.amax(), points.std(0)
+    unseen = int(((spreads > 0) & (spreads < _UNSEEN * widest)).sum())
+    if unseen and unseen >= _MANY_UNSEEN * spreads.count_nonzero():
         warnings.warn(
             f"{unseen} of the columns vary less than {_UNSEEN:g} times as much as the widest, so "
             "the test can hardly see a change in them. Pass scale=True to put all on one footing.",
             stacklevel=5,
         )
-    return inputs
 
 
 @torch.no_grad()
@@ -126,14 +130,19 @@ def permutation_test(
             raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
     if all(torch.equal(points, inputs.y[:1].expand_as(points)) for points in inputs[:2]):
         return _result(inputs.y.new_zeros(count + 1, dtype=accumulator(inputs.y)), 0)
-    first, second, settings = prepare(_standardised(inputs, score.family, scale), score)
+    if scale:
+        inputs = _standardised(inputs, score.family)
+    else:
+        _advise_on_units(inputs)
+    first, second, settings = prepare(inputs, score)
     parameters = [float(value) * each for value, times in settings for each in times or [1]]
 
     # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
     order = generator.permutation(n + m)
     pooled = torch.cat([first.points, second.points])[torch.from_numpy(order)]
     in_first = np.tile(order < n, (count + 1, 1))
-    generator.permuted(in_first[1:], axis=1, out=in_first[1:])
+    for row in in_first[1:]:  # NumPy shuffles indices faster than it does bools
+        row[:] = row[generator.permutation(n + m)]
     labels = Labels(torch.from_numpy(in_first), n)
     for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
         with full_precision(pooled.device):
