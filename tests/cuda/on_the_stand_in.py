@@ -247,4 +247,8 @@ def test_the_permutation_test(gpu):
 def test_operations_that_read_values_back_say_so():
     tag = torch.Tag.cudagraph_unsafe
     tagged = {name for name in OPERATIONS if tag in getattr(torch.ops.kose_ext, name).default.tags}
-    assert tagged == {"demand", "raising_score", "counted_median_bandwidth"}
+    assert tagged == {"demand", "raising_score", "counted_median_bandwidth"} | {
+        "squared_distances",
+        "pair_inner",
+        "pair_pull",
+    }

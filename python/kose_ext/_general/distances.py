@@ -68,6 +68,7 @@ def _pulled(weights: Tensor, a: Tensor, b: Maybe, close: Tensor, needed: Sequenc
 
 class _Distances(Operation):
     schema = "squared_distances(Tensor a, Tensor? b)"
+    synchronises = True
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
@@ -118,6 +119,7 @@ class _Inner(Operation):
     """2 (aᵢ − bⱼ) · (cᵢ − dⱼ)."""
 
     schema = "pair_inner(Tensor a, Tensor? b, Tensor c, Tensor? d, Tensor close)"
+    synchronises = True
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
@@ -162,6 +164,7 @@ class _Pull(Operation):
     """The wanted gradients of Σ weightᵢⱼ ‖aᵢ − bⱼ‖²."""
 
     schema = "pair_pull(Tensor weights, Tensor a, Tensor? b, Tensor close, bool to_a, bool to_b)"
+    synchronises = True
     save = _Inner.save
 
     @staticmethod

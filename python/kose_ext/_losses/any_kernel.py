@@ -23,6 +23,8 @@ def shares_distances(call: Call) -> bool:
     bandwidths = call.inputs.bandwidths
     if bandwidths is None or not (bandwidths.requires_grad and torch.is_grad_enabled()):
         return False
+    if not bandwidths.is_cpu:  # where the close pairs would have to be read back
+        return False
     return call.score.family != LAPLACIAN and (len(bandwidths) - _PASSES) * call.d() >= _COORDINATES
 
 
