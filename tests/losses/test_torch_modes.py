@@ -374,6 +374,7 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
 
 
+@pytest.mark.skipif(not hasattr(torch.compiler, "is_exporting"), reason="torch 2.6 cannot tell")
 def test_an_exported_median_takes_any_number_of_rows():
     rows = torch.export.Dim("rows", min=2, max=4096)
     module, given = kose.nn.MMDLoss(), (torch.randn(9, 3), torch.randn(9, 3))

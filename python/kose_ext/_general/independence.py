@@ -17,8 +17,8 @@ def criterion(x: Tensor, y: Tensor, of_x: Matrices, of_y: Matrices, unbiased: bo
     points = of_x.scaled(x), of_y.scaled(y)
 
     def of_tile(rows: Results, columns: Results | None, parameters: Results) -> Results:
-        first = of_x(rows[0], columns[0] if columns else None, parameters[:count])
-        second = of_y(rows[1], columns[1] if columns else None, parameters[count:])
+        first = of_x.tile(rows[0], columns[0] if columns else None, parameters[:count])
+        second = of_y.tile(rows[1], columns[1] if columns else None, parameters[count:])
         margins = [torch.stack([first.sum(k), second.sum(k)], -1).to(wide) for k in (-1, -2)]
         return (first * second).sum((-2, -1)).to(wide), *margins
 

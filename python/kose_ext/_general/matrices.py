@@ -28,7 +28,7 @@ class Matrices(NamedTuple):
     def scaled(self, points: Tensor) -> Tensor:
         return points if self.unit is None else points * self.unit
 
-    def __call__(self, a: Tensor, b: Maybe, parameters: Sequence[Tensor]) -> Tensor:
+    def tile(self, a: Tensor, b: Maybe, parameters: Sequence[Tensor]) -> Tensor:
         """Of `scaled` points. Without `b`, it is that of a's pairs i < j, and zero elsewhere."""
         other = a if b is None else b
         if self.family == DOT:

@@ -108,7 +108,7 @@ def kernel_sum(kernel: Matrices, first: Results, second: Results | None) -> Tens
     scaled points, and then any weights (..., points, 1), which both have or neither."""
 
     def of_tile(rows: Results, columns: Results | None, parameters: Results) -> Results:
-        found = kernel(rows[0], columns[0] if columns else None, parameters)
+        found = kernel.tile(rows[0], columns[0] if columns else None, parameters)
         if len(rows) == 1:
             return (found.sum((-2, -1)).to(accumulator(found)),)
         sums = (found * (columns or rows)[1].mT).sum(-1).to(accumulator(found))

@@ -1,6 +1,8 @@
 """The losses on tiles of a kernel's matrix: for a user's own kernel, and for many bandwidths that
 are being learned."""
 
+from __future__ import annotations  # which the compiler then need not trace
+
 import functools
 
 import torch

@@ -87,7 +87,7 @@ def _either_form(call: Call) -> Loss:
         return any_kernel.loss(None, call)
     if not _is_fused(call):
         return composed.loss(composed.from_pair_sums, call)
-    if call.inputs.y.is_cpu and not shapes.lie_as_vectors(call.inputs[:2], call.score):
+    if call.inputs.y.is_cpu and not shapes.lie_as_vectors(tuple(call.inputs)[:2], call.score):
         call = call.flattened()
     recording = torch.is_grad_enabled()
     wanted = recording and call.given.y.requires_grad, recording and call.given.x.requires_grad

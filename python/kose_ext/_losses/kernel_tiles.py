@@ -97,7 +97,7 @@ def _tiles_of(
     """What makes a tile of these rows and columns, and the factor that it lacks."""
     if isinstance(kernel, Custom):
         own = of_custom(kernel, points)
-        return lambda rows, columns: own(points[rows], points[columns], own.parameters), 1
+        return lambda rows, columns: own.tile(points[rows], points[columns], own.parameters), 1
     # A bounded kernel is zero wherever a square overflows, so a far point must not set its unit.
     riesz, largest = score.family == RIESZ, max(float(points.amax()), -float(points.amin()))
     length = largest if riesz else max(min(largest, max(kernel)), largest / _WIDEST_RANGE)
