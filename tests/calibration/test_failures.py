@@ -152,6 +152,16 @@ def test_a_wall_before_the_minimum_is_reported_with_its_cause():
     assert fit.draws < 10_000
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wall_so_far_from_the_data_that_slopes_are_faint_is_no_minimum(seed):
+    def simulate(n, rng, mu):
+        return rng.normal(size=n) + (mu if mu < -2 else math.nan)
+
+    with pytest.warns(kose.CalibrationWarning):
+        fit = kose.calibrate(kose.BlackBox(simulate, mu=Parameter(-5)), DATA, seed=seed)
+    assert not fit.converged
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_workers_traceback_comes_back():

@@ -89,6 +89,7 @@ class Descent:
         self.p, self.path = int(free.sum()), [theta]
         self.kernel: Fisher | None = None  # None stands for the target's fixed kernel
         self.settled = self.matched = self.interior = self.blocked = self.steady = False
+        self.hindered = False  # whether the last step that it tried led to invalid points
         self.stages = self.setbacks = self._waited = 0
         self.spent, self._narrowing, self._freedom = 0.0, 1.0, 1.0
         self.stage: Stage | None = None
@@ -199,6 +200,8 @@ class Descent:
         if self.blocked:
             u = stage.offsets[np.square(stage.offsets - u).sum(1).argmin()]
         self.setbacks += self.blocked
+        # A stage that sees no slope takes no step, which does not show that the way is clear.
+        self.hindered = self.blocked or (self.hindered and not u.any())
         self.interior = not (cut or self.blocked) and bool(u @ u < _CALM**2 * self.p)
         if self.settled:
             self.measure = Measure(equations, u, self.objective.target)

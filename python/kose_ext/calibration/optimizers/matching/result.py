@@ -95,7 +95,7 @@ def minimum_of(descent: Descent | Held) -> Minimum:
     learned = None
     if descent.kernel is not None:
         learned = learned_by(descent.kernel) or stage.learned(objective.model.parameter_names)
-    met_invalid = descent.stuck or descent.blocked
+    met_invalid = descent.stuck or descent.hindered
     return Minimum(
         w=link.clip(np.where(descent.free, inside @ (w + rounding), link.locate(descent.theta))),
         link=link,
