@@ -33,6 +33,10 @@ def _flat(tensor: Tensor) -> Tensor:
     return tensor.reshape(tensor.shape[:-2].numel(), *tensor.shape[-2:])
 
 
+def _squared_norms(points: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(points, dim=-1).square_()
+
+
 class _Points:
     """Two sets, with one batch axis."""
 
@@ -73,12 +77,8 @@ class _Distances(Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         points, out = _Points(*arguments), _matrix_like(*arguments)
-        own = torch.linalg.vector_norm(points.rows, dim=-1).square_()
-        theirs = (
-            own
-            if arguments[1] is None
-            else torch.linalg.vector_norm(points.columns, dim=-1).square_()
-        )
+        own = _squared_norms(points.rows)
+        theirs = own if arguments[1] is None else _squared_norms(points.columns)
         norms, found = own.unsqueeze(2) + theirs.unsqueeze(1), _flat(out)
         with full_precision(out.device):
             torch.baddbmm(norms, points.rows, points.columns.mT, alpha=-2, out=found)

@@ -56,9 +56,8 @@ class Matrices(NamedTuple):
 def of_custom(kernel: Custom, points: Tensor) -> Matrices:
     """For points like these, (..., n, d)."""
     *batch, _, d = points.shape
-    given: list[Any] = [
-        1 / d if each is None else each for each in kernel.parameters
-    ]  # as gamma is
+    # None is Polynomial's default gamma.
+    given: list[Any] = [1 / d if each is None else each for each in kernel.parameters]
     places = [k for k, each in enumerate(given) if isinstance(each, Tensor)]
     for shape in (given[k].shape for k in places):
         if len(shape) > len(batch) or any(
