@@ -1,4 +1,4 @@
-"""Counts what a step of each fused loss asks of a GPU, without one.
+"""Counts what a step of each fused loss, and of an MMD of long features, asks of a GPU, without one.
 
     python -m bench.cuda_counts
 
@@ -20,6 +20,7 @@ from torch.utils._pytree import tree_leaves
 
 import kose_ext as kose
 from kose_ext._ops import cuda, dispatch
+from kose_ext._ops.portable import Portable
 
 from . import timing
 
@@ -114,6 +115,31 @@ def steps(members: int = 4) -> Iterator[Step]:
     yield Step("Its `energy_score`", kose.energy_score, shape, members, weights, "mask", 5)
 
 
+def _second(step: Callable[[], object], kernels: bool = True) -> _Counter:
+    counter = _Counter()
+    backend = _Planner(counter) if kernels else Portable()
+    with mock.patch.object(dispatch, "_PORTABLE", backend), counter:
+        for _ in range(2):
+            counter.launches = counter.reads = counter.moved = counter.allocated = 0
+            step()
+    return counter
+
+
+MMD_KERNELS = {
+    "One bandwidth": kose.Gaussian(45.0),
+    "The median": kose.Gaussian(),
+    "Five multiples of the median": kose.Gaussian(times=(0.25, 0.5, 1, 2, 4)),
+    "Riesz": kose.Riesz(),
+}
+
+
+def mmd_counted(kernel: Any, kernels: bool, n: int = 256, d: int = 2048) -> tuple[int, int]:
+    """Launches and synchronisations, with both gradients and no close pair."""
+    y, x = (torch.empty(n, d, device="meta", requires_grad=True) for _ in range(2))
+    counter = _second(lambda: torch.autograd.grad(kose.mmd2(y, x, kernel), (y, x)), kernels)
+    return counter.launches, counter.reads
+
+
 def counted(step: Step, dtype: torch.dtype, place: int) -> Counts:
     place, shape = place % (len(step.shape) + 1), step.shape
     y = torch.empty((*shape[:place], step.members, *shape[place:]), dtype=dtype, device="meta")
@@ -122,11 +148,7 @@ def counted(step: Step, dtype: torch.dtype, place: int) -> Counts:
     options = {"dim": place, "nan_policy": step.nan_policy, **weights}
     if step.loss is kose.energy_score:
         options["over"] = [k for k in range(y.dim()) if k != place][-2:]
-    counter = _Counter()
-    with mock.patch.object(dispatch, "_PORTABLE", _Planner(counter)), counter:
-        for _ in range(2):
-            counter.launches = counter.reads = counter.moved = counter.allocated = 0
-            torch.autograd.grad(step.loss(y.requires_grad_(), x, **options), y)
+    counter = _second(lambda: torch.autograd.grad(step.loss(y.requires_grad_(), x, **options), y))
     inputs = _bytes((y, x, weights))
     memory = (counter.allocated - y.nbytes) / inputs
     return Counts(counter.launches, counter.reads, counter.moved / (inputs + y.nbytes), memory)
@@ -140,6 +162,12 @@ def main() -> None:
         memory = f"{math.ceil(1e4 * worst.memory) / 100}%"
         name = f"{step.name}, {str(dtype).removeprefix('torch.')}"
         print(timing.row([name, *worst[:2], f"{worst.traffic:.2f}", memory]))
+    titles = ["Launches", "Synchronisations"]
+    print(
+        "\n" + timing.header(["MMD² of 256 × 2,048", *titles, *(f"{a} in torch" for a in titles)])
+    )
+    for name, kernel in MMD_KERNELS.items():
+        print(timing.row([name, *mmd_counted(kernel, True), *mmd_counted(kernel, False)]))
 
 
 if __name__ == "__main__":

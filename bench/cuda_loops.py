@@ -130,8 +130,7 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
         if kernel == "terms" and _bytes(loop, "STG"):
             yield Count(name, _function(loop, metric), "pair", len(loop) * 4 / _bytes(loop, "STG"))
         elif kernel.startswith("tile") and any(each.opcode == "LDS.128" for each in loop):
-            way = "differences" if any(each.opcode == "FADD" for each in loop) else "products"
-            yield Count(name, f"{metric}, {way}", unit, len(loop) / _bytes(loop, "LDS") * 48 / 32)
+            yield Count(name, metric, unit, len(loop) / _bytes(loop, "LDS") * 48 / 32)
         elif kernel.startswith("quad") and not any("SHFL" in each.opcode for each in loop):
             each_pair = 32 / 16 if kernel == "quad_distances" else 20 / 4
             yield Count(name, metric, unit, len(loop) / _bytes(loop, "LDG") * each_pair)

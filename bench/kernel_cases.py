@@ -44,3 +44,9 @@ def cases() -> Iterator[Case]:
         yield _case(
             f"HSIC, {n:,} × 32", target, [(n, 32)] * 2, ours, peers.gaussian_hsic(32**0.5), True
         )
+    shapes = (200, 20, 100), (200, 1, 100)
+    case = _case("Variogram, 200 cases of 20 × 100", 3, shapes, kose.variogram_score, None, False)
+    formulas = {"broadcast": peers.variogram(False), "listed pairs": peers.variogram(True)}
+    makers = {name: lambda each=each: each for name, each in formulas.items()}
+    makers |= {f"compiled {name}": partial(torch.compile, each) for name, each in formulas.items()}
+    yield case._replace(peers=makers)

@@ -222,6 +222,22 @@ def gaussian_hsic(h: float) -> Loss:
     return loss
 
 
+def variogram(halved: bool) -> Loss:
+    """Of order ½, on all the pairs of coordinates or on each pair once."""
+
+    def loss(y: Tensor, x: Tensor) -> Tensor:
+        points = torch.cat([y, x], 1)
+        if halved:
+            i, j = torch.triu_indices(y.shape[2], y.shape[2], 1, device=y.device)
+            lengths = (points[..., i] - points[..., j]).abs()
+        else:
+            lengths = (points.unsqueeze(2) - points.unsqueeze(3)).abs().flatten(2)
+        roots = _root(lengths)
+        return (1 + halved) * (roots[:, :-1].mean(1) - roots[:, -1]).square().sum(1).mean()
+
+    return loss
+
+
 def keops(h: float | None) -> Loss:
     from pykeops.torch import LazyTensor
 

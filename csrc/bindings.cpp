@@ -1,4 +1,4 @@
-// The Python face of common/backend.h, score.h and gpu.h. This one object file is linked with each
+// The Python face of the operations in common/. This one object file is linked with each
 // backend. kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -6,8 +6,10 @@
 #include <tuple>
 
 #include "common/backend.h"
+#include "common/cpu.h"
 #include "common/gpu.h"
 #include "common/launch_plan.h"
+#include "common/products.h"
 #include "common/score.h"
 
 namespace py = pybind11;
@@ -59,6 +61,13 @@ template <>
 struct type_caster<Queue>
     : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t, Index, Address> {};
 template <>
+struct type_caster<Workspace> : TupleCaster<Workspace, Address, Address, Address, Address, bool> {};
+template <>
+struct type_caster<ProductStrip> : TupleCaster<ProductStrip, Address, Index, Index, Index> {};
+template <>
+struct type_caster<Variogram>
+    : TupleCaster<Variogram, Index, Index, Index, Index, double, double, Address, Address> {};
+template <>
 struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {
   bool load(handle source, bool convert) {
     value = {};  // for an array that is absent
@@ -84,8 +93,16 @@ PYBIND11_MODULE(_native, module) {
   if (!median_distance) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
+    module.def("centre_points", planned(centre_points), without_gil);
+    module.def("strip_terms", planned(strip_terms), without_gil);
+    module.def("finish_products", planned(finish_products), without_gil);
     return;
   }
+  py::class_<Pull>(module, "Pull", py::module_local())
+      .def("__call__", &Pull::operator(), without_gil);
+  module.def("stored_distances", stored_distances, without_gil);
+  module.def("bandwidth_sums", planned(bandwidth_sums), without_gil);
+  module.def("variogram", planned(variogram), without_gil);
   module.def("median_distance", median_distance, without_gil);
   module.def("force_algorithm", force_algorithm);
   module.def("score_work", score_work);

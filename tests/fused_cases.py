@@ -141,3 +141,31 @@ def check_close_members(device):
     """Far from the observation, where weighting the points themselves would round their gaps."""
     y, x = _fields(4, (40, 64), torch.float32, 1, 0)
     check("energy_score", 280 + 1e-3 * y, x, device, coordinate_weights=torch.rand(64))
+
+
+def check_entries_with_no_weight(device, losses=kose):
+    """Entry 1 has no member with weight, and entry 2 one. They are NaN, and drop out where their
+    case weight is zero."""
+    for name, d, fair in [("crps", (), True), ("crps", (), False), ("energy_score", (64,), True)]:
+        y, x = (torch.randn(40, *size, *d, device=device) for size in ((4,), ()))
+        weights, cases = 0.5 + torch.rand(40, 4, device=device), 0.5 + torch.rand(40, device=device)
+        weights[1], weights[2, 1:] = 0, 0
+        defined = (weights > 0).sum(1) > fair
+        option = "weights" if name == "crps" else "sample_weights"
+
+        def loss(rows, cases, name=name, fair=fair, option=option, given=(y, x, weights), **more):
+            members = given[0].clone().requires_grad_()
+            options = {option: given[2][rows], "case_weights": cases[rows], "unbiased": fair}
+            value = getattr(losses, name)(members[rows], given[1][rows], dim=1, **options, **more)
+            return value, *torch.autograd.grad(value.nansum(), members)
+
+        everything = slice(None)
+        assert loss(everything, cases)[0].isnan()
+        each, gradient = loss(everything, cases * defined, reduction="none")
+        assert each.isnan().equal(~defined)
+        assert not gradient[~defined].any()
+        for how in "mean", "sum":
+            torch.testing.assert_close(
+                loss(everything, cases * defined, reduction=how),
+                loss(defined, cases, reduction=how),
+            )

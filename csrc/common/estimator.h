@@ -37,8 +37,10 @@ struct Coefficients {
   V yy, yx, xx;
   V self_pairs;  // the loss is S plus this, with it and yy times the spread's weight,
   V floor;       // and rounding must not take it below this
-  Mask kept;     // whether the entry counts in a sum over the batch
-  Mask defined;  // whether it is kept, and has enough points for the estimator
+  Mask kept;     // unless a NaN policy has left it no observation
+  // Whether it is kept, and has enough points for the estimator. One that is kept without them is
+  // NaN, and spoils a sum over the batch unless its case weight is zero.
+  Mask defined;
 };
 
 struct Estimator {
@@ -75,14 +77,14 @@ struct Estimator {
     V squares = y.squares * each_y * each_y, floor = V(never_negative ? T(0) : -T(INFINITY));
     if (both) squares = O::fma(x.squares * each_x, each_x, squares);
     if (never_negative_if_even) floor = O::select(y.uneven == zero, zero, floor);
-    const auto kept = (both ? y.total * x.total : x.total) > zero;
+    const V observed = both ? y.total * x.total : x.total;
     return {within(y, each_y),
             V(-2) * each_y * each_x,
             both ? within(x, each_x) : zero,
             biased * V(T(at_zero)) * squares,
             floor,
-            kept,
-            kept && enough(y) && enough(both ? x : y)};
+            observed > (omit || mask ? zero : V(-1)),
+            observed > zero && enough(y) && enough(both ? x : y)};
   }
 };
 

@@ -36,6 +36,20 @@ KOSE_INLINE T magnitude(T coordinate) {
   return coordinate == coordinate ? Ops<T>::abs(coordinate) : T(INFINITY);
 }
 
+// The bandwidth for this median distance.
+KOSE_INLINE double median_rule(double median, int family) {
+  return family == kGaussian ? median / ::sqrt(2.0) : median;
+}
+
+// For a kernel with a bandwidth, which is h once the points are multiplied by `scale`.
+KOSE_INLINE Frame bounded_frame(const Pairs& pairs, double scale, double h) {
+  if (!(h > 0)) return {1, -1, NAN, NAN};
+  if (pairs.family == kGaussian) return {scale, -0.5 / (h * h * kLn2), 1, -scale / (h * h)};
+  if (pairs.family == kInverseMultiquadric)
+    return {scale, 1 / (h * h), 1, -2 * pairs.power * scale / (h * h)};
+  return {scale, -1 / (h * kLn2), 1, -scale / h};
+}
+
 // `largest` is the entry's largest absolute coordinate, or is not finite.
 template <class T>
 KOSE_INLINE Frame make_frame(const Pairs& pairs, Index entry, double largest) {
@@ -49,12 +63,7 @@ KOSE_INLINE Frame make_frame(const Pairs& pairs, Index entry, double largest) {
     return {scale, beta / 2 - 1, value, gradient};
   }
   const double scale = unit_scale<T>(bandwidth(pairs, entry));
-  const double h = bandwidth(pairs, entry) * scale;
-  if (!(h > 0)) return {1, -1, NAN, NAN};
-  if (pairs.family == kGaussian) return {scale, -0.5 / (h * h * kLn2), 1, -scale / (h * h)};
-  if (pairs.family == kInverseMultiquadric)
-    return {scale, 1 / (h * h), 1, -2 * pairs.power * scale / (h * h)};
-  return {scale, -1 / (h * kLn2), 1, -scale / h};
+  return bounded_frame(pairs, scale, bandwidth(pairs, entry) * scale);
 }
 
 }  // namespace kose

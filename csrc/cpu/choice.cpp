@@ -233,8 +233,8 @@ Choice choose_for_batch(const Problem& problem) {
 }
 
 template <class T>
-bool products_pay(Index size, Index d) {
-  const Shape shape{{1, size, 0, d, kGaussian, 1, 0, 1, 0, 0}, 1, false, false, false, false};
+bool products_pay(Index size, Index d, bool gradients) {
+  const Shape shape{{1, size, 0, d, kGaussian, 1, 0, 1, 0, 0}, 1, false, gradients, false, false};
   const auto products = piece_work<T>(kProducts, shape);
   const auto differences = piece_work<T>(kDifferences, shape);
   return products && cost_of(kProducts, *products) < cost_of(kDifferences, *differences);
@@ -255,8 +255,8 @@ std::vector<std::vector<double>> all_work(const Problem& problem) {
 
 template Choice choose_for_entry<float>(const Shape&);
 template Choice choose_for_entry<double>(const Shape&);
-template bool products_pay<float>(Index, Index);
-template bool products_pay<double>(Index, Index);
+template bool products_pay<float>(Index, Index, bool);
+template bool products_pay<double>(Index, Index, bool);
 template Choice choose_for_batch<float>(const Problem&);
 template Choice choose_for_batch<double>(const Problem&);
 template std::vector<std::vector<double>> all_work<float>(const Problem&);

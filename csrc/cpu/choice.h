@@ -43,9 +43,10 @@ bool finds_own_median(const Shape& shape) {
   return !shape.weighted && shape.pairs.xx && (algorithm == kDifferences || algorithm == kProducts);
 }
 
-// Whether the distances among so many points come quicker from products than from differences.
+// Whether the distances among so many points come quicker from products than from differences,
+// with their gradients if those are wanted.
 template <class T>
-bool products_pay(Index size, Index d);
+bool products_pay(Index size, Index d, bool gradients = false);
 
 // As score_work in common/score.h.
 template <class T>

@@ -1,5 +1,8 @@
 #include "cpu/kernel_terms.h"
 
+#include <algorithm>
+#include <cmath>
+
 namespace kose {
 namespace {
 
@@ -14,6 +17,19 @@ void apply(const V& rate, double power, const Mixture& mixture, V* rho, V* value
 }
 
 }  // namespace
+
+Mixture Mixture::of(const std::vector<double>& bandwidths, Pairs& pairs) {
+  const auto [low, high] = std::minmax_element(bandwidths.begin(), bandwidths.end());
+  pairs.parameter = std::sqrt(*low) * std::sqrt(*high);
+  Mixture mixture;
+  for (double each : bandwidths) mixture.add_multiple(each / pairs.parameter, pairs.family);
+  return mixture;
+}
+
+void Mixture::add_multiple(double times, int family) {
+  wide_.push_back(std::pow(times, family == kLaplacian ? -1 : -2));  // by the degree of ρ
+  narrow_.push_back(float(lesser<double>(wide_.back(), FLT_MAX)));
+}
 
 template <class T>
 KernelTerms<T>::KernelTerms(const Pairs& pairs, const Mixture& mixture)

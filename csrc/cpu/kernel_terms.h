@@ -13,10 +13,10 @@ namespace kose {
 // empty for one kernel.
 class Mixture {
  public:
-  void add(double ratio) {
-    wide_.push_back(ratio);
-    narrow_.push_back(float(lesser<double>(ratio, FLT_MAX)));
-  }
+  // The kernels with these bandwidths, about one in their middle that `pairs` is given.
+  static Mixture of(const std::vector<double>& bandwidths, Pairs& pairs);
+
+  void add_multiple(double times, int family);  // of the bandwidth
   int size() const { return int(wide_.size()); }
 
   template <class T>

@@ -26,23 +26,23 @@ struct Weighing {
 
   // Scales `given`, or ones, so that the largest is 1. With `omit`, a point with a NaN gets the
   // weight and the coordinates zero, and `present` is zero for it. `least` is how many points the
-  // estimator needs.
-  Weighing(Plane<const T> given, Index entry, Index count, Index d, int least, bool omit, V* points,
-           V* weights, V* present) {
-    V largest(0), positive(0), left(0);
+  // estimator needs. Weights that were `narrowed` to T may be zero only here.
+  Weighing(Plane<const T> given, bool narrowed, Index entry, Index count, Index d, int least,
+           bool omit, V* points, V* weights, V* present) {
+    V largest(0), positive(0);
     for (Index i = 0; i < count; ++i) {
       V weight(1);
       if (given) {
         weight = load(given.at(entry, i));
         irregular = irregular || !(weight >= V(0) && weight < V(T(INFINITY)));
-        positive += O::keep(weight > V(0), V(1));
       }
       Mask<T> whole(true);
       V* const point = points + i * d;
       for (Index c = 0; omit && c < d; ++c) whole = whole && point[c] == point[c];
       for (Index c = 0; omit && c < d; ++c) point[c] = O::keep(whole, point[c]);
-      left += present[i] = O::keep(whole, V(1));
+      present[i] = O::keep(whole, V(1));
       largest = xsimd::max(largest, weights[i] = O::keep(whole, weight));
+      positive += narrowed ? present[i] : O::keep(weights[i] > V(0), V(1));
     }
     for (Index i = 0; i < count; ++i) {
       // Dividing leaves equal weights exactly 1, as the reciprocal would not.
@@ -51,8 +51,8 @@ struct Weighing {
     }
     if (!given) return;
     const V faint = V(T(kLeastPairWeight));
-    irregular = irregular || positive < V(T(least)) || (left > V(0) && largest < faint * faint);
-    if (least > 1) irregular = irregular || (left > V(1) && tally.pairs < faint);
+    irregular = irregular || (positive > V(0) && largest < faint * faint);
+    if (least > 1) irregular = irregular || (positive > V(1) && tally.pairs < faint);
   }
 };
 
@@ -93,6 +93,7 @@ class LaneTotals {
   KOSE_INLINE void add(Index entry, Results<V> found, Mask<T> kept, Mask<T> defined,
                        Mask<T> irregular) {
     const auto or_nan = [&](V value) { return O::select(defined, value, V(T(NAN))); };
+    kept = kept && (defined || found.kept != V(0));
     found.kept = O::keep(kept, found.kept);
     if (planes_.out[kValues]) store(planes_.out[kValues].at(entry), or_nan(found.value));
     found.store_parts(planes_, entry, defined);

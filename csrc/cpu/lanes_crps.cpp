@@ -108,7 +108,8 @@ class CrpsWorker {
     planes_.open(block, !halves);
     if (!usual_) usual_ = weigh(0, false, scratch(kUsualWeights));
     std::optional<Total> total;
-    if (problem_[kU].is_shared() && block.count % kWidth == 0 && !xsimd::any(usual_->irregular)) {
+    if (problem_[kU].is_shared() && block.count % kWidth == 0 &&
+        xsimd::all(usual_->defined && !usual_->irregular)) {
       if constexpr (kReadsBFloat16) {
         if (halves) {
           total = quickly(block.count, bfloat16_plane<const BFloat16>(block, kY),
@@ -128,8 +129,9 @@ class CrpsWorker {
   V* scratch(Row row) const { return &scratch_[row * n_]; }
 
   __attribute__((noinline)) Formula weigh(Index entry, bool omit, V* weights) const {
-    const Weighing<T> y(planes_.in[kU], entry, n_, 1, estimator_.fair ? 2 : 1, omit,
-                        scratch(kMembers), weights, scratch(kPresent));
+    const Weighing<T> y(planes_.in[kU], problem_.narrows<T>(kU), entry, n_, 1,
+                        estimator_.fair ? 2 : 1, omit, scratch(kMembers), weights,
+                        scratch(kPresent));
     const Coefficients<V> by = estimator_(y.tally, Tally<V>::of_ones(1));
     const V half(T(problem_.factor / 2 / O::kSignScale));
     return {-half * by.yx, half * by.yy * V(T(estimator_.spread_weight)),

@@ -139,10 +139,11 @@ class PairWorker {
     if (last_is_usual_ && !omit) return last_;
     last_is_usual_ = !omit && problem_[kU].is_shared() && problem_[kV].is_shared();
     const int least = estimator.fair ? 2 : 1;
-    const Weighing<T> y(planes_.in[kU], entry, n, d, least, omit && estimator.omit, &points_[0],
-                        &weights_[0], &present_[0]);
-    const Weighing<T> x(planes_.in[kV], entry, m, d, estimator.both ? least : 1, omit,
-                        &points_[n * d], &weights_[n], &present_[n]);
+    const Weighing<T> y(planes_.in[kU], problem_.narrows<T>(kU), entry, n, d, least,
+                        omit && estimator.omit, &points_[0], &weights_[0], &present_[0]);
+    const Weighing<T> x(planes_.in[kV], problem_.narrows<T>(kV), entry, m, d,
+                        estimator.both ? least : 1, omit, &points_[n * d], &weights_[n],
+                        &present_[n]);
     if (omit) largest = largest_coordinate();
     return last_ = {estimator(y.tally, x.tally), y.irregular || x.irregular};
   }

@@ -87,7 +87,7 @@ double find_median(const PointSets& points, Index d, int family, int threads) {
 
 double median_bandwidth(double median, int family) {
   if (median == 0) throw Refusal();
-  return family == kGaussian ? median / std::sqrt(2.0) : median;
+  return median_rule(median, family);
 }
 
 double median_distance(const Context& context, int family, Address points, Index n, Index d) {

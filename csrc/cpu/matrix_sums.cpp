@@ -46,6 +46,54 @@ Split split_sums(const Matrix<T>& matrix, const Task<T>& task, const Frame& fram
   return sums;
 }
 
+// A longer bandwidth is the same as closer points, so h ∂k/∂h = −δ · ∇k. That is a multiple of ρ
+// times the slope.
+template <class T>
+void differentiate_bandwidths(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame,
+                              int threads) {
+  using V = Vec<T>;
+  constexpr Index kWidth = kLanes<T>, kRun = 64;
+  const Pairs& pairs = task.pairs;
+  const Index n = pairs.n, size = matrix.size(), rows = pairs.xx ? size : n;
+  const int count = task.mixture->size();
+  const Index vectors = ceil_div(size, kWidth), pitch = vectors * kWidth;
+  std::vector<T> charges(2 * pitch);  // what each column counts for in a row of y, then of x
+  for (Index j = 0; j < size; ++j) {
+    charges[j] = T(j < n ? pairs.yy : pairs.yx) * task.weight(j);
+    charges[pitch + j] = T(pairs.xx) * task.weight(j);
+  }
+  const Mixture alone;
+  const KernelTerms<T> terms(pairs, alone);
+  std::vector<double> sums(rows * count);
+  parallel_for(rows, threads_for(threads, 10.0 * count * rows * vectors), [&](Index i) {
+    const FlushSubnormals flush;
+    const V* const row = reinterpret_cast<const V*>(matrix.row(i));
+    for (Index first = (i + 1) / kWidth; first < vectors; first += kRun) {
+      const Index length = lesser(kRun, vectors - first);
+      V moments[kRun], slopes[kRun], values[kRun];
+      for (Index v = 0, j = first * kWidth; v < length; ++v, j += kWidth) {
+        const V rho = xsimd::min(row[first + v], V(kLargestFinite<T>));
+        moments[v] = Ops<V>::keep(lane_numbers<T>() > V(T(i - j)), rho) *
+                     load(&charges[(i < n ? 0 : pitch) + j]);
+      }
+      for (int q = 0; q < count; ++q) {
+        std::copy_n(row + first, length, slopes);
+        terms(V(T(frame.rate * task.mixture->template ratios<double>()[q])), slopes, values,
+              length);
+        V sum(0);
+        for (Index v = 0; v < length; ++v) sum = Ops<V>::fma(slopes[v], moments[v], sum);
+        sums[i * count + q] += double(task.weight(i)) * xsimd::reduce_add(sum);
+      }
+    }
+  });
+  for (int q = 0; q < count; ++q) {
+    double sum = 0;
+    for (Index i = 0; i < rows; ++i) sum += sums[i * count + q];
+    task.by_bandwidths[q] =
+        -frame.gradient / frame.scale * task.mixture->template ratios<double>()[q] * sum;
+  }
+}
+
 // Replaces each ρ with coefficient · weight · weight · slope, and returns S in the frame's units.
 template <class T>
 double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame, int threads) {
@@ -53,9 +101,6 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
   constexpr Index kWidth = kLanes<T>, kRun = 64;  // vectors that are summed in T
   const Pairs& pairs = task.pairs;
   const Index n = pairs.n, size = matrix.size(), pitch = round_up(size, kWidth);
-  const auto weight = [&](Index i) {
-    return i < n ? (task.u ? task.u[i] : T(1)) : (task.v ? task.v[i - n] : T(1));
-  };
   // What each column counts for in a row of y, then in a row of x. If x has no rows, the second is
   // for y's potentials instead, and counts the pairs between the sets twice.
   const Index rows = matrix.rows();
@@ -80,7 +125,7 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
       const T* const in_slopes = &charges[i < n ? 0 : pitch];
       const T* const in_values = rows > n ? in_slopes : &charges[pitch];
       const Index vectors = ceil_div(matrix.columns(i), kWidth);
-      const V own(weight(i));
+      const V own(task.weight(i));
       for (Index first = 0; first < vectors; first += kRun) {
         const Index count = lesser(kRun, vectors - first);
         V values[kRun], sum(0);
@@ -98,7 +143,7 @@ double evaluate(const Matrix<T>& matrix, const Task<T>& task, const Frame& frame
 
   double sum = 0;
   for (Index i = 0; i < rows; ++i) {
-    sum += weight(i) * potentials[i];
+    sum += task.weight(i) * potentials[i];
     if (T* slots = i < n ? task.grad_u : task.grad_v) {
       slots[i < n ? i : i - n] = T(frame.value * potentials[i]);
     }
@@ -118,6 +163,7 @@ std::optional<double> matrix_sums(Task<T> task, bool products, int threads) {
   const Frame frame = measure_in_frame(matrix, task, products, threads);
   if (!frame.finite()) return std::nullopt;
   if (task.split) *task.split = split_sums(matrix, task, frame);
+  if (task.by_bandwidths) differentiate_bandwidths(matrix, task, frame, threads);
   const double sum = evaluate(matrix, task, frame, threads);
   if (task.gradient.y || task.gradient.x) matrix.pull(task.gradient, T(frame.gradient));
   return frame.value * sum;

@@ -95,14 +95,9 @@ Problem::Problem(const Score& score, const Axes& batch, const Axes& vector, cons
       if (!(each > 0 && std::isfinite(each))) throw Refusal();
     }
   }
-  const int degree = score.family == kLaplacian ? 1 : 2;  // of a length in ρ
   if (!parameters.empty()) pairs.parameter = parameters[0];
-  if (parameters.size() > 1) {
-    const auto [low, high] = std::minmax_element(parameters.begin(), parameters.end());
-    pairs.parameter = std::sqrt(*low) * std::sqrt(*high);
-    for (double each : parameters) mixture.add(std::pow(pairs.parameter / each, degree));
-  }
-  for (double each : score.times) mixture.add(std::pow(each, -degree));
+  if (parameters.size() > 1) mixture = Mixture::of(parameters, pairs);
+  for (double each : score.times) mixture.add_multiple(each, score.family);
   estimator.emplace(score.family, pairs.parameter, score.fair, score.spread_weight, score.both,
                     score.missing);
 

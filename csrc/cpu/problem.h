@@ -110,6 +110,11 @@ struct Problem {
     if (!estimator->mask) return pairs.n + pairs.m;
     return estimator->both ? 0 : pairs.n;
   }
+  // Whether an array's numbers are too wide for T.
+  template <class T>
+  bool narrows(Role role) const {
+    return sizeof(T) == 4 && arrays[role].first.dtype == kFloat64;
+  }
   bool is_crps() const;
 };
 

@@ -28,17 +28,13 @@ class Side {
        const Points& out)
       : points(in), gradient(out) {
     const Index size = in.size;
-    const bool paired = set == kY || problem.estimator->both;
     const Estimator& estimator = *problem.estimator;
     if (const Elements given = origins[kU + set]) {
       weights.resize(size);
       read(given, problem[Role(kU + set)].point, size, weights.data());
-      Index positive = 0;
       for (double weight : weights) {
         if (!(weight >= 0 && weight <= DBL_MAX)) throw Refusal();
-        positive += weight > 0;
       }
-      if (positive < (paired && estimator.fair ? 2 : 1)) throw Refusal();
     }
     if (estimator.omit || !weights.empty()) leave_out(estimator.omit, problem.pairs.d);
     if (weights.empty()) {
@@ -94,14 +90,8 @@ class Side {
 template <class T>
 double sums_or_nan(const Task<T>& task, int threads) {
   // A NaN bandwidth is the median of points that are not finite.
-  if (!std::isnan(task.pairs.parameter)) {
-    if (const std::optional<double> sum = task_sums(task, threads)) return *sum;
-  }
-  task.gradient.y.fill(task.pairs.d, NAN);
-  task.gradient.x.fill(task.pairs.d, NAN);
-  if (task.grad_u) std::fill_n(task.grad_u, task.pairs.n, T(NAN));
-  if (task.grad_v) std::fill_n(task.grad_v, task.pairs.m, T(NAN));
-  return NAN;
+  return or_spoiled(task,
+                    std::isnan(task.pairs.parameter) ? std::nullopt : task_sums(task, threads));
 }
 
 // S with the coefficients and weights as they are given.
@@ -169,7 +159,7 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   if (!by.defined) {
     out.y.fill(pairs.d, 0);
     out.x.fill(pairs.d, 0);
-    return result(NAN, by.kept);
+    return result(NAN, by.kept && weight != 0);
   }
   const double factor = weight * problem.sum_factor();
   pairs.n = y.points.size;

@@ -280,8 +280,9 @@ struct Ops<xsimd::batch<T, A>> {
   }
 
   // The processor's estimate with Newton steps to full precision, where that beats dividing.
+  // Without a fused multiply-add, the step would lose another bit.
   static KOSE_INLINE V rsqrt(V x) {
-    if constexpr (XSIMD_WITH_AVX512F || (XSIMD_WITH_SSE2 && kFloat)) {
+    if constexpr (XSIMD_WITH_AVX512F || (XSIMD_WITH_AVX2 && kFloat)) {
       V root = xsimd::rsqrt(x);
       for (int step = 0; step < (kFloat ? 1 : 2); ++step) {
         root = fma(root * V(T(0.5)), xsimd::fnma(x * root, root, V(1)), root);

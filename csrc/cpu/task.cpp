@@ -144,6 +144,19 @@ std::optional<double> task_sums(Task<T> task, int threads) {
                 : whole_sums(task, choice.algorithm, threads);
 }
 
+template <class T>
+double or_spoiled(const Task<T>& task, std::optional<double> sum) {
+  if (sum) return *sum;
+  task.gradient.y.fill(task.pairs.d, NAN);
+  task.gradient.x.fill(task.pairs.d, NAN);
+  if (task.grad_u) std::fill_n(task.grad_u, task.pairs.n, T(NAN));
+  if (task.grad_v) std::fill_n(task.grad_v, task.pairs.m, T(NAN));
+  if (task.by_bandwidths) std::fill_n(task.by_bandwidths, task.mixture->size(), NAN);
+  return NAN;
+}
+
+template double or_spoiled(const Task<float>&, std::optional<double>);
+template double or_spoiled(const Task<double>&, std::optional<double>);
 template double largest_coordinate<float>(const PointSets&, Index);
 template double largest_coordinate<double>(const PointSets&, Index);
 template std::optional<double> task_sums(Task<float>, int);

@@ -85,6 +85,11 @@ struct Task {
   const T *u, *v;
   T *grad_u, *grad_v;
   Split* split = nullptr;  // to be filled, if there is one
+  // Likewise, and only by `matrix_sums`: S's derivative in the logarithm of each mixed bandwidth.
+  double* by_bandwidths = nullptr;
+
+  // Of a point in the list of y, then x.
+  T weight(Index i) const { return i < pairs.n ? (u ? u[i] : 1) : (v ? v[i - pairs.n] : 1); }
 };
 
 // Both return S and write its gradient, or nothing if a coordinate is not finite.
@@ -92,6 +97,10 @@ template <class T>
 std::optional<double> task_sums(Task<T>, int threads);
 template <class T>
 std::optional<double> matrix_sums(Task<T>, bool products, int threads);
+
+// S by one of those, or NaN in it and in all the gradients.
+template <class T>
+double or_spoiled(const Task<T>&, std::optional<double> sum);
 
 // As median_distance in common/score.h.
 template <class T>

@@ -70,13 +70,14 @@ __device__ __noinline__ Totals<T> score_carefully(const CrpsJob& job, std::uint3
   const Place place = place_of(job, index, width, v);
   T weight[1];
   Totals<T> totals;
-  Careful<T>(job, place).scores(totals.sums);
+  const Careful<T> entry(job, place);
+  entry.scores(totals.sums);
   read_or_ones(job.batch[slot::kCaseWeights], place, weight);
   totals.sums[kKeptPart] = 1;
   for (T& each : totals.sums) each *= totals.weights.admit(weight[0]);
   if (job.reduce == kEach)
     write_each(job, job.batch[slot::kValues].offset(place), 0, true, totals.sums);
-  return totals;
+  return entry.defined() || totals.sums[kKeptPart] != 0 ? totals : Totals<T>{{}, totals.weights};
 }
 
 template <class Way, class T>

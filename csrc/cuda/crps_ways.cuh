@@ -202,7 +202,6 @@ class Careful {
     x_ = job.batch[slot::kX].get<T>(job.batch[slot::kX].offset(place));
     spoiled_ = 0 * x_;
     T largest = 0;
-    int positive = 0;
 #pragma unroll 1
     for (int i = 0; i < job.n; ++i) {
       const T member = members.get<T>(first + i * members.member);
@@ -211,15 +210,15 @@ class Careful {
       absent_ |= std::uint64_t(absent) << i;
       y[i] = absent ? 0 : member, w[i] = absent ? 0 : weight;
       spoiled_ += 0 * y[i] + (weight < 0 ? T(NAN) : 0 * weight);
-      positive += weight > 0;
       largest = greater(largest, w[i]);
     }
-    if (positive < (job.estimator.fair ? 2 : 1)) spoiled_ = NAN;
     Tally<T> tally;
 #pragma unroll 1
     for (int i = 0; i < job.n; ++i) tally.add(w[i] = largest > 0 ? w[i] / largest : 0);
     by_ = job.estimator(tally, Tally<T>::of_ones(1));
   }
+
+  __device__ __forceinline__ bool defined() const { return by_.defined; }
 
   // Halves are subtracted, which cannot overflow.
   __device__ __forceinline__ void scores(T (&parts)[kParts]) const {

@@ -201,14 +201,12 @@ class Entry {
                 greater(seen_.weights.largest, each.weights.largest)}};
     }
     seen_ = across_warp(seen_);
-    int positive = 0;
     for (int i = 1; i <= job.n; ++i) {
       const double weight = given_weight(i);
       spoiled_ += weight < 0 ? NAN : 0 * weight;
-      positive += weight > 0;
       if (!is_absent(i)) heaviest_ = greater(heaviest_, weight);
     }
-    if (positive < (job.estimator.fair ? 2 : 1) || !seen_.weights.usable()) spoiled_ = NAN;
+    if (!seen_.weights.usable()) spoiled_ = NAN;
     Tally<double> tally;
     for (int i = 1; i <= job.n; ++i) tally.add(weight(i));
     const bool observed = seen_.bits & Seen::kAnyLeft && !is_absent(0);
@@ -261,7 +259,7 @@ class Entry {
 #pragma unroll
     for (int k = 0; k < kParts; ++k) {
       const Strided& to = job_.batch[slot::kValues + k];
-      if (by_.kept) totals.sums[k] += parts[k];
+      if (by_.defined || (by_.kept && given != 0)) totals.sums[k] += parts[k];
       if (to && job_.reduce == kEach) to.put(to.offset(place_), parts[k]);
     }
   }

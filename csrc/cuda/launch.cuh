@@ -57,8 +57,14 @@ class Launcher {
     void* pointers[] = {&arguments...};
     // Older toolkits take `const T*`, from which the type of a function cannot be deduced.
     check(cudaLaunchKernel<void(Parameters...)>(kernel, dim3(unsigned(lesser<Index>(blocks, most))),
-                                                dim3(kThreads), pointers, 0,
+                                                dim3(threads_), pointers, 0,
                                                 reinterpret_cast<cudaStream_t>(context_.stream)));
+  }
+
+  Launcher with_threads(int threads) const {
+    Launcher other = *this;
+    other.threads_ = threads;
+    return other;
   }
 
   template <class Run>
@@ -70,6 +76,7 @@ class Launcher {
   static constexpr Index kAlignment = 16;  // of the widest load
   const Context& context_;
   Index taken_ = 0;
+  int threads_ = kThreads;  // in a block
 };
 
 inline Index blocks_for_threads(Index threads) { return ceil_div(threads, kThreads); }

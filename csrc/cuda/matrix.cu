@@ -8,27 +8,8 @@ namespace {
 
 // A strip has about this many elements, or one group, so that memory stays linear.
 constexpr Index kMostStored = (1 << 23) / KOSE_SMALLER;
-// With fewer coordinates most tiles have a close pair, and a tile of gradients is mostly padding.
-constexpr Index kFewestForProducts = kTile / 2;
-// The mean of this many rows is as good a centre as the mean of them all.
-constexpr Index kCentreSample = 32;
-
-template <class T>
-struct Centres : Summation {
-  static constexpr bool kContiguous = false;
-
-  Job job;
-  Index first_row, sample;
-  T* centres;
-
-  KOSE_INLINE Spread<const T> terms(Index e) const {
-    const Index d = job.pairs.d;
-    return {Cloud<const T>(job.pairs, job.in, e / d).point(first_row) + e % d, d};
-  }
-  KOSE_INLINE void store(Index e, double total) const {
-    centres[e] = T(total / sample * job.frames[e / job.pairs.d].scale);
-  }
-};
+// With fewer coordinates, a tile of gradients is mostly padding.
+constexpr Index kFewestForTiles = kTile / 2;
 
 template <class T>
 struct WholeDistances : Summation {
@@ -85,14 +66,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
       T sum[1] = {};
       any.visit([&](const auto& kernel) {
         sum_coordinates(count, sum, [&](Index k) {
-          const T rho = elements[k];
-          Terms<T> terms{0, 0};
-#pragma unroll 1
-          for (int h = 0; h < mixture.size; ++h) {
-            const Terms<T> each = kernel(mixture.ratio<T>(h) * rho);
-            terms.value += each.value;
-            terms.slope += mixture.ratio<T>(h) * each.slope;
-          }
+          const Terms<T> terms = mixture.terms(kernel, elements[k]);
           const T weight = k == self ? 0 : weights.first ? weights[k] : 1;
           sum[0] += weight * terms.value;
           if (keeps_slopes) elements[k] = times * weight * terms.slope;
@@ -126,7 +100,7 @@ void sum_terms(Launcher launch, const Job& job, const Mixture& mixture, const Ma
   gather_rows(launch, job, strip, partials, job.pairs.d);
 }
 
-// Tiles take about a third of the instructions of quads, but must be enough, and not all padding.
+// Tiles take about half the instructions of quads, but must be enough, and not all padding.
 bool suits_tiles(const Pairs& pairs, const Pass& pass) {
   const Index tiles = ceil_div(pass.rows, kTile) * ceil_div(pass.columns, kTile);
   return pairs.d > kWidestNarrow && 3.0 * pass.rows * pass.columns >= 1.0 * tiles * kTile * kTile &&
@@ -138,22 +112,14 @@ template <class T, class Use>
 void for_each_strip(Launcher launch, const Job& job, const Pass& pass, Use use) {
   const Pairs& pairs = job.pairs;
   const bool tiles = suits_tiles(pairs, pass);
-  const bool by_products = tiles && pairs.d >= kFewestForProducts && is_euclidean(pairs);
-  T* const centres = launch.take<T>(by_products ? pairs.batch * pairs.d : 0);
-  if (by_products) {
-    const Index sample = lesser(pass.rows, kCentreSample);
-    reduce(launch, "centres", pairs.batch * pairs.d, sample,
-           Centres<T>{{}, job, pass.first_row, sample, centres});
-  }
-
   Strip strip(pairs, pass, tiles ? kTile : kQuad);
   const Index groups = strip.groups;
   const Index most = greater<Index>(1, kMostStored / (strip.height * pass.columns));
   for (Index left = ceil_div(groups, most); left > 0; --left, strip.first += strip.groups) {
     strip.groups = (groups - strip.first) / left;
     Launcher inner = launch;
-    const Matrix<T> matrix = tiles ? ByTiles<T>::distances(inner, job, strip, by_products, centres)
-                                   : ByQuads<T>::distances(inner, job, strip);
+    const Matrix<T> matrix =
+        tiles ? ByTiles<T>::distances(inner, job, strip) : ByQuads<T>::distances(inner, job, strip);
     use(inner, matrix);
   }
 }
@@ -166,7 +132,7 @@ void matrix_pass(Launcher launch, const Job& job, const Mixture& mixture, const 
     using T = decltype(zero);
     for_each_strip<T>(launch, job, pass, [&](const Launcher& inner, const Matrix<T>& matrix) {
       sum_terms(inner, job, mixture, matrix, has_gradient);
-      const bool tiles = matrix.strip.height == kTile && job.pairs.d >= kFewestForProducts;
+      const bool tiles = matrix.strip.height == kTile && job.pairs.d >= kFewestForTiles;
       if (has_gradient) (tiles ? ByTiles<T>::gradients : ByQuads<T>::gradients)(inner, job, matrix);
     });
   });

@@ -22,11 +22,6 @@ struct Matrix {
   Strip strip;
   Index splits, depth;  // how many splits, and the coordinates in each
   T* first;
-  // Where tiles may use products: (batch, d) scaled centres, and (splits, groups, column tiles)
-  // flags for the tiles that needed differences after all.
-  bool by_products;
-  const T* centres;
-  bool* close;
 
   KOSE_INLINE Index size() const { return strip.rows() * strip.pass.columns; }
   KOSE_INLINE Index pieces_across() const { return ceil_div(strip.pass.columns, strip.height); }
@@ -78,8 +73,7 @@ struct ByQuads {
 
 template <class T>
 struct ByTiles {
-  static Matrix<T> distances(Launcher&, const Job&, const Strip&, bool by_products,
-                             const T* centres);
+  static Matrix<T> distances(Launcher&, const Job&, const Strip&);
   static void gradients(Launcher, const Job&, const Matrix<T>&);
 };
 

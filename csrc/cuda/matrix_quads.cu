@@ -99,7 +99,7 @@ Matrix<T> ByQuads<T>::distances(Launcher& launch, const Job& job, const Strip& s
   const Index d = job.pairs.d;
   int lanes = 1;
   while (lanes < kWarp && 2 * lanes * kFewestCoordinates <= d) lanes *= 2;
-  Matrix<T> matrix{strip, 1, d, nullptr, false, nullptr, nullptr};
+  Matrix<T> matrix{strip, 1, d, nullptr};
   const Index splits =
       splits_for(matrix.pieces() * lanes, kBusyThreads, d / (lanes * kFewestCoordinates));
   matrix.depth = round_up(ceil_div(d, splits), lanes);

@@ -87,12 +87,27 @@ void sum_pass(const Launcher& launch, const Job& job, const Mixture& mixture, co
 
 }  // namespace
 
-const Frame* find_frames(Launcher& launch, const Pairs& pairs, const Arrays& in) {
-  Frame* const frames = launch.take<Frame>(pairs.batch);
+Mixture::Mixture(const Pairs& pairs, const std::vector<double>& times)
+    : size(int(times.size())), narrow{}, wide{} {
+  if (times.empty() || times.size() > kMostMixed) {
+    throw std::invalid_argument("The CUDA kernels mix from 1 to 16 bandwidths.");
+  }
+  for (int k = 0; k < size; ++k) {
+    wide[k] = 1 / (pairs.family == kLaplacian ? times[k] : times[k] * times[k]);
+    narrow[k] = float(wide[k]);
+  }
+}
+
+void store_frames(const Launcher& launch, const Pairs& pairs, const Arrays& in, Frame* frames) {
   launch.with_dtype([&](auto zero) {
     reduce(launch, "frames", pairs.batch, (pairs.n + pairs.m) * pairs.d,
            Frames<decltype(zero)>{pairs, in, frames});
   });
+}
+
+const Frame* find_frames(Launcher& launch, const Pairs& pairs, const Arrays& in) {
+  Frame* const frames = launch.take<Frame>(pairs.batch);
+  store_frames(launch, pairs, in, frames);
   return frames;
 }
 
@@ -109,17 +124,8 @@ template void gather_rows(const Launcher&, const Job&, const Strip&, const Parti
 
 void mixed_pair_sums(const Context& context, const Pairs& each, const Arrays& in,
                      const Arrays& gradient, Address value, const std::vector<double>& times) {
-  if (times.empty() || times.size() > kMostMixed) {
-    throw std::invalid_argument("The CUDA kernels mix from 1 to 16 bandwidths.");
-  }
-  Mixture mixture{int(times.size()), {}, {}};
-  for (int k = 0; k < mixture.size; ++k) {
-    mixture.wide[k] = 1 / (each.family == kLaplacian ? times[k] : times[k] * times[k]);
-    mixture.narrow[k] = float(mixture.wide[k]);
-  }
-  Pairs pairs = each;
-  for (double* term : {&pairs.yy, &pairs.yx, &pairs.xx}) *term /= mixture.size;
-
+  const Mixture mixture(each, times);
+  const Pairs pairs = mixture.averaged(each);
   Launcher launch(context);
   if (suits_ensembles(pairs, gradient))
     return ensemble_sums(launch, pairs, mixture, in, gradient, value);

@@ -23,9 +23,30 @@ struct Mixture {
   float narrow[kMostMixed];  // so that float32 code converts nothing
   double wide[kMostMixed];
 
+  // At these multiples of the bandwidth.
+  Mixture(const Pairs&, const std::vector<double>& times);
+
+  // With the coefficients that make the kernels' sum their mean.
+  Pairs averaged(Pairs pairs) const {
+    for (double* term : {&pairs.yy, &pairs.yx, &pairs.xx}) *term /= size;
+    return pairs;
+  }
+
   template <class T>
   KOSE_INLINE T ratio(int k) const {
     return sizeof(T) == 4 ? T(narrow[k]) : T(wide[k]);
+  }
+
+  template <class Kernel, class T>
+  KOSE_INLINE Terms<T> terms(const Kernel& kernel, T rho) const {
+    Terms<T> sum{0, 0};
+    KOSE_CUDA_UNROLL(1)
+    for (int k = 0; k < size; ++k) {
+      const Terms<T> each = kernel(ratio<T>(k) * rho);
+      sum.value += each.value;
+      sum.slope += ratio<T>(k) * each.slope;
+    }
+    return sum;
   }
 };
 
@@ -141,7 +162,8 @@ struct Partials {
   KOSE_INLINE Spread<const T> splits_of(Index e) const { return {first + e, rows * width}; }
 };
 
-// Every entry's frame, in scratch memory.
+// Every entry's frame: in the given array, or in scratch memory.
+void store_frames(const Launcher&, const Pairs&, const Arrays& in, Frame*);
 const Frame* find_frames(Launcher&, const Pairs&, const Arrays& in);
 
 // Adds up the splits, and stores the sums of a strip's rows. A row has d for its point, then one

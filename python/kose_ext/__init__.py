@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     )
     from .calibration.calibrate import calibrate
     from .kernels import Dot, Gaussian, InverseMultiquadric, Laplacian, Polynomial, Radial, Riesz
-    from .losses import crps, energy_score, kernel_score, lindley, mmd2
+    from .losses import crps, energy_score, kernel_score, lindley, mmd2, variogram_score
     from .models import BlackBox, Condition, Model, Parameter
     from .pairwise import hsic, squared_distances
     from .two_sample import mmd_test
@@ -60,6 +60,7 @@ __all__ = [
     "nn",
     "reference",
     "squared_distances",
+    "variogram_score",
 ]
 
 _HOMES = {
@@ -67,7 +68,7 @@ _HOMES = {
     "calibration": "Adam CalibrationWarning Fisher Fit FixedSample calibrate compare "
     "coverage_study load",
     "kernels": "Dot Gaussian InverseMultiquadric Laplacian Polynomial Radial Riesz",
-    "losses": "crps energy_score kernel_score lindley mmd2",
+    "losses": "crps energy_score kernel_score lindley mmd2 variogram_score",
     "models": "BlackBox Condition Model Parameter",
     "pairwise": "hsic squared_distances",
     "two_sample": "mmd_test",

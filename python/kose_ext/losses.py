@@ -1,16 +1,18 @@
 """Kernel scores and the Lindley recursion, differentiable and in linear memory."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from ._losses import pipeline, variogram
 from ._losses.arguments import Options, check_queue
 from ._losses.fused import loss
 from ._ops import lindley as _lindley
 from .kernels import AnyKernel, Gaussian, Riesz
 
-__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2"]
+__all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2", "variogram_score"]
 
 _RIESZ = Riesz()
 
@@ -166,6 +168,56 @@ def crps(
         Options(
             "crps", _RIESZ, unbiased, nan_policy, reduction, dim, (), None, spread_weight, parts
         ),
+    )
+
+
+def variogram_score(
+    ensemble: Tensor,
+    observation: Tensor,
+    order: float = 0.5,
+    *,
+    pair_weights: Tensor | None = None,
+    dim: int | None = None,
+    over: int | Sequence[int] | None = None,
+    unbiased: bool | float = False,
+    sample_weights: Tensor | None = None,
+    observation_weights: Tensor | None = None,
+    case_weights: Tensor | None = None,
+    coordinate_weights: Tensor | None = None,
+    nan_policy: str = "propagate",
+    reduction: str = "mean",
+) -> Tensor:
+    """Scheuerer and Hamill's (2015) score of how an ensemble's coordinates vary together.
+
+    It is the sum over ordered pairs of coordinates of w (E|yᵢ − yⱼ|^order − |xᵢ − xⱼ|^order)²,
+    where E is the mean over the members. Lower is better. It sees a wrong correlation far better
+    than the energy score does, and does not see a bias that all the coordinates share.
+
+    Args:
+        ensemble: The members y, (..., n, d), or any shape with `dim`.
+        observation: x, (..., 1, d), or with `dim` the ensemble's shape without that axis. Several,
+            (..., m, d), give the mean of their scores.
+        order: Positive. ½ and 1 are the quickest.
+        pair_weights: w, (d, d) and not negative; by default ones. With a sparse tensor or SciPy
+            array, only its pairs are visited. A vector's axes are numbered as by `flatten`.
+        unbiased: False is the usual score. True takes out the sampling variance of the members'
+            mean, so that small ensembles are not favoured for being narrow. It can be negative.
+        coordinate_weights: Broadcasts to one vector. A pair's weight is multiplied by both of its.
+        nan_policy: "mask" leaves out the pairs of a coordinate that is NaN in the observation.
+
+    The other arguments are those of `kernel_score`.
+
+    Returns:
+        A scalar, or with `reduction="none"` a tensor of the batch's shape.
+
+    >>> variogram_score(torch.tensor([[0.0, 1], [0, 9]]), torch.tensor([[0.0, 1]]))
+    tensor(2.)
+    """
+    weights = sample_weights, observation_weights, case_weights, coordinate_weights
+    return pipeline.loss(  # type: ignore[return-value]
+        functools.partial(variogram.loss, variogram.check_order(order), pair_weights),
+        (ensemble, observation, *weights),
+        Options("variogram_score", _RIESZ, unbiased, nan_policy, reduction, dim, over),
     )
 
 

@@ -8,6 +8,7 @@ from ._general.independence import criterion
 from ._losses import any_kernel
 from ._losses.arguments import Options, check_call, working_dtype
 from ._losses.coordinates import stretched
+from ._losses.sides import Side
 from .kernels import AnyKernel, Gaussian, Riesz
 
 __all__ = ["hsic", "squared_distances"]
@@ -81,9 +82,7 @@ def hsic(
             f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}. They must be (..., n, d) and "
             "(..., n, e), with the same batch and rows, and n of 4 or more unless unbiased=False."
         )
-    of_x, of_y = (
-        any_kernel.matrices(kernel_x, calls[0], first),
-        any_kernel.matrices(kernel_y, calls[1], second),
-    )
+    of_x = any_kernel.matrices(kernel_x, calls[0], Side(first), Side(first))
+    of_y = any_kernel.matrices(kernel_y, calls[1], Side(second), Side(second))
     value = criterion(first, second, of_x, of_y, unbiased)
     return value.to(torch.promote_types(calls[0].dtype, calls[1].dtype))

@@ -25,11 +25,7 @@ def _custom_gram(a: Tensor, b: Tensor, kernel: Custom) -> Tensor:
     own = of_custom(kernel, a)
     if own.family == DOT:
         return own.function((a.unsqueeze(-2) * b.unsqueeze(-3)).sum(-1), *own.parameters)
-    squared = (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1)
-    at_zero = own.function(torch.zeros_like(squared), *own.parameters)
-    return own.function(squared.where(squared != 0, 1), *own.parameters).where(
-        squared != 0, at_zero
-    )
+    return own.of_matrix((a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1), own.parameters)
 
 
 def _gram(a: Tensor, b: Tensor, score: Score, parameter: float | Tensor | Custom) -> Tensor:
@@ -55,9 +51,7 @@ def _dense(
     y: Side, x: Side, score: Score, parameter: float | Tensor | Custom, own: float, between: float
 ) -> Tensor:
     def weights(side: Side) -> Tensor:
-        if side.weights is None:
-            return torch.full_like(side.points[..., 0], 1 / side.points.shape[-2])
-        return side.weights.to(side.points.dtype)
+        return composed.shares_of(side).to(side.points.dtype)
 
     def weighted(a: Side, b: Side) -> tuple[Tensor, Tensor]:
         products = weights(a).unsqueeze(-1) * weights(b).unsqueeze(-2)

@@ -127,6 +127,9 @@ class _Kernels:
         self._mode = mode
 
     def __getattr__(self, name):
+        if name == "shares_median":
+            return dispatch._cpu.shares_median
+
         def operation(*arguments):
             tensors = [each for each in tree_leaves(arguments) if isinstance(each, torch.Tensor)]
             assert all(isinstance(each, OnGpu) for each in tensors), f"{name} got a CPU tensor"

@@ -36,8 +36,8 @@ def test_the_inner_loops_are_short(tmp_path):
     counts = {each[:2]: each.instructions for each in cuda_loops.count_all(tmp_path)}
     for function in "Riesz, β = 1", "Gaussian", "Laplacian":
         assert 5 < counts["ensemble, d ≤ 1", function] < 30
-    for step in "tile distances", "tile gradients":  # a matrix product cannot take less than 1
-        assert 1 < counts[step, "Euclidean, products"] < 1.3
+    for step in "tile distances", "tile gradients":  # a difference and a product cannot take less
+        assert 2 < counts[step, "Euclidean"] < 2.3
     for each in cuda_paths.count_all(tmp_path):
         pairs = each.members * (each.members + 1) / 2
         assert each.instructions > 5 * pairs  # or the count has missed some of the work

@@ -22,6 +22,14 @@ def test_a_step_is_two_passes_and_never_waits(dtype, place, members):
         assert 0 <= counts.memory <= 0.01
 
 
+@pytest.mark.parametrize("kernel", cuda_counts.MMD_KERNELS.values(), ids=repr)
+def test_an_mmd_of_long_features_takes_few_launches(kernel):
+    launches, reads = cuda_counts.mmd_counted(kernel, kernels=True)
+    assert 10 < launches <= 12
+    assert reads == 0
+    assert 12 < cuda_counts.mmd_counted(kernel, kernels=False)[0] <= 60
+
+
 def test_a_copy_and_a_read_would_be_counted():
     def careless(y, x, **options):
         value = kose.crps(2 * y, x, **options)

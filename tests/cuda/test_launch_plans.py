@@ -88,7 +88,8 @@ def test_the_first_use_of_a_gpu_tries_every_kernel():
 
     for trial in small_trials(torch.device("cpu"), thorough=False):
         trial.run(Planner(cuda.module()))
-    small = {"frames", "centres", "terms", "whole distances", "gather", "value"}
+    small = {"frames", "terms", "whole distances", "gather", "value"}
+    small |= {"centre", "repair", "median", "strip terms", "finish products"}
     each_dtype = (
         MAIN | small | {"curvature", "contraction", "scan", "crps", "crps gradients", "totals"}
     )

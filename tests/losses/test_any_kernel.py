@@ -6,27 +6,37 @@ import math
 
 import pytest
 import torch
+import torch.utils.checkpoint
 from torch import func
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._general import distances, tiles
+from kose_ext._general import quick, sums, tiles
+from kose_ext._ops import geometry
 
 
 def rooted(squares, h):
     return torch.exp(-squares.sqrt() / h)
 
 
-@pytest.fixture(params=["kept", "cut", "recomputed"])
+@pytest.fixture(params=["stored", "one tile", "swept", "kept", "cut", "recomputed"])
 def each_tiling(request, monkeypatch):
-    monkeypatch.setattr(distances, "_MOST_GATHERED", 20)
+    """The sweep's three ways, and then the composition's."""
+    changes = [(geometry, "_MOST_GATHERED", 20)]
+    if request.param != "stored":
+        changes += (quick, "_MOST_ENTRIES", 0), (sums, "_MOST_STORED", 0)
+    if request.param == "swept":
+        changes += (geometry, "_IN_A_TILE", 100), (geometry, "LEAST_PAIRS", 20)
+    if request.param in ("kept", "cut", "recomputed"):
+        changes.append((quick, "are_plain", lambda _: False))
     if request.param == "cut":
-        monkeypatch.setattr(tiles, "_WORTH_CUTTING", 4)
+        changes.append((tiles, "_WORTH_CUTTING", 4))
     if request.param == "recomputed":
-        for name, value in ("_MOST_KEPT", 0), ("_IN_A_TILE", 1), ("_LEAST_SIDE", 4):
-            monkeypatch.setattr(tiles, name, value)
+        changes += (tiles, "_MOST_KEPT", 0), (tiles, "_IN_A_TILE", 1), (tiles, "_LEAST_SIDE", 4)
+    for change in changes:
+        monkeypatch.setattr(*change)
 
 
 def leaves(*shapes, dtype=torch.float64):
@@ -89,23 +99,84 @@ def test_the_linear_kernel_compares_means_and_weights_keep_the_origin():
     )
 
 
-@pytest.mark.parametrize("family", [kose.Gaussian, kose.InverseMultiquadric])
+@pytest.mark.parametrize("family", [kose.Gaussian, kose.InverseMultiquadric, kose.Laplacian])
 @pytest.mark.parametrize(("size", "offset"), [(1, 0), (1, 1e4), (1e25, 0), (1e-25, 0)])
 def test_learned_bandwidths_share_their_distances(each_tiling, monkeypatch, family, size, offset):
     y, x = (size * spread * torch.randn(2, n, 400) + offset for n, spread in ((10, 1), (7, 3)))
     y, x = y.requires_grad_(), x.requires_grad_()  # unlike, so that the terms do not cancel
-    h = torch.tensor([9.0, 30, 90]).mul(size).requires_grad_()
+    h = (
+        torch.tensor([9.0, 30, 90])
+        .mul(size * (20 if family is kose.Laplacian else 1))
+        .requires_grad_()
+    )
     expected = reference.mmd2(y.double(), x.double(), family(h.double(), times=(1, 2)))
     monkeypatch.setattr(kose._losses.composed, "pair_sums", None)
     same(kose.mmd2(y, x, family(h, times=(1, 2))), expected, (y, x, h), 1e-5)
 
 
+@pytest.mark.parametrize("name", ["mmd2", "kernel_score"])
+@pytest.mark.parametrize(("n", "m", "d"), [(2, 2, 1), (17, 70, 3), (40, 33, 150), (3, 1100, 2)])
+def test_learned_bandwidths_with_weights_on_each_vector_set(cpu_kernels, name, n, m, d):
+    y, x, h, u = leaves((2, n, d), (2, m, d), (3,), (2, n))
+    options = {"x_weights" if name == "mmd2" else "sample_weights": u.exp(), "reduction": "none"}
+    for more, given in ({}, (y, x, h, u)), ({"parts": True}, (y, h)):
+        if not (more and name == "mmd2"):
+            kernel = kose.Gaussian(d**0.5 * h.exp())
+            found = (getattr(k, name)(y, x, kernel, **options, **more) for k in (kose, reference))
+            same(*(each.spread if more else each for each in found), given)
+
+
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_an_entry_that_is_not_finite_is_nan(bad):
+def test_an_entry_that_is_not_finite_is_nan(each_tiling, bad):
     y, x = torch.randn(2, 2, 6, 8)
-    y[1, 2, 3] = bad
-    for value in kose.mmd2(y, x, kose.Radial(rooted, 1), reduction="none"), kose.hsic(y, x):
+    y[1, 0, 3] = bad
+    y.requires_grad_()
+    kernels = kose.Radial(rooted, 1), kose.Polynomial(), kose.Gaussian(H * torch.ones(3))
+    for value in *(kose.mmd2(y, x, each, reduction="none") for each in kernels), kose.hsic(y, x):
         assert value.isnan().tolist() == [False, True]
+        (gradient,) = torch.autograd.grad(value.sum(), y)
+        assert gradient[0].isfinite().all()
+        assert gradient[1].isnan().all()
+
+
+def test_a_parameter_under_a_root_has_a_gradient_at_distance_zero(each_tiling):
+    y, x, h = leaves((9, 6), (5, 6), ())
+    x.detach()[0] = y.detach()[0]
+    inside = kose.Radial(lambda s, h: h * torch.exp(-(s / h**2).sqrt()), h.exp())
+    outside = kose.Radial(lambda s, h: h * rooted(s, h), h.exp())
+    same(*(kose.mmd2(y, x, each, unbiased=False) for each in (inside, outside)), (y, x, h))
+
+
+def test_a_kernel_that_is_infinite_at_zero_leaves_out_the_self_pairs(each_tiling):
+    y, x, power = leaves((9, 6), (5, 6), ())
+    got = kose.kernel_score(y, x, kose.Radial(lambda s, p: s**-p, power.exp()))
+    within, between = (each ** (-2 * power.exp()) for each in (torch.pdist(y), torch.cdist(y, x)))
+    same(got, within.mean() - 2 * between.mean(), (y, x, power))
+
+
+@pytest.mark.parametrize("many", [0, 1], ids=["in float64", "one by one"])
+def test_tight_clusters_keep_their_digits(each_tiling, monkeypatch, many):
+    monkeypatch.setattr(geometry, "_MANY_CLOSE", many)
+    z = 1e3 * torch.randn(3, 40).repeat(9, 1) + 1e-2 * torch.randn(27, 40)
+    z[7] = z[2]
+    y, x = z[:15].clone().requires_grad_(), z[15:].clone().requires_grad_()
+    kernel = kose.Radial(rooted, 0.1)
+    for other, given in (x, (y, x)), (x.detach(), (y,)):
+        expected = reference.kernel_score(y.double(), other.double(), kernel)
+        same(kose.kernel_score(y, other, kernel), expected, given, 1e-5)
+
+
+def test_the_sweep_works_under_a_checkpoint_and_twice():
+    y, x, h = leaves((3, 9, 6), (3, 5, 6), (3,))
+
+    def loss(y):
+        return kose.mmd2(y, x, kose.Radial(rooted, h.exp())) + kose.hsic(y, y.sin()).sum()
+
+    value = torch.utils.checkpoint.checkpoint(loss, y, use_reentrant=False)
+    for _ in range(2):
+        same(value, loss(y), (y, x, h))
+    with torch.inference_mode():
+        assert_close(loss(y), value)
 
 
 @pytest.mark.parametrize("alone", [False, True])
@@ -197,6 +268,19 @@ def test_hsic_under_the_riesz_kernel_is_a_distance_covariance():
     assert ours.item() == pytest.approx(dcor.u_distance_covariance_sqr(x.numpy(), y.numpy()))
 
 
+@pytest.mark.parametrize("unbiased", [True, False])
+def test_hsic_is_that_of_hyppo_once_normalised(unbiased):
+    independence, kernel = pytest.importorskip("hyppo.independence"), kose.Gaussian(2)
+    x = torch.randn(40, 3, dtype=torch.float64)
+    y = x.square() + torch.randn_like(x)
+    both, *own = (
+        kose.hsic(*a, kernel, kernel, unbiased=unbiased) for a in ((x, y), (x, x), (y, y))
+    )
+    theirs = independence.Hsic("gaussian", bias=not unbiased, gamma=1 / 8)
+    normalised = both / math.sqrt(own[0] * own[1])
+    assert normalised.item() == pytest.approx(theirs.statistic(x.numpy(), y.numpy()))
+
+
 @pytest.mark.parametrize(
     "loss",
     [
@@ -223,12 +307,18 @@ def test_recomputed_tiles_under_every_transform(monkeypatch, loss):
     modes = [func.grad(loss), func.hessian(loss), func.jacrev(func.grad(loss)), twice, compiled]
     modes.append(lambda t: func.vmap(func.grad(loss))(torch.stack([t, 2 * t])))
     expected = [each(z) for each in modes]
+    assert_close(
+        torch.autograd.grad(loss(leaf := z.clone().requires_grad_()), leaf)[0], expected[0]
+    )
+    monkeypatch.setattr(quick, "are_plain", lambda _: False)
     for name, value in ("_MOST_KEPT", 0), ("_IN_A_TILE", 1), ("_LEAST_SIDE", 5):
         monkeypatch.setattr(tiles, name, value)
     assert_close([each(z) for each in modes], expected)
 
 
-def test_no_tile_is_kept_for_backward():
+@pytest.mark.parametrize("swept", [True, False])
+def test_no_tile_is_kept_for_backward(monkeypatch, swept):
+    monkeypatch.setattr(quick, "are_plain", lambda _: swept)
     (x, y), saved = leaves((2000, 8), (2000, 8), dtype=torch.float32), []
     with torch.autograd.graph.saved_tensors_hooks(
         lambda a: saved.append(a.numel()) or a, lambda a: a

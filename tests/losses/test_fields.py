@@ -8,6 +8,7 @@ import torch
 from torch import func
 from torch.testing import assert_close
 
+import fused_cases
 import kose_ext as kose
 from kose_ext import reference
 
@@ -267,13 +268,15 @@ def test_a_mask_taken_for_missing_points_is_pointed_out(each_backend):
 def test_area_weights_taken_for_member_weights_are_pointed_out(each_backend):
     ensemble = torch.randn(3, 7, 8, device=each_backend)
     truth, area = ensemble[0] / 2, 0.1 + torch.rand(7, 1, device=each_backend)
-    for weights in area, area[None], area.expand(7, 8), (area > 0.5).expand(3, 7, 8):
+    for weights in area, area[None], area.expand(7, 8):
         with pytest.raises(ValueError, match="case_weights"):
             kose.crps(ensemble, truth, dim=0, weights=weights)
     for weights in area.expand(3, 7, 8), area.repeat(3, 1, 8):
         with pytest.warns(UserWarning, match="case_weights"):
             value = kose.crps(ensemble, truth, dim=0, weights=weights)
         assert_close(value, kose.crps(ensemble, truth, dim=0))
+    with pytest.warns(UserWarning, match="case_weights"):
+        assert kose.crps(ensemble, truth, dim=0, weights=(area > 0.5).expand(3, 7, 8)).isnan()
     with pytest.warns(UserWarning, match="case_weights"):
         kose.energy_score(ensemble, ensemble[:, :1], observation_weights=area[:3])
 
@@ -317,3 +320,7 @@ def test_a_weather_loss_compiles_whole():
     area[0] = -1
     with pytest.raises(ValueError, match="not negative"):
         compiled(ensemble, truth)
+
+
+def test_entries_with_no_weight(each_backend):
+    fused_cases.check_entries_with_no_weight(each_backend)

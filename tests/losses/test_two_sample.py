@@ -10,6 +10,7 @@ import torch
 import kose_ext as kose
 from kose_ext import reference
 from kose_ext._losses import kernel_tiles
+from kose_ext._ops import geometry
 from sampling import at_least, plausible
 
 KERNELS = [
@@ -35,7 +36,7 @@ def agrees(x, y, kernel, tolerance=1e-6):
 def small_tiles(monkeypatch):
     monkeypatch.setattr(kernel_tiles, "_ROWS", 16)
     monkeypatch.setattr(kernel_tiles, "_COLUMNS", 48)
-    monkeypatch.setattr(kernel_tiles, "_MOST_REDONE", 2000)
+    monkeypatch.setattr(geometry, "_MOST_GATHERED", 2000)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)

@@ -1,7 +1,9 @@
 """The fused losses, under every algorithm and vector set, against their float64 twins."""
 
+import functools
 import itertools
 import math
+import warnings
 
 import pytest
 import torch
@@ -192,7 +194,7 @@ def test_a_bad_coordinate_spoils_its_entry_or_raises(each_algorithm, bad):
             kose.kernel_score(*case.values(), nan_policy="raise")
 
 
-@pytest.mark.parametrize("bad", [-1e-60, math.nan, math.inf, 0.0])
+@pytest.mark.parametrize("bad", [-1e-60, math.nan, math.inf])
 def test_one_bad_weight_among_many_is_refused(each_algorithm, bad):
     y, x, kernel = next(cases(each_algorithm)).values()
     weights = torch.ones(y.shape[:-1], dtype=torch.float64)
@@ -200,6 +202,24 @@ def test_one_bad_weight_among_many_is_refused(each_algorithm, bad):
     x[-1] = math.nan  # even in an entry that drops out
     with pytest.raises(ValueError, match="sample_weights must be finite"):
         kose.kernel_score(y, x, kernel, sample_weights=weights, nan_policy="omit")
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_an_entry_with_no_weight_is_nan_unless_its_case_weight_is_zero(each_algorithm, side):
+    y, x, kernel = next(cases(each_algorithm)).values()
+    y, x = (torch.cat([each, each + 1]).requires_grad_() for each in (y, x))
+    weights, counts = torch.rand((y, x)[side].shape[:-1]) + 0.1, torch.ones(len(y))
+    weights[0], counts[0] = 0, 0
+    name = ("sample_weights", "observation_weights")[side]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the weight of a lone observation has no effect
+        rest = kose.kernel_score(y[1:], x[1:], kernel, **{name: weights[1:]})
+        for losses in kose, reference:
+            score = functools.partial(losses.kernel_score, y, x, kernel, **{name: weights})
+            assert score().isnan()
+            assert score(reduction="none", case_weights=counts).isnan().equal(counts == 0)
+            got = score(case_weights=counts)
+            assert_close(*((a, torch.autograd.grad(a, (y, x), None, True)) for a in (got, rest)))
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e-6, 1e25, 1e37])

@@ -21,7 +21,10 @@ static_assert(CUDART_VERSION == ${version/./0}0);
 #include <string>
 #define __noinline__
 void __syncthreads();
-int __syncthreads_or(int);
+unsigned __ballot_sync(unsigned, int);
+int __ffs(unsigned);
+unsigned atomicAdd(unsigned*, unsigned);
+template <class T> T __shfl_sync(unsigned, T, int);
 template <class T> T __shfl_xor_sync(unsigned, T, int);
 #include "$PWD/$source"
 END

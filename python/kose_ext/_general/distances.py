@@ -1,23 +1,18 @@
 """Squared distances by matrix products, with derivatives of every order.
 
-Products of centred points lose the distance of two that are close beside their centre. Those pairs
-are marked `close`, and done again by differences: here, and in the two bilinear operations that all
-the derivatives are made of. Where `b` is None, the points of `a` are paired with each other.
+The pairs that products would lose are marked `close`, and done again by differences: here, and in
+the two bilinear operations that all the derivatives are made of. Where `b` is None, the points of
+`a` are paired with each other.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._ops.geometry import WIDEST_BY_DIFFERENCES, Products, Tile, pooled
 from .._ops.operation import Maybe, Operation, placed
-from .._ops.tiled import full_precision
-
-_CLOSE = 1 / 16  # of |a|² + |b|²: below it, a product loses over four bits of a squared distance
-_MOST_GATHERED = 1 << 20  # coordinates of close pairs at once
-_CENTRE_SAMPLE = 8  # points, whose mean is near enough to the middle
-WIDEST_BY_DIFFERENCES = 4  # with no more coordinates, many pairs are close
 
 
 def squared_distances(a: Tensor, b: Maybe) -> Tensor:
@@ -29,31 +24,19 @@ def squared_distances(a: Tensor, b: Maybe) -> Tensor:
     return (deltas * deltas).sum(-3)
 
 
-def _flat(tensor: Tensor) -> Tensor:
-    return tensor.reshape(tensor.shape[:-2].numel(), *tensor.shape[-2:])
+def _products(a: Tensor, b: Maybe, wanted: Sequence[bool] = (False, False)) -> Products:
+    return Products(pooled(a, b), a.shape[-2], wanted)
 
 
-def _squared_norms(points: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(points, dim=-1).square_()
+def _spans(a: Tensor, b: Maybe) -> tuple[slice, slice]:
+    n = a.shape[-2]
+    return slice(0, n), slice(0, n) if b is None else slice(n, n + b.shape[-2])
 
 
-class _Points:
-    """Two sets, with one batch axis."""
-
-    def __init__(self, a: Tensor, b: Maybe) -> None:
-        self.a, self.b = _flat(a), _flat(a if b is None else b)
-        centre = self.a[:, :: 1 + (a.shape[-2] - 1) // _CENTRE_SAMPLE].mean(1, keepdim=True)
-        self.rows = self.a - centre
-        self.columns = self.rows if b is None else self.b - centre
-
-    def close(self, marks: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The entries, rows and columns of the marked pairs, some at a time."""
-        if marks.numel() and marks.view(torch.uint8).amax():  # which is quicker than `any`
-            for part in _flat(marks).nonzero().split(1 + _MOST_GATHERED // self.a.shape[-1]):
-                yield part.unbind(1)
-
-    def deltas(self, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
-        return self.a[entries, i] - self.b[entries, j]
+def _tile(a: Tensor, b: Maybe, close: Tensor) -> Tile:
+    marks = pooled(close, None)
+    has_any = marks.numel() and marks.view(torch.uint8).amax()  # which is quicker than `any`
+    return Tile(*_spans(a, b), marks, marks.nonzero(as_tuple=True) if has_any else ())
 
 
 def _matrix_like(a: Tensor, b: Maybe) -> Tensor:
@@ -76,19 +59,17 @@ class _Distances(Operation):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        points, out = _Points(*arguments), _matrix_like(*arguments)
-        own = _squared_norms(points.rows)
-        theirs = own if arguments[1] is None else _squared_norms(points.columns)
-        norms, found = own.unsqueeze(2) + theirs.unsqueeze(1), _flat(out)
-        with full_precision(out.device):
-            torch.baddbmm(norms, points.rows, points.columns.mT, alpha=-2, out=found)
-        close = (found > norms.mul_(_CLOSE)).logical_not_()  # a NaN may be only an overflow
-        if arguments[1] is None:
-            close.diagonal(0, 1, 2).zero_()
-            found.diagonal(0, 1, 2).copy_(points.a[..., 0] * 0)
-        for pairs in points.close(close):
-            found[pairs] = points.deltas(*pairs).square_().sum(1)
-        return [out, close.view(out.shape)]
+        (a, b), (out, close) = arguments, _Distances.fake(*arguments)
+        if not out.numel():
+            return [out, close]
+        geometry = _products(a, b)
+        tile = geometry.repaired(geometry.unrepaired(*_spans(a, b)))
+        if b is None:  # which shows a point that is not finite
+            tile.matrix.diagonal(0, 1, 2).copy_(0 * geometry.points[..., 0])
+        close.zero_()
+        if tile.kept:
+            close.view_as(tile.matrix)[tile.kept] = True
+        return [tile.matrix.view_as(out), close]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
@@ -123,16 +104,18 @@ class _Inner(Operation):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        first, second = _Points(*arguments[:2]), _Points(*arguments[2:4])
-        own, theirs = (first.rows * second.rows).sum(2), (first.columns * second.columns).sum(2)
-        with full_precision(own.device):
-            mixed = first.rows @ second.columns.mT + second.rows @ first.columns.mT
-        found = own.unsqueeze(2) + theirs.unsqueeze(1) - mixed
-        if arguments[1] is None:
+        a, b, c, d, close = arguments
+        first, second, tile = _products(a, b), _products(c, d), _tile(a, b, close)
+        own, (rows, columns) = (first.centred * second.centred).sum(2), tile[:2]
+        found = own[:, rows, None] + own[:, None, columns]
+        for one, other in (first, second), (second, first):
+            found.baddbmm_(one.centred[:, rows], other.centred[:, columns].mT, alpha=-1)
+        if b is None:
             found.diagonal(0, 1, 2).zero_()
-        for pairs in first.close(arguments[4]):
-            found[pairs] = (first.deltas(*pairs) * second.deltas(*pairs)).sum(1)
-        return [2 * found.view(arguments[4].shape)]
+        both = (each.deltas(tile, tile.kept) for each in (first, second))
+        for (pairs, deltas), (_, moves) in zip(*both, strict=True):
+            found[pairs] = (deltas * moves).sum(1)
+        return [2 * found.view(close.shape)]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
@@ -170,27 +153,17 @@ class _Pull(Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         given, a, b, close, *wanted = arguments
-        points, given = _Points(a, b), _flat(given)
-        repairs = list(points.close(close))
-        weights = given.masked_fill(_flat(close), 0) if repairs else given
+        geometry, tile, slopes = _products(a, b, wanted), _tile(a, b, close), pooled(given, None)
         if b is None:
-            weights = weights + weights.mT
-            weights.diagonal(0, 1, 2).zero_()
-        sides = (weights, points.rows, points.columns), (weights.mT, points.columns, points.rows)
-        with full_precision(a.device):
-            found = [
-                (own * each.sum(2, keepdim=True)).baddbmm_(each, other, beta=2, alpha=-2)
-                if want
-                else None
-                for (each, own, other), want in zip(sides, wanted, strict=True)
-            ]
-        for entries, i, j in repairs:
-            pulls = points.deltas(entries, i, j).mul_(2 * given[entries, i, j, None])
-            for to, k, sign in (found[0], i, 1), (found[0 if b is None else 1], j, -1):
-                if to is not None:
-                    to.index_put_((entries, k), sign * pulls, accumulate=True)
-        pairs = zip(found, (a, b), strict=True)
-        return [each.contiguous().view(like.shape) for each, like in pairs if each is not None]
+            slopes = (slopes + slopes.mT).mul_(0.5)
+            slopes.diagonal(0, 1, 2).zero_()
+        geometry.pull(tile, slopes.clone() if b is not None and tile.kept else slopes)
+        pairs = zip(geometry.gradients(), (a, b), strict=True)
+        return [
+            like.new_empty(like.shape).copy_(each.view_as(like))
+            for each, like in pairs
+            if each is not None
+        ]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:

@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.operation import Maybe
-from .._ops.problems import DOT, GAUSSIAN, LAPLACIAN, RADIAL, RIESZ
+from .._ops.geometry import WIDEST_BY_DIFFERENCES, Tile
+from .._ops.operation import Maybe, placed
+from .._ops.problems import DOT, LAPLACIAN, RADIAL, RIESZ
+from .._ops.profiles import Bounded, Linearised, Power, any_unit_for
 from .._ops.tiled import full_precision
 from ..kernels import Custom
-from .distances import WIDEST_BY_DIFFERENCES, squared_distances
+from .distances import squared_distances
+
+# A parameter's derivative at distance zero is taken this many times the least normal float away,
+# since that of a root such as √(s / h) is NaN at zero itself.
+_BESIDE_ZERO = 2.0**20
 
 
 class Matrices(NamedTuple):
@@ -33,24 +39,83 @@ class Matrices(NamedTuple):
         other = a if b is None else b
         if self.family == DOT:
             with full_precision(a.device):
-                found = self.function(a @ other.mT, *parameters)
+                matrix = a @ other.mT
         elif self.family == LAPLACIAN:
-            found = self.function(
-                (a.unsqueeze(-2) - other.unsqueeze(-3)).abs().sum(-1), *parameters
-            )
-        elif self.family in (RADIAL, RIESZ):
-            # The function may have no derivative at zero, so it is given none to take there.
-            apart = (squares := squared_distances(a, b)) != 0
-            found = self.function(squares.where(apart, 1), *parameters)
-            found = found.where(apart, self.function(a.new_zeros(1, 1), *parameters))
+            matrix = (a.unsqueeze(-2) - other.unsqueeze(-3)).abs().sum(-1)
         else:
-            found = self.function(squared_distances(a, b), *parameters)
+            matrix = squared_distances(a, b)
+        found = self.of_matrix(matrix, parameters)
         return found.triu(1) if b is None else found
+
+    def of_matrix(self, matrix: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        if self.family not in (RADIAL, RIESZ):
+            return self.function(matrix, *parameters)
+        # The function may have no derivative at zero, so it is given none to take there.
+        apart = matrix != 0
+        found = self.function(matrix.where(apart, 1), *parameters)
+        return found.where(apart, self._at_zero(matrix.new_zeros(1, 1), parameters))
+
+    def _at_zero(self, zeros: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        if not parameters:
+            return self.function(zeros)
+        beside = self.function(zeros + _BESIDE_ZERO * torch.finfo(zeros.dtype).tiny, *parameters)
+        change = (beside - beside.detach()).where(beside.isfinite(), 0)
+        return self.function(zeros, *[each.detach() for each in parameters]) + change
 
     def diagonal(self, a: Tensor) -> Tensor:
         """(..., n): each point with itself."""
-        own = (a * a).sum(-1, keepdim=True) if self.family == DOT else torch.zeros_like(a[..., :1])
-        return self.function(own, *self.parameters)[..., 0]
+        if self.family == DOT:
+            return self.function((a * a).sum(-1, keepdim=True), *self.parameters)[..., 0]
+        if self.family == RADIAL:
+            return self._at_zero(torch.zeros_like(a[..., :1]), self.parameters)[..., 0]
+        return a.new_full(a.shape[:-1], float(self.family != RIESZ))
+
+    def linearised(
+        self,
+        batch: Sequence[int],
+        parameters: Sequence[Tensor],
+        to_points: bool,
+        learned: Sequence[bool],
+    ) -> Callable[[Tile], Linearised]:
+        """As in `profiles`, for a sweep. Its values may be overwritten on the diagonal."""
+        function = self.function
+        own = [each.detach().expand(*batch, *each.shape[-2:]) for each in parameters]
+        if isinstance(function, (Bounded, Power)):
+            flat = [each.reshape(-1, *each.shape[-2:]) for each in own]
+            of_matrix = function.linearised(flat, learned)
+            return lambda tile: of_matrix(tile.matrix)
+        needed = to_points, *learned
+        return lambda tile: self._by_autograd(tile, batch, own, needed)
+
+    def _by_autograd(
+        self, tile: Tile, batch: Sequence[int], parameters: Sequence[Tensor], needed: Sequence[bool]
+    ) -> Linearised:
+        matrix = tile.matrix
+        if (
+            tile.square() and matrix.shape[2] > 1
+        ):  # self-pairs count for nothing, but must be usable
+            matrix.diagonal(0, 1, 2).copy_(matrix[:, 0, 1:2].clone())
+        has_ties = self.family == RADIAL and not (matrix.is_cpu and matrix.amin() > 0)
+        given = matrix.view(*batch, *matrix.shape[1:]), *parameters
+        given = tuple(a.detach().requires_grad_(b) for a, b in zip(given, needed, strict=True))
+        # This graph is over before forward is, so a checkpoint's hooks must not see it.
+        with (
+            torch.enable_grad(),
+            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+        ):
+            values = self.of_matrix(given[0], given[1:]) if has_ties else self.function(*given)
+
+        def pull_back(upstream: Tensor) -> list[Maybe]:
+            leaves = [each for each in given if each.requires_grad]
+            found: Sequence[Maybe] = [None] * len(leaves)
+            if values.requires_grad:
+                upstream = upstream.expand(matrix.shape).reshape(values.shape)
+                found = torch.autograd.grad(values, leaves, upstream, allow_unused=True)
+            pairs = zip(found, leaves, strict=True)
+            filled = [torch.zeros_like(b) if a is None else a.contiguous() for a, b in pairs]
+            return placed([each.view(len(matrix), *each.shape[-2:]) for each in filled], needed)
+
+        return values.detach().to(matrix.dtype).reshape(matrix.shape), pull_back
 
 
 def of_custom(kernel: Custom, points: Tensor) -> Matrices:
@@ -86,24 +151,15 @@ def of_custom(kernel: Custom, points: Tensor) -> Matrices:
     return Matrices(kernel._family, bound, tensors)
 
 
-def of_built_in(family: int, values: Tensor, power: float) -> Matrices:
-    """The mean of the kernels with these bandwidths, (..., count)."""
-    unit = values.detach().amax(-1, keepdim=True).log2().round().neg().exp2()
-    rates = (values * unit) ** (-1 if family == LAPLACIAN else -2)
-    rates = rates * (1 if power else -0.5 if family == GAUSSIAN else -1)
-
-    def mean(lengths: Tensor, rates: Tensor) -> Tensor:
-        if values.requires_grad:  # where an infinite square would make a NaN
-            lengths = lengths.clamp(max=torch.finfo(lengths.dtype).max)
-        each = lengths.unsqueeze(-3) * rates
-        each = (1 + each).pow(-power) if power else each.exp_()
-        return each.squeeze(-3) if each.shape[-3] == 1 else each.sum(-3) / each.shape[-3]
-
-    return Matrices(family, mean, [rates[..., None, None]], unit.unsqueeze(-1))
+def of_built_in(family: int, bandwidths: Tensor, power: float) -> Matrices:
+    """The mean of the kernels with these, (..., count)."""
+    profile, bandwidths = Bounded(family, power), bandwidths.unsqueeze(-2)
+    unit = any_unit_for(bandwidths.detach().amax(-1, keepdim=True))
+    return Matrices(family, profile, [bandwidths if unit is None else bandwidths * unit], unit)
 
 
 def of_riesz(beta: float) -> Matrices:
-    return Matrices(RIESZ, lambda squares: -0.5 * squares ** (beta / 2), [])
+    return Matrices(RIESZ, Power(beta), [])
 
 
 def unless_finite(*sets: Tensor) -> Tensor:

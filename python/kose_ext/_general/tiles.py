@@ -11,9 +11,7 @@ import torch.utils.checkpoint
 from torch import Tensor
 
 from .._ops.operation import Maybe, placed
-from .._ops.tiled import accumulator
 from .._ops.torch_internals import in_forward_mode
-from .matrices import Matrices
 
 # Pairs, over the whole batch: the most that are kept for backward, and beyond that in a tile.
 _MOST_KEPT, _IN_A_TILE = 1 << 21, 1 << 19
@@ -53,10 +51,10 @@ class _Recomputed(torch.autograd.Function):
             chosen = [each for each, need in zip(tensors, needed, strict=False) if need]
             return torch.func.vjp(of_needed, *chosen)[1](tensors[len(needed) :])
 
-        return None, *placed(_recomputed(pulled_back, *ctx.saved_tensors, *upstreams), needed)
+        return None, *placed(recomputed(pulled_back, *ctx.saved_tensors, *upstreams), needed)
 
 
-def _recomputed(function: Callable[..., Results], *tensors: Tensor) -> Results:
+def recomputed(function: Callable[..., Results], *tensors: Tensor) -> Results:
     if torch.compiler.is_compiling():
         return torch.utils.checkpoint.checkpoint(function, *tensors, use_reentrant=False)
     if in_forward_mode() or not torch.is_grad_enabled():
@@ -98,22 +96,6 @@ def over_tiles(
         for i, row in enumerate(rows[: j + 1] if second is None else rows):
             tensors = *row, *(() if second is None and i == j else column), *parameters
             found.append(
-                (i, j, of_tensors(*tensors) if keeps else _recomputed(of_tensors, *tensors))
+                (i, j, of_tensors(*tensors) if keeps else recomputed(of_tensors, *tensors))
             )
     return found
-
-
-def kernel_sum(kernel: Matrices, first: Results, second: Results | None) -> Tensor:
-    """Σ u v k between two sets, or over the pairs i < j of one, in the widest float. Each is its
-    scaled points, and then any weights (..., points, 1), which both have or neither."""
-
-    def of_tile(rows: Results, columns: Results | None, parameters: Results) -> Results:
-        found = kernel.tile(rows[0], columns[0] if columns else None, parameters)
-        if len(rows) == 1:
-            return (found.sum((-2, -1)).to(accumulator(found)),)
-        sums = (found * (columns or rows)[1].mT).sum(-1).to(accumulator(found))
-        return ((sums * rows[1][..., 0]).sum(-1),)
-
-    width = kernel.width(first[0].shape[-1])
-    sums = [each[0] for _, _, each in over_tiles(of_tile, first, second, kernel.parameters, width)]
-    return sums[0] if len(sums) == 1 else torch.stack(sums).sum(0)

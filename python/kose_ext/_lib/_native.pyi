@@ -11,6 +11,9 @@ _Input: TypeAlias = tuple[int, int, int, int, int, int, int, bool]
 _Queue: TypeAlias = tuple[int, int, int, int, int, bool, int, int, int]
 _LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
 _Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]] | None]
+_Workspace: TypeAlias = tuple[int, int, int, int, bool]
+_Strip: TypeAlias = tuple[int, int, int, int]
+_Variogram: TypeAlias = tuple[int, int, int, int, float, float, int, int]
 _Floats: TypeAlias = Sequence[float]
 _Shape: TypeAlias = Sequence[int]
 _Score: TypeAlias = tuple[
@@ -49,7 +52,7 @@ def simulate_queue(
     /,
 ) -> _LaunchPlan: ...
 
-# Only in the CUDA module: csrc/common/gpu.h.
+# Only in the CUDA module: csrc/common/gpu.h and products.h.
 def mixed_pair_sums(
     context: _Context,
     pairs: _Pairs,
@@ -60,8 +63,48 @@ def mixed_pair_sums(
     /,
 ) -> _LaunchPlan: ...
 def distances(context: _Context, pairs: _Pairs, given: _Arrays, out: int, /) -> _LaunchPlan: ...
+def centre_points(
+    context: _Context, pairs: _Pairs, given: _Arrays, work: _Workspace, /
+) -> _LaunchPlan: ...
+def strip_terms(
+    context: _Context,
+    pairs: _Pairs,
+    given: _Arrays,
+    work: _Workspace,
+    strip: _Strip,
+    times: _Floats,
+    /,
+) -> _LaunchPlan: ...
+def finish_products(
+    context: _Context,
+    pairs: _Pairs,
+    given: _Arrays,
+    work: _Workspace,
+    gradient: _Arrays,
+    value: int,
+    /,
+) -> _LaunchPlan: ...
 
-# Only in the CPU modules: csrc/common/score.h.
+# Only in the CPU modules: csrc/common/score.h and cpu.h.
+class Pull:
+    def __call__(self, slopes: int, to_y: int, to_x: int, /) -> None: ...
+
+def stored_distances(
+    context: _Context, pairs: _Pairs, given: _Arrays, matrix: int, finite: int, /
+) -> Pull: ...
+def bandwidth_sums(
+    context: _Context,
+    pairs: _Pairs,
+    given: _Arrays,
+    gradient: _Arrays,
+    value: int,
+    bandwidths: _Floats,
+    to_bandwidths: int,
+    /,
+) -> _LaunchPlan: ...
+def variogram(
+    context: _Context, problem: _Variogram, y: int, x: int, values: int, gradients: int, /
+) -> _LaunchPlan: ...
 def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
 def force_algorithm(algorithm: int, /) -> None: ...
 def score_work(

@@ -20,6 +20,7 @@ _KERNELS = AnyKernel.__args__  # which the compiler of torch 2.6 cannot look up
 NAMES = {
     "kernel_score": ("samples", "observations", "sample_weights", "observation_weights"),
     "crps": ("ensemble", "observation", "weights", ""),
+    "variogram_score": ("ensemble", "observation", "sample_weights", "observation_weights"),
     "mmd2": ("x", "y", "x_weights", "y_weights"),
     "squared_distances": ("x", "y", "", ""),
     "hsic of x": ("x", "x", "", ""),

@@ -22,7 +22,7 @@ Formula = Callable[[Side, Side, Score, Setting, float, float], Tensor]
 
 
 def loss(formula: Formula, call: Call) -> Loss:
-    y, x, settings = prepare(call.flat(), call.score)
+    y, x, settings = prepare(call.flat(), call.score, leaves_median=formula is from_pair_sums)
 
     def terms(within: float, between: float) -> Tensor:
         each = [formula(y, x, call.score, setting, within, between) for setting in settings]
@@ -39,14 +39,16 @@ def from_terms(terms: Callable[[float, float], Tensor], y: Side, x: Side, call: 
         case_weights = checked_weights("case_weights", case_weights)
 
     def finished(values: Tensor, how: str = score.reduction) -> Tensor:
-        return _reduced(*_dropped(values, y, x, score), case_weights, how).to(call.dtype)
+        return _reduced(*_dropped(values, y, x, score, case_weights), case_weights, how).to(
+            call.dtype
+        )
 
     if not score.parts:
         return finished(_floored(terms(score.spread_weight, 1), y, score))
     skill = terms(0, 1)
     spread = -2 * terms(1, 0) + 0 * skill  # which a NaN in x spoils too
     value = _floored(skill - score.spread_weight / 2 * spread, y, score)
-    kept, weight = _dropped(skill, y, x, score)[1], torch.ones_like(skill)
+    kept, weight = _dropped(skill, y, x, score, case_weights)[1], torch.ones_like(skill)
     weight = weight if kept is None else weight * kept
     weight = _reduced(weight, None, case_weights, "none" if score.reduction == "none" else "sum")
     return Parts(finished(value), finished(skill), finished(spread), weight.to(call.dtype))
@@ -94,16 +96,23 @@ def _floored(values: Tensor, y: Side, score: Score) -> Tensor:
     return values - excess
 
 
-def _dropped(values: Tensor, y: Side, x: Side, score: Score) -> tuple[Tensor, Maybe]:
-    """Where points are left out, entries left with too few for the estimator are NaN, and only
-    those with observations are kept."""
-    if not score.drops_entries():
+def _dropped(values: Tensor, y: Side, x: Side, score: Score, cases: Maybe) -> tuple[Tensor, Maybe]:
+    """Entries with too few points for the estimator are NaN. They are kept unless their case
+    weight is zero, or a NaN policy has left them no observation."""
+    if y.present is None and x.present is None:
         return values, None
-    assert x.present is not None
-    of_y = torch.full_like(x.present, y.points.shape[-2]) if y.present is None else y.present
-    kept = (x.present > 0) & (of_y > 0) if score.both() else x.present > 0
-    fewest = torch.minimum(of_y, x.present) if score.both() else of_y
-    return values.where(fewest >= (2 if score.fair else 1), math.nan), kept
+    of_y, of_x = (
+        torch.full_like(values, a.points.shape[-2]) if a.present is None else a.present
+        for a in (y, x)
+    )
+    observed = (of_x > 0) & (of_y > 0) if score.both() else of_x > 0
+    fewest = torch.minimum(of_y, of_x) if score.both() else of_y
+    defined = observed & (fewest >= (2 if score.fair else 1))
+    kept = observed if score.drops_entries() else None
+    if cases is not None:
+        counts = defined | (cases != 0)
+        kept = counts if kept is None else kept & counts
+    return values.where(defined, math.nan), kept
 
 
 def _reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
@@ -115,7 +124,7 @@ def _reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
     if how == "none":
         return values if kept is None else values.where(kept, math.nan)
     if how == "sum" or weights is None:
-        return values.sum() if how == "sum" else values.mean()
+        return values if not values.dim() else values.sum() if how == "sum" else values.mean()
     total = weights.expand_as(values).sum()  # with none, the mean is NaN and has no gradient
     return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan)
 
@@ -123,40 +132,58 @@ def _reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
 def from_pair_sums(
     y: Side, x: Side, score: Score, setting: Setting, own: float, between: float
 ) -> Tensor:
-    """The formula on the native kernels."""
-    family, fair, both, power = score.family, score.fair, score.both(), score.power
+    """The formula on the backend's kernels."""
     (parameter, times), bandwidths = setting, None
     if isinstance(parameter, Tensor):
         if parameter.requires_grad or hidden_derivatives():
             y, x = _follow_bandwidth(y, x, parameter)
         bandwidths, parameter = parameter.detach().expand(y.points.shape[:-2]), 1.0
-    at_zero = 0.0 if family == RIESZ else 1.0
 
+    def sums(arrays: Sequence[Any], *shares: float) -> Tensor:
+        terms: Any = score.family, parameter, *shares, score.power, times
+        return pair_sums(arrays[0], arrays[1], arrays[2], arrays[3], bandwidths, Terms(*terms))
+
+    def self_pairs(side: Side) -> Tensor | float:
+        if score.family == RIESZ:
+            return 0.0
+        return 1 / side.points.shape[-2] if side.weights is None else side.weights.square().sum(-1)
+
+    return from_sums(sums, self_pairs, y, x, score, own, between)
+
+
+def from_sums(
+    sums: Callable[..., Tensor],
+    self_pairs: Callable[[Side], Tensor | float],
+    y: Side,
+    x: Side,
+    score: Score,
+    own: float,
+    between: float,
+) -> Tensor:
+    """A formula, from sums((y, x, u, v), yy, yx, xx, fair) as `Terms` describes them, and from a
+    set's Σ w² k(z, z)."""
+    fair, sides = score.fair, [(a, b) for a, b in ((y, own), (x, float(score.both()))) if b]
+    found: list[Any] = []
     if y.weights is None and x.weights is None:
-        terms = Terms(
-            family, parameter, float(own), -2.0 * between, float(both), fair, power, times
-        )
-        value = pair_sums(y.points, x.points if between else None, None, None, bandwidths, terms)
-        if at_zero and fair < 1:  # the V-statistic's self-pairs
-            value = value + (1 - fair) * (own / y.points.shape[-2] + both / x.points.shape[-2])
-        return value
+        arrays = y.points, x.points if between else None, None, None
+        found.append(sums(arrays, float(own), -2.0 * between, float(score.both()), fair))
+    else:
+        for side, share in sides:
+            weights = None if side.weights is None else for_pairs(side.weights, fair).to(y.points)
+            arrays = side.points, None, weights, None
+            found.append(share * sums(arrays, 1.0, 0.0, 0.0, fair if weights is None else 0.0))
+        if between:
+            found.append(sums((y.points, x.points, _weights(y), _weights(x)), 0.0, -2.0, 0.0, 0.0))
+    if fair < 1 and sides:  # the V-statistic's self-pairs
+        found.append((1 - fair) * sum([share * self_pairs(side) for side, share in sides]))
+    return sum(found[1:], found[0]).to(y.points.dtype)
 
-    def within(side: Side) -> Tensor:
-        terms = Terms(
-            family, parameter, 1.0, 0.0, 0.0, fair if side.weights is None else 0.0, power, times
-        )
-        if side.weights is None:
-            value = pair_sums(side.points, None, None, None, bandwidths, terms)
-            return value + (1 - fair) * at_zero / side.points.shape[-2]
-        scaled = for_pairs(side.weights, fair).to(side.points.dtype)
-        value = pair_sums(side.points, None, scaled, None, bandwidths, terms)
-        return value + (1 - fair) * at_zero * side.weights.square().sum(-1)
 
-    terms = Terms(family, parameter, 0.0, -2.0, 0.0, 0.0, power, times)
-    sums = [share * within(side) for side, share in ((y, own), (x, both)) if share]
-    if between:
-        sums.append(pair_sums(y.points, x.points, _weights(y), _weights(x), bandwidths, terms))
-    return sum(sums[1:], sums[0]).to(y.points.dtype)
+def shares_of(side: Side) -> Tensor:
+    """Its weights, or equal ones."""
+    if side.weights is not None:
+        return side.weights
+    return torch.full_like(side.points[..., 0], 1 / side.points.shape[-2])
 
 
 def _weights(side: Side) -> Tensor | None:

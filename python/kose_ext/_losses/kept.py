@@ -42,7 +42,9 @@ class Keeper:
             for a, want in zip((y, x), wanted, strict=True)
         ]
         self.guess, self._scales, self._guesses = 1.0, (1.0, 1.0), few and halves == {True}
-        self._has_gaps, self._spare_axes = each and score.drops_entries(), (None,) * (1 + axes)
+        weighted = call.inputs.u is not None or call.inputs.v is not None
+        self._has_gaps = each and (score.drops_entries() or weighted)
+        self._spare_axes = (None,) * (1 + axes)
         arranged = call.gradients(self.dtypes) if each else ()
         self._views: list[Any] = [a if a is None else (a.shape, a.stride()) for a in arranged]
 

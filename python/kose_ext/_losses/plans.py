@@ -24,7 +24,7 @@ from . import advice, composed, shapes
 from .arguments import NAMES, Call
 from .coordinates import checked_weights
 from .kept import Keeper
-from .sides import checked_point_weights
+from .sides import checked_point_weights, fair_share
 
 _MOST_PLANS = 1024
 _plans: dict[tuple[Any, ...], "Plan | None"] = {}
@@ -53,6 +53,7 @@ class Plan:
         self._call = ScoreCall.of(call.score, inputs, rest)
         self._omits_vectors = call.score.nan_policy == "omit" and call.d() > 1
         self._weighs_by_entry = any(a is not None and a.dim() > 1 for a in inputs[2:4])
+        self._shares_weights = any(a is not None and a.dim() == 1 for a in inputs[2:4])
 
     def _gradient(self, tensors: Any, k: int, spare: Maybe = None) -> Maybe:
         if (dtype := self._dtypes[k]) is None:
@@ -63,7 +64,7 @@ class Plan:
     def forward(self, tensors: Sequence[Any]) -> list[Tensor]:
         """The results, and then the state."""
         if not self._on_cpu:  # where only a call's first time reads anything back
-            inspect(tensors[0], self, functools.partial(self._check, tensors))
+            inspect(tensors[0], self, functools.partial(self._look, tensors))
         gradients, keeper = (self._gradient(tensors, 0), self._gradient(tensors, 1)), self._keeper
         results, state = [self._new_result() for _ in range(self._count)], self._new_state()
         arrays = *tensors, *gradients, state, None, *results, *self._absent
@@ -78,6 +79,8 @@ class Plan:
             self._explain(tensors)
         if found.refused:
             raise RuntimeError("The native kernels refused input that the checks allow.")
+        if found.spoiled and self._shares_weights:  # which may leave too few points
+            self._check(tensors)
         if self._weighs_by_entry or (found.dropped and self._omits_vectors):
             advice.on_call(Call.of(Inputs(*tensors), self.score), bool(found.dropped))
         if keeper:
@@ -95,16 +98,22 @@ class Plan:
         return gradients
 
     @torch.no_grad()
+    def _look(self, tensors: Sequence[Any]) -> None:
+        self._check(tensors)
+        advice.on_call(Call.of(Inputs(*tensors), self.score), dropped=True)
+
+    @torch.no_grad()
     def _check(self, tensors: Sequence[Any]) -> None:
         """Of the weights, with no copy of the points."""
         call = Call.of(Inputs(*tensors), self.score)
-        _, _, u, _, w, c, _ = call.inputs
-        if u is not None:
-            checked_point_weights(NAMES[self.score.loss][2], u, self.score.fair)
+        _, _, u, v, w, c, _ = call.inputs
+        for k, each in enumerate((u, v)):
+            if each is not None:
+                name = NAMES[self.score.loss][2 + k]
+                checked_point_weights(name, each, fair_share(self.score, k))
         for name, weights in ("case_weights", w), ("coordinate_weights", c):
             if weights is not None:
                 checked_weights(name, weights)
-        advice.on_call(call, dropped=True)
 
     @torch.no_grad()
     def _explain(self, tensors: Sequence[Any]) -> None:

@@ -46,7 +46,7 @@ def point_sets(names: Sequence[str], y: Tensor, x: Tensor) -> tuple[Tensor, Tens
             "unsqueeze(-2) for one observation per batch entry, unsqueeze(0) to share points "
             "across the batch, or unsqueeze(-1) for d = 1."
         )
-        if names[0] == "samples":
+        if names[0] in ("samples", "ensemble"):
             problem += " Or name the members' axis with dim."
     elif first[-2] == 0 or second[-2] == 0 or first[-1] == 0:
         problem = "Each needs at least one point, with at least one coordinate."

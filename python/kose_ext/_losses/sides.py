@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._ops.inspections import required
 from .._ops.medians import median_bandwidth
-from .._ops.problems import Inputs, Score, Setting
+from .._ops.problems import MEDIAN, Inputs, Score, Setting
 from .._ops.tiled import accumulator
 from .._ops.torch_internals import hidden_derivatives
 from .advice import advised
@@ -27,24 +27,27 @@ class Side(NamedTuple):
 
 
 def checked_point_weights(name: str, weights: Tensor, fair: float) -> Tensor:
+    """Weights for each entry may leave one too few points, which makes it NaN. Those that all the
+    entries share may not."""
     weights = weights.to(accumulator(weights))
-    least = 2 if fair else 1
-    usable = ((weights >= 0) & (weights < math.inf)).all(-1) & ((weights > 0).sum(-1) >= least)
-    message = (
-        f"{name} must be finite and not negative, with at least {least} positive in each entry."
-    )
-    if fair:
-        message += " With only one, pass unbiased=False."
+    usable = ((weights >= 0) & (weights < math.inf)).all(-1)
+    message = f"{name} must be finite and not negative"
     if weights.dim() > 1:
-        message += CASE_WEIGHTS_HINT
         usable = usable & advised("weights", name, weights)
-    return required(weights, usable.unsqueeze(-1), message)
+        return required(weights, usable.unsqueeze(-1), f"{message}.{CASE_WEIGHTS_HINT}")
+    least, remedy = (2, " With only one, pass unbiased=False.") if fair else (1, "")
+    usable = usable & ((weights > 0).sum(-1) >= least)
+    return required(weights, usable[None], f"{message}, with at least {least} positive.{remedy}")
+
+
+def fair_share(score: Score, which: int) -> float:
+    """The U-statistic's share in the term within a set. Set 0 is y, and set 1 is x."""
+    return score.fair * (score.both() or not which)
 
 
 def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
-    """Set 0 is y, and set 1 is x."""
     name, weight_name = NAMES[score.loss][which::2]
-    observed, fair = which or score.both(), score.fair * (score.both() or not which)
+    observed, fair = which or score.both(), fair_share(score, which)
     policy = "propagate" if score.nan_policy == "mask" and not which else score.nan_policy
     if policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
@@ -72,7 +75,7 @@ def _counted(side: Side) -> Tensor:
     return side.weights > 0
 
 
-def _median(y: Side, x: Side, score: Score) -> Tensor:
+def median(y: Side, x: Side, score: Score) -> Tensor:
     sides = (y, x) if score.both() else (x,)
     counted = None
     if any(side.weights is not None for side in sides):
@@ -83,18 +86,30 @@ def _median(y: Side, x: Side, score: Score) -> Tensor:
     return median_bandwidth(points, counted, score.family)
 
 
-def prepare(inputs: Inputs, score: Score) -> tuple[Side, Side, list[Setting]]:
-    """The two sets, and the parameters to average over. Every error that depends on the tensors'
-    values is raised here."""
+def sides_of(inputs: Inputs, score: Score) -> tuple[Side, Side]:
     points = stretched(inputs, score)
     dtype = working_dtype(*points)
-    y, x = (_side(k, points[k].to(dtype), inputs[2 + k], score) for k in (0, 1))
+    return _side(0, points[0].to(dtype), inputs.u, score), _side(
+        1, points[1].to(dtype), inputs.v, score
+    )
+
+
+def checked_bandwidths(given: Tensor, dtype: torch.dtype) -> Tensor:
+    given = given.to(dtype)
+    usable = (given > 0) & (given < math.inf)
+    return required(given, usable, "bandwidth must be positive and finite.")
+
+
+def prepare(
+    inputs: Inputs, score: Score, leaves_median: bool = False
+) -> tuple[Side, Side, list[Setting]]:
+    """The two sets, and the parameters to average over. Every error that depends on the tensors'
+    values is raised here, unless it `leaves_median` to a sum that has all the same pairs."""
+    y, x = sides_of(inputs, score)
     if score.parameters:
         return y, x, [Setting.of(score.parameters)]
-    if inputs.bandwidths is None:
-        return y, x, [Setting(_median(y, x, score), list(score.times))]
-    given = inputs.bandwidths.to(dtype)
-    given = required(
-        given, (given > 0) & (given < math.inf), "bandwidth must be positive and finite."
-    )
-    return y, x, [Setting(each, []) for each in given.unbind()]
+    if inputs.bandwidths is not None:
+        given = checked_bandwidths(inputs.bandwidths, y.points.dtype)
+        return y, x, [Setting(each, []) for each in given.unbind()]
+    leaves_median = leaves_median and score.both() and y.weights is None and x.weights is None
+    return y, x, [Setting(MEDIAN if leaves_median else median(y, x, score), list(score.times))]

@@ -10,11 +10,22 @@ import torch
 from torch import Tensor
 
 from .. import _lib
-from . import sorted_line, sorted_median
+from . import cuda_products, sorted_line, sorted_median
 from .native import Native, _Call, _PairCall
-from .problems import GAUSSIAN, INDEX_LIMIT, LAPLACIAN, RIESZ, Arrays, Inputs, Pairs, Score, Wanted
+from .problems import (
+    GAUSSIAN,
+    INDEX_LIMIT,
+    LAPLACIAN,
+    MEDIAN,
+    RIESZ,
+    Arrays,
+    Inputs,
+    Pairs,
+    Score,
+    Wanted,
+)
 from .scores import ScoreCall
-from .trials import TOLERANCE, small_trials
+from .trials import small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
 # takes 12 instructions a pair, or about a picosecond on an A100.
@@ -40,12 +51,24 @@ class Cuda(Native):
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         if _prefers_sorting(pairs, arrays):
             return sorted_line.pair_sums(pairs, arrays, wanted)
-        times = pairs.times
-        if not 0 < len(times) <= _MOST_MIXED or max(times) > _WIDEST_MIXTURE * min(times):
-            return super().pair_sums(pairs, arrays, wanted)
-        call = _PairCall(pairs.stretched(min(times)), arrays)
-        value, ratios = call.write(call.batch), [each / min(times) for each in times]
+        if not _mixes(pairs):
+            each = [self.pair_sums(pairs.stretched(times), arrays, wanted) for times in pairs.times]
+            return [torch.stack(parts).mean(0) for parts in zip(*each, strict=True)]
+        times = pairs.times or [1.0]
+        ratios = [each / min(times) for each in times]
+        if pairs.times and pairs.parameter != MEDIAN:
+            pairs = pairs.stretched(min(times))
+        assert arrays[0] is not None
+        if cuda_products.suits(pairs, arrays[0]):
+            return cuda_products.pair_sums(self._run, pairs, arrays, wanted, ratios)
+        call = _PairCall(pairs, arrays)
+        value = call.write(call.batch)
         return self._run_pairs("mixed_pair_sums", call, call.write_all(wanted), value, ratios)
+
+    def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
+        size = y.shape[-2] + x.shape[-2]
+        whole = size <= cuda_products.height(y.shape[:-2].numel(), size)
+        return whole and cuda_products.suits(pairs, y) and _mixes(pairs)
 
     def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
         if _prefers_sorting(pairs, (y, x)):
@@ -85,6 +108,12 @@ class Cuda(Native):
         return self._run_pairs("distances", call, out)[0]
 
 
+def _mixes(pairs: Pairs) -> bool:
+    """Whether one pass can take all its bandwidths."""
+    times = pairs.times or [1.0]
+    return len(times) <= _MOST_MIXED and max(times) <= _WIDEST_MIXTURE * min(times)
+
+
 def _prefers_sorting(pairs: Pairs, arrays: Arrays) -> bool:
     y, x = arrays[:2]
     if y is None or not pairs.is_absolute(y.shape[-1]):
@@ -105,8 +134,8 @@ def module() -> ModuleType | None:
 
 def self_check(backend: Native, device: torch.device) -> None:
     """Raises RuntimeError if a launch is refused or a kernel disagrees with its twin."""
-    for trial in small_trials(device, thorough=False):
-        if trial.error(trial.run(backend)) > TOLERANCE[trial.dtype]:
+    for trial in small_trials(device, thorough=False, shares_median=isinstance(backend, Cuda)):
+        if trial.error(trial.run(backend)) > trial.tolerance():
             raise RuntimeError(f"{trial.name} disagrees with its plain-torch twin")
 
 

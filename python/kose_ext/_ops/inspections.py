@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .operation import Maybe, Operation
+from .torch_internals import is_readable
 
 _MOST_PASSED = 4096
 _passed: set[tuple[Any, ...]] = set()
@@ -31,6 +32,8 @@ def inspect(tensor: Tensor, topic: Any, check: Callable[[], object]) -> None:
 
 def required(values: Tensor, condition: Tensor, message: str, always: bool = False) -> Tensor:
     """The values, or a ValueError unless all of `condition` holds."""
+    if is_readable(condition) and condition.all():
+        return values
     return values.where((_Demand if always else _Require).apply(condition, message)[0], math.nan)
 
 

@@ -141,6 +141,10 @@ class Native:
         # Asking for the thread count is also what applies it to a new thread.
         getattr(self.module, name)((call.is_double, torch.get_num_threads(), 0, 0), *arguments)
 
+    def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
+        """Whether `pair_sums` takes the bandwidth MEDIAN for these points."""
+        return False
+
     def score(self, call: ScoreCall, arrays: Arrays, guess: float = 1.0) -> None:
         """A fused loss, forward or backward. The arrays must be `whole`, and lie as the call's."""
         addresses = [0 if each is None else each.data_ptr() for each in arrays]

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from .dispatch import backend_for
+from .inspections import inspect
+from .medians import median_bandwidth
 from .operation import Maybe, Operation, placed, scale_saved
-from .problems import Arrays, Pairs, Wanted
+from .problems import MEDIAN, MEDIAN_SUBSAMPLE, Arrays, Pairs, Wanted
 from .torch_internals import hidden_derivatives
 
 _ARRAYS = "Tensor y, Tensor? x, Tensor? u, Tensor? v, Tensor? bandwidths"
@@ -37,7 +39,7 @@ class Terms(NamedTuple):
     """
 
     family: int
-    parameter: float
+    parameter: float  # β, a bandwidth, or MEDIAN
     yy: float
     yx: float
     xx: float
@@ -46,14 +48,36 @@ class Terms(NamedTuple):
     times: Sequence[float]  # the multiples of the bandwidth to average over, if any
 
 
-def to_pairs(arrays: Arrays, bandwidths: Maybe, terms: Sequence[Any]) -> Pairs:
-    family, parameter, yy, yx, xx, fair, power, times = terms
+def coefficients(arrays: Arrays, yy: float, yx: float, xx: float, fair: float) -> list[float]:
+    """Those of `Pairs`, for those of `Terms`."""
     y, x, u, v = arrays
-    n, m = (1 if points is None else max(1, points.shape[-2]) for points in (y, x))
+    n, m = [1 if points is None else max(1, points.shape[-2]) for points in (y, x)]
     each_y, each_x = 1 / n if u is None else 1, 1 / m if v is None else 1
-    yy *= 2 * each_y**2 * (1 + fair / max(1, n - 1))
-    xx *= 2 * each_x**2 * (1 + fair / max(1, m - 1))
-    return Pairs(family, parameter, yy, yx * each_y * each_x, xx, bandwidths, power, times)
+    yy = yy * 2 * each_y**2 * (1 + fair / max(1, n - 1))
+    xx = xx * 2 * each_x**2 * (1 + fair / max(1, m - 1))
+    return [yy, yx * each_y * each_x, xx]
+
+
+def to_pairs(arrays: Arrays, bandwidths: Maybe, terms: Sequence[Any]) -> Pairs:
+    family, parameter, *shares, power, times = terms
+    yy, yx, xx = coefficients(arrays, *shares)
+    return Pairs(family, parameter, yy, yx, xx, bandwidths, power, times)
+
+
+def _with_median(pairs: Pairs, arrays: Sequence[Any], may_share: bool = False) -> Pairs:
+    """With any median found, unless the backend will take it from the sum's own distances."""
+    if pairs.parameter != MEDIAN:
+        return pairs
+    y, x = arrays[:2]
+
+    def find() -> Tensor:
+        return median_bandwidth(torch.cat([y, x], -2), None, pairs.family)
+
+    whole = pairs.xx and y.shape[-2] + x.shape[-2] <= MEDIAN_SUBSAMPLE
+    if may_share and whole and backend_for(y.device).shares_median(pairs, y, x):
+        inspect(y, ("shared median", x.shape), find)  # which words the error if there is none
+        return pairs
+    return pairs._replace(parameter=1.0, bandwidths=find())
 
 
 def _mask(flags: Sequence[bool]) -> int:
@@ -108,7 +132,7 @@ class _PairSums(Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         arrays = arguments[:4]
-        pairs = to_pairs(arrays, arguments[4], arguments[5:-1])
+        pairs = _with_median(to_pairs(arrays, arguments[4], arguments[5:-1]), arrays, True)
         return backend_for(arrays[0].device).pair_sums(pairs, arrays, _flags(arguments[-1]))
 
     @staticmethod
@@ -191,7 +215,7 @@ class _Curvature(Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         arrays, tangents, mask = arguments[:4], arguments[5:9], arguments[-1]
-        pairs = to_pairs(arrays, arguments[4], arguments[9:-1])
+        pairs = _with_median(to_pairs(arrays, arguments[4], arguments[9:-1]), arrays)
         backend = backend_for(arrays[0].device)
         if pairs.is_absolute(arrays[0].shape[-1]) and arrays[2] is None and arrays[3] is None:
             # Piecewise linear: no need to visit the pairs. The product keeps an entry's NaN.

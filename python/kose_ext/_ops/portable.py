@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from . import sorted_line, sorted_median, stepwise, tiled
+from . import sorted_line, sorted_median, stepwise, sweep, tiled
 from .mixtures import one_at_a_time
 from .problems import Arrays, Pairs, Wanted
 
@@ -17,10 +17,11 @@ def _distances(points: Tensor, taxicab: bool) -> Tensor:
 class Portable:
     """The operations of `native.Native` in plain torch."""
 
-    @one_at_a_time
+    shares_median = staticmethod(sweep.shares_median)
+
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         assert arrays[0] is not None
-        path = sorted_line if pairs.is_absolute(arrays[0].shape[-1]) else tiled
+        path = sorted_line if pairs.is_absolute(arrays[0].shape[-1]) else sweep
         return path.pair_sums(pairs, arrays, wanted)
 
     @one_at_a_time

@@ -15,6 +15,7 @@ SERVER_LIMIT, INDEX_LIMIT = 4096, 2**31
 ALGORITHMS = "crps lanes", "pair lanes", "line", "narrow", "wide", "differences", "products"
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.float16: 2, torch.bfloat16: 3}
 MEDIAN_SUBSAMPLE = 1024
+MEDIAN = -1.0  # as a bandwidth: that of the median rule, over both sets
 
 # Points y (..., n, d) and x (..., m, d) with weights u (..., n) and v (..., m), or derivatives of
 # those shapes. Absent weights are ones, absent tangents zeros, and an absent x has no points.

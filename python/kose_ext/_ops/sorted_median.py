@@ -35,8 +35,13 @@ def median_distances(
     used = index[:, None] < index
     if counts is not None:
         used = used & (index < counts[:, None, None])
-    found = matrix(points * scale[:, None, None], taxicab).where(used, 0).flatten(1)
+    return of_matrix(matrix(points * scale[:, None, None], taxicab).where(used, 0), taxicab) / scale
+
+
+def of_matrix(matrix: Tensor, taxicab: bool) -> Tensor:
+    """The same, from (batch, n, n) that has each pair once, or each twice, and zeros elsewhere."""
+    found = matrix.flatten(1)
     last, zeros = found.shape[1] - 1, (found == 0).sum(1, keepdim=True)
-    places = torch.cat([zeros + last, zeros + last + 1], 1).floor_divide(2).clamp(max=last)
-    middle = found.sort().values.gather(1, places)
-    return (middle if taxicab else middle.sqrt()).mean(1) / scale
+    places = (zeros + torch.arange(last, last + 2, device=zeros.device)) // 2
+    middle = found.sort().values.gather(1, places.clamp(max=last))
+    return (middle if taxicab else middle.sqrt()).mean(1)

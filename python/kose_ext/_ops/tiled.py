@@ -1,4 +1,4 @@
-"""The pairwise operations in plain torch, a tile at a time. The formulas are those of
+"""Second derivatives and contractions in plain torch, a tile at a time. The formulas are those of
 csrc/common/kernels.h and curvature.h."""
 
 import math
@@ -21,7 +21,9 @@ def accumulator(like: Tensor) -> torch.dtype:
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Keeps autocast from narrowing a matrix product."""
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    kind = device.type
+    narrows = kind != "meta" and (torch.compiler.is_compiling() or torch.is_autocast_enabled(kind))
+    return torch.autocast(kind, enabled=False) if narrows else nullcontext()
 
 
 def blocks(pairs: Pairs, arrays: Arrays) -> Iterator[tuple[int, int, float]]:
@@ -106,21 +108,6 @@ def _filled(arrays: Arrays, like: Arrays, fill: float) -> list[Tensor]:
 
 def _zeros(full: list[Tensor]) -> list[Tensor]:
     return [each.new_zeros(each.shape, dtype=accumulator(each)) for each in full]
-
-
-def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
-    full = _filled(arrays, arrays, 1)
-    sums = _zeros(full)
-    for row, column, coefficient in blocks(pairs, arrays):
-        for tile in _tiles(pairs, full[row], full[column], row == column):
-            weights = coefficient * full[2 + column][..., None, tile.columns]
-            both = full[2 + row][..., tile.rows, None] * weights
-            sums[row][..., tile.rows, :] += ((both * tile.slope)[..., None] * tile.direction).sum(
-                -2
-            )
-            sums[2 + row][..., tile.rows] += (weights * tile.value).sum(-1)
-    value = ((full[2] * sums[2]).sum(-1) + (full[3] * sums[3]).sum(-1)) / 2
-    return spoil([value, *(s for s, want in zip(sums, wanted, strict=True) if want)], arrays)
 
 
 def curvature(pairs: Pairs, arrays: Arrays, tangents: Arrays, wanted: Wanted) -> list[Tensor]:

@@ -40,6 +40,13 @@ def are_plain(tensors: Sequence[Tensor | None]) -> bool:
     return not (torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state())
 
 
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python can look at its values at no cost, and branch on them."""
+    if torch.compiler.is_compiling() or hidden_derivatives():
+        return False
+    return tensor.is_cpu and are_plain([tensor])
+
+
 def is_lazy(tensor: Tensor) -> bool:
     """Lazily negated tensors and autograd's lazy zeros do not hold their values."""
     return tensor.is_neg() or tensor._is_zerotensor()

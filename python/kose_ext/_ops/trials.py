@@ -14,6 +14,7 @@ from .problems import (
     GAUSSIAN,
     INVERSE_MULTIQUADRIC,
     LAPLACIAN,
+    MEDIAN,
     RIESZ,
     UNIFORM,
     Input,
@@ -44,6 +45,7 @@ _SHAPES = {
     "ensemble, d = 3": (300, 5, 4, 3),
     "narrow, d = 1": (1, 140, 70, 1),
     "tiles": (216, 40, 2, 32),
+    "products": (2, 40, 9, 70),
     "ensemble, d = 8": (7, 9, 9, 8),
     "narrow, d = 8": (2, 70, 33, 8),
 }
@@ -60,6 +62,11 @@ class Trial(NamedTuple):
             return _energy(backend, *self.arguments)
         results = getattr(backend, self.operation)(*self.arguments)
         return [results] if isinstance(results, Tensor) else results
+
+    def tolerance(self) -> float:
+        """Matrix products follow torch's TF32 setting, which the user may have turned on."""
+        rough = self.name.startswith("products") and self.dtype == torch.float32
+        return TOLERANCE[torch.bfloat16 if rough else self.dtype]
 
     def error(self, results: list[Tensor]) -> float:
         """Beside the twin in float64. A NaN gives infinity."""
@@ -134,6 +141,13 @@ class Maker:
         y, x = self._draw(n, entries, d).transpose(0, 1).to(dtype), self._draw(entries, 1, d)
         return Trial("fused crps" if d == 1 else "fused energy score", dtype, "energy", (y, x))
 
+    def shared_median(self) -> Trial:
+        """With two points that are close beside the centre."""
+        pairs, arrays = self._problem(_SHAPES["products"], (GAUSSIAN, 1.0, (0.5, 2.0)))
+        arrays[1][:, 0] = arrays[0][:, 0] + 0.01
+        arguments = pairs._replace(parameter=MEDIAN), arrays, [True] * 4
+        return Trial("products with a median", self._dtype, "pair_sums", arguments)
+
     def median(self, shape: tuple[int, ...], family: int) -> Trial:
         return Trial("median", self._dtype, "median_distances", (self._draw(*shape), None, family))
 
@@ -160,8 +174,11 @@ class Maker:
         return Trial("queue with patience", self._dtype, "simulate_queue", (paths, *inputs))
 
 
-def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
-    """Each kernel in each dtype, with every kernel function if `thorough` and else with one."""
+def small_trials(
+    device: torch.device, thorough: bool, shares_median: bool = True
+) -> Iterator[Trial]:
+    """Each kernel in each dtype, with every kernel function if `thorough` and else with one. The CPU's
+    sums cannot share a median."""
     turns = itertools.cycle(_FUNCTIONS)
 
     def functions() -> list[Function]:
@@ -177,6 +194,8 @@ def small_trials(device: torch.device, thorough: bool) -> Iterator[Trial]:
         make = Maker(device, dtype)
         for name, shape in _SHAPES.items():
             yield from (make.pair_sums(name, shape, each) for each in functions())
+        if shares_median:
+            yield make.shared_median()
         for each in functions():
             yield from make.derivatives((5, 9, 7, 2), each)
         yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._ops import cuda, dispatch
 from .._ops.portable import Portable
 from .._ops.problems import GAUSSIAN
-from .._ops.trials import ENERGY, TOLERANCE, Maker, Trial, small_trials
+from .._ops.trials import ENERGY, Maker, Trial, small_trials
 
 # (batch, n, m, d) of the energy scores that are timed.
 _TIMED = [
@@ -25,8 +25,8 @@ _TIMED = [
     ("narrow", (1, 512, 100_000, 3)),
     ("quads", (1, 2, 1, 1_000_000)),
     ("quads", (8, 16, 1, 12_288)),
-    ("tiles", (1, 256, 10_000, 64)),
-    ("tiles", (1, 1024, 1024, 512)),
+    ("tiles", (1, 256, 10_000, 48)),
+    ("products", (1, 1024, 1024, 512)),
 ]
 _ROUNDS = 5
 
@@ -93,7 +93,7 @@ def _verdict(backend: Any, trials: list[Trial]) -> tuple[str, str]:
             repeats &= all(map(torch.equal, results, trial.run(backend)))
     except RuntimeError as error:
         return "", "FAILED: " + str(error).partition("\n")[0]
-    if worst > TOLERANCE[trials[0].dtype]:
+    if worst > trials[0].tolerance():
         return f"{worst:.1e}", "WRONG"
     return f"{worst:.1e}", "ok" if repeats else "DOES NOT REPEAT"
 
@@ -142,7 +142,8 @@ def check(name: str | None, timed: bool) -> bool:
 
     verdicts = []
     _header("Kernel", "dtype", "Error", "Verdict")
-    for cells, group in itertools.groupby(sorted(small_trials(device, True), key=label), label):
+    trials = small_trials(device, True, isinstance(backend, cuda.Cuda))
+    for cells, group in itertools.groupby(sorted(trials, key=label), label):
         verdicts.append(_verdict(backend, list(group)))
         _row(*cells, *verdicts[-1])
     if timed:

@@ -22,8 +22,8 @@ import fused_cases
 import kose_ext as kose
 import twins
 from kose_ext._losses import plans
-from kose_ext._ops import cuda, dispatch
-from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ, Pairs, Paths
+from kose_ext._ops import cuda, cuda_products, dispatch
+from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, MEDIAN, RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
 
 STREAM = types.SimpleNamespace(cuda_stream=0x5EED)
@@ -80,6 +80,7 @@ def shared_tile(backend):
     assert launched(backend) == {"narrow"}
 
 
+@mock.patch.object(cuda_products, "_FEWEST_POINTS", math.inf)
 def tiles(backend):
     # Tiles are 64 by 64, slabs 32 coordinates, and a strip 19 tiles.
     shapes = [
@@ -95,20 +96,67 @@ def tiles(backend):
         (3, 40, 3, 64),
     ]
     sweep(backend, [*shapes, (2, 50, 50, 40)])
-    assert {"centres", "tile distances", "tile gradients", "whole distances"} <= launched(backend)
+    assert {"tile distances", "tile gradients", "whole distances"} <= launched(backend)
 
 
+# Strips of five rows, on points so few and short that a warp of real threads soon does them.
+short_strips = mock.patch.multiple(cuda_products, _FEWEST_POINTS=1, _SHORTEST=5, _IN_A_STRIP=1)
+
+
+@short_strips
+def products(backend):
+    # A warp takes 32 pairs or coordinates at a time, and a piece of a row is 256.
+    sweep(backend, [(1, 1, 1, 5), (1, 5, 6, 31), (2, 6, 4, 33), (1, 33, 2, 64), (2, 3, 9, 70)])
+    assert {"centre", "repair", "strip terms", "finish products"} <= launched(backend)
+    pairs, arrays = twins.problem("gaussian", 1, 7, 6, 9, FLOAT)
+    for yy, yx, xx in itertools.product([0.0, 0.6], repeat=3):
+        for wanted in (1, 0, 1, 0), (0, 1, 0, 1):
+            twins.check_pair_sums(backend, pairs._replace(yy=yy, yx=yx, xx=xx), arrays, wanted)
+    twins.check_pair_sums(backend, pairs._replace(times=(2, 0.5, 0.7)), arrays)
+    twins.check_pair_sums(backend, *twins.problem("riesz", 1, 2, 260, 40, FLOAT, xx=0.0))
+
+
+@short_strips
 def close_pairs(backend):
-    """Products would lose these distances, in all the coordinates or in one split of them."""
-    for kernel, far in itertools.product(["riesz", "riesz-0.5", "gaussian"], [40, 130]):
-        pairs, (y, x, u, v) = twins.problem(kernel, 1, 70, 60, 130, FLOAT)
+    """Products would lose these distances."""
+    for kernel in "riesz", "riesz-0.5", "gaussian":
+        pairs, (y, x, u, v) = twins.problem(kernel, 1, 8, 6, 70, FLOAT)
         for points in y[:, ::2], x[:, ::2]:
-            points[..., :far] += 1e4
+            points[..., :40] += 1e4
         twins.check_pair_sums(backend, pairs, (y, x, u, v))
-        pairs, (y, x, u, v) = twins.problem(kernel, 1, 70, 60, 130, FLOAT)
-        y[:, 66], x[:, 5] = y[:, 3] + 1e-4 * y[:, 4], y[:, 9]
+        pairs, (y, x, u, v) = twins.problem(kernel, 1, 8, 36, 70, FLOAT, xx=0.0)
+        y[:, 6], x[:, 35] = y[:, 3] + 1e-4 * y[:, 4], y[:, 1]
         twins.check_pair_sums(backend, pairs, (y + 1e3, x + 1e3, u, v))
-    assert "tile gradients" in launched(backend)
+    pairs, (y, x, u, v) = twins.problem("gaussian", 1, 8, 6, 70, FLOAT)
+    y[:, 0] *= 1e30  # which is in the centre, and whose square overflows
+    twins.check_pair_sums(backend, pairs, (y, x, u, v))
+    assert "repair" in launched(backend)
+
+
+@mock.patch.object(cuda_products, "_FEWEST_POINTS", 1)
+def shared_medians(backend):
+    for (kernel, dtype), (n, m) in zip(
+        [("gaussian", FLOAT), ("multiquadric", DOUBLE)], [(31, 5), (4, 3)], strict=True
+    ):
+        pairs, (y, x, u, v) = twins.problem(kernel, 3, n, m, 64, dtype)
+        x[0, :2] = y[0, :2]
+        for points in y, x:
+            points[1] *= 1e-20
+            points[2] *= 1e20
+        distances = [torch.pdist(each) for each in torch.cat([y, x], 1).double()]
+        medians = torch.stack([each[each > 0].quantile(0.5) for each in distances])
+        medians /= math.sqrt(2) if kernel == "gaussian" else 1
+        pairs = pairs._replace(times=(0.5, 2))
+        assert backend.shares_median(pairs, y, x)
+        shared = types.SimpleNamespace(
+            pair_sums=lambda given, *rest: backend.pair_sums(
+                given._replace(parameter=MEDIAN, bandwidths=None), *rest
+            )
+        )
+        twins.check_pair_sums(shared, pairs._replace(bandwidths=medians), (y, x, u, v))
+    y[0], x[0], y[1, 0, 0] = 1, 1, math.nan  # no median, and no number
+    assert shared.pair_sums(pairs, (y, x, u, v), [False] * 4)[0].isnan().tolist() == [1, 1, 0]
+    assert "median" in launched(backend)
 
 
 def quads(backend):
@@ -169,6 +217,12 @@ def energy(backend):
         fused_cases.check_energy("cpu")
         fused_cases.check_close_members("cpu")
     assert launched(backend) == {"energy distances", "energy entries", "totals", "energy gradients"}
+
+
+def entries_with_no_weight(backend):
+    with mock.patch.object(dispatch, "_cpu", backend):
+        fused_cases.check_entries_with_no_weight("cpu")
+    assert {"crps", "energy entries"} <= launched(backend)
 
 
 def unusable_weights(backend):
@@ -308,12 +362,15 @@ CHECKS = [
     narrow,
     shared_tile,
     tiles,
+    products,
     close_pairs,
+    shared_medians,
     quads,
     absent_terms,
     mixtures,
     crps,
     energy,
+    entries_with_no_weight,
     unusable_weights,
     medians,
     ensembles,

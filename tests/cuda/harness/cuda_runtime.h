@@ -51,7 +51,6 @@ struct Barrier {
 struct Block {
   Barrier all, warps[kMostWarps];
   double lanes[2][kWarp * kMostWarps];
-  int votes[kWarp * kMostWarps] = {};
   explicit Block(unsigned threads) : all(threads) {}
 };
 
@@ -72,23 +71,35 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 
 inline void __syncthreads() { harness::block->all.wait(); }
 
-inline int __syncthreads_or(int vote) {
-  harness::block->votes[threadIdx.x] = vote;
-  __syncthreads();
-  int any = 0;
-  for (int each : harness::block->votes) any |= each;
-  __syncthreads();
-  return any;
-}
-
-// Shuffles take turns with two buffers, so that one barrier serves each.
-template <class T>
-T __shfl_xor_sync(unsigned mask, T value, int distance) {
+// The whole warp's values. They take turns with two buffers, so that one barrier serves each.
+inline const double* shared_with_warp(unsigned mask, double value) {
   if (mask != 0xffffffffu) std::abort();
   double* lanes = harness::block->lanes[harness::shuffles++ % 2];
   lanes[threadIdx.x] = value;
   harness::block->warps[threadIdx.x / harness::kWarp].wait();
-  return T(lanes[threadIdx.x ^ distance]);
+  return lanes + threadIdx.x / harness::kWarp * harness::kWarp;
+}
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, int lane) {
+  return T(shared_with_warp(mask, value)[lane]);
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance) {
+  return __shfl_sync(mask, value, threadIdx.x % harness::kWarp ^ distance);
+}
+
+inline unsigned __ballot_sync(unsigned mask, bool vote) {
+  const double* const votes = shared_with_warp(mask, vote);
+  unsigned bits = 0;
+  for (unsigned lane = 0; lane < harness::kWarp; ++lane) bits |= unsigned(votes[lane]) << lane;
+  return bits;
+}
+
+inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+inline unsigned atomicAdd(unsigned* to, unsigned value) {
+  return __atomic_fetch_add(to, value, __ATOMIC_RELAXED);
 }
 
 inline float __saturatef(float x) { return x > 0 ? (x < 1 ? x : 1) : 0; }
