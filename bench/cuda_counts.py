@@ -1,4 +1,4 @@
-"""Counts what a step of each fused loss, and of an MMD of long features, asks of a GPU, without one.
+"""Counts, without a GPU, what each fused loss and an MMD of long features would ask of one.
 
     python -m bench.cuda_counts
 

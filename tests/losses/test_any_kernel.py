@@ -277,7 +277,8 @@ def test_hsic_is_that_of_hyppo_once_normalised(unbiased):
         kose.hsic(*a, kernel, kernel, unbiased=unbiased) for a in ((x, y), (x, x), (y, y))
     )
     theirs = independence.Hsic("gaussian", bias=not unbiased, gamma=1 / 8)
-    normalised = both / math.sqrt(own[0] * own[1])
+    # Their biased statistic is a root, as a distance correlation is.
+    normalised = (both / math.sqrt(own[0] * own[1])) ** (1 if unbiased else 0.5)
     assert normalised.item() == pytest.approx(theirs.statistic(x.numpy(), y.numpy()))
 
 

@@ -91,9 +91,8 @@ class Matrices(NamedTuple):
         self, tile: Tile, batch: Sequence[int], parameters: Sequence[Tensor], needed: Sequence[bool]
     ) -> Linearised:
         matrix = tile.matrix
-        if (
-            tile.square() and matrix.shape[2] > 1
-        ):  # self-pairs count for nothing, but must be usable
+        # Self-pairs count for nothing, but the function must be finite on them.
+        if tile.square() and matrix.shape[2] > 1:
             matrix.diagonal(0, 1, 2).copy_(matrix[:, 0, 1:2].clone())
         has_ties = self.family == RADIAL and not (matrix.is_cpu and matrix.amin() > 0)
         given = matrix.view(*batch, *matrix.shape[1:]), *parameters

@@ -37,9 +37,8 @@ def pair_sums(kernel: Matrices, y: Tensor, x: Maybe, u: Maybe, v: Maybe, terms: 
         def side(points: Tensor, weights: Maybe) -> Results:
             if u is None and v is None:
                 return (points,)
-            return points, torch.ones_like(points[..., :1]) if weights is None else weights[
-                ..., None
-            ]
+            weights = torch.ones_like(points[..., 0]) if weights is None else weights
+            return points, weights.unsqueeze(-1)
 
         blocks = [(terms.yy, side(y, u), None)]
         if x is not None:

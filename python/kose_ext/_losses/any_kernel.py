@@ -20,9 +20,9 @@ from . import composed
 from .arguments import Call, Loss
 from .sides import Side, checked_bandwidths, median, sides_of
 
-# Each bandwidth would take a native pass. In plain eager code one stored matrix is quicker for up to
-# this many pairs, whatever the kernel. Tiles cost about as much as so many passes, plus a pass over
-# so many coordinates.
+# Each bandwidth would take a native pass. In plain eager code one stored matrix is quicker for up
+# to this many pairs, whatever the kernel. Tiles cost about as much as so many passes, plus a pass
+# over so many coordinates.
 _FEW_PAIRS, _PASSES, _COORDINATES = 1 << 18, 2, 1500
 
 

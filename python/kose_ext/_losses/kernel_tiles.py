@@ -43,7 +43,7 @@ def _tiles_of(
     """What makes a tile of these rows and columns, and the factor that it lacks."""
     factor, unit = 1.0, 1.0
     if not isinstance(kernel, Custom):
-        # A bounded kernel is zero wherever a square overflows, so a far point must not set its unit.
+        # A bounded kernel is zero wherever a square overflows, so a far point sets no unit.
         riesz, largest = score.family == RIESZ, max(float(points.amax()), -float(points.amin()))
         length = largest if riesz else max(min(largest, max(kernel)), largest / _WIDEST_RANGE)
         found = any_unit_for(points.new_tensor(length, device="cpu"))

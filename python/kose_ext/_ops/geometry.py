@@ -238,7 +238,8 @@ class Products(_InTorch):
         """Σ s (a − b) = a Σ s − Σ s b."""
         if isinstance(tile.kept, Tile):
             assert self._wide is not None
-            return self._wide.pull(tile.kept, slopes.to(tile.kept.matrix.dtype))
+            self._wide.pull(tile.kept, slopes.to(tile.kept.matrix.dtype))
+            return
         for (entries, i, j), deltas in self.deltas(tile, tile.kept):
             pulls = deltas.mul_(slopes[entries, i, j, None])
             slopes[entries, i, j] = 0

@@ -177,8 +177,8 @@ class Maker:
 def small_trials(
     device: torch.device, thorough: bool, shares_median: bool = True
 ) -> Iterator[Trial]:
-    """Each kernel in each dtype, with every kernel function if `thorough` and else with one. The CPU's
-    sums cannot share a median."""
+    """Each kernel in each dtype, with every kernel function if `thorough` and else with one. The
+    CPU's sums cannot share a median."""
     turns = itertools.cycle(_FUNCTIONS)
 
     def functions() -> list[Function]:
