@@ -26,7 +26,7 @@ from . import timing
 
 aten = torch.ops.aten
 _ALLOCATING = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided}
-_READING = {aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.nonzero}
+_READING = {aten.item, aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.nonzero}
 _ALIGNED = 256  # an address, as torch's allocator gives them
 # The kernels that go through the whole of the call's tensors. The rest touch only scratch memory.
 _PASSES = {"crps", "crps gradients", "energy distances", "energy gradients"}

@@ -126,8 +126,8 @@ def _swept(of_x: Matrices, of_y: Matrices, tensors: Sequence[Any], wanted: Wante
                 geometries[k].pull(tile, slopes)
     found = [each.gradients()[0] for each in geometries]
     found.append((own - 2 * margins).flip(1) if own is not None and wanted[2] else None)
-    for parts, place in zip(to_parameters, places, strict=True):
-        found += parts or [None] * len(tensors[place])
+    for totals, place in zip(to_parameters, places, strict=True):
+        found += totals or [None] * len(tensors[place])
     finite = geometries[0].finite() * geometries[1].finite()
     return finished(
         [value, *(a if a is None else a.mul_(share) for a in found)], finite, tensors[0]

@@ -51,7 +51,7 @@ class _WithGradients(torch.autograd.Function):
         recording = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh views keep each gradient apart, where one input was made from another.
-            views = [a if a is None else a.view_as(a) for a in saved[: len(needed)]]
+            views: list[Any] = [a if a is None else a.view_as(a) for a in saved[: len(needed)]]
             leaves = [a for a, need in zip(views, needed, strict=True) if need]
             found = torch.autograd.grad(
                 ctx.composed(*views), leaves, upstream, create_graph=recording, allow_unused=True

@@ -40,7 +40,7 @@ def pair_sums(kernel: Matrices, y: Tensor, x: Maybe, u: Maybe, v: Maybe, terms: 
             weights = torch.ones_like(points[..., 0]) if weights is None else weights
             return points, weights.unsqueeze(-1)
 
-        blocks = [(terms.yy, side(y, u), None)]
+        blocks: list[tuple[float, Results, Results | None]] = [(terms.yy, side(y, u), None)]
         if x is not None:
             blocks += [(terms.yx, side(y, u), side(x, v)), (terms.xx, side(x, v), None)]
         sums = [share * _block(kernel, a, b, parameters) for share, a, b in blocks if share]

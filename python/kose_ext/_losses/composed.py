@@ -165,7 +165,7 @@ def from_sums(
     fair, sides = score.fair, [(a, b) for a, b in ((y, own), (x, float(score.both()))) if b]
     found: list[Any] = []
     if y.weights is None and x.weights is None:
-        arrays = y.points, x.points if between else None, None, None
+        arrays: Arrays = y.points, x.points if between else None, None, None
         found.append(sums(arrays, float(own), -2.0 * between, float(score.both()), fair))
     else:
         for side, share in sides:

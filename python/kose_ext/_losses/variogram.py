@@ -43,8 +43,9 @@ def _pair_weights(given: Any, like: Tensor) -> Tensor:
     weights = checked_weights("pair_weights", given.values() if is_sparse else given).to(like.dtype)
     if not is_sparse:
         return weights
-    options = {"is_coalesced": True, "check_invariants": False}
-    return torch.sparse_coo_tensor(given.indices(), weights, (d, d), **options)
+    return torch.sparse_coo_tensor(
+        given.indices(), weights, (d, d), is_coalesced=True, check_invariants=False
+    )
 
 
 def loss(order: float, pair_weights: Any, call: Call) -> Loss:

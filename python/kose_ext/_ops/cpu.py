@@ -90,12 +90,8 @@ class Cpu(Native):
     ) -> Geometry:
         """`rows` is the number of y's points, or of both sets'."""
         metric = LAPLACIAN if family == LAPLACIAN else GAUSSIAN
-        call = _PairCall(
-            Pairs(metric, 1.0, 1.0, 1.0, float(rows > y.shape[-2])), (y, x, None, None)
-        )
-        return _StoredDistances(
-            self.module, call, sum(call.pairs[1 : 2 + (rows > y.shape[-2])]), wanted
-        )
+        pairs = Pairs(metric, 1.0, 1.0, 1.0, float(rows > y.shape[-2]))
+        return _StoredDistances(self.module, _PairCall(pairs, (y, x, None, None)), rows, wanted)
 
     def bandwidth_sums(
         self, pairs: Pairs, arrays: Arrays, bandwidths: Sequence[float], wanted: Wanted

@@ -205,7 +205,8 @@ class Products(_InTorch):
             tile.matrix.baddbmm_(part[:, rows], part[:, columns].mT, alpha=-2)
         self_pairs = tile.matrix.diagonal(0, 1, 2).fill_(math.inf) if tile.square() else None
         # Most tiles are cleared by one pass. A NaN may be only an overflow, and so is not.
-        if not (tile.matrix.amin(2, keepdim=True) > own * (_MOST_NORMS * self._close)).all():
+        margins = tile.matrix.amin(2, keepdim=True).sub_(own, alpha=_MOST_NORMS * self._close)
+        if not margins.amin().item() > 0:
             close = (tile.matrix > (own + theirs).mul_(self._close)).logical_not_()
             if square := tile.square():  # where the BLAS need not round a pair alike both times
                 close[..., :square] |= close[..., :square].mT.clone()
@@ -243,17 +244,17 @@ class Products(_InTorch):
         for (entries, i, j), deltas in self.deltas(tile, tile.kept):
             pulls = deltas.mul_(slopes[entries, i, j, None])
             slopes[entries, i, j] = 0
-            for own, sign in (i + tile.rows.start, -1), (j + tile.columns.start, 1):
+            for own, times in (i + tile.rows.start, 2), (j + tile.columns.start, -2):
                 inside = (own >= self._first) & (own < self._last)
                 places = entries[inside], own[inside] - self._first
-                self._field.index_put_(places, sign * pulls[inside], accumulate=True)
+                self._field.index_put_(places, times * pulls[inside], accumulate=True)
         for place, each, others in self._sides(tile, slopes):
-            self._field[:, place].baddbmm_(each, self.centred[:, others])
+            self._field[:, place].baddbmm_(each, self.centred[:, others], alpha=-2)
             self._slope_sums[:, place].add_(each.sum(2))
 
     def _total(self) -> Tensor:
         own = self.centred[:, self._first : self._last]
-        total = self._field.addcmul_(own, self._slope_sums.unsqueeze(2), value=-1).mul_(-2)
+        total = self._field.addcmul_(own, self._slope_sums.unsqueeze(2), value=2)
         return total if self._wide is None else total.add_(self._wide._total())
 
 
@@ -263,7 +264,7 @@ def in_torch(
     """For `pooled` points, of which the first n are y."""
     if family == DOT:
         return Dots(points, n, wanted)
-    if by_products(family, points):
+    if by_products(family, points) and points.shape[1] > 1:
         return Products(points, n, wanted, close)
     return Differences(points, n, wanted, family == LAPLACIAN)
 

@@ -7,7 +7,7 @@ matrix and in each `learned` parameter.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -36,7 +36,8 @@ def any_unit_for(lengths: Tensor) -> Tensor | None:
     return unit_for(lengths)
 
 
-class Power(NamedTuple):
+@dataclass
+class Power:
     """The Riesz kernel. In `linearised`, a pair at distance zero has no slope."""
 
     beta: float
@@ -57,7 +58,8 @@ class Power(NamedTuple):
         return values, pull_back
 
 
-class Bounded(NamedTuple):
+@dataclass
+class Bounded:
     """The mean over some bandwidths, (..., 1, count), of exp(rate · ρ), or with a power of
     (1 + rate · ρ)^−power."""
 
@@ -81,7 +83,6 @@ class Bounded(NamedTuple):
     def linearised(self, parameters: Sequence[Tensor], learned: Sequence[bool]) -> OfMatrix:
         (bandwidths,), count = parameters, parameters[0].shape[2]
         rates = self._rates(bandwidths)
-        shares = rates if count == 1 else rates / count
         alone = count == 1 and not learned[0]  # so that it can work in place
 
         def of_matrix(matrix: Tensor) -> Linearised:
@@ -96,8 +97,11 @@ class Bounded(NamedTuple):
                 to_bandwidths = None
                 if learned[0]:
                     moments = _finite(matrix).mul_(upstream).reshape(row.shape).bmm(slopes.mT)
-                    to_bandwidths = moments.mul_(shares).div_(bandwidths).mul_(self._degree())
-                return [shares.bmm(slopes).view_as(matrix).mul_(upstream), to_bandwidths]
+                    to_bandwidths = (
+                        moments.mul_(rates).div_(bandwidths).mul_(self._degree() / count)
+                    )
+                mean = torch.empty_like(row).baddbmm_(rates, slopes, beta=0, alpha=1 / count)
+                return [mean.view_as(matrix).mul_(upstream), to_bandwidths]
 
             return each if alone else each.mean(1).view_as(matrix), pull_back
 

@@ -41,7 +41,7 @@ def median_distances(
 def of_matrix(matrix: Tensor, taxicab: bool) -> Tensor:
     """The same, from (batch, n, n) that has each pair once, or each twice, and zeros elsewhere."""
     found = matrix.flatten(1)
-    last, zeros = found.shape[1] - 1, (found == 0).sum(1, keepdim=True)
-    places = (zeros + torch.arange(last, last + 2, device=zeros.device)) // 2
-    middle = found.sort().values.gather(1, places.clamp(max=last))
+    count = (found != 0).sum(1, keepdim=True)
+    places = (count - torch.arange(2, device=count.device)).div(2, rounding_mode="trunc")
+    middle = found.sort(descending=True).values.gather(1, places)
     return (middle if taxicab else middle.sqrt()).mean(1)

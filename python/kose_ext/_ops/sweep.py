@@ -1,8 +1,8 @@
 """A pairwise sum and its gradients in one pass over a geometry's tiles, in plain torch."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,16 +39,17 @@ class Sum(NamedTuple):
     def coefficients(self, tile: Tile) -> Tensor:
         found, square = tile.matrix.new_full(tile.matrix.shape[1:], self.yx), tile.square()
         top, left = (max(0, self.n - each.start) for each in tile[:2])
-        found[:top, :left], found[top:, left:] = self.yy, self.xx
+        found[:top, :left].fill_(self.yy)
+        found[top:, left:].fill_(self.xx)
         if square:  # where each pair stands twice
             found[:, :square].mul_(0.5).diagonal().zero_()
         return found
 
 
-def added(totals: Arrays, parts: Arrays) -> Arrays:
-    return (
-        [a if a is None else a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-    )
+def added(totals: Arrays, parts: Sequence[Any]) -> Arrays:
+    if not totals:
+        return parts
+    return [a if a is None else a + b for a, b in zip(totals, parts, strict=True)]
 
 
 def sweep(
@@ -61,7 +62,8 @@ def sweep(
 ) -> list[Tensor | None]:
     """The sum, and any wanted gradients of y, x, u, v and then the kernel's parameters. They have
     one batch axis, and know nothing of coordinates that are not finite."""
-    weights, values, to_parameters = _pooled_weights(arrays), [], ()
+    weights, values = _pooled_weights(arrays), []
+    to_parameters: Arrays = ()
     potentials = None if weights is None else torch.zeros_like(weights, dtype=accumulator(weights))
     for tile in tiles:
         (found, pull_back), upstream = kernel(tile), terms.coefficients(tile)
@@ -75,9 +77,9 @@ def sweep(
             values.append(found.sum(2).sum(1, dtype=wide))
         if any(wanted[:2]) or any(wanted[4:]):
             slopes, *parts = pull_back(upstream)
-            to_parameters = added(to_parameters, parts)  # type: ignore[assignment]
-            if any(wanted[:2]):
-                geometry.pull(tile, slopes)  # type: ignore[arg-type]
+            to_parameters = added(to_parameters, parts)
+            if any(wanted[:2]) and slopes is not None:
+                geometry.pull(tile, slopes)
     to_weights: Arrays = None, None
     if weights is not None and potentials is not None:
         values = [(weights * potentials).sum(1) / 2]
@@ -107,6 +109,14 @@ def _bandwidths(pairs: Pairs, like: Tensor) -> Tensor:
     return pairs.bandwidths.flatten().to(accumulator(like))
 
 
+def _multiples(bandwidths: Tensor, times: Sequence[float], may_wait: bool) -> Tensor:
+    """(batch, 1, count). Copying the factors saves launches, but makes a GPU's host wait."""
+    if may_wait and len(times) > 1:
+        return bandwidths[:, None, None] * bandwidths.new_tensor(times)
+    each = [bandwidths[:, None, None] * factor for factor in times]
+    return each[0] if len(each) == 1 else torch.cat(each, 2)
+
+
 def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
     """The backends' operation of that name."""
     y, x = arrays[:2]
@@ -123,6 +133,7 @@ def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         bandwidths = _bandwidths(pairs, largest)
         unit = unit_for((bandwidths * math.sqrt(min(times) * max(times))).to(y.dtype))
         bandwidths = bandwidths * unit
+    unit = unit + 0 * largest  # which spoils the whole of an entry that is not finite
     geometry = in_torch(pairs.family, points * unit[:, None, None], terms.n, wanted[:2])
 
     with full_precision(y.device):
@@ -135,14 +146,16 @@ def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         if pairs.family == RIESZ:
             kernel = Power(pairs.parameter).linearised([], [])
         else:
-            mixed = torch.stack([bandwidths * each for each in times], 1).to(y.dtype)
-            kernel = Bounded(pairs.family, pairs.power).linearised([mixed[:, None]], [False])
+            mixed = _multiples(bandwidths, times, by_products(pairs.family, y)).to(y.dtype)
+            kernel = Bounded(pairs.family, pairs.power).linearised([mixed], [False])
         found = sweep(terms, geometry, tiles, lambda tile: kernel(tile.matrix), arrays, wanted)
 
-    # These undo the unit, and spoil an entry that is not finite.
-    for_values = 1 + 0 * largest
+    # These undo the unit.
+    factors: Arrays = None, *[unit[:, None, None]] * 2, None, None
     if pairs.family == RIESZ:
-        for_values = for_values * unit.to(accumulator(y)) ** -pairs.parameter
-    factors = for_values, *[(for_values * unit)[:, None, None]] * 2, *[for_values[:, None]] * 2
-    results = [(a * b).to(y.dtype) for a, b in zip(found, factors, strict=True) if a is not None]
-    return [each.contiguous().view(y.shape[:-2] + each.shape[1:]) for each in results]
+        scale = unit.to(accumulator(y)) ** -pairs.parameter
+        factors = scale, *[(scale * unit)[:, None, None]] * 2, *[scale[:, None]] * 2
+    results = [
+        a if b is None else a * b for a, b in zip(found, factors, strict=True) if a is not None
+    ]
+    return [a.to(y.dtype).contiguous().view(y.shape[:-2] + a.shape[1:]) for a in results]
