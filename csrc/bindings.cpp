@@ -1,5 +1,5 @@
-// The Python face of the operations in common/. This one object file is linked with each
-// backend. kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
+// The Python face of the operations in common/. This one object file is linked with each backend.
+// kose_ext._ops allocates and checks every array; only addresses and sizes cross here.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 

@@ -51,7 +51,7 @@ __device__ __forceinline__ T middle(const T* matrix, int size, unsigned upper) {
 }
 
 template <class T>
-__global__ void __launch_bounds__(kSelectors) median_kernel(ProductJob<T> job, const T* matrix) {
+__global__ void __launch_bounds__(kSelectors, 1) median_kernel(ProductJob<T> job, const T* matrix) {
   const Index size = job.size();
   for (Index entry = blockIdx.x; entry < job.pairs.batch; entry += gridDim.x) {
     double median = 0;

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .problems import GAUSSIAN, LAPLACIAN
+from .problems import GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN
 from .torch_internals import is_readable
 
 PullBack = Callable[[Tensor], Sequence[Tensor | None]]
@@ -60,24 +60,27 @@ class Power:
 
 @dataclass
 class Bounded:
-    """The mean over some bandwidths, (..., 1, count), of exp(rate · ρ), or with a power of
+    """The mean over some bandwidths, (..., 1, count), of exp(rate · ρ), or of the multiquadric
     (1 + rate · ρ)^−power."""
 
     family: int
     power: float
 
+    def _is_rational(self) -> bool:
+        return self.family == INVERSE_MULTIQUADRIC
+
     def _degree(self) -> int:
         return -1 if self.family == LAPLACIAN else -2
 
     def _rates(self, bandwidths: Tensor) -> Tensor:
-        times = 1 if self.power else -0.5 if self.family == GAUSSIAN else -1
+        times = 1 if self._is_rational() else -0.5 if self.family == GAUSSIAN else -1
         return times * bandwidths ** self._degree()
 
     def __call__(self, matrix: Tensor, bandwidths: Tensor) -> Tensor:
         if bandwidths.requires_grad:
             matrix = _finite(matrix)
         each = matrix.unsqueeze(-3) * self._rates(bandwidths).mT.unsqueeze(-1)
-        each = (1 + each).pow(-self.power) if self.power else each.exp_()
+        each = (1 + each).pow(-self.power) if self._is_rational() else each.exp_()
         return each.squeeze(-3) if each.shape[-3] == 1 else each.sum(-3) / each.shape[-3]
 
     def linearised(self, parameters: Sequence[Tensor], learned: Sequence[bool]) -> OfMatrix:
@@ -88,10 +91,10 @@ class Bounded:
         def of_matrix(matrix: Tensor) -> Linearised:
             row = matrix if alone else matrix.reshape(len(matrix), 1, -1)
             scaled = row.mul_(rates) if alone else row * rates.mT
-            each = scaled.add_(1).pow(-self.power) if self.power else scaled.exp_()
+            each = scaled.add_(1).pow(-self.power) if self._is_rational() else scaled.exp_()
 
             def pull_back(upstream: Tensor) -> list[Tensor | None]:
-                slopes = (each / scaled).mul_(-self.power) if self.power else each
+                slopes = (each / scaled).mul_(-self.power) if self._is_rational() else each
                 if alone:
                     return [(slopes * upstream).mul_(rates), None]
                 to_bandwidths = None
