@@ -4,12 +4,14 @@ import itertools
 import math
 import pickle
 
+import numpy as np
 import pytest
+import scipy.stats
 import torch
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import kernel_tiles
+from kose_ext._losses import kernel_tiles, permutations
 from kose_ext._ops import geometry
 from sampling import at_least, plausible
 
@@ -148,3 +150,15 @@ def test_the_permutations_statistics(kernel):
     torch.testing.assert_close(result.null, twin.null, rtol=0, atol=1e-7)
     assert p_value == (1 + (twin.null >= statistic).sum().item()) / 300
     assert torch.equal(pickle.loads(pickle.dumps(result)).null, result.null)
+
+
+@pytest.mark.parametrize("keys", [permutations._KEYS, 4], ids=["no ties", "many ties"])
+def test_every_labelling_is_as_likely_as_any_other(monkeypatch, keys):
+    monkeypatch.setattr(permutations, "_KEYS", keys)
+    observed = np.arange(6) < 2
+    labels = permutations._labellings(observed, 30_000, np.random.default_rng(0)).in_first
+    assert labels[0].tolist() == observed.tolist()
+    assert (labels.sum(1) == 2).all()
+    counts = labels[1:].unique(dim=0, return_counts=True)[1]
+    assert len(counts) == math.comb(6, 2)
+    assert scipy.stats.chisquare(counts).pvalue > 1e-4

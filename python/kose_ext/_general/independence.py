@@ -111,8 +111,8 @@ def _swept(of_x: Matrices, of_y: Matrices, tensors: Sequence[Any], wanted: Wante
     margins, share = margins.to(tensors[0].dtype), 1 / _divisor(n, own is None)
     pulled = [k for k in (0, 1) if wanted[k] or any(wanted[places[k]])]
     to_parameters: list[Arrays] = [(), ()]
-    for rows, columns in all_spans if pulled else ():
-        both = both if len(all_spans) == 1 else measured((rows, columns))
+    for rows, columns in reversed(all_spans) if pulled else ():
+        both = both if (rows, columns) == all_spans[-1] else measured((rows, columns))
         for k in pulled:
             (tile, _, pull_back), other = both[k], margins[:, 1 - k]
             upstream = (both[1 - k][1] - other[:, rows, None]).sub_(other[:, None, columns])

@@ -22,6 +22,7 @@ _LEAST_SPREAD = 1000
 # A column with so small a spread beside the widest's adds nothing to a distance. Learned features
 # often have a few, so it takes this share of them to be worth a warning.
 _UNSEEN, _MANY_UNSEEN = 0.01, 0.1
+_KEYS, _MOST_KEYS = 1 << 32, 1 << 16  # their range, and how many at once stay in cache
 _TYPICAL_ROWS = 100  # enough for a rough spread
 
 
@@ -54,6 +55,22 @@ class Labels(NamedTuple):
         """Whole numbers that tell the samples apart, and sum to zero over all the points."""
         part = self.in_first[:, points].view(torch.uint8).to(like.device, like.dtype)
         return part.mul_(self.in_first.shape[1]).sub_(self.n)
+
+
+def _labellings(observed: np.ndarray, count: int, generator: np.random.Generator) -> Labels:
+    """Each takes the points with the n least of some random keys, which is several times quicker
+    than a shuffle. A tie at the n-th key would leave it short, so that one is shuffled."""
+    size, n = len(observed), int(observed.sum())
+    in_first = np.empty((count + 1, size), dtype=bool)
+    in_first[0], step = observed, max(1, _MOST_KEYS // size)
+    for first in range(1, count + 1, step):
+        rows = in_first[first : first + step]
+        keys = generator.integers(_KEYS, size=rows.shape, dtype=np.uint32)
+        ranked = np.partition(keys, n, axis=1)
+        np.less(keys, ranked[:, n, None], out=rows)
+        for k in np.flatnonzero(ranked[:, :n].max(1) == ranked[:, n]):
+            rows[k] = generator.permutation(observed)
+    return Labels(torch.from_numpy(in_first), n)
 
 
 class Sums(NamedTuple):
@@ -140,10 +157,7 @@ def permutation_test(
     # Shuffled, the observed labelling is rounded just as the others are, so the level is exact.
     order = generator.permutation(n + m)
     pooled = torch.cat([first.points, second.points])[torch.from_numpy(order)]
-    in_first = np.tile(order < n, (count + 1, 1))
-    for row in in_first[1:]:  # NumPy shuffles indices faster than it does bools
-        row[:] = row[generator.permutation(n + m)]
-    labels = Labels(torch.from_numpy(in_first), n)
+    labels = _labellings(order < n, count, generator)
     for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
         with full_precision(pooled.device):
             sums = method(

@@ -19,6 +19,9 @@ from .tiled import accumulator
 _IN_A_TILE = 1 << 19  # numbers over the whole batch, so that a few tiles fit a CPU's cache
 _GPU_TIMES = 16  # so that a launch has enough to do
 LEAST_PAIRS = 1 << 10  # of each entry in a tile of products, however large the batch
+# A tile on the diagonal does its pairs twice, so there are this many bands of rows, unless they
+# would be too low for the BLAS to run at its best.
+_BANDS, _LEAST_HEIGHT = 5, 384
 WIDEST_BY_DIFFERENCES = 4  # with no more coordinates, many pairs are close
 
 CLOSE = 1 / 16  # of |a|² + |b|²: below it, a product loses over four bits of a squared distance
@@ -53,7 +56,8 @@ def spans(rows: int, size: int, room: float, left: int = 0) -> list[tuple[slice,
     With `left`, which must be past the rows, the columns are only those from there."""
     if rows * (size - left) <= room:
         return [(slice(0, rows), slice(left, size))]
-    height = math.ceil(rows / math.ceil(rows / math.sqrt(room)))
+    tallest = min(math.sqrt(room), max(_LEAST_HEIGHT, size / _BANDS))
+    height = math.ceil(rows / math.ceil(rows / tallest))
     length = max(height, int(room / height))
     return [
         (slice(top, min(rows, top + height)), slice(first, min(size, first + length)))
@@ -181,6 +185,7 @@ class Products(_InTorch):
         self.centred, self._close = points - sample.mean(1, keepdim=True), close
         self._parts = self.centred.split(_LONGEST_PRODUCT, 2)
         self._wide: Products | None = None
+        self._cleared: set[tuple[int, ...]] = set()  # tiles that were seen to have no close pair
 
     @functools.cached_property
     def _norms(self) -> Tensor:
@@ -197,6 +202,15 @@ class Products(_InTorch):
         for entries, i, j in zip(*(each.split(count) for each in close), strict=True):
             yield (entries, i, j), a[entries, i] - b[entries, j]
 
+    def _is_clear(self, tile: Tile) -> bool:
+        """A quick test that most tiles pass. A NaN may be only an overflow, and so fails it."""
+        place = tile.rows.start, tile.rows.stop, tile.columns.start, tile.columns.stop
+        if place not in self._cleared:
+            bounds = self._norms[:, tile.rows]
+            if tile.matrix.amin(2).sub_(bounds, alpha=_MOST_NORMS * self._close).amin().item() > 0:
+                self._cleared.add(place)
+        return place in self._cleared
+
     def unrepaired(self, rows: slice, columns: slice, every_entry: bool = True) -> Tile:
         """It keeps its close pairs, or () if it has none: of every entry, or of the finite ones."""
         own, theirs = self._norms[:, rows, None], self._norms[:, None, columns]
@@ -204,9 +218,7 @@ class Products(_InTorch):
         for part in self._parts:
             tile.matrix.baddbmm_(part[:, rows], part[:, columns].mT, alpha=-2)
         self_pairs = tile.matrix.diagonal(0, 1, 2).fill_(math.inf) if tile.square() else None
-        # Most tiles are cleared by one pass. A NaN may be only an overflow, and so is not.
-        margins = tile.matrix.amin(2, keepdim=True).sub_(own, alpha=_MOST_NORMS * self._close)
-        if not margins.amin().item() > 0:
+        if not self._is_clear(tile):
             close = (tile.matrix > (own + theirs).mul_(self._close)).logical_not_()
             if square := tile.square():  # where the BLAS need not round a pair alike both times
                 close[..., :square] |= close[..., :square].mT.clone()

@@ -6,6 +6,7 @@ it may overwrite. That gives the values, and a way from a gradient in them to th
 matrix and in each `learned` parameter.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -72,8 +73,8 @@ class Bounded:
     def _degree(self) -> int:
         return -1 if self.family == LAPLACIAN else -2
 
-    def _rates(self, bandwidths: Tensor) -> Tensor:
-        times = 1 if self._is_rational() else -0.5 if self.family == GAUSSIAN else -1
+    def _rates(self, bandwidths: Tensor, times: float = 1) -> Tensor:
+        times *= 1 if self._is_rational() else -0.5 if self.family == GAUSSIAN else -1
         return times * bandwidths ** self._degree()
 
     def __call__(self, matrix: Tensor, bandwidths: Tensor) -> Tensor:
@@ -85,25 +86,27 @@ class Bounded:
 
     def linearised(self, parameters: Sequence[Tensor], learned: Sequence[bool]) -> OfMatrix:
         (bandwidths,), count = parameters, parameters[0].shape[2]
-        rates = self._rates(bandwidths)
+        # Torch's exp2 is the quicker on some CPUs, so exponentials have their rates in base 2.
+        to_base = 1 if self._is_rational() else 1 / math.log(2)
+        rates = self._rates(bandwidths, to_base)
         alone = count == 1 and not learned[0]  # so that it can work in place
 
         def of_matrix(matrix: Tensor) -> Linearised:
             row = matrix if alone else matrix.reshape(len(matrix), 1, -1)
             scaled = row.mul_(rates) if alone else row * rates.mT
-            each = scaled.add_(1).pow(-self.power) if self._is_rational() else scaled.exp_()
+            each = scaled.add_(1).pow(-self.power) if self._is_rational() else scaled.exp2_()
 
             def pull_back(upstream: Tensor) -> list[Tensor | None]:
                 slopes = (each / scaled).mul_(-self.power) if self._is_rational() else each
                 if alone:
-                    return [(slopes * upstream).mul_(rates), None]
-                to_bandwidths = None
+                    return [(slopes * upstream).mul_(rates / to_base), None]
+                to_bandwidths, share = None, 1 / (count * to_base)
                 if learned[0]:
                     moments = _finite(matrix).mul_(upstream).reshape(row.shape).bmm(slopes.mT)
                     to_bandwidths = (
-                        moments.mul_(rates).div_(bandwidths).mul_(self._degree() / count)
+                        moments.mul_(rates).div_(bandwidths).mul_(self._degree() * share)
                     )
-                mean = torch.empty_like(row).baddbmm_(rates, slopes, beta=0, alpha=1 / count)
+                mean = torch.empty_like(row).baddbmm_(rates, slopes, beta=0, alpha=share)
                 return [mean.view_as(matrix).mul_(upstream), to_bandwidths]
 
             return each if alone else each.mean(1).view_as(matrix), pull_back
