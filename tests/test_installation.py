@@ -35,8 +35,11 @@ def test_the_stub_matches_the_native_module():
         _lib.load(each) for each in (kose.build_info()["cpu"], "cuda") if _lib.is_built(each)
     ]
     members = [each for module in modules for each in vars(module).items() if each[0][0] != "_"]
+    members = [(name, f) for name, f in members if not isinstance(f, type)]
     if not _lib.is_built("cuda"):
-        del declared["mixed_pair_sums"], declared["distances"], declared["crps"]
+        steps = "centre_points", "strip_terms", "finish_products"
+        for name in "mixed_pair_sums", "distances", *steps:
+            del declared[name]
     assert declared == {name: f.__doc__.count("arg") for name, f in members}
 
 

@@ -16,8 +16,8 @@ def quick(monkeypatch):
     """One small trial of each kind."""
     every = check.small_trials
 
-    def few(device, thorough):
-        return (each for each in every(device, False) if each.name != "tiles")
+    def few(device, thorough, shares_median):
+        return (each for each in every(device, False, shares_median) if each.name != "tiles")
 
     monkeypatch.setattr(check, "small_trials", few)
     monkeypatch.setattr(check, "_TIMED", [("narrow", (1, 300, 200, 3))])

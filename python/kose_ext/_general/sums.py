@@ -34,17 +34,21 @@ def pair_sums(kernel: Matrices, y: Tensor, x: Maybe, u: Maybe, v: Maybe, terms: 
         return finished(found, geometry.finite(), tensors[0])
 
     def composed(y: Tensor, x: Maybe, u: Maybe, v: Maybe, *parameters: Tensor) -> Tensor:
+        finite = unless_finite(*([y] if x is None else [y, x]))
+
         def side(points: Tensor, weights: Maybe) -> Results:
+            points = points * finite[..., None, None]  # so that a NaN reaches every gradient
             if u is None and v is None:
                 return (points,)
             weights = torch.ones_like(points[..., 0]) if weights is None else weights
             return points, weights.unsqueeze(-1)
 
-        blocks: list[tuple[float, Results, Results | None]] = [(terms.yy, side(y, u), None)]
+        first = side(y, u)
+        blocks: list[tuple[float, Results, Results | None]] = [(terms.yy, first, None)]
         if x is not None:
-            blocks += [(terms.yx, side(y, u), side(x, v)), (terms.xx, side(x, v), None)]
+            blocks += [(terms.yx, first, second := side(x, v)), (terms.xx, second, None)]
         sums = [share * _block(kernel, a, b, parameters) for share, a, b in blocks if share]
-        return sum(sums[1:], sums[0]).to(y.dtype) * unless_finite(*([y] if x is None else [y, x]))
+        return sum(sums[1:], sums[0]).to(y.dtype) * finite
 
     return either_way(quick, composed, y, x, u, v, *kernel.parameters)
 

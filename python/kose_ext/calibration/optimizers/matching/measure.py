@@ -17,7 +17,7 @@ from .surface import Surface, whitening
 _SIGNIFICANT = 4  # errors of its own, for a slope to count; there are many chances to pass
 _PLAIN = 6  # errors of its own, for a slope across the design that should have been measured
 _RIM = 6  # times the variance further in; halving the width costs four
-_ROUNDING = 1e-9  # of a variance
+_ROUNDING, _TURN_ROUNDING = 1e-9, 1e-7  # of a variance, and of a direction
 _PINNED = 2  # times the noise, by which a solution lies beyond a bound
 _LEAST_PART = 0.05  # of a flat direction, for a parameter that has a real part in it
 # A parameter acts in steps if the residuals of neighbours along it agree beyond chance, by more
@@ -179,9 +179,12 @@ class Measure:
     def flat(self) -> Floats:
         """The directions without a measured slope. Each has a part only in the parameters that it
         must: noise turns it towards the measured ones."""
-        (seen, lost), shape = self._slopes, self.equations.design.shape
-        directions = shape @ lost.axes
-        turns = np.linalg.norm(shape @ seen.axes * seen.errors / seen.sizes, axis=1)
+        lost = self._slopes[1]
+        directions = self.equations.design.shape @ lost.axes
+        shares = self._gain @ self.equations.errors(self.u)[1] @ lost.axes
+        turns = np.sqrt(np.square(shares).sum((0, 2))) + _TURN_ROUNDING * np.abs(directions).max(
+            initial=0
+        )
         real = np.linalg.norm(directions, axis=1) > _SIGNIFICANT * turns
         if real.sum() <= lost.sizes.size:
             shares = np.linalg.norm(directions, axis=1) / (turns + TINY)
