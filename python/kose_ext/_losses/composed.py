@@ -1,6 +1,8 @@
 """The general form: a kernel score or a squared MMD from pairwise sums, for any device and
 derivative."""
 
+from __future__ import annotations  # which the compiler then need not trace
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._general import variogram
 from .._general.matrices import unless_finite
-from .._ops.problems import RADIAL
+from .._ops.problems import RADIAL, Inputs, Score
 from . import composed
 from .arguments import Call, Loss, check_tensor
 from .coordinates import checked_weights
@@ -55,9 +55,10 @@ def loss(order: float, pair_weights: Any, call: Call) -> Loss:
             f"{tuple(call.given.y.shape)} has only one. Put them on the last axis, or in over."
         )
     # It is no kernel score, so nothing is known of its sign, and it takes the weights itself.
-    call = call._replace(score=call.score._replace(family=RADIAL))
-    inputs, score = call.flat(), call.score
-    y, x = sides_of(inputs._replace(c=None), score)
+    others: Any = tuple(call.score)[2:]  # torch 2.6 cannot compile `_replace`
+    score = Score(call.score.loss, RADIAL, *others)
+    call, inputs = Call(call.given, call.inputs, score, call.dtype), call.flat()
+    y, x = sides_of(Inputs(inputs.y, inputs.x, inputs.u, inputs.v), score)
     dtype, n = y.points.dtype, y.points.shape[-2]
     scales = None if inputs.c is None else checked_weights("coordinate_weights", inputs.c).to(dtype)
     if score.nan_policy == "mask":
