@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .calibration.calibrate import calibrate
     from .kernels import Dot, Gaussian, InverseMultiquadric, Laplacian, Polynomial, Radial, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2, variogram_score
-    from .models import BlackBox, Condition, Model, Parameter
+    from .models import BlackBox, Condition, Estimate, Model, Parameter, Probabilities
     from .pairwise import hsic, squared_distances
     from .two_sample import mmd_test
 
@@ -32,6 +32,7 @@ __all__ = [
     "CalibrationWarning",
     "Condition",
     "Dot",
+    "Estimate",
     "Fisher",
     "Fit",
     "FixedSample",
@@ -41,6 +42,7 @@ __all__ = [
     "Model",
     "Parameter",
     "Polynomial",
+    "Probabilities",
     "Radial",
     "Riesz",
     "baselines",
@@ -69,7 +71,7 @@ _HOMES = {
     "coverage_study load",
     "kernels": "Dot Gaussian InverseMultiquadric Laplacian Polynomial Radial Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2 variogram_score",
-    "models": "BlackBox Condition Model Parameter",
+    "models": "BlackBox Condition Estimate Model Parameter Probabilities",
     "pairwise": "hsic squared_distances",
     "two_sample": "mmd_test",
 }

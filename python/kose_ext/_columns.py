@@ -1,16 +1,16 @@
 """Tables whose columns may have names: frames, dicts of columns and lists of dicts."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ._cells import as_numbers
+from ._checks import Floats
+
 Names = tuple[str, ...]
-
-
-def _plain(values: Any) -> Any:
-    return values.detach().cpu() if isinstance(values, Tensor) else values
 
 
 def element_name(name: object, index: tuple[int, ...]) -> str:
@@ -37,18 +37,6 @@ def real_tensors(output: Any, source: str, remedy: str) -> Iterator[Tensor]:
         yield each
 
 
-def _joined(columns: Mapping[Any, Any]) -> tuple[np.ndarray, Names]:
-    arrays = {name: np.asanyarray(_plain(each)) for name, each in columns.items()}
-    if len({each.shape[:1] for each in arrays.values()}) != 1 or any(
-        each.ndim == 0 for each in arrays.values()
-    ):
-        shapes = {name: each.shape for name, each in arrays.items()}
-        raise ValueError(f"its entries need one row for each observation, but have shapes {shapes}")
-    flat = [each.reshape(len(each), int(np.prod(each.shape[1:]))) for each in arrays.values()]
-    join = np.ma.concatenate if any(map(np.ma.isMaskedArray, flat)) else np.concatenate
-    return join(flat, 1), names_of(arrays)
-
-
 def as_row(values: Any) -> Any:
     """One observation, as a dict if its values have names, as a named tuple's or a series' do."""
     if hasattr(values, "_asdict"):
@@ -57,28 +45,71 @@ def as_row(values: Any) -> Any:
     return dict(values) if named else values
 
 
-def unlabelled(table: Any) -> tuple[Any, Names | None]:
-    """The values, as `numpy.asarray` takes them, and the columns' names if they have any."""
+def columns_of(table: Any) -> list[tuple[Any, Any]] | None:
+    """Each column with its name, or None if it is no table. A frame is never converted whole, which
+    would give all its columns one type."""
+    if isinstance(table, np.ndarray):
+        return [(name, table[name]) for name in table.dtype.names or ()] or None
     if isinstance(table, list | tuple) and table and isinstance(table[0], Mapping):
         keys = table[0].keys()
-        if not all(isinstance(row, Mapping) and row.keys() == keys for row in table):
-            raise ValueError(f"every row needs the keys of the first, {list(keys)}")
-        table = {key: [_plain(row[key]) for row in table] for key in keys}
-    if isinstance(table, Mapping):
-        return _joined(table)
-    names = tuple(getattr(table, "columns", ()))
-    named = names and all(isinstance(each, str) for each in names) and len(set(names)) == len(names)
-    return table, names if named else None
+        for k, row in enumerate(table):
+            if not (isinstance(row, Mapping) and row.keys() == keys):
+                raise ValueError(f"row {k} (from 0) needs the keys of the first, {list(keys)}")
+        return [(key, [row[key] for row in table]) for key in keys]
+    if isinstance(table, Mapping) or (hasattr(table, "columns") and hasattr(table, "items")):
+        return list(table.items())
+    if hasattr(table, "columns"):  # Polars' frames, and Arrow's
+        return [(name, table[name]) for name in getattr(table, "column_names", table.columns)]
+    return None
+
+
+def unlabelled(table: Any, numerals: bool = False) -> tuple[Floats, Names | None]:
+    """The values, read by `as_numbers`, and the columns' names if they have any."""
+    if (columns := columns_of(table)) is None:
+        return as_numbers(table, None, numerals), None
+    arrays = [as_numbers(each, name, numerals) for name, each in columns]
+    names = [name for name, _ in columns]
+    if len({each.shape[:1] for each in arrays}) != 1 or not arrays[0].ndim:
+        shapes = {name: each.shape for name, each in zip(names, arrays, strict=True)}
+        raise ValueError(f"its entries need one row for each observation, but have shapes {shapes}")
+    values = np.hstack([each.reshape(len(each), int(np.prod(each.shape[1:]))) for each in arrays])
+    named = len(set(names)) == len(names) and all(isinstance(each, str) for each in names)
+    if not (named or isinstance(table, Mapping | list | tuple)):  # as with a frame's 0, 1, 2
+        return values, None
+    return values, names_of(dict(zip(names, arrays, strict=True)))
+
+
+def _indices(name: str, table: Any) -> Iterator[tuple[str, Any]]:
+    if hasattr(index := getattr(table, "index", None), "isin"):
+        yield name, index
+    elif isinstance(table, Mapping):
+        for key, each in table.items():
+            yield from _indices(f"{name}[{key!r}]", each)
+
+
+def check_order(tables: Mapping[str, Any]) -> None:
+    """Pandas objects with the same labels in another order were likely meant to be aligned."""
+    found = [each for pair in tables.items() for each in _indices(*pair)]
+    for name, own in found[1:]:
+        first, index = found[0]
+        if len(own) == len(index) and not own.equals(index) and own.isin(index).all():
+            warnings.warn(
+                f"{first} and {name} have the same index in different orders, and rows are paired "
+                f"by position. Pass {name}.loc[{first}.index] to pair them by label, or reset both "
+                "indices if position is meant.",
+                stacklevel=2,
+            )
 
 
 def order_of(names: Names, wanted: Names) -> list[int]:
-    """Where each wanted column is among a simulator's."""
-    if set(names) != set(wanted):
+    """Where each wanted column is among a simulator's, which may have others too."""
+    places = {name: k for k, name in enumerate(names)}
+    if not places.keys() >= set(wanted):
         raise ValueError(
             f"The simulator's columns are {list(names)}, where {list(wanted)} are expected. Give "
             "its output and the data the same names, or pass a plain array to match by position."
         )
-    return [names.index(each) for each in wanted]
+    return [places[each] for each in wanted]
 
 
 def check_axes(shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:

@@ -116,7 +116,7 @@ def _changed(**members):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (_changed(format=4), "format 4, from a newer"),
+        (_changed(format=5), "format 5, from a newer"),
         (_changed(format="1"), "damaged"),
         (_changed(minima=[]), "damaged"),
         (_changed(converged="yes"), "damaged"),

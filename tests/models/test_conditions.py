@@ -96,7 +96,7 @@ def test_kinds_of_table(table):
         ({"c": [1, 0, 1, 1]}, r"row 1.*column 'c': 0 is outside \[1, 4095\]"),
         ({"r": [1, 1, 1, -1]}, "row 3.*column 'r': -1 is outside.*arrival.rate"),
         ({"r": [1, math.nan, 1, 1]}, "row 1.*column 'r': nan is missing"),
-        ({"r": [1, 1, None, 1]}, "row 2.*column 'r': None is not a number"),
+        ({"r": [1, 1, None, 1]}, "row 2.*column 'r': nan is missing"),
         ({"r": [1, "2", 1, 1]}, "row 1.*column 'r': '2' is not a number"),
         ({"r": pandas.array([1, None, 1, 1], "Int64")}, "row 1.*column 'r'"),
         ({"r": np.ma.masked_equal([1, 1, 9, 1], 9)}, "row 2.*column 'r'"),

@@ -14,7 +14,7 @@ from ..calibration.objective.choice import make_target
 from ..calibration.objective.kernel_sums import KernelSums, Rows
 from ..kernels import Gaussian, Kernel
 from ..models.protocol import Simulator, to_numpy
-from .candidates import Prior, gather, prior_box, simulate, uniform
+from .candidates import Prior, free_model, gather, prior_box, simulate, uniform
 from .result import Posterior
 
 __all__ = ["rejection_abc"]
@@ -71,6 +71,7 @@ def rejection_abc(
         keep: The share of the candidates to keep.
         n: Draws for each candidate; by default as many as there are observations.
     """
+    model = free_model(model)
     target, seed, level = (
         make_target(model, data, kernel, device),
         seed_or_fresh(seed),

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
-from ..calibration.calibrate import find_minima, simulating
 from ..calibration.data.observations import Observations
+from ..calibration.fitting import find_minima, simulating
 from ..calibration.inference.confidence import LEVEL
 from ..calibration.objective.choice import make_target
 from ..calibration.objective.kernel_sums import Rows
@@ -21,7 +21,7 @@ from ..calibration.objective.target import Target
 from ..calibration.optimizers.bfgs import Descent, descend
 from ..kernels import Gaussian, Kernel
 from ..models.protocol import Simulator
-from .candidates import gather
+from .candidates import free_model, gather
 from .result import Posterior
 
 __all__ = ["posterior_bootstrap"]
@@ -91,6 +91,7 @@ def posterior_bootstrap(
         confidence_level(level),
         whole_number("draws", draws, 2),
     )
+    model = free_model(model)
     target = make_target(model, data, kernel, device)
     if any(each.integer for each in model.unknowns):
         raise ValueError(

@@ -11,10 +11,23 @@ from torch import Tensor
 from .._checks import Floats
 from .._parallel import check_executor, progress_bar, run_tasks
 from ..calibration.data.observations import Observations
+from ..calibration.objective.choice import check_model
 from ..models.parameter import as_array
 from ..models.protocol import Request, Simulator
+from ..models.reduction import Reduction, reduced
 
 Prior = Mapping[str, tuple[float, float]]
+
+
+def free_model(model: Simulator) -> Simulator:
+    """With one unknown for the places that share a name."""
+    check_model(model)
+    if model.quantities.estimates or model.quantities.shares.size:
+        raise ValueError(
+            "The baselines take no Estimate and no Probabilities. Use calibrate, or give the model "
+            "plain numbers and Parameters."
+        )
+    return reduced(model, Reduction(model.quantities))
 
 
 def prior_box(model: Simulator, prior: Prior | None) -> tuple[Floats, Floats]:

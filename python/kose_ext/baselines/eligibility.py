@@ -13,7 +13,7 @@ from ..calibration.inference.diagnostics import CalibrationWarning
 from ..calibration.objective.choice import make_target
 from ..kernels import Riesz
 from ..models.protocol import Simulator
-from .candidates import Prior, gather, prior_box, simulate, uniform
+from .candidates import Prior, free_model, gather, prior_box, simulate, uniform
 from .result import Baseline
 
 __all__ = ["eligibility_set"]
@@ -117,6 +117,7 @@ def eligibility_set(
         prior: (low, high) by name. By default, each parameter's bounds, which must be finite.
         n: Draws for each candidate; by default four times the observations.
     """
+    model = free_model(model)
     target, seed, level = (
         make_target(model, data, Riesz(), device),
         seed_or_fresh(seed),

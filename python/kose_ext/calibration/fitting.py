@@ -1,158 +1,74 @@
-"""`calibrate`: output data in; parameters and a confidence set out."""
+"""The steps of a fit to many rows: its minima, their checks, and its warnings."""
 
 import contextlib
-import functools
-import inspect
 import numbers
-import os
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, NamedTuple, ParamSpec
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .._checks import seed_or_fresh, subseed
+from .._checks import subseed
 from .._parallel import NO_PROGRESS, check_executor, progress_bar
-from ..kernels import Kernel, Riesz
 from ..models.black_box import BlackBox
 from ..models.checkpoint import Checkpoint
 from ..models.failures import refusal
 from ..models.protocol import Simulator
-from .data.features import Transform
-from .fisher.kernel import Fisher, learned_by
+from .data.observations import far_value
+from .fisher.kernel import Fisher
 from .inference import steps
 from .inference.confidence import LEVEL
 from .inference.diagnostics import Findings, diagnose
 from .inference.estimate import Estimate
 from .inference.failures import check_failures
 from .inference.minimum import Minimum
+from .inference.one_curve import looks_like_one_curve
 from .inference.ranking import rank
 from .inference.valley import Checked, follow_valley
-from .objective.choice import choose_objective, make_target, recheck
+from .objective.choice import choose_objective, recheck
 from .objective.objective import MAX_FAILURES, Budget, InvalidSimulation, Objective
 from .objective.target import Sample, Target
-from .optimizers import Optimizer, Solver, check_optimizer
-from .results.fit import Code, Evidence, Fit
+from .optimizers import Optimizer, Solver
+from .results.fit import Evidence
 from .results.record import Record
 
-_Arguments = ParamSpec("_Arguments")
 _MOST_FAILURES = 0.5  # a point where so many fail is invalid
 
 
-def _issuing_warnings(fitter: Callable[_Arguments, Fit]) -> Callable[_Arguments, Fit]:
-    @functools.wraps(fitter)
-    def issuing(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Fit:
-        fit = fitter(*arguments, **options)
-        for each in fit.warnings:
-            warnings.warn(each, stacklevel=2)
-        return fit
-
-    return issuing
-
-
-@_issuing_warnings
-def calibrate(
+def fit_rows(
     model: Simulator,
-    data: Any,
-    kernel: Kernel | Fisher | None = None,
-    *,
-    seed: int | None = None,
-    optimizer: Optimizer | None = None,
-    groups: Any = None,
-    lags: int | None = None,
-    device: torch.device | str | None = None,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    max_failures: float = MAX_FAILURES,
-    conditions: Any = None,
-    scale: Any = False,
-    transform: Transform | None = None,
-    window: int | None = None,
-) -> Fit:
-    """Fits the model's unknowns by minimising the kernel score of its output against the data.
-
-    Args:
-        model: One from `kose_ext.models`, a `Model` or a `BlackBox`, with a `Parameter` for each
-            unknown.
-        data: (m, ...): a tensor, array, list, dict, or pandas or Polars column or frame.
-        kernel: `Fisher()` for statistics learned from the model, which are nearly as precise as
-            maximum likelihood, or a fixed kernel such as `Riesz()` or `Gaussian()`. One that is
-            given is never changed. The default is `Riesz()`, the energy score; but where that
-            leaves unbounded or unconverged what `Fisher()` determines, it is the Fisher fit, with
-            the warning `learned_kernel`.
-        seed: One seed gives one fit, whatever the number of threads or workers.
-        optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
-            until simulation noise is a small part of the standard error.
-        groups: A label for each row, where rows in one group may depend on each other.
-        lags: Or how many rows apart they may still be correlated.
-        device: Where to simulate and score. By default, where the data are.
-        executor: Spreads a `BlackBox`'s draws over workers.
-        progress: Whether to show a bar. By default, for long fits in a terminal or notebook.
-        checkpoint: A file that keeps a `BlackBox`'s draws as they come. The same call resumes from
-            it, with the same result.
-        max_failures: The share of the draws near the estimate that may raise or be NaN. They are
-            left out, counted and warned of.
-        conditions: A data frame or a dict of columns, with a row for each observation, from which
-            the model's `Condition`s are read.
-        scale: True divides each column, of data and draws, by the data's standard deviation. A
-            sequence gives the divisors.
-        transform: A function from a tensor of rows (n, ...) to (n,) or (n, k), applied to data and
-            draws before `scale`. Gradients pass through it.
-        window: The data are one series, and a draw is so many steps of it. All overlapping windows
-            are scored, and `lags` is chosen from the data unless it is given.
-    """
-    check_optimizer(optimizer)
-    fisher = kernel if isinstance(kernel, Fisher) else None
-    target = make_target(
-        model,
-        data,
-        Riesz() if kernel is None or isinstance(kernel, Fisher) else kernel,
-        device,
-        groups=groups,
-        lags=lags,
-        conditions=conditions,
-        scale=scale,
-        transform=transform,
-        window=window,
-    )
-    if fisher:
-        _check_fisher(fisher, model, target, optimizer)
+    target: Target,
+    budget: Budget,
+    how: Optimizer | Fisher | None,
+    seed: int,
+    may_switch: bool,
+) -> tuple[Record, Evidence]:
+    """`may_switch` lets it take the Fisher fit where the energy score gives no answer."""
+    optimizer = None if isinstance(how, Fisher) else how
     default = optimizer is None
-    file = _read_checkpoint(checkpoint, model, target, seed)
-    seed = seed_or_fresh(file.seed if file else seed)
-    with simulating(model, target, executor, progress, file, max_failures) as budget:
-        with budget.keeping(steps.SHARE_OF_BUDGET * budget.limit * default):
-            found = find_minima(model, target, budget, fisher or optimizer, seed)
-            replaced = kernel is None and default and _under_fisher(found)
-            solver, minima, estimates, biased = replaced or found
-        objective = solver.objective
-        failures = check_failures(objective, minima[0])
-        # The paper's estimates are not where the score test is centred.
-        checked = [
-            follow_valley(minimum, estimate, target.dependence) if default else Checked(estimate)
-            for minimum, estimate in zip(minima, estimates, strict=True)
-        ]
-        stepped = steps.stepped(
-            objective, minima[0], estimates[0].unbounded, subseed(seed, "steps")
-        )
-        repeated = steps.ignores_its_seed(objective, minima[0], subseed(seed, "seeds"))
-        minima[0] = _with_fresh_sample(objective, minima[0], subseed(seed, "sample"))
-    findings = Findings(biased, failures, stepped, repeated, bool(replaced))
+    with budget.keeping(steps.SHARE_OF_BUDGET * budget.limit * default):
+        found = find_minima(model, target, budget, how, seed)
+        replaced = may_switch and default and _under_fisher(found)
+        solver, minima, estimates, biased = replaced or found
+    objective = solver.objective
+    failures = check_failures(objective, minima[0])
+    # The paper's estimates are not where the score test is centred.
+    checked = [
+        follow_valley(minimum, estimate, target.dependence) if default else Checked(estimate)
+        for minimum, estimate in zip(minima, estimates, strict=True)
+    ]
+    stepped = steps.stepped(objective, minima[0], estimates[0].unbounded, subseed(seed, "steps"))
+    repeated = steps.ignores_its_seed(objective, minima[0], subseed(seed, "seeds"))
+    minima[0] = _with_fresh_sample(objective, minima[0], subseed(seed, "sample"))
+    along = looks_like_one_curve(objective, minima[0].theta, subseed(seed, "curve"))
+    findings = Findings(biased, failures, stepped, repeated, bool(replaced), along)
     doubts = diagnose(objective, minima[0], checked, findings, default)
     estimates = [each.estimate.freeing(stepped) for each in checked]
-    record = Record.of(
-        objective, optimizer, seed, minima, estimates, doubts, bool(fisher or replaced)
-    )
-    return Fit(record, Evidence(objective, minima), Code(model, transform, target.device))
-
-
-def quiet_fit(*arguments: Any, **options: Any) -> Fit:
-    """`calibrate`, without issuing the fit's warnings."""
-    return inspect.unwrap(calibrate)(*arguments, **options)
+    fisher = isinstance(how, Fisher) or bool(replaced)
+    record = Record.of(objective, optimizer, seed, minima, estimates, doubts, fisher)
+    return record, Evidence(objective, minima, estimates)
 
 
 def _with_fresh_sample(objective: Objective, minimum: Minimum, seed: int) -> Minimum:
@@ -166,42 +82,6 @@ def _with_fresh_sample(objective: Objective, minimum: Minimum, seed: int) -> Min
     valid = draws.isfinite().all()
     scored = minimum.scored._replace(sample=Sample(objective.target, draws))
     return replace(minimum, scored=scored) if valid else minimum
-
-
-def _check_fisher(
-    fisher: Fisher, model: Simulator, target: Target, optimizer: Optimizer | None
-) -> None:
-    if optimizer is not None:
-        raise ValueError(
-            f"{optimizer} follows the gradient of a fixed kernel's score, and Fisher() has its own "
-            "solver. Leave out the optimizer, or the kernel."
-        )
-    own = model.parameter_names, model.condition_names, target.d
-    if (given := learned_by(fisher)) and own != (
-        theirs := (given.parameters, given.conditions, len(given.divisors))
-    ):
-        described = "the unknowns {}, the conditions {} and {} column(s)"
-        raise ValueError(
-            f"This kernel holds statistics for {described.format(*theirs)}, and the fit has "
-            f"{described.format(*own)}. Pass kose.Fisher() to learn new ones."
-        )
-
-
-def _read_checkpoint(
-    path: Any, model: Simulator, target: Target, seed: int | None
-) -> Checkpoint | None:
-    if path is None:
-        return None
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a file's path, not {path!r}.")
-    if not isinstance(model, BlackBox):
-        raise ValueError(
-            f"checkpoint keeps the draws of a BlackBox, and this is a {type(model).__name__}. "
-            "Leave it out, or wrap a slow simulator in kose.BlackBox."
-        )
-    fresh, raw, rows = seed_or_fresh(seed), target.observations.raw, target.all_rows.conditions
-    data = (raw, rows.values) if rows else raw
-    return Checkpoint(path, model.identity(data, None if seed is None else fresh), fresh)
 
 
 @contextlib.contextmanager
@@ -233,6 +113,8 @@ def simulating(
         try:
             yield budget
         except InvalidSimulation:
+            if far := far_value(target.observations):
+                raise ValueError(far) from None
             if any(each.failed for each in budget.tallies):
                 error = refusal(budget.tallies, "at the points tried")
                 raise error from error.__cause__

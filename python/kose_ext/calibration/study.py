@@ -17,6 +17,7 @@ from ..models.conditions import read_conditions
 from ..models.failures import SimulatorError
 from ..models.parameter import as_point
 from ..models.protocol import Simulator
+from ..models.reduction import Reduction
 from .calibrate import calibrate, quiet_fit
 from .objective.choice import check_model
 
@@ -26,7 +27,8 @@ __all__ = ["coverage_study"]
 # run's. For scalar output, whose cost is linear, a twentieth can be had.
 _TIMES, _VECTOR_ROWS, _SCALAR_TIMES, _SCALAR_ROWS = 25, 10_000, 400, (200_000, 10**6)
 _CONDITIONAL_ROWS = 50_000  # where each needs its own draws
-_DEFINING = "kernel", "scale", "transform", "window"  # the options that θ* depends on
+# The options that θ* depends on.
+_DEFINING = "kernel", "scale", "transform", "window", "missing", "censored", "fix"
 
 Source = Simulator | Callable[[int, np.random.Generator], Any]
 
@@ -181,8 +183,8 @@ def _large_sample(
         parts = [
             unlabelled(_draw(target, m, subseed(seed, "part", k), given)) for k in range(times)
         ]
-        data, names = np.concatenate([np.asarray(each) for each, _ in parts]), parts[0][1]
-        repeated = {name: np.tile(rows[name], times) for name in rows.names}
+        data, names = np.concatenate([each for each, _ in parts]), parts[0][1]
+        repeated = {name: np.tile(rows.column(name), times) for name in rows.names}
         return dict(zip(names, data.T, strict=True)) if names else data, repeated
     one = np.prod(np.shape(_draw(target, 2, seed))[1:]) == 1
     scalar = one and not (options.get("window") or options.get("transform"))
@@ -193,6 +195,11 @@ def _large_sample(
 def _estimate_theta_star(
     model: Simulator, target: Source, m: int, seed: int, options: Mapping[str, Any]
 ) -> dict[str, float]:
+    if options.get("trajectory") or any(map(np.ndim, options.get("censored") or ())):
+        raise ValueError(
+            "One trajectory, or limits for each row, cannot be made into a large sample to "
+            "estimate θ* from. Pass theta_star."
+        )
     data, conditions = _large_sample(model, target, m, seed, options)
     kept = {name: options[name] for name in _DEFINING if name in options}
     fit = quiet_fit(model, data, seed=seed, conditions=conditions, **kept)
@@ -232,7 +239,7 @@ def coverage_study(
     """
     check_model(model)
     check_executor(executor)
-    if target.unknowns if isinstance(target, Simulator) else not callable(target):
+    if target.parameter_names if isinstance(target, Simulator) else not callable(target):
         raise TypeError(
             f"target must be a model with no unknown, or a function of (m, rng), not {target!r}."
         )
@@ -242,7 +249,9 @@ def coverage_study(
     if theta_star is None:
         theta_star = _estimate_theta_star(model, target, m, subseed(seed, "optimum"), options)
     names = model.parameter_names
-    star = dict(zip(names, as_point(names, theta_star).tolist(), strict=True))
+    held = Reduction(model.quantities, options.get("fix")).values.tolist()
+    fixed = {name: value for name, value in zip(names, held, strict=False) if not math.isnan(value)}
+    star = dict(zip(names, as_point(names, theta_star, fixed).tolist(), strict=True))
     quiet = quiet_fit if estimator is calibrate else estimator
     trial = _Trial(model, target, m, star, seed, quiet, level, method, options)
     with progress_bar(progress, "Coverage study", " runs", len(indices)) as bar:

@@ -6,7 +6,7 @@ from .distributions import Constant, Exponential, Gamma, LogNormal, Uniform, Wei
 from .g_and_k import GAndK
 from .inventory import Inventory
 from .normal import Normal
-from .parameter import Parameter
+from .parameter import Estimate, Parameter, Probabilities
 from .queue import Queue
 from .stochastic_volatility import StochasticVolatility
 from .torch_model import Model
@@ -15,6 +15,7 @@ __all__ = [
     "BlackBox",
     "Condition",
     "Constant",
+    "Estimate",
     "Exponential",
     "GAndK",
     "Gamma",
@@ -23,6 +24,7 @@ __all__ = [
     "Model",
     "Normal",
     "Parameter",
+    "Probabilities",
     "Queue",
     "StochasticVolatility",
     "Uniform",

@@ -1,5 +1,6 @@
 """Any Python simulator."""
 
+import collections
 import contextlib
 import itertools
 import random
@@ -16,19 +17,22 @@ from .._columns import as_row, order_of, unlabelled
 from .._parallel import finished_tasks
 from .checkpoint import Call, Checkpoint, Identity, Outcome
 from .fingerprint import fingerprint
-from .parameter import Parameter
+from .parameter import Marker
 from .protocol import Request
 from .wrapper import Wrapper
 
 __all__ = ["BlackBox"]
 
-_DRAWS_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 500_000, 2000
+_DRAWS_PER_UNKNOWN, FEWEST_PER_UNKNOWN = 500_000, 2000
 _DRAWS_PER_ROW = 500  # of conditions, for each unknown
 _LARGEST_CALL = 4096
 # A call that raises is made again in pieces of this size, until so many of the first all raise.
 _PIECE, _PIECES_TRIED = 2, 2
 _RUN_SEEDS = 2**31  # every simulation library takes a seed below this
 _DRAWS_COMPARED = 16  # with a checkpoint's, to tell whether changed code is the same simulator
+# What a checkpoint's digest takes of an unknown and a need. It takes the classes' names too.
+_Slot = collections.namedtuple("Unknown", "name start lower upper integer")  # type: ignore[name-match]
+_Need = collections.namedtuple("Need", "column argument support whole")  # type: ignore[name-match]
 
 
 @contextlib.contextmanager
@@ -48,7 +52,7 @@ class _Layout(NamedTuple):
     result."""
 
     sizes: list[int]
-    conditions: list[tuple[float, ...]]
+    conditions: list[tuple[float | str, ...]]
     places: np.ndarray  # of the request's draws, among the calls' joined
 
 
@@ -63,6 +67,7 @@ def _joined(parts: Sequence[Outcome], sizes: Sequence[int]) -> Outcome:
         if draws is None:
             draws = np.full((size, width), np.nan)
         elif names and first.names and names != first.names:
+            order_of(first.names, names)  # which refuses columns that only some calls have
             draws = draws[:, order_of(names, first.names)]
         elif draws.shape[1] != width:
             raise ValueError("The simulator must return the same number of columns at every call.")
@@ -82,8 +87,8 @@ class BlackBox(Wrapper):
         budget: The most draws that one fit may take: by default 500,000 for each unknown, or with
             conditions 500 for each unknown and row if that is more. A fit stops sooner if it can.
             A small budget widens the confidence set by the simulation noise that it leaves.
-        parameters: A `Parameter` for each unknown. A `Condition` comes as the float that all the
-            draws of that call share. Other values are passed on as they are.
+        parameters: A `Parameter` for each unknown. A `Condition` comes as the float or `str` that
+            all the draws of that call share. Other values are passed on as they are.
     """
 
     decades = 2  # a simulation's cost can grow with its parameters
@@ -94,23 +99,23 @@ class BlackBox(Wrapper):
         self,
         simulate: Callable[..., Any],
         *,
-        budget: int | Parameter | None = None,
+        budget: int | Marker | None = None,
         **parameters: Any,
     ) -> None:
         self._set_up(simulate, budget, parameters)
 
     def _set_up(
-        self, simulate: Callable[..., Any], budget: int | Parameter | None, given: dict[str, Any]
+        self, simulate: Callable[..., Any], budget: int | Marker | None, given: dict[str, Any]
     ) -> None:
-        if isinstance(budget, Parameter):  # the simulator has an unknown of that name
+        if isinstance(budget, Marker):  # the simulator has an unknown of that name
             given["budget"], budget = budget, None
         super().__init__(simulate, given)
-        least = _FEWEST_PER_UNKNOWN * max(1, len(self._unknowns))
+        least = FEWEST_PER_UNKNOWN * max(1, len(self._unknowns))
         self._budget = None if budget is None else whole_number("budget", budget, least)
 
     @classmethod
     def from_run(
-        cls, run: Callable[..., Any], *, budget: int | Parameter | None = None, **parameters: Any
+        cls, run: Callable[..., Any], *, budget: int | Marker | None = None, **parameters: Any
     ) -> "BlackBox":
         """For a function `run(seed, **theta)` that makes one draw: a number, a sequence, an array
         or a dict of those. `seed` is an `int` below 2³¹."""
@@ -138,7 +143,11 @@ class BlackBox(Wrapper):
         point, n, seed, values = call
         known = {each.argument: value for each, value in zip(self.needs, values, strict=True)}
         theta = {
-            name: value if isinstance(value, int) else value.copy() if value.ndim else float(value)
+            name: value
+            if isinstance(value, int | float)
+            else value.copy()
+            if value.ndim
+            else float(value)
             for name, value in self._by_name(point).items()
         }
         leading = (seed % _RUN_SEEDS,) if self._single else (n, np.random.default_rng(seed))
@@ -147,12 +156,9 @@ class BlackBox(Wrapper):
         except Exception as error:
             return Outcome(None, cause=self._cause(point, error, **known))
         try:
-            output = output.detach().cpu() if isinstance(output, Tensor) else output
             if output is None:
                 raise TypeError("it returned None")
-            values, names = unlabelled([as_row(output)] if self._single else output)
-            draws = np.asarray(values)
-            draws = draws.astype(float, casting="unsafe" if draws.dtype == object else "same_kind")
+            draws, names = unlabelled([as_row(output)] if self._single else output, numerals=True)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"The simulator must return numbers, in an array, a dict or a frame: {error}"
@@ -248,7 +254,9 @@ class BlackBox(Wrapper):
 
     def identity(self, data: Any, seed: int | None) -> Identity:
         unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
-        given = self._leading, self._unknowns, sorted(self._fixed.items()), *self.needs
+        slots = tuple(_Slot(*each[: len(_Slot._fields)]) for each in self._unknowns)
+        needs = (_Need(*each[: len(_Need._fields)]) for each in self.needs)
+        given = self._leading, slots, sorted(self._fixed.items()), *needs
         settings = fingerprint(given)
         model = f"({unknowns}) with settings {settings}"
         return Identity(

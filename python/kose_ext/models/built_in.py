@@ -11,10 +11,10 @@ from torch import Tensor
 from .._checks import Floats, subseed, whole_number
 from .._ops.stepwise import for_draws
 from .conditions import Condition, Conditions, Need
-from .parameter import Parameter, Support, Unknown, built_in_argument
+from .parameter import Estimate, Marker, Parameter, Support, Unknown, built_in_argument
 from .protocol import Request, Simulator, describe
 
-Value = float | Parameter | Condition
+Value = float | Estimate | Parameter | Condition
 
 
 class BuiltIn(Simulator):
@@ -28,7 +28,7 @@ class BuiltIn(Simulator):
         }
         # Other kinds of number are shown as floats, so that the text can be read back exactly.
         self._given = {
-            name: value if type(value) is int or isinstance(value, Parameter) else checked
+            name: value if type(value) is int or isinstance(value, Marker) else checked
             for (name, (value, _)), checked in zip(
                 arguments.items(), self._arguments.values(), strict=True
             )

@@ -30,7 +30,7 @@ class Call(NamedTuple):
     point: Floats
     n: int
     seed: int
-    conditions: tuple[float, ...] = ()  # in the order of the model's needs
+    conditions: tuple[float | str, ...] = ()  # in the order of the model's needs
 
 
 class Outcome(NamedTuple):
@@ -72,7 +72,8 @@ def _decoded(line: bytes) -> tuple[Call, Outcome, bool]:
     """With whether an earlier solver made it."""
     saved = json.loads(line)
     point, conditions = np.array(saved["point"], dtype=float), saved.get("conditions", ())
-    call = Call(point, int(saved["n"]), int(saved["seed"]), tuple(map(float, conditions)))
+    conditions = tuple(each if isinstance(each, str) else float(each) for each in conditions)
+    call = Call(point, int(saved["n"]), int(saved["seed"]), conditions)
     draws = None if saved["draws"] is None else np.array(saved["draws"], dtype=float)
     names = tuple(map(str, saved["names"])) if "names" in saved else None
     cause = Cause._make([*map(str, saved["cause"]), None]) if "cause" in saved else None

@@ -1,25 +1,26 @@
 """Values that are known, and differ from one row of the data to the next."""
 
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
+from .._cells import NotANumber, as_cells, as_numbers, missing_cells
 from .._checks import Floats
-from .._columns import Names
+from .._columns import Names, columns_of
 from .parameter import REAL, Support
 
 __all__ = ["Condition"]
+
+_MOST_INDICATED = 16  # labels of a column of text. With more, the rest are told apart by number.
 
 
 @dataclass(frozen=True, repr=False)
 class Condition:
     """Marks a value as known, and read for each observation from the column `name` of
-    `conditions=`."""
+    `conditions=`. For a `Model` or a `BlackBox`, that column may hold text."""
 
     name: str
 
@@ -38,6 +39,7 @@ class Need(NamedTuple):
     argument: str
     support: Support = REAL
     whole: bool = False
+    text: bool = False  # whether it may be that
 
 
 class ConditionError(ValueError):
@@ -57,7 +59,9 @@ class Conditions:
     for each row, and any run of whole rounds is a sample of the same form."""
 
     names: Names
-    values: Floats  # (rows, names)
+    values: Floats  # (rows, names). Text is its place among the column's `labels`.
+    labels: Mapping[str, Names] = field(default_factory=dict)
+    limits: "RowLimits | None" = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -65,62 +69,98 @@ class Conditions:
     def __getitem__(self, name: str) -> Floats:
         return self.values[:, self.names.index(name)]
 
-    def of_draws(self, draws: np.ndarray) -> "Conditions":
-        return Conditions(self.names, self.values[draws % len(self)])
+    def column(self, name: str) -> np.ndarray:
+        """As it was given."""
+        own = self[name]
+        return np.array(self.labels[name])[own.astype(int)] if name in self.labels else own
 
-    def groups(self, n: int, names: Names) -> Iterator[np.ndarray]:
-        """The indices of n draws, split by their values in these columns."""
-        columns = np.column_stack([self[name] for name in names])[:n]
-        labels = np.resize(np.unique(columns, axis=0, return_inverse=True)[1].ravel(), n)
+    def of_draws(self, draws: np.ndarray) -> "Conditions":
+        rows, own = draws % len(self), self.limits
+        limits = own and own._replace(kinds=own.kinds[rows])
+        return replace(self, values=self.values[rows], limits=limits)
+
+    def groups(self, n: int, names: Names | None = None) -> Iterator[np.ndarray]:
+        """The indices of n draws, split by their values in these columns, or else by all that they
+        depend on."""
+        columns = [self[name] for name in (self.names if names is None else names)]
+        columns.append(self.limits.kinds if self.limits and names is None else np.zeros(len(self)))
+        labels = np.unique(np.column_stack(columns)[:n], axis=0, return_inverse=True)[1]
+        labels = np.resize(labels.ravel(), n)
         order = np.argsort(labels, kind="stable")
         yield from np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
-    def row(self, draw: int) -> dict[str, float]:
-        return dict(zip(self.names, self.values[draw % len(self)].tolist(), strict=True))
+    def row(self, draw: int) -> dict[str, float | str]:
+        own = zip(self.names, self.values[draw % len(self)].tolist(), strict=True)
+        return {k: self.labels[k][int(v)] if k in self.labels else v for k, v in own}
+
+    @cached_property
+    def traits(self) -> dict[str, Floats]:
+        """Numbers that say how the rows differ, for regressions and for finding neighbours."""
+        found: dict[str, Floats] = {}
+        for name in self.names:
+            labels = self.labels.get(name, ())
+            if not 0 < len(labels) <= _MOST_INDICATED:
+                found[name] = self[name]
+            for k, label in enumerate(labels[:_MOST_INDICATED]):
+                found[f"{name} = {label}"] = 1.0 * (self[name] == k)
+        if self.limits:
+            found |= {name: each[self.limits.kinds] for name, each in self.limits.traits.items()}
+        return found
+
+    @cached_property
+    def trait_values(self) -> Floats:
+        return np.column_stack(list(self.traits.values()))
 
     @cached_property
     def ranks(self) -> Floats:
-        """Of each column, from −1 to 1, so that nearness depends on no unit."""
+        """Of each trait, from −1 to 1, so that nearness depends on no unit."""
         from scipy import stats
 
-        return (2 * stats.rankdata(self.values, axis=0) - 1) / len(self) - 1
+        return (2 * stats.rankdata(self.trait_values, axis=0) - 1) / len(self) - 1
+
+
+class RowLimits(NamedTuple):
+    """What each row's draws are clamped to, where that differs between rows. A fit does that, and
+    not the model."""
+
+    kinds: np.ndarray  # (rows,): each one's place among the distinct limits
+    distinct: Floats  # (kinds, 2, d): lower and upper
+    traits: Mapping[str, Floats]  # each (kinds,)
 
 
 def _columns_of(table: Any) -> Mapping[Any, Any]:
-    if isinstance(table, Mapping):
-        return table
-    if hasattr(table, "columns"):
-        return {name: table[name] for name in table.columns}
-    if hasattr(table, "keys"):  # one row of a frame
-        return dict(table)
-    if names := getattr(getattr(table, "dtype", None), "names", None):
-        return {name: table[name] for name in names}
     if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
         return {name: [row.get(name) for row in table] for name in table[0]}
+    if (columns := columns_of(table)) is not None:
+        return dict(columns)
+    if hasattr(table, "keys"):  # one row of a frame
+        return dict(table)
     raise TypeError(
         f"conditions must be a data frame or a dict of columns, not {type(table).__name__}. Pass "
         'it as {"name": values}.'
     )
 
 
-def _numbers(name: str, values: Any) -> Floats:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().double().numpy()
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    array = np.asarray(values)
-    if array.ndim > 1 and array.size != len(array):
+def _read(name: str, values: Any, may_be_text: bool) -> tuple[Floats, Names]:
+    """With its labels, if it is text."""
+    cells = as_cells(values)
+    if cells.ndim > 1 and cells.size != len(cells):
         raise ValueError(
-            f"conditions has shape {array.shape} in column {name!r}, which needs one number in "
+            f"conditions has shape {cells.shape} in column {name!r}, which needs one number in "
             "each row. Give each its own column and Condition."
         )
-    if array.dtype.kind not in "biuf":
-        array = array if array.dtype.kind in "mM" else np.asarray(values, dtype=object)
-        for row, each in enumerate(array.flat):
-            if array.dtype != object or not isinstance(each, numbers.Number | np.bool_):
-                fault = f"{each!r} is not a number. Fill it in, convert it, or drop the row."
-                raise ConditionError(row, name, fault)
-    return array.astype(float).reshape(array.shape[:1])
+    cells = cells.reshape(cells.shape[:1])
+    if may_be_text and cells.dtype.kind in "OUT":
+        there = ~missing_cells(cells)
+        if there.any() and all(isinstance(each, str) for each in cells[there]):
+            labels, places = np.unique(cells[there].astype(object).astype(str), return_inverse=True)
+            found = np.full(cells.shape, np.nan)
+            found[there] = places
+            return found, tuple(labels.tolist())
+    try:
+        return as_numbers(cells), ()
+    except NotANumber as error:
+        raise ConditionError(error.row, name, error.fault) from None
 
 
 def _check(need: Need, values: Floats) -> None:
@@ -158,7 +198,9 @@ def read_conditions(
                 f"conditions has no column {name!r}, which the model needs. Its columns are "
                 f"{list(given)}."
             )
-    columns = {name: _numbers(name, given[name]) for name in names}
+    only_numbers = {each.column for each in needs if not each.text}
+    read = {name: _read(name, given[name], name not in only_numbers) for name in names}
+    columns = {name: values for name, (values, _) in read.items()}
     if rows is None:
         rows, of = max(1, *(each.size for each in columns.values())), "rows"
     for name, each in columns.items():
@@ -169,12 +211,12 @@ def read_conditions(
                 "(from 0). Give one for each, in the same order."
             )
     values = np.column_stack([np.broadcast_to(each, rows) for each in columns.values()])
-    conditions = Conditions(names, values)
+    conditions = Conditions(names, values, {name: own for name, (_, own) in read.items() if own})
     for need in needs:
         _check(need, conditions[need.column])
     return conditions
 
 
 def all_single(needs: Sequence[Need], table: Any) -> bool:
-    """Whether each condition is one number, and none is a column."""
-    return not any(_numbers(each.column, _columns_of(table)[each.column]).ndim for each in needs)
+    """Whether each condition is one value, and none is a column."""
+    return not any(as_cells(_columns_of(table)[each.column]).ndim for each in needs)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._checks import Floats
+from .._checks import Floats, whole_number
 from .._columns import element_name
 
-__all__ = ["Parameter"]
+__all__ = ["Estimate", "Parameter", "Probabilities"]
+
+SHARE_ROUNDING = 0.011  # by which shares that were typed to two digits may miss a sum of one
 
 
 def as_array(name: str, value: Any) -> Floats:
@@ -23,7 +25,40 @@ def as_array(name: str, value: Any) -> Floats:
     return array.astype(float)
 
 
-class Parameter:
+class Marker:
+    """Stands in a model for a number, or an array, that a fit gives values to."""
+
+    _start: Floats
+    _lower: Floats
+    _upper: Floats
+    integer = False
+    name: str | None = None
+
+    def _slots(self, place: str) -> list["Unknown"]:
+        """The elements of a vector are named "w[0]", "w[1]" and so on."""
+        return [
+            Unknown(
+                element_name(place, k),
+                float(self._start[k]),
+                float(self._lower[k]),
+                float(self._upper[k]),
+                integer=self.integer,
+                shared=self.name and element_name(self.name, k),
+            )
+            for k in np.ndindex(self._start.shape)
+        ]
+
+    def _named(self, name: Any) -> None:
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f"name must be some text, not {name!r}.")
+        self.name = name
+
+    def _shown(self, parts: Sequence[str]) -> str:
+        named = [] if self.name is None else [f"name={self.name!r}"]
+        return f"{type(self).__name__}({', '.join([*parts, *named])})"
+
+
+class Parameter(Marker):
     """Marks a value as unknown.
 
     Args:
@@ -33,13 +68,20 @@ class Parameter:
             scale in your own simulator: the search then moves on the log scale and stays positive.
         integer: Whether it is a whole number, which reaches the simulator as an `int`. It then
             needs both bounds.
+        name: What a fit calls it, in place of its argument's name. Places that share a name are
+            one unknown.
     """
 
-    integer = False  # in parameters that were pickled without it
-
     def __init__(
-        self, start: Any = None, *, lower: Any = None, upper: Any = None, integer: bool = False
+        self,
+        start: Any = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        integer: bool = False,
+        name: str | None = None,
     ) -> None:
+        self._named(name)
         if not isinstance(integer, bool | np.bool_):
             raise TypeError(f"integer must be True or False, not {integer!r}.")
         self.start, self.lower, self.upper, self.integer = start, lower, upper, bool(integer)
@@ -73,15 +115,96 @@ class Parameter:
         parts = [] if self.start is None else [repr(self.start)]
         parts += [f"{k}={v!r}" for k in ("lower", "upper") if (v := getattr(self, k)) is not None]
         parts += ["integer=True"] * self.integer
-        return f"Parameter({', '.join(parts)})"
+        return self._shown(parts)
+
+
+class Probabilities(Marker):
+    """Marks unknown shares that sum to one. They reach a `Model` or a `BlackBox` as a vector, and a
+    fit gives each its own interval.
+
+    Args:
+        start: How many there are, or a list of their starts.
+        name: As for `Parameter`.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> route = lambda n, rng, p: rng.choice(3, n, p=p)
+        >>> kose.BlackBox(route, p=kose.Probabilities(3)).parameter_names
+        ('p[0]', 'p[1]', 'p[2]')
+    """
+
+    def __init__(self, start: Any, *, name: str | None = None) -> None:
+        self._named(name)
+        self.start, given = start, as_array("The start of Probabilities", start)
+        if not given.ndim:
+            count = whole_number("The number of Probabilities", start, least=2)
+            given = np.full(count, 1 / count)
+        near_one = abs(given.sum() - 1) <= SHARE_ROUNDING
+        if given.ndim > 1 or len(given) < 2 or not ((given >= 0).all() and near_one):
+            raise ValueError(
+                f"{self} needs a count, or a list of two or more starts that sum to one and are "
+                "not negative."
+            )
+        self._start, self._lower, self._upper = given / given.sum(), 0 * given, 1 + 0 * given
+
+    def _slots(self, place: str) -> list["Unknown"]:
+        return [each._replace(whole=self.name or place) for each in super()._slots(place)]
+
+    def __repr__(self) -> str:
+        return self._shown([repr(self.start)])
+
+
+class Estimate(Marker):
+    """Marks a known number that is itself estimated, such as an arrival rate from other records.
+
+    The model runs at `value`. The error is taken as normal and independent of the data, and widens
+    the fit's sets and its predictions. One object in several places is one number.
+
+    Args:
+        value: A number, or an array.
+        std_error: Its standard error. Those of an array's elements are independent.
+
+    Example:
+        >>> from kose_ext.models import Estimate, Exponential, Parameter, Queue
+        >>> Queue(Exponential(Estimate(1.02, 0.06)), Exponential(Parameter())).parameter_names
+        ('service.rate',)
+    """
+
+    def __init__(self, value: Any, std_error: Any) -> None:
+        given = as_array("value", value), as_array("std_error", std_error)
+        self.value, self.std_error = (each.tolist() for each in given)
+        try:
+            self._start, self._errors = given[0], np.broadcast_to(given[1], given[0].shape)
+        except ValueError:
+            raise ValueError(f"{self} needs one std_error, or one for each value.") from None
+        if not (self._start.size and np.isfinite(self._start + self._errors).all()):
+            raise ValueError(f"{self} needs finite numbers.")
+        if (self._errors < 0).any():
+            raise ValueError(f"The std_error of {self} cannot be negative.")
+        self._lower, self._upper = 0 * self._start - math.inf, 0 * self._start + math.inf
+
+    def _slots(self, place: str) -> list["Unknown"]:
+        pairs = enumerate(zip(super()._slots(place), self._errors.flat, strict=True))
+        return [
+            each._replace(shared=f"Estimate {id(self)} {k}", std_error=float(error))
+            for k, (each, error) in pairs
+        ]
+
+    def __repr__(self) -> str:
+        return self._shown([repr(self.value), repr(self.std_error)])
 
 
 class Unknown(NamedTuple):
+    """One number in a model that a `Marker` stands for."""
+
     name: str
     start: float  # NaN if none was given
     lower: float
     upper: float
     integer: bool = False
+    shared: str | None = None  # the name under which other places may have the same number
+    whole: str | None = None  # the name of the shares that it is one of
+    std_error: float | None = None  # if it is an `Estimate`, whose value is `start`
 
 
 class Support(NamedTuple):
@@ -108,34 +231,22 @@ class Support(NamedTuple):
 REAL, POSITIVE, NOT_NEGATIVE = Support(), Support(0), Support(0, closed=True)
 
 
-def flatten(name: str, parameter: Parameter) -> list[Unknown]:
-    """The elements of a vector are named "w[0]", "w[1]" and so on."""
-    start, lower, upper = parameter._start, parameter._lower, parameter._upper
-    return [
-        Unknown(
-            element_name(name, k),
-            float(start[k]),
-            float(lower[k]),
-            float(upper[k]),
-            parameter.integer,
-        )
-        for k in np.ndindex(start.shape)
-    ]
-
-
 def built_in_argument(name: str, value: Any, support: Support) -> Unknown | float:
     if isinstance(value, Tensor) and value.dim() == 0 and not value.requires_grad:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         support.check(name, float(value))
         return float(value)
-    if not isinstance(value, Parameter) or value._start.ndim:
+    if not isinstance(value, Marker) or value._start.ndim:
         raise TypeError(
-            f"{name} must be one number, a kose.Parameter or a kose.Condition, not {value!r}."
+            f"{name} must be one number, a kose.Parameter, a kose.Estimate or a kose.Condition, "
+            f"not {value!r}."
         )
-    (unknown,) = flatten(name, value)
-    if value.start is not None:
-        support.check(f"The start of {name}", unknown.start)
+    (unknown,) = value._slots(name)
+    if not math.isnan(unknown.start):
+        support.check(
+            name if isinstance(value, Estimate) else f"The start of {name}", unknown.start
+        )
     lower, upper = max(unknown.lower, support.lower), min(unknown.upper, support.upper)
     if unknown.integer and not support.closed:
         lower, upper = lower + (lower == support.lower), upper - (upper == support.upper)
@@ -148,17 +259,23 @@ def built_in_argument(name: str, value: Any, support: Support) -> Unknown | floa
     return unknown._replace(lower=lower, upper=upper)
 
 
-def as_point(names: Sequence[str], theta: Any) -> Floats:
-    """The values of a dict by name, in order. A vector may be given whole, under its own name."""
-    if not isinstance(theta, Mapping):
-        raise TypeError(
-            f"Give the parameters as a dict with the keys {list(names)}, not {theta!r}."
-        )
+def by_element(theta: Mapping[Any, Any]) -> dict[str, float]:
+    """A vector may be given whole, under its own name."""
     flat: dict[str, float] = {}
     for name, value in theta.items():
         array = as_array(str(name), value)
         for index in np.ndindex(array.shape):
             flat[element_name(name, index)] = float(array[index])
+    return flat
+
+
+def as_point(names: Sequence[str], theta: Any, fixed: Mapping[str, float] | None = None) -> Floats:
+    """The values of a dict by name, in order. It need not have those that are `fixed`."""
+    if not isinstance(theta, Mapping):
+        raise TypeError(
+            f"Give the parameters as a dict with the keys {list(names)}, not {theta!r}."
+        )
+    flat = {**(fixed or {}), **by_element(theta)}
     if set(flat) != set(names):
         raise ValueError(f"Expected values for exactly {list(names)}, but got {list(flat)}.")
     return np.array([flat[name] for name in names], dtype=float)

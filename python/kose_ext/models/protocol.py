@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from .checkpoint import Checkpoint
 from .conditions import Conditions, Need, read_conditions
 from .failures import Tally
 from .parameter import Support, Unknown, as_point
+from .quantities import Quantities
 
 CPU = torch.device("cpu")
 
@@ -46,6 +48,7 @@ class Request(NamedTuple):
     conditions: Conditions | None = None  # with these, a failed draw is left as NaN
     redrawing: bool = False  # these replace failed draws, so no share of them makes a point invalid
     stride: int = 0  # for `draw_apart`: each point starts so many rows of conditions after the last
+    label: str = ""  # the name of the data's one column, which may pick it among several outputs
 
     def at(self, k: int) -> "Request":
         """For point k alone."""
@@ -82,7 +85,13 @@ class Simulator:
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
+        """One for each place that holds a marker. A request's points have these as columns."""
         return self._unknowns
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        """What those places stand for."""
+        return Quantities.of(self._unknowns)
 
     @property
     def budget(self) -> int | None:
@@ -106,7 +115,7 @@ class Simulator:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the unknowns, in the order of a fit's matrices."""
-        return tuple(unknown.name for unknown in self._unknowns)
+        return tuple(each.name for each in self.quantities.unknowns)
 
     def sample(
         self,
@@ -120,6 +129,8 @@ class Simulator:
         """`n` independent draws, of shape (n, ...), given a value for each unknown by name, and
         for each condition one value or n."""
         point = as_point(self.parameter_names, {} if theta is None else theta)
+        self.quantities.check_shares(point)
+        point = self.quantities.in_places(point)
         for unknown, value in zip(self._unknowns, point, strict=True):
             if unknown.integer and value % 1:
                 raise ValueError(f"{unknown.name} must be a whole number, not {value:g}.")

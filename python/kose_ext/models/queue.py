@@ -129,16 +129,16 @@ class Queue(Simulator):
         mean = waits.mean(-1, keepdim=True)
         left = others.mean(-1, keepdim=True) if self.patience else 0
         found = {"waits": waits, "mean": mean, "abandoned": left + 0 * mean}  # which keeps a NaN
-        return torch.cat([found[name] for name in self._ordered(request.columns)], -1)
+        return torch.cat([found[name] for name in self._ordered(request)], -1)
 
-    def _ordered(self, columns: Names | None) -> Names:
-        """The outputs in the data's order, where its columns have their names. Other names are the
-        user's own, and are matched by position."""
-        own = self._outputs
-        if not columns or len(columns) != len(own) or "waits" in own:
-            return own
-        if set(columns) == set(own):
+    def _ordered(self, request: Request) -> Names:
+        """Those that the data have, in their order, where its columns have the outputs' names.
+        Other names are the user's own, and are matched by position."""
+        own, columns = self._outputs, request.columns or (request.label,)
+        if set(columns) <= set(own) - {"waits"}:
             return columns
+        if not request.columns or len(columns) != len(own) or "waits" in own:
+            return own
         if any(name in own and name != output for name, output in zip(columns, own, strict=True)):
             raise ValueError(
                 f"The queue's outputs are {list(own)}, and the data's columns {list(columns)}. Put "

@@ -17,7 +17,7 @@ from .distributions import Constant, Exponential, Gamma, LogNormal, Uniform, Wei
 from .g_and_k import GAndK
 from .inventory import Inventory
 from .normal import Normal
-from .parameter import Parameter
+from .parameter import Estimate, Marker, Parameter
 from .protocol import Simulator
 from .queue import Queue
 from .stochastic_volatility import StochasticVolatility
@@ -29,7 +29,7 @@ MODELS: Makers = {
     each.__name__.lower(): each
     for each in (*_DISTRIBUTIONS, GAndK, Inventory, Queue, StochasticVolatility)
 }
-_MARKERS: Makers = {"Parameter": Parameter, "Condition": Condition}
+_MARKERS: Makers = {each.__name__.lower(): each for each in (Parameter, Condition, Estimate)}
 _ARITHMETIC = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -78,7 +78,7 @@ def _value(node: ast.expr, makers: Makers) -> Any:
 def _call(node: ast.expr, makers: Makers, **extra: Any) -> Any:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     name = ast.unparse(call.func)
-    maker = _MARKERS.get(name) or makers.get(name.lower().replace("_", ""))
+    maker = _MARKERS.get(name.lower()) or makers.get(name.lower().replace("_", ""))
     if maker is None:
         raise ValueError(f"{name} is not one of {', '.join(sorted(makers))}")
     arguments = [_value(each, makers) for each in call.args]
@@ -98,7 +98,7 @@ def _call(node: ast.expr, makers: Makers, **extra: Any) -> Any:
         ) from None
     if isinstance(servers := given.get("servers"), Parameter):  # it can only be whole
         bounds = {"lower": servers.lower, "upper": servers.upper}
-        given["servers"] = Parameter(servers.start, **bounds, integer=True)
+        given["servers"] = Parameter(servers.start, **bounds, integer=True, name=servers.name)
     return maker(**given)
 
 
@@ -137,7 +137,7 @@ def parse(
         for name in varied:
             _vary(node, name)
         found = _value(node, makers) if bare else _call(node, makers, **extra)
-        if not bare and isinstance(found, Parameter | Condition):
+        if not bare and isinstance(found, Marker | Condition):
             raise ValueError(f"it must be one of {', '.join(sorted(makers))}")
         return found
     except (SyntaxError, RecursionError, MemoryError):

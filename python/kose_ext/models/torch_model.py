@@ -61,8 +61,8 @@ class Model(Wrapper):
 
     Args:
         parameters: A `Parameter` for each unknown. A `Condition` comes as a tensor (n,), with a
-            value for each draw. Other values are passed on as they are, but for CPU tensors, which
-            are moved to the device of the fit.
+            value for each draw, or if it is text as a NumPy array. Other values are passed on as
+            they are, but for CPU tensors, which are moved to the device of the fit.
     """
 
     unbiased = cheap_jacobian = False
@@ -79,9 +79,9 @@ class Model(Wrapper):
             for name, value in self._fixed.items()
         }
         if conditions:
-            fixed |= {
-                each.argument: theta.new_tensor(conditions[each.column]) for each in self.needs
-            }
+            for column, argument, *_ in self.needs:
+                own = conditions.column(column)
+                fixed[argument] = own if column in conditions.labels else theta.new_tensor(own)
         with _seeded(seed, theta.device):
             return self._simulate(n, **fixed, **self._by_name(theta))
 

@@ -14,7 +14,7 @@ from .._checks import Floats
 from .._columns import Names, check_axes, order_of
 from .conditions import Condition, Need
 from .failures import Cause, Tally, stand_ins
-from .parameter import Parameter, flatten
+from .parameter import Estimate, Marker
 from .protocol import Request, Simulator, describe
 
 # The errors that a value out of range is likely to cause.
@@ -23,9 +23,7 @@ _OF_VALUES = ValueError, ArithmeticError, AssertionError
 
 class _Brief:
     def __init__(self, value: Any) -> None:
-        self._text = (
-            repr(value) if isinstance(value, Parameter | Condition) else reprlib.repr(value)
-        )
+        self._text = repr(value) if isinstance(value, Marker | Condition) else reprlib.repr(value)
 
     def __repr__(self) -> str:
         return self._text
@@ -39,14 +37,12 @@ class Wrapper(Simulator):
         if not callable(simulate):
             raise TypeError(f"simulate must be a function, not {simulate!r}.")
         self._simulate, self._given = simulate, dict(arguments)
-        self._fixed = {
-            k: v for k, v in arguments.items() if not isinstance(v, Parameter | Condition)
-        }
-        self._shapes = {k: v._start.shape for k, v in arguments.items() if isinstance(v, Parameter)}
+        self._fixed = {k: v for k, v in arguments.items() if not isinstance(v, Marker | Condition)}
+        self._shapes = {k: v._start.shape for k, v in arguments.items() if isinstance(v, Marker)}
         self.needs = tuple(
-            Need(v.name, k) for k, v in arguments.items() if isinstance(v, Condition)
+            Need(v.name, k, text=True) for k, v in arguments.items() if isinstance(v, Condition)
         )
-        self._unknowns = tuple(each for k in self._shapes for each in flatten(k, arguments[k]))
+        self._unknowns = tuple(each for k in self._shapes for each in arguments[k]._slots(k))
         self._columns: Names | None = None
         self._shape: tuple[int, ...] = ()  # of the latest draw
 
@@ -58,13 +54,15 @@ class Wrapper(Simulator):
         return draws.reshape(-1, *self._shape) if len(self._shape) > 1 else super().shaped(draws)
 
     def _by_name(self, point: Any) -> dict[str, Any]:
-        """The unknown arguments, as views of a flat array or tensor, but for whole numbers."""
+        """The unknown arguments, as views of a flat array or tensor, but for plain numbers."""
         found, first = {}, 0
         for name, shape in self._shapes.items():
             size = math.prod(shape)
             value = point[first : first + size].reshape(shape)
             if self._given[name].integer:
                 value = self._whole(value.round()) if shape else round(value.item())
+            elif isinstance(self._given[name], Estimate) and not shape:
+                value = value.item()
             found[name] = value
             first += size
         return found
@@ -87,7 +85,7 @@ class Wrapper(Simulator):
             )
         return ""
 
-    def _cause(self, point: Floats, error: Exception, /, **conditions: float) -> Cause:
+    def _cause(self, point: Floats, error: Exception, /, **conditions: float | str) -> Cause:
         values = {**self._by_name(point), **conditions}
         where = ", ".join(f"{k}={np.array(v).tolist()!r}" for k, v in values.items())
         return Cause.of(error, where or "its fixed values", self._advice(error))
@@ -109,7 +107,10 @@ class Wrapper(Simulator):
             check_axes(shape, request.shape)
             return draws
         self._columns = self._columns or names
-        return draws[:, order_of(names, request.columns or self._columns)]
+        wanted = request.columns or self._columns
+        if not request.columns and request.label in names:
+            wanted = (request.label,)
+        return draws[:, order_of(names, wanted)]
 
     def _tally(
         self, request: Request, point: Floats, good: np.ndarray, cause: Cause | None, more: int = 0

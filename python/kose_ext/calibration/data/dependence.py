@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
+from ..._cells import as_cells, missing_cells
 from ..._checks import TINY, Floats, whole_number
 
 _BARTLETT_DOF = 1.5  # for each window's length in the data
@@ -40,19 +40,16 @@ def less_noise(sigma: Floats, noise: Floats) -> tuple[Floats, float]:
 
 
 def group_indices(groups: Any, m: int) -> np.ndarray:
-    labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    labels = as_cells(groups)
     if labels.shape != (m,):
         raise ValueError(
             f"groups has shape {labels.shape}, but needs one label for each of {m} rows."
         )
-    if labels.dtype == object:
-        labels = labels.astype(str)
-        missing = np.isin(labels, ["None", "nan", "<NA>", "NaT"])
-    else:
-        missing = labels != labels
-    if missing.any():
+    if (missing := missing_cells(labels)).any():
         raise ValueError(f"groups has no label at index {missing.argmax()}. Give every row one.")
-    return np.unique(labels, return_inverse=True)[1]
+    return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[
+        1
+    ]
 
 
 def most_lags(m: int, unknowns: int) -> int:

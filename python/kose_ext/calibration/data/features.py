@@ -26,10 +26,16 @@ class Features:
     divisors: Floats | None = None
     names: Names | None = None  # of the columns that are scored
     dtype: torch.dtype = torch.float64  # that the transform takes
+    limits: Floats | None = None  # (2, d): what every draw is first clamped to, as the data were
 
     @property
     def plain(self) -> bool:
-        return self.transform is None and self.divisors is None
+        return self.transform is None and self.divisors is None and self.limits is None
+
+    @property
+    def label(self) -> str:
+        """The name of data that are one column."""
+        return self.names[0] if self.names and not (self.columns or self.transform) else ""
 
     def transformed(self, rows: Tensor) -> tuple[Tensor, Names | None]:
         if self.transform is None:
@@ -56,11 +62,13 @@ class Features:
             axes = ", ".join(map(str, self.shape or (1,)))
             raise ValueError(
                 f"data has shape ({m}, {axes}), but one draw of the model has {d} "
-                f"value(s). Give data of shape (m, {d}), with an observation in each row; or for "
-                "one series, a window as long as a draw."
+                f"value(s). Give data of shape (m, {d}), with an observation in each row. For one "
+                "series, pass a window as long as a draw; or if the whole series is one draw, "
+                "trajectory=True (--trajectory on the command line)."
             )
 
-    def of_data(self, rows: Floats) -> Floats:
+    def of_data(self, rows: Floats, origins: np.ndarray) -> Floats:
+        """`origins` are the rows' indices in what was given."""
         if self.plain:
             return rows
         with torch.no_grad():
@@ -68,7 +76,7 @@ class Features:
         if (bad := np.flatnonzero(~np.isfinite(found).all(1))).size:
             raise ValueError(
                 f"transform gives NaN or infinity for {bad.size} row(s) of data, first at index "
-                f"{bad[0]}. Keep it finite: add a small number under a logarithm, say."
+                f"{origins[bad].min()}. Keep it finite: add a small number under a logarithm, say."
             )
         return found
 
@@ -95,10 +103,10 @@ class Features:
             )
         return replace(features, names=names)
 
-    def with_scale(self, scale: Any, rows: Floats) -> "Features":
+    def with_scale(self, scale: Any, rows: Floats, present: np.ndarray) -> "Features":
         """`rows` are transformed already. A constant column is left as it is."""
         if scale is None or isinstance(scale, bool | np.bool_):
-            own = spreads(rows) if scale else None
+            own = spreads(rows, present) if scale else None
             return self if own is None else replace(self, divisors=np.where(own > 0, own, 1))
         if hasattr(scale, "keys") and self.names and set(scale.keys()) == set(self.names):
             scale = [scale[name] for name in self.names]
@@ -113,6 +121,8 @@ class Features:
         return replace(self, divisors=divisors.ravel())
 
 
-def spreads(rows: Floats) -> Floats:
+def spreads(rows: Floats, present: np.ndarray) -> Floats:
     """Each column's standard deviation, which is exactly zero for a constant one."""
-    return (rows - rows[0]).std(0, ddof=1)
+    if present.all():
+        return (rows - rows[0]).std(0, ddof=1)
+    return (rows - rows[0]).std(0, ddof=1, where=present | (present.sum(0) < 2))

@@ -31,7 +31,7 @@ def near_differences(data: Floats, conditions: Conditions) -> Floats:
     Neighbours' conditions differ too, so a linear trend is taken out where that helps."""
     order = chain(conditions)
     plain, level = (
-        np.diff(each[order], axis=0) for each in (data, _residuals(data, conditions.values))
+        np.diff(each[order], axis=0) for each in (data, _residuals(data, conditions.trait_values))
     )
     return np.where(np.abs(level).mean(0) < np.abs(plain).mean(0) / 2, level, plain)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import TINY, Floats
-from ...models.parameter import as_point
+from ...models.parameter import SHARE_ROUNDING, as_point
 from ..objective.link import Link
 from .estimate import Estimate
 from .sandwich import complement
@@ -29,6 +29,7 @@ class ConfidenceSet:
 
     def __init__(self, names: Sequence[str], level: float, method: str) -> None:
         self._names, self.level, self.method = tuple(names), level, method
+        self._fixed: dict[str, float] = {}  # which a point need not have
 
     def _holds(self, theta: Floats) -> bool:
         raise NotImplementedError
@@ -37,7 +38,7 @@ class ConfidenceSet:
         raise NotImplementedError
 
     def __contains__(self, theta: Mapping[str, Any]) -> bool:
-        return self._holds(as_point(self._names, theta))
+        return self._holds(as_point(self._names, theta, self._fixed))
 
     @property
     def intervals(self) -> Intervals:
@@ -77,13 +78,21 @@ class Ellipsoid:
         self.link, self.unbounded = link, estimate.unbounded
         self.centre = link.coordinates(estimate.theta)
         self.stretch = estimate.link.slope(estimate.w) / link.slope(self.centre)
-        self.held = estimate.held
-        self._known = complement(np.hstack([estimate.flat, np.eye(len(self.held))[:, self.held]]))
+        self.held, self._shares, self.theta = estimate.held, estimate.shares, estimate.theta
+        self.fixed = estimate.ties.fixed if estimate.ties else np.zeros_like(self.held)
+        bound = np.vstack(
+            [np.diag(self.held)[self.held], self._shares * estimate.link.slope(estimate.w)]
+        )
+        self._known = complement(np.hstack([estimate.flat, bound.T]))
         self.shape = covariance * hotelling(level, rank or self._known.shape[1], dof)
 
+    def _allows(self, theta: Floats) -> bool:
+        values = self.link.rounded(np.where(self.held, self.theta, theta))
+        sums = np.abs(self._shares @ (theta - self.theta)) <= SHARE_ROUNDING
+        return self.link.allows(theta) and bool((values == theta).all() and sums.all())
+
     def holds(self, theta: Floats) -> bool:
-        values = np.where(self.held, self.link.theta(self.centre), theta)
-        if not self.link.allows(theta) or (self.link.rounded(values) != theta).any():
+        if not self._allows(theta):
             return False
         offset = (self.link.coordinates(theta) - self.centre) / self.stretch
         if not np.isfinite(offset).all():
@@ -115,11 +124,14 @@ class Ellipsoid:
     def at(self, ball: Floats) -> Floats:
         """The θ that stand for points (k, p) of the unit ball, within the bounds."""
         w = self.link.clip(self.centre + self._offsets(ball) * self.stretch)
-        return self.link.rounded(self.link.theta(w))
+        theta = np.where(self.held, self.theta, self.link.rounded(self.link.theta(w)))
+        for group in self._shares:
+            theta[:, group] *= self.theta[group].sum() / theta[:, group].sum(1, keepdims=True)
+        return theta
 
     def _reach(self, directions: Floats) -> Floats:
         """How far the set goes from its centre along each row."""
-        return np.sqrt(np.einsum("kp,pq,kq->k", directions, self.shape, directions))
+        return np.sqrt(np.einsum("kp,pq,kq->k", directions, self.shape, directions).clip(0))
 
     def extent(self) -> tuple[Floats, Floats]:
         axes = np.eye(len(self.centre))
@@ -139,7 +151,9 @@ class BentEllipsoid(Ellipsoid):
     def __init__(self, estimate: Estimate, level: float, rank: int | None = None) -> None:
         super().__init__(estimate, estimate.link, estimate.covariance, level, estimate.dof, rank)
         assert estimate.ends is not None
-        squares, axes = np.linalg.eigh(self.shape)
+        moves = np.eye(len(self.held))[:, ~self.held]
+        squares, axes = np.linalg.eigh(moves.T @ self.shape @ moves)
+        axes = moves @ axes
         self._axis, self._across = axes[:, -1], axes[:, :-1] * np.sqrt(squares[:-1])
         # The ends are for `LEVEL`. Departures from the plain axis grow as the square of its length.
         ratio = math.sqrt(
@@ -158,11 +172,11 @@ class BentEllipsoid(Ellipsoid):
         return np.outer(t * self._lengths[side], self._axis) + (t * t)[:, None] * self._bends[side]
 
     def _offsets(self, ball: Floats) -> Floats:
-        return self.spine(ball[:, -1]) + ball[:, :-1] @ self._across.T
+        return self.spine(ball[:, -1]) + ball[:, -1 - self._across.shape[1] : -1] @ self._across.T
 
     def holds(self, theta: Floats) -> bool:
         offset = self.link.coordinates(theta) - self.centre
-        if not (np.isfinite(offset).all() and self.link.allows(theta)):
+        if not (np.isfinite(offset).all() and self._allows(theta)):
             return False
         along = offset @ self._axis
         t = np.array([along / self._lengths[int(along > 0)]])
@@ -187,7 +201,8 @@ class Ellipsoids(ConfidenceSet):
         self, names: Sequence[str], level: float, method: str, parts: Sequence[Ellipsoid]
     ) -> None:
         super().__init__(names, level, method)
-        self._parts = parts
+        self._parts, best = parts, parts[0]
+        self._fixed = {names[k]: float(best.theta[k]) for k in np.flatnonzero(best.fixed).tolist()}
 
     def _holds(self, theta: Floats) -> bool:
         return any(part.holds(theta) for part in self._parts)

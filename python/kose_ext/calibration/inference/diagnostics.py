@@ -10,7 +10,7 @@ from ...models.failures import Tally, counts_of
 from ..data.dependence import serial_correlation
 from ..data.features import spreads
 from ..data.neighbours import unexplained
-from ..data.observations import Observations
+from ..data.observations import Observations, far_value
 from ..objective.objective import Objective
 from .confidence import LEVEL
 from .estimate import Estimate
@@ -55,6 +55,7 @@ class Findings(NamedTuple):
     stepped: np.ndarray
     repeated: bool  # whether other random numbers gave the same draws
     replaced: bool  # whether the default took the Fisher fit in place of the energy score's
+    along: str | None  # a condition along which the rows look like one curve
 
 
 def place(names: Sequence[str], theta: Floats) -> str:
@@ -87,7 +88,7 @@ def about_failures(tallies: Sequence[Tally]) -> Iterator[CalibrationWarning]:
 def _about_the_simulator(
     minimum: Minimum, findings: Findings, names: Sequence[str]
 ) -> Iterator[CalibrationWarning]:
-    biased, failures, stepped, repeated, _ = findings
+    biased, failures, stepped, repeated, *_ = findings
     cause, invalid_cause = (
         f" It first {each.verb} {each.summary}." if each else ""
         for each in (failures.cause, failures.invalid_cause)
@@ -211,7 +212,7 @@ def _about_the_minimum(
         )
 
 
-def _about_the_rivals(
+def about_the_rivals(
     rivals: Sequence[Estimate], names: Sequence[str]
 ) -> Iterator[CalibrationWarning]:
     places = "; ".join(place(names, each.theta) for each in rivals if each.competes(LEVEL))
@@ -226,7 +227,7 @@ def _about_the_rivals(
 def _about_the_units(data: Observations, names: Sequence[str]) -> Iterator[CalibrationWarning]:
     if data.features.divisors is not None or data.rows.shape[1] == 1:
         return
-    sizes = spreads(data.rows)
+    sizes = spreads(data.rows, data.present)
     if (hidden := np.flatnonzero((sizes > 0) & (sizes * _HIDDEN < sizes.max()))).size:
         few, top = hidden[:_MOST_LISTED].tolist(), int(sizes.argmax())
         listed = ", ".join(f"{names[k]} (standard deviation {sizes[k]:.3g})" for k in few)
@@ -238,9 +239,29 @@ def _about_the_units(data: Observations, names: Sequence[str]) -> Iterator[Calib
         )
 
 
-def _about_the_data(minimum: Minimum, data: Observations) -> Iterator[CalibrationWarning]:
+def _about_the_data(
+    minimum: Minimum, data: Observations, along: str | None
+) -> Iterator[CalibrationWarning]:
     seen, dependence = involved(minimum.sandwich.identified), data.dependence
-    if seen.any() and not dependence.allowed_for:
+    counted = data.recording.counted if data.recording else 0
+    if far := far_value(data):
+        yield CalibrationWarning("extreme_value", far)
+    if counted > dependence.m:
+        yield CalibrationWarning(
+            "many_observations",
+            f"The weights add up to {counted:,.0f}, and the fit took {dependence.m:,} in the same "
+            "proportions. The estimate stands, and its errors are those of the smaller number.",
+        )
+    if along:
+        yield CalibrationWarning(
+            "one_curve",
+            f"Neighbouring rows along {along} differ far less than the model's independent draws "
+            "do. If they are the steps of one run, such as the days of one epidemic, the intervals "
+            "are far too narrow: let a draw be the whole curve, and pass trajectory=True "
+            "(--trajectory on the command line). For a long, steady series, pass lags= instead. If "
+            "the rows are independent, the model is too noisy.",
+        )
+    if seen.any() and not (dependence.allowed_for or counted):
         gradients = minimum.row_gradients[:, seen]
         if data.conditions:  # an inexact model errs alike under like conditions
             gradients = unexplained(gradients, data.conditions)
@@ -277,6 +298,5 @@ def diagnose(
         *_about_the_simulator(best, findings, names),
         *_about_the_search(best, default, findings.replaced),
         *_about_the_minimum(best, checked[0], names, findings.stepped, spent),
-        *_about_the_rivals([each.estimate for each in checked[1:]], names),
-        *_about_the_data(best, data),
+        *_about_the_data(best, data, findings.along),
     )

@@ -21,6 +21,15 @@ def _skewness_cost(influence: Floats) -> float:
 
 
 @dataclass(frozen=True)
+class Ties:
+    """How the parameters are bound to each other, and to numbers that the fit was given."""
+
+    fixed: np.ndarray  # (p,)
+    shares: np.ndarray  # (groups, p): those that have a constant sum
+    effects: Floats  # (p, inputs): the change in w for a standard error of each estimated input
+
+
+@dataclass(frozen=True)
 class Estimate:
     """Matrices are in the link's coordinates."""
 
@@ -35,6 +44,7 @@ class Estimate:
     loss: float
     ends: Floats | None  # (2, p): of the 95% set's longest axis, from w, if not the plain ones
     p_value: float  # of "no worse than the best minimum"
+    ties: Ties | None = None  # only once it is reported
 
     @classmethod
     def of(cls, minimum: Minimum, dependence: Dependence, p_value: float) -> "Estimate":
@@ -64,8 +74,13 @@ class Estimate:
 
     @property
     def held(self) -> np.ndarray:
-        """The integers that have one value in this part of the set."""
-        return self.link.integer & (self.covariance.diagonal() == 0) & ~self.unbounded
+        """The parameters that have one value in this part of the set."""
+        whole = self.link.integer & (self.covariance.diagonal() == 0) & ~self.unbounded
+        return whole | self.ties.fixed if self.ties else whole
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.ties.shares if self.ties else np.zeros((0, len(self.w)), bool)
 
     @property
     def on_bound(self) -> np.ndarray:

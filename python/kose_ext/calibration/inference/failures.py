@@ -33,11 +33,17 @@ def _distances(tallies: Sequence[Tally], minimum: Minimum) -> Floats:
     return np.where((points != minimum.theta)[:, minimum.held].any(1), np.inf, distances)
 
 
-def check_failures(objective: Objective, minimum: Minimum) -> Failures:
-    """Raises if too many of the draws near the minimum failed."""
+def check_rate(near: Sequence[Tally], allowed: float) -> None:
     from scipy import special
 
-    tallies, allowed = objective.budget.tallies, objective.budget.max_failures
+    failed, draws = counts_of(near)
+    if failed and special.bdtrc(failed - 1, draws, allowed) < _CHANCE:
+        raise refusal(near, f"near the estimate (max_failures is {allowed:g})", _REMEDY)
+
+
+def check_failures(objective: Objective, minimum: Minimum) -> Failures:
+    """Raises if too many of the draws near the minimum failed."""
+    tallies = objective.budget.tallies
     if not any(each.failed for each in tallies):
         return Failures(0, 0, None, False, None)
     distances = _distances(tallies, minimum)
@@ -54,9 +60,7 @@ def check_failures(objective: Objective, minimum: Minimum) -> Failures:
         # The search's absurd points often overflow, but a lone exception is no sign of that.
         elif not each.exploring or (each.cause and each.cause.trace and each.failed == 1):
             used.append(each)
-    failed, draws = counts_of(near)
-    if failed and special.bdtrc(failed - 1, draws, allowed) < _CHANCE:
-        raise refusal(near, f"near the estimate (max_failures is {allowed:g})", _REMEDY)
+    check_rate(near, objective.budget.max_failures)
     return Failures(
         *counts_of(near + used), first_cause(near + used), bool(beside), first_cause(beside)
     )

@@ -116,6 +116,26 @@ class ScoreSet(ConfidenceSet):
         return self._ends.min(0), self._ends.max(0)
 
 
+class WithFixed(ConfidenceSet):
+    """A set of the free parameters, beside those that were fixed."""
+
+    def __init__(
+        self, free: ConfidenceSet, names: Sequence[str], theta: Floats, fixed: np.ndarray
+    ) -> None:
+        super().__init__(names, free.level, free.method)
+        self._free, self._theta, self._is_fixed = free, theta, fixed
+        self._fixed = {names[k]: float(theta[k]) for k in np.flatnonzero(fixed).tolist()}
+
+    def _holds(self, theta: Floats) -> bool:
+        fixed = self._is_fixed
+        return bool((theta == self._theta)[fixed].all()) and self._free._holds(theta[~fixed])  # noqa: SLF001
+
+    def _extent(self) -> tuple[Floats, Floats]:
+        ends = np.tile(self._theta, (2, 1))
+        ends[:, ~self._is_fixed] = np.transpose(list(self._free.intervals.values()))
+        return ends[0], ends[1]
+
+
 def _crossing(ends: Sequence[tuple[float, Floats]]) -> Floats:
     """Where the excess is zero, on the line through two points with theirs."""
     (below, inner), (above, outer) = ends

@@ -31,7 +31,7 @@ def check_model(model: Any) -> None:
             f"model must come from kose_ext.models, not {model!r}. Wrap your own simulator in "
             "kose.Model (torch) or kose.BlackBox (any Python)."
         )
-    if not model.unknowns:
+    if not model.parameter_names:
         raise ValueError(f"{model!r} has no unknown to calibrate. Mark one with kose.Parameter().")
 
 
@@ -68,21 +68,26 @@ def target_of(observations: Observations, kernel: Kernel, device: torch.device) 
     return (ConditionalTarget if observations.conditions else Target)(observations, kernel, device)
 
 
-def choose_objective(
-    model: Simulator, target: Target, budget: Budget, seed: int, gradients: bool = True
-) -> tuple[Objective, list[str]]:
-    """Tries the model at its start. Also gives the parameters whose gradients are biased there."""
-    features, objective = target.observations.features, Pathwise(model, target, budget)
+def tried(model: Simulator, target: Target, budget: Budget, seed: int) -> Floats:
+    """The start, once the model's draws there are seen to suit the data."""
+    objective = Pathwise(model, target, budget)
     start = objective.starting_points[0]
     with contextlib.suppress(FloatingPointError):
         draws = model.draw(objective.request(start[None], _SHAPE_DRAWS, seed))
-        features.check_width(target.m, draws.shape[-1])
+        target.observations.features.check_width(target.m, draws.shape[-1])
     # A start of our own making may break a constraint, and the search may find better.
     given = all(math.isfinite(each.start) for each in model.unknowns)
     raised = [each for each in budget.tallies if each.cause and each.failed == each.draws]
     if raised and given:
         raise refusal(raised, "at the start")
-    model = observed(model, features)
+    return start
+
+
+def choose_objective(
+    model: Simulator, target: Target, budget: Budget, seed: int, gradients: bool = True
+) -> tuple[Objective, list[str]]:
+    """Also gives the parameters whose gradients are biased at the start."""
+    start, model = tried(model, target, budget, seed), observed(model, target.observations)
     objective = Pathwise(model, target, budget)
     trial = Pathwise(model, target, Budget()).request(start[None], _JACOBIAN_DRAWS, seed)
     if not gradients or objective.link.integer.any() or not model.has_jacobian(trial):

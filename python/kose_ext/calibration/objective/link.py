@@ -40,6 +40,10 @@ class Link:
     def only(self, chosen: np.ndarray) -> "Link":
         return Link(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
+    def joined(self, other: "Link") -> "Link":
+        names = (each.name for each in fields(self))
+        return Link(*(np.append(getattr(self, name), getattr(other, name)) for name in names))
+
     def with_part(self, chosen: np.ndarray, part: "Link") -> "Link":
         linear, units = self.linear.copy(), self.units.copy()
         linear[chosen], units[chosen] = part.linear, part.units

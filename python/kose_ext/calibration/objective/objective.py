@@ -177,6 +177,7 @@ class Objective(ABC):
             exploring,
             columns=features.columns,
             shape=features.shape,
+            label=features.label,
             conditions=(self.target.all_rows if rows is None else rows).conditions,
             tallies=budget.tallies,
             checkpoint=budget.checkpoint,

@@ -1,4 +1,5 @@
-"""A model's output as the score sees it: through the data's features, and with no failed draw."""
+"""A model's output as the score sees it: clamped as the data were, through their features, and with
+no failed draw."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from ..._columns import Names
 from ...models.failures import Cause, Tally
 from ...models.protocol import Request, Simulator
 from ..data.features import Features
+from ..data.observations import Observations
 
 # For a failed draw. A row at which a third fail is then whole but for one draw in half a million.
 _ATTEMPTS = 12
@@ -25,16 +27,35 @@ def _good(draws: Tensor) -> np.ndarray:
     return draws.isfinite().all(-1).cpu().numpy()
 
 
+def _clamped(
+    request: Request, features: Features, draws: Tensor, *jacobian: Tensor
+) -> list[Tensor]:
+    """In float64, so that a draw and an observation at one limit are equal."""
+    limits = features.limits
+    if request.conditions and (own := request.conditions.limits):
+        firsts = request.stride * np.arange(len(draws) if request.stride else 1)
+        limits = own.distinct[own.kinds[(firsts[:, None] + np.arange(request.n)) % len(own.kinds)]]
+    if limits is None:
+        return [draws, *jacobian]
+    lower, upper = torch.from_numpy(limits).to(draws.device).unbind(-2)
+    draws = draws.double()
+    inside = ((draws > lower) & (draws < upper))[:, None]
+    return [draws.clamp(lower, upper), *(each.double().where(inside, 0) for each in jacobian)]
+
+
 class Observed(Simulator):
     """A failed draw is made again, since under conditions no other can stand in for it."""
 
-    def __init__(self, model: Simulator, features: Features | None = None) -> None:
+    def __init__(
+        self, model: Simulator, features: Features | None = None, by_row: bool = False
+    ) -> None:
+        """`by_row` says that each row has its own draws."""
         self.model, self._features = model, features
         self._unknowns, self.needs, self.decades = model.unknowns, model.needs, model.decades
         self._transforms = features is not None and features.transform is not None
         self.unbiased = model.unbiased and not self._transforms
         self.cheap_jacobian = model.cheap_jacobian
-        self.stratifies = model.stratifies and not model.needs
+        self.stratifies = model.stratifies and not (model.needs or by_row)
         self.guess = model.guess  # type: ignore[method-assign]
 
     @property
@@ -47,7 +68,6 @@ class Observed(Simulator):
 
     def _through(self, features: Features, draws: Tensor, *jacobian: Tensor) -> list[Tensor]:
         """Derivatives come as a `Model`'s do, by differentiating a backward pass."""
-        features.check_width("m", draws.shape[-1])
         shape = *draws.shape[:2], -1
         if not (self._transforms and jacobian):
             with torch.no_grad():
@@ -70,8 +90,11 @@ class Observed(Simulator):
 
     def _once(self, request: Request, draw: _Draw) -> list[Tensor]:
         tallies = [] if request.tallies is None else request.tallies
-        booked, raw = len(tallies), draw(request)
-        found = self._through(self._features, *raw) if self._features else list(raw)
+        own = request if self.needs else request._replace(conditions=None, stride=0)
+        booked, found = len(tallies), list(raw := draw(own))
+        if self._features:
+            self._features.check_width("m", raw[0].shape[-1])
+            found = self._through(self._features, *_clamped(request, self._features, *raw))
         if self._transforms:
             valid, books_its_own = raw[0].isfinite().all(-1, keepdim=True), len(tallies) > booked
             found[0] = found[0].where(valid, torch.nan)  # a transform may hide a NaN
@@ -144,5 +167,7 @@ class Observed(Simulator):
         return repr(self.model)
 
 
-def observed(model: Simulator, features: Features) -> Simulator:
-    return model if features.plain and not model.needs else Observed(model, features)
+def observed(model: Simulator, data: Observations) -> Simulator:
+    if data.features.plain and not data.conditions:
+        return model
+    return Observed(model, data.features, data.conditions is not None)

@@ -128,7 +128,7 @@ class Target:
     def bulk(self) -> Floats:
         """A few hundred typical rows as the model would give them, for guessing at sizes."""
         raw = self.observations.raw
-        return _typical(thin(raw, self.sizes.search_rows), raw)
+        return raw if self.m == 1 else _typical(thin(raw, self.sizes.search_rows), raw)
 
     @cached_property
     def scatter(self) -> Floats:

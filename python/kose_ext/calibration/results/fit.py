@@ -18,13 +18,14 @@ from ..fisher.kernel import Fisher
 from ..inference import exactness
 from ..inference.confidence import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid
 from ..inference.diagnostics import CalibrationWarning
+from ..inference.estimate import Estimate
 from ..inference.exactness import Inexactness
 from ..inference.minimum import Minimum
-from ..inference.score_set import ScoreSet
+from ..inference.score_set import ScoreSet, WithFixed
 from ..objective.objective import Objective
 from . import storage, summary
 from .comparison import Comparison, compared
-from .held_out import mean_score
+from .held_out import mean_score, reading_for
 from .prediction import Prediction, predicted
 from .record import Record
 from .scores import Scores
@@ -41,6 +42,7 @@ class Evidence(NamedTuple):
 
     objective: Objective
     minima: Sequence[Minimum]
+    estimates: Sequence[Estimate]  # in the solver's coordinates
 
 
 class Measures(NamedTuple):
@@ -78,7 +80,7 @@ class Fit:
 
     @property
     def covariance(self) -> Floats:
-        """H⁻¹ Σ̂ H⁻¹ / m, plus `simulation_covariance`."""
+        """H⁻¹ Σ̂ H⁻¹ / m, plus `simulation_covariance` and the effect of any `Estimate`."""
         return self._best.natural_covariance()
 
     @property
@@ -139,7 +141,7 @@ class Fit:
         exact"."""
         if isinstance(self._source, Measures):
             return self._source.inexactness
-        objective, minima = self._source
+        objective, minima, _ = self._source
         return exactness.inexactness(objective.target, minima[0], subseed(self.seed, "exactness"))
 
     @cached_property
@@ -175,17 +177,24 @@ class Fit:
             return Ellipsoids(record.names, level, "paper", [ellipsoid])
         if method != "score":
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
-        if self._best.link.integer.any():
+        fixed = self._best.ties.fixed if self._best.ties else self._best.link.integer & False
+        if record.trajectory or (self._best.link.integer & ~fixed).any():
+            lacking = "one trajectory" if record.trajectory else "an integer parameter"
             raise ValueError(
-                "The score set needs a gradient, which an integer parameter lacks. Use "
-                'method="ellipsoid".'
+                f'The score set needs a gradient, which {lacking} lacks. Use method="ellipsoid".'
             )
         if not isinstance(self._source, Evidence):
             raise ValueError(
                 "The score set needs the simulator and the data, which a saved or pickled fit "
                 'lacks. Use method="ellipsoid", or calibrate again.'
             )
-        return ScoreSet(*self._source, record.minima, level)
+        if record.inputs or self._source.objective.p != (~fixed).sum():
+            raise ValueError(
+                "The score set tests each free parameter on the data alone, so it cannot allow for "
+                'an Estimate or for Probabilities. Use method="ellipsoid".'
+            )
+        found = ScoreSet(*self._source, level)
+        return WithFixed(found, record.names, self._best.theta, fixed) if fixed.any() else found
 
     def _seed_for(self, purpose: str, seed: int | None) -> int:
         return subseed(self.seed if seed is None else whole_number("seed", seed, least=0), purpose)
@@ -235,10 +244,24 @@ class Fit:
         mean = MeanStatistic(record, model, statistic, self._code.device, seed)
         return predicted(record, self.inexactness, model, mean, conditions, confidence_level(level))
 
-    def score(self, data: Any, *, conditions: Any = None, seed: int | None = None) -> float:
+    def score(
+        self,
+        data: Any,
+        *,
+        conditions: Any = None,
+        seed: int | None = None,
+        missing: str | None = None,
+        weights: Any = None,
+        censored: tuple[Any, Any] | None = None,
+    ) -> float:
         """The fitted model's mean kernel score on other data. Lower is better. The kernel, the
         transform, the divisors and the window are the fit's; a fit under `Fisher()` uses the energy
-        score."""
+        score.
+
+        Args:
+            missing, weights, censored: As for `calibrate`. By default, cells are masked if the
+                fit's were, and have its limits if all its rows had the same.
+        """
         record, (_, transform, device) = self._record, self._code
         if record.form.transform and transform is None:
             raise ValueError(
@@ -246,7 +269,8 @@ class Fit:
                 "holds. Pass it to kose.load as transform=."
             )
         seed = self._seed_for("held out", seed)
-        score, doubts = mean_score(record, self._model, transform, device, data, conditions, seed)
+        reading = reading_for(record, conditions, missing, weights, censored)
+        score, doubts = mean_score(record, self._model, transform, device, data, reading, seed)
         for each in doubts:
             warnings.warn(each, stacklevel=2)
         return score
@@ -297,7 +321,7 @@ def _with_names(model: Any, record: Record, every: bool) -> Simulator:
             f"The model's unknowns are {list(model.parameter_names)}, and the fit's are "
             f"{list(record.names)}. Mark the same ones with kose.Parameter()."
         )
-    for each in model.unknowns:
+    for each in model.quantities.unknowns:
         value = record.by_name(record.minima[0].theta)[each.name]
         if not each.lower <= value <= each.upper or (each.integer and value % 1):
             raise ValueError(
@@ -339,10 +363,15 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
         )
     if len(fits) < 2:
         raise ValueError(f"compare needs at least two fits, not {len(fits)}.")
+    records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
+    if lone := [name for name, each in records.items() if each.trajectory]:
+        raise ValueError(
+            f"{lone[0]!r} was fitted to one trajectory, which gives a score no standard error. "
+            "Compare the fits' inexactness.p_value and their plots instead."
+        )
     scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001
     if lacking := [name for name, each in scores.items() if each is None]:
         raise ValueError(
             f"{lacking[0]!r} was saved by a release that kept no scores. Calibrate it again."
         )
-    records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
     return compared(records, {name: each for name, each in scores.items() if each})

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from ..._checks import subseed
-from ..._columns import order_of
 from ...models.failures import refusal
 from ...models.protocol import Simulator, to_numpy
 from ..data.dependence import Dependence
 from ..data.features import Transform
-from ..data.observations import Observations, read_table
+from ..data.observations import Observations
+from ..data.table import Reading, Recording, read_table
 from ..inference.diagnostics import CalibrationWarning, about_failures
 from ..objective.choice import target_of
 from ..objective.differences import Differences
@@ -26,18 +26,38 @@ from .record import Record
 _DRAWS, _COSTLY_DRAWS = (128, 2**16), (16, 2048)
 
 
+def reading_for(
+    record: Record, conditions: Any, missing: str | None, weights: Any, censored: Any
+) -> Reading:
+    """With the fit's own options where none are given."""
+    own = record.recording or Recording()
+    if record.trajectory:
+        raise ValueError(
+            "A fit to one trajectory has no kernel to score by. Use kose.energy_score on the "
+            "model's draws at fit.theta."
+        )
+    if censored is None and own.limits_vary:
+        raise ValueError(
+            "The fit's rows each had their own limits, so pass these data's as censored=, or "
+            "(None, None) if they have none."
+        )
+    if censored is None and own.limits is not None:
+        shape = (record.form.shape or ())[bool(record.form.window) :]
+        names = None if record.form.window else record.form.columns
+        censored = [
+            dict(zip(names, each, strict=True)) if names else each.reshape(1, *shape)
+            for each in own.limits
+        ]
+    missing = missing or ("mask" if own.missing else "raise")
+    return Reading(conditions, None, record.form.window, missing, censored, weights)
+
+
 def _observations(
-    record: Record, model: Simulator, transform: Transform | None, data: Any, conditions: Any
+    record: Record, model: Simulator, transform: Transform | None, data: Any, reading: Reading
 ) -> Observations:
     form = record.form
-    raw, features, rows, _ = read_table(data, model.needs, conditions, form.window)
-    if form.columns and features.columns:
-        if set(form.columns) != set(features.columns):
-            raise ValueError(
-                f"data has the columns {list(features.columns)}, and the fit's had "
-                f"{list(form.columns)}. Give the same."
-            )
-        raw = raw[:, order_of(features.columns, form.columns)]
+    table = read_table(data, model.needs, reading, form.columns)
+    raw, features, rows = table[:3]
     if form.shape is not None:
         if math.prod(form.shape) != raw.shape[1]:
             raise ValueError(
@@ -46,7 +66,8 @@ def _observations(
             )
         features = replace(features, shape=form.shape, columns=form.columns or features.columns)
     features = replace(features.with_transform(transform, raw), divisors=form.divisors)
-    return Observations(features.of_data(raw), raw, features, rows, Dependence(len(raw), 0))
+    scored = features.of_data(raw, table.origins)
+    return Observations(scored, raw, features, rows, Dependence(len(raw), 0))
 
 
 def mean_score(
@@ -55,16 +76,17 @@ def mean_score(
     transform: Transform | None,
     device: torch.device,
     data: Any,
-    conditions: Any,
+    reading: Reading,
     seed: int,
 ) -> tuple[float, list[CalibrationWarning]]:
-    observations = _observations(record, model, transform, data, conditions)
+    observations = _observations(record, model, transform, data, reading)
     target = target_of(observations, record.scoring_kernel, device)
     objective = Differences(Observed(model, observations.features), target, Budget())
     each, least = _DRAWS if model.budget is None else _COSTLY_DRAWS
     n, rows = max(least, each * target.m), target.all_rows
     size = rows.whole(min(n, target.sizes.replicate))
-    point = np.array([[record.by_name(record.minima[0].theta)[k] for k in model.parameter_names]])
+    theta = record.by_name(record.minima[0].theta)
+    point = model.quantities.in_places(np.array([theta[k] for k in model.parameter_names]))[None]
     losses = [
         to_numpy(target.sums.score(objective.draw(point, size, subseed(seed, "score", k)), rows)[0])
         for k in range(math.ceil(n / size))

@@ -49,7 +49,7 @@ def _distribution(panel: Axes, record: Record, k: int) -> None:
 
 
 def _diagonal(panel: Axes, values: Floats) -> None:
-    middle = float(np.median(values))
+    middle = float(np.nanmedian(values))
     panel.axline((middle, middle), slope=1, color="grey", linewidth=0.8)
 
 
@@ -78,12 +78,24 @@ def _ranks(panel: Axes, record: Record, k: int) -> None:
 
     assert record.by_row is not None
     ranks = record.by_row.ranks[:, k]
+    ranks = ranks[~np.isnan(ranks)]
     by_chance = stats.binom.interval(LEVEL, len(ranks), 1 / _RANK_BINS)
     panel.axhspan(*by_chance, color=_SET, label="if exact and independent")
     panel.hist(ranks, _RANK_BINS, range=(0, 1), histtype="step", color=_DATA, linewidth=1.2)
     title = f"Ranks: {_column_name(record, k)}"
     panel.set(title=title, xlabel="a row's rank among its own draws", ylabel="rows")
     panel.legend(frameon=False, loc="lower center")
+
+
+def _trajectory(panel: Axes, record: Record, k: int) -> None:
+    rows = record.by_row
+    assert rows is not None
+    steps = np.flatnonzero(~np.isnan(rows.observed[:, k]))
+    panel.fill_between(steps, rows.low[steps, k], rows.high[steps, k], color=_SET, label="90% band")
+    panel.plot(steps, rows.mean[steps, k], color=_MODEL, linewidth=1.2, label="fitted model's mean")
+    panel.plot(steps, rows.observed[steps, k], ".", color=_DATA, markersize=4, label="data")
+    panel.set(title="Trajectory", xlabel="step", ylabel=_column_name(record, k).removesuffix("[0]"))
+    panel.legend(frameon=False)
 
 
 def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> None:
@@ -144,13 +156,14 @@ def _path(panel: Axes, record: Record, shown: int) -> None:
 
 
 def plot_fit(record: Record) -> Figure:
-    p = len(record.names)
     parts = ellipsoids(record.minima, LEVEL)
-    if p <= _MOST_PAIRED:
-        groups = [list(pair) for pair in itertools.combinations(range(p), 2)] or [[0]]
+    free = np.flatnonzero(~parts[0].fixed).tolist()
+    if len(free) <= _MOST_PAIRED:
+        groups = [list(pair) for pair in itertools.combinations(free, 2)] or [free]
     else:  # each parameter once
-        groups = [list(range(k, min(k + 2, p))) for k in range(0, p, 2)]
-    kinds = (_against_predicted, _ranks) if record.by_row else (_distribution, _quantile_pairs)
+        groups = [free[k : k + 2] for k in range(0, len(free), 2)]
+    kinds = [_against_predicted, _ranks] if record.by_row else [_distribution, _quantile_pairs]
+    kinds = [_trajectory] if record.trajectory else kinds
     checks = [(draw, k) for k in range(record.data_quantiles.shape[1]) for draw in kinds]
     count = len(checks) + 1 + len(groups)
     across = 2 if count == 4 else 3 if count <= 9 else 4

@@ -1,21 +1,23 @@
 """What a fitted model says of a changed system."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._checks import Floats
 from ..._columns import Names
 from ...models.conditions import Conditions, all_single, read_conditions
 from ...models.failures import refusal
 from ...models.protocol import Simulator
 from ..inference.confidence import ellipsoids
 from ..inference.diagnostics import CalibrationWarning, about_failures
+from ..inference.estimate import Estimate
 from ..inference.exactness import Inexactness
 from ..inference.propagation import Interval, interval
+from ..inference.reporting import with_inputs
+from ..objective.link import Link
 from . import summary
 from .record import Record
 from .statistic import MeanStatistic
@@ -35,7 +37,7 @@ class Prediction:
     high: Any
     level: float
     names: Names  # of the outputs, if they have any
-    conditions: dict[str, Floats]
+    conditions: dict[str, np.ndarray]
     warnings: list[CalibrationWarning]
     draws: int
 
@@ -49,9 +51,9 @@ class Prediction:
         for k, row in np.ndindex(ends.shape[2], count):
             numbers = ends[:, row, k].tolist()
             cells = [summary.rounded(each, (numbers[2] - numbers[1]) / 2) for each in numbers]
-            rows.append(
-                [*names[k : k + 1], *(f"{v[row]:g}" for v in self.conditions.values()), *cells]
-            )
+            given = (v[row] for v in self.conditions.values())
+            given = (str(each) if isinstance(each, str) else f"{each:g}" for each in given)
+            rows.append([*names[k : k + 1], *given, *cells])
         return rows
 
     def text(self, with_warnings: bool = True) -> str:
@@ -84,8 +86,13 @@ def _doubts(
     outside = [
         f"{name} = {values[beyond.argmax()]:g}, where the data had {low:g} to {high:g}"
         for name, (low, high) in record.form.conditions.items()
-        if rows and name in rows.names
+        if rows and name in rows.names and name not in rows.labels
         if (beyond := ((values := rows[name]) < low) | (values > high)).any()
+    ]
+    outside += [
+        f"{name} = {min(new)!r}, which the data did not have"
+        for name, labels in (record.form.labels or {}).items()
+        if rows and name in rows.names and (new := set(rows.column(name).tolist()) - set(labels))
     ]
     if outside:
         yield CalibrationWarning(
@@ -96,18 +103,39 @@ def _doubts(
     yield from about_failures(mean.tallies)
 
 
+def _minima(record: Record, model: Simulator) -> Sequence[Estimate]:
+    """Jointly with the model's estimates. One that has the value and error of one of the fit's is
+    taken to be the same number."""
+    if not (estimates := model.quantities.estimates):
+        return record.minima
+    left, known = dict(enumerate(record.inputs or ())), []
+    for each in estimates:
+        same = [
+            k
+            for k, own in left.items()
+            if (own.value, own.std_error) == (each.start, each.std_error)
+        ]
+        known.append(k := min(same, key=lambda k: left[k].name != each.name, default=None))
+        left.pop(-1 if k is None else k, None)
+    values, errors = np.array([(each.start, each.std_error) for each in estimates]).T
+    return [with_inputs(each, Link.of(estimates), values, errors, known) for each in record.minima]
+
+
 def _at_row(
     record: Record, model: Simulator, mean: MeanStatistic, row: Conditions | None, level: float
 ) -> Interval:
-    parts, function = ellipsoids(record.minima, level, rank=1), functools.partial(mean, row)
+    parts, function = (
+        ellipsoids(_minima(record, model), level, rank=1),
+        functools.partial(mean, row),
+    )
     n, most = _DRAWS, _MOST_DRAWS
     if model.budget is not None:
         n, most = _COSTLY_DRAWS, max(_COSTLY_DRAWS, int(_SHARE_OF_BUDGET * model.budget))
-    used = np.isin(record.names, model.parameter_names)
+    used = np.flatnonzero(np.isin(record.names, model.parameter_names))
     unbounded = any(part.unbounded[used].any() for part in parts)
     try:
         if unbounded:
-            value = function(record.minima[0].theta[None], n)[0][0]
+            value = function(parts[0].theta[None], n)[0][0]
             found = Interval(value, value - np.inf, value + np.inf)
         else:
             found = interval(function, parts, level, n, most)
@@ -143,6 +171,6 @@ def predicted(
     leading = () if rows is None or all_single(model.needs, conditions) else (len(rows),)
     ends = found.swapaxes(0, 1).reshape(3, *leading, *mean.shape)
     value, low, high = ends.tolist() if ends.ndim == 1 else ends
-    columns = {name: rows[name] for name in rows.names} if rows else {}
+    columns = {name: rows.column(name) for name in rows.names} if rows else {}
     doubts = list(_doubts(record, inexactness, rows, mean))
     return Prediction(value, low, high, level, mean.names, columns, doubts, mean.draws)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import Floats, subseed
 from ...kernels import Kernel, Riesz
-from ..data.thinning import quantiles
+from ..data.table import Recording
 from ..fisher.kernel import Fisher, holding
 from ..inference.confidence import LEVEL, Ellipsoids, ellipsoids
 from ..inference.diagnostics import CalibrationWarning
@@ -18,14 +18,24 @@ from ..inference.minimum import Minimum
 from ..objective.objective import Objective
 from ..optimizers import Optimizer
 from ..optimizers.fixed_sample import FixedSample, optimal_share
-from .data_facts import PLOTTED_COLUMNS, ByRow, Form
+from .data_facts import ByRow, Form, marginals
 
+TRAJECTORY = "one trajectory"
 _QUANTILES = 200  # as many as a plot can show
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("kose-ext", "torch", "numpy", "scipy")}
+
+
+@dataclass(frozen=True)
+class Input:
+    """An `Estimate` in the model, by the first place that holds it."""
+
+    name: str
+    value: float
+    std_error: float
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Record:
     model: str
     kernel: Kernel | Fisher
     optimizer: str
-    gradients: str  # "pathwise", "matching" or "differences"; or "regression", in older fits
+    gradients: str  # "pathwise", "matching", "differences", TRAJECTORY, or the older "regression"
     seed: int
     observations: int
     dependence: str
@@ -50,6 +60,8 @@ class Record:
     form: Form = field(default_factory=Form)
     by_row: ByRow | None = None  # only under conditions
     fisher_errors: Floats | None = None  # that `Fisher()` would give, if the solver knew them
+    recording: Recording | None = None
+    inputs: tuple[Input, ...] | None = None  # in the order of each minimum's effects
 
     @classmethod
     def of(
@@ -66,6 +78,7 @@ class Record:
         share, form, sample = None, Form.of(objective), minima[0].sample
         if isinstance(optimizer, FixedSample):
             share = optimal_share(estimates[0], target.all_rows.whole(optimizer.n), target.m)
+        of_data, of_model = map(form.unscaled, marginals(target, sample, count))
         return cls(
             names=objective.model.parameter_names,
             minima=tuple(estimates),
@@ -81,15 +94,20 @@ class Record:
             draws=objective.budget.used,
             optimal_share=share,
             paths=tuple(each.path for each in minima),
-            data_quantiles=form.unscaled(quantiles(target.data[:, :PLOTTED_COLUMNS], count)),
-            model_quantiles=form.unscaled(sample.quantiles(count, PLOTTED_COLUMNS)),
-            versions=_versions(),
+            data_quantiles=of_data,
+            model_quantiles=of_model,
+            versions=versions(),
             form=form,
             by_row=ByRow.of(objective, sample, form, subseed(seed, "ranks"))
-            if target.conditional
+            if objective.model.needs
             else None,
             fisher_errors=minima[0].fisher_errors if isinstance(target.kernel, Riesz) else None,
+            recording=target.observations.recording,
         )
+
+    @property
+    def trajectory(self) -> bool:
+        return self.gradients == TRAJECTORY
 
     @property
     def scoring_kernel(self) -> Kernel:

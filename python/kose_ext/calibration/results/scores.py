@@ -47,7 +47,7 @@ class Scores:
         # Another machine may round a transform differently.
         scored = data.features.transform and data.rows.astype(np.float32)
         return cls(
-            data=fingerprint((data.raw, scored)),
+            data=fingerprint((data.raw, scored, *(() if data.limits is None else (data.limits,)))),
             units=fingerprint(units),
             totals=np.bincount(units, rows - rows.mean()).astype(float),
             groups=groups,

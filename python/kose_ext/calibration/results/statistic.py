@@ -50,7 +50,10 @@ class MeanStatistic:
     ) -> None:
         self._model, self._statistic, self._device, self._seed = model, statistic, device, seed
         self._columns, self._fitted_names = record.form.columns, record.form.outputs
-        self._used = [record.names.index(name) for name in model.parameter_names]
+        # A point has the fit's parameters, and then the model's estimates.
+        own = [record.names.index(name) for name in model.parameter_names]
+        own += range(len(record.names), len(record.names) + len(model.quantities.estimates))
+        self._used = np.array(own)[model.quantities.places]
         self.tallies: list[Tally] = []
         self.draws, self.names, self.shape = 0, Names(), tuple[int, ...]()
         self.is_share = statistic is not None  # whether it has given nothing but 0 and 1

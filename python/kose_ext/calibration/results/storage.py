@@ -16,16 +16,17 @@ import numpy as np
 
 from ... import kernels
 from ..._checks import Floats
+from ..data.table import Recording
 from ..fisher.kernel import Fisher, Learned, holding, learned_by
 from ..inference.diagnostics import CalibrationWarning
-from ..inference.estimate import Estimate
+from ..inference.estimate import Estimate, Ties
 from ..inference.exactness import Inexactness
 from ..objective.link import Link
 from .data_facts import ByRow, Form
-from .record import Record
+from .record import Input, Record
 from .scores import Scores
 
-FORMAT = 3
+FORMAT = 4
 _Value = TypeVar("_Value")
 _KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _MATRICES = "hessian", "sigma", "data_covariance", "noise_covariance"
@@ -41,7 +42,7 @@ _PLAIN_FIELDS = {
     "versions": dict,
 }
 _SCORE_NUMBERS = "dof", "loss", "loss_error", "optimism", "optimism_variance"
-_OPTIONAL = "form", "by_row", "scores", "fisher_errors"
+_OPTIONAL = "form", "by_row", "scores", "fisher_errors", "recording", "inputs"
 _NOT_FINITE = {"Infinity", "-Infinity", "NaN"}
 _KEYS = {"link": "chart"}  # where a field has another name in the file
 _AGREEMENT = 1e-9  # relative, of the stated result with the rest: machines round differently
@@ -75,10 +76,19 @@ def _kernel_entry(kernel: kernels.Kernel | Fisher) -> dict[str, Any]:
     return {"name": type(kernel).__name__, **kernels.arguments_of(kernel)}
 
 
+def _format_for(record: Record) -> int:
+    """The earliest that can hold it, so that as many releases as can be may open it."""
+    if record.trajectory or record.recording or record.minima[0].ties or record.form.labels:
+        return FORMAT
+    if isinstance(record.kernel, Fisher):
+        return 3
+    return 1 if record.form.plain and not record.minima[0].link.integer.any() else 2
+
+
 def to_json(saved: Saved) -> str:
     record, inexactness, scores = saved
     document: dict[str, Any] = {
-        "format": FORMAT if isinstance(record.kernel, Fisher) else 2,
+        "format": _format_for(record),
         "theta": record.point(record.minima[0].theta),
         "std_errors": record.by_name(record.std_errors),
         **{field.name: getattr(record, field.name) for field in dataclasses.fields(record)},
@@ -89,10 +99,12 @@ def to_json(saved: Saved) -> str:
     if record.form.shape is None:  # it was saved without one
         document["form"] = None
     document = strict({k: v for k, v in document.items() if v is not None or k not in _OPTIONAL})
-    if document["format"] == 2 and record.form.plain and not record.minima[0].link.integer.any():
-        document["format"] = 1  # which earlier releases can open too
+    if document["format"] < FORMAT:
+        document.get("form", {}).pop("labels", None)
         for each in document["minima"]:
-            del each["chart"]["integer"]
+            del each["ties"]
+            if document["format"] == 1:
+                del each["chart"]["integer"]
     members = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in document.items()
@@ -138,20 +150,32 @@ def _typed(value: Any, kind: type) -> Any:
     return value
 
 
-def _minimum(saved: Any, p: int, version: int) -> Estimate:
+def _flags(saved: Any, *shape: int) -> np.ndarray:
+    cells = np.array(saved, dtype=object).flat
+    return np.array([_typed(each, bool) for each in cells], bool).reshape(shape)
+
+
+def _ties(p: int, inputs: int, saved: Any) -> Ties:
+    shares = _flags(saved["shares"], len(saved["shares"]), p)
+    return Ties(_flags(saved["fixed"], p), shares, _array(saved["effects"], p, inputs))
+
+
+def _minimum(saved: Any, p: int, version: int, inputs: int) -> Estimate:
     lower, upper = (_array(saved["chart"][name], p, finite=False) for name in ("lower", "upper"))
     flags = saved["chart"]["linear"], [False] * p if version == 1 else saved["chart"]["integer"]
-    linear, integer = (np.array([_typed(each, bool) for each in own]).reshape(p) for own in flags)
+    linear, integer = (_flags(each, p) for each in flags)
     link = Link(lower, upper, linear, _array(saved["chart"]["units"], p), integer)
     matrices: dict[str, Any] = {name: _array(saved[name], p, p) for name in _MATRICES}
     numbers: dict[str, Any] = {
-        name: float(_array(saved[name])) for name in ("dof", "loss", "p_value")
+        name: float(_array(saved[name], finite=name != "loss" or version < 4))
+        for name in ("dof", "loss", "p_value")
     }
     minimum = Estimate(
         link,
         _array(saved["w"], p),
         flat=_array(saved["flat"], p, None),
         ends=None if saved["ends"] is None else _array(saved["ends"], 2, p),
+        ties=_optional(functools.partial(_ties, p, inputs), saved["ties"] if version > 3 else None),
         **matrices,
         **numbers,
     )
@@ -181,6 +205,9 @@ def _form(saved: Any) -> Form:
         divisors=_optional(lambda each: _array(each, None), saved["divisors"]),
         window=_optional(lambda each: _typed(each, int), saved["window"]),
         conditions={name: (float(low), float(high)) for name, (low, high) in ranges.items()},
+        labels=_optional(
+            lambda each: {k: names(v) for k, v in _typed(each, dict).items()}, saved.get("labels")
+        ),
     )
     if form.divisors is not None and not (form.divisors > 0).all():
         raise ValueError("a divisor is not positive")
@@ -188,8 +215,21 @@ def _form(saved: Any) -> Form:
 
 
 def _by_row(saved: Any) -> ByRow:
-    shape = _array(saved["observed"], None, None).shape
-    return ByRow(*(_array(saved[field.name], *shape) for field in dataclasses.fields(ByRow)))
+    shape, fields = np.shape(saved["observed"]), dataclasses.fields(ByRow)
+    return ByRow(*(_array(saved[each.name], shape[0], shape[1], finite=False) for each in fields))
+
+
+def _recording(saved: Any) -> Recording:
+    plain = {name: _typed(saved[name], bool) for name in ("limits_vary", "limits_drawn")}
+    plain |= {name: float(_array(saved[name])) for name in ("missing", "censored", "counted")}
+    limits = _optional(lambda each: _array(each, 2, None, finite=False), saved["limits"])
+    return Recording(limits=limits, **plain)
+
+
+def _input(saved: Any) -> Input:
+    return Input(
+        _typed(saved["name"], str), *_array([saved["value"], saved["std_error"]], 2).tolist()
+    )
 
 
 def _scores(saved: Any) -> Scores:
@@ -237,9 +277,12 @@ def _record(saved: Any) -> Saved:
     names = tuple(_typed(each, str) for each in saved["names"])
     p, share = len(names), saved["optimal_share"]
     data_quantiles = _array(saved["data_quantiles"], None, None)
+    inputs = tuple(map(_input, saved.get("inputs", ())))
     record = Record(
         names=names,
-        minima=tuple(_minimum(each, p, saved["format"]) for each in saved["minima"]),
+        minima=tuple(_minimum(each, p, saved["format"], len(inputs)) for each in saved["minima"]),
+        recording=_optional(_recording, saved.get("recording")),
+        inputs=inputs or None,
         warnings=tuple(
             CalibrationWarning(_typed(w["code"], str), _typed(w["message"], str))
             for w in saved["warnings"]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.table import Recording
 from ..inference.diagnostics import CalibrationWarning, place
 from ..inference.exactness import Inexactness
 from .data_facts import Form
@@ -21,6 +22,10 @@ _NARROWER = 2 / 3  # of a standard error, for another kernel to be worth naming
 _JOINTLY = (
     "Joint: the ends of the 95% set, which holds all the parameters at once. For one alone, "
     "fit.intervals() is narrower."
+)
+_TRUSTING = (
+    "One trajectory shows no spread of its own, so the set trusts the model: it holds only if the "
+    "model is right."
 )
 
 
@@ -64,10 +69,42 @@ def _listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
+def _about_the_recording(own: Recording | None) -> list[tuple[str, str]]:
+    if own is None:
+        return []
+    facts = []
+    if own.missing:
+        facts.append(("Missing", f"{own.missing:.1%} of the cells, masked in the draws too"))
+    if own.limits is not None or own.limits_vary:
+        drawn = ". Limits that were not recorded were drawn from the others' distribution."
+        facts.append(("Censored", f"{own.censored:.1%} of the cells{drawn * own.limits_drawn}"))
+    return facts
+
+
+def _about_the_given(record: Record) -> list[tuple[str, str]]:
+    best = record.minima[0]
+    fixed = itertools.compress(record.names, best.ties.fixed if best.ties else ())
+    inputs = [f"{k.name} = {k.value:.4g} ± {k.std_error:.2g}" for k in record.inputs or ()]
+    facts = {"Fixed": _listed(list(fixed)), "Estimated": _listed(inputs)}
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def _about_the_trajectory(record: Record, p_value: float) -> list[tuple[str, str]]:
+    verdict = "do not " * (p_value < SIGNIFICANT) + "look like a draw of the fitted model"
+    return [
+        ("Data", f"one trajectory {record.dependence}"),
+        *_about_the_recording(record.recording),
+        ("Run", f"learned statistics, {record.draws:,} draws, seed {record.seed}"),
+        ("Check", f"The data {verdict} (p {chance(p_value, '= ')})."),
+        ("Note", _TRUSTING),
+    ]
+
+
 def _about_the_form(form: Form) -> list[tuple[str, str]]:
     names = form.columns or (form.outputs if form.transform else form.scored) or ()
     names = () if len(names) == 1 and not form.columns and names == form.outputs else names
     ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in form.conditions.items()]
+    ranges += [f"{name} ({_listed(labels)})" for name, labels in (form.labels or {}).items()]
     divisors = [] if form.divisors is None else [f"{each:.4g}" for each in form.divisors]
     facts = {
         "Columns": _listed(names),
@@ -83,9 +120,13 @@ def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
     verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
     noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
-    facts = [("Intervals", _JOINTLY)] * (len(record.names) > 1) + [
-        ("Model", record.model),
+    facts = [("Intervals", _JOINTLY)] * (len(record.names) > 1)
+    facts += [("Model", record.model), *_about_the_given(record)]
+    if record.trajectory:
+        return facts + _about_the_trajectory(record, p_value)
+    facts += [
         ("Data", f"{record.observations:,} {noun}, {record.dependence}"),
+        *_about_the_recording(record.recording),
         *_about_the_form(record.form),
         ("Kernel", repr(record.kernel)),
         (

@@ -61,7 +61,7 @@ def _at_one_point(
 def inherited(objective: Objective) -> list[Batch]:
     """Oldest first. They count as this fit's draws."""
     checkpoint, target = objective.budget.checkpoint, objective.target
-    if checkpoint is None or not checkpoint.earlier:
+    if checkpoint is None or not checkpoint.earlier or target.observations.limits is not None:
         return []
     rows: dict[tuple, list[int]] = defaultdict(list)
     for k in range(target.all_rows.round):

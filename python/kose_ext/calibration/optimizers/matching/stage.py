@@ -52,7 +52,7 @@ class Stage:
         divisors = (
             np.ones(self.target.d) if data.features.divisors is None else data.features.divisors
         )
-        conditions = data.conditions.names if data.conditions else ()
+        conditions = tuple(data.conditions.traits) if data.conditions else ()
         return Learned(tuple(self._learned[1]), parameters, conditions, divisors)
 
     def _of_witness(self, means: Floats) -> Surface:

@@ -53,7 +53,7 @@ def _crossed(pool: Pool, make: _Maker) -> Measured:
 
 
 def _conditions(target: Target) -> Floats | None:
-    return target.all_rows.conditions.values if target.all_rows.conditions else None
+    return target.all_rows.conditions.trait_values if target.all_rows.conditions else None
 
 
 def learned(target: Target, pool: Pool, offsets: Floats) -> tuple[Measured, list[Statistics]]:
@@ -86,7 +86,7 @@ def _groups(target: Target) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if not (conditions := target.all_rows.conditions):
         yield np.zeros((1, 1), int), np.arange(target.m)[None]
         return
-    groups = list(conditions.groups(target.m, conditions.names))
+    groups = list(conditions.groups(target.m))
     for size in sorted(set(map(len, groups))):
         rows = np.array([each for each in groups if len(each) == size])
         yield rows, rows
