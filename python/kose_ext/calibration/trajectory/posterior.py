@@ -21,7 +21,7 @@ _NEAREST = 0.2  # of the draws
 _DOUBT = 2  # a typical error of prediction counts as so many standard deviations of the design
 _HEAVIEST = 0.97  # the quantile at which importance weights are cut
 _ROUNDING, _CONSTANT = 1e-9, 1e-5  # of an offset, and of a term, which may be a float32
-_UNSEEN = 0.8  # of the prior's variance: if the data leave more, they do not determine a direction
+_UNSEEN = 0.6  # of the prior's variance: if the data leave more, they hardly see a direction
 
 
 class Draws(NamedTuple):
