@@ -89,7 +89,10 @@ def as_numbers(values: Any, column: object = None, numerals: bool = False) -> Fl
         return cells.astype(float)
     if cells.dtype.kind == "m":
         return np.asarray(cells / _SECOND)
-    found, numerals = np.empty(cells.shape), numerals and hasattr(values, "dtype") and cells.dtype == object
+    found, numerals = (
+        np.empty(cells.shape),
+        numerals and hasattr(values, "dtype") and cells.dtype == object,
+    )
     for index, cell in np.ndenumerate(cells):
         try:
             found[index] = _number(cell, numerals)

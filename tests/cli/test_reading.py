@@ -2,7 +2,9 @@
 
 import datetime
 import io
+import re
 import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -174,6 +176,129 @@ def test_the_message_names_the_flag_that_settles_it(read, content, message, flag
 def test_faulty_files_are_refused(read, content, flags, message):
     with pytest.raises(ValueError, match=message):
         read(content, *flags)
+
+
+DAYS = {"Mon": [1.5, 2.25, 0.5], "Tue": [4.0, 0.75], "Wed": [3.0, 1.25, 2.5]}
+PLAIN = [wait for waits in DAYS.values() for wait in waits]
+
+
+def lines(*pairs):
+    return "".join(f"{label},{value:.4g}\n" for label, value in pairs)
+
+
+BODY = lines(*((day, wait) for day, waits in DAYS.items() for wait in waits))
+SUBTOTALS = "".join(
+    lines(*((day, wait) for wait in waits), (f"{day} Total", sum(waits)))
+    for day, waits in DAYS.items()
+)
+SUMMARIES = {
+    "subtotals": (SUBTOTALS + lines(("Grand Total", sum(PLAIN))), [], 5),
+    "subtotals above --last-row": (SUBTOTALS + "Grand Total,15.75\n", ["--last-row", "12"], 5),
+    "a total and a count": (BODY + lines(("Total", sum(PLAIN)), ("Count", 8)), [], 10),
+    "a mean and a deviation": (BODY + lines(("Avg", 1.969), ("SD", np.std(PLAIN, ddof=1))), [], 10),
+    "a total first": (lines(("TOTAL", sum(PLAIN))) + BODY, [], 2),
+    "a sum with no label": (BODY + lines(("", sum(PLAIN))), [], 10),
+}
+
+
+@pytest.mark.parametrize("form", SUMMARIES)
+def test_summary_rows_are_named_and_can_be_skipped(read, form):
+    body, flags, row = SUMMARIES[form]
+    with pytest.raises(ValueError, match=f"row {row} looks like a total.*--summaries skip"):
+        read("day,wait\n" + body, *flags)
+    data, groups, notes = read("day,wait\n" + body, *flags, "--summaries", "skip")
+    assert (data, groups) == (PLAIN, None)
+    assert f"first at row {row}" in notes
+    assert len(read("day,wait\n" + body, *flags, "--summaries", "keep")[0]) > len(PLAIN)
+
+
+def test_a_word_alone_makes_no_summary(read):
+    text = "who,rating,wait\nMax,Good,1\nAda,Average,7\nMax,Poor,2\nBo,Average,3.5\nAda,Good,4\n"
+    assert read(text)[0] == [1, 7, 2, 3.5, 4]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "channel,wait\n#support,1234.5\nmail,0.25\n# a note, of 2\n#sales,17\n#x,2000.75\n",
+        "channel;wait\n"
+        + "".join(f"#{name};{wait}\n" for name, wait in zip("abcd", WAITS, strict=True)),
+        "wait,tags\n" + "".join(f"{wait},3|4\n" for wait in WAITS),
+        "wait,tags\n" + "".join(f"{wait},a;4\n" for wait in WAITS),
+        '"day" "wait"\n' + "".join(f'"{k}" "Mon" {wait}\n' for k, wait in enumerate(WAITS)),
+        '"wait"\n' + "".join(f'"{k}" {wait}\n' for k, wait in enumerate(WAITS)),
+        "wait\tday\n" + "".join(f"{k}\t{wait}\tMon\n" for k, wait in enumerate(WAITS)),
+        CLEAN.replace("\n", "\n-,-\n", 1),
+    ],
+)
+def test_labels_with_marks_and_tables_from_r(read, content):
+    assert read(content)[0] == read(content, "--column", "wait")[0] == WAITS
+
+
+def test_decimal_commas_are_not_taken_for_row_names(read):
+    with pytest.raises(ValueError, match="row 2 has 3 cells"):
+        read("id,wait\n1,0,25\n2,1,50\n3,7,75\n", "--column", "wait")
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_very_long_rows(read, delimiter):
+    table, text = np.random.default_rng(0).random((3, 5300)), io.StringIO()
+    np.savetxt(text, table, delimiter=delimiter)
+    assert read(text.getvalue(), wide=True)[0] == table.tolist()
+
+
+def edited(raw, change):
+    """A workbook with `change` made to each part."""
+    source, buffer = zipfile.ZipFile(io.BytesIO(raw)), io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, change(source.read(name)))
+    return buffer.getvalue()
+
+
+def test_formulas_must_have_been_calculated(read):
+    def saved(value, flag=b"1"):
+        def change(part):
+            part = re.sub(rb"<v ?/>|<v></v>", b"<v>" + value + b"</v>", part)
+            return part.replace(b'fullCalcOnLoad="1"', b'fullCalcOnLoad="' + flag + b'"')
+
+        return edited(raw, change)
+
+    raw = workbook(data=[["wait"], [1.5], [2.5], ["=A2*10"]])
+    whole_column = workbook(data=[["wait", "note"], ["=1+1", "a"], ["=1+2", "b"]])
+    for content in raw, saved(b"0"), whole_column:  # XlsxWriter leaves a zero
+        with pytest.raises(
+            ValueError, match=r'row [24], column "wait": "=.*recalculate it and save'
+        ):
+            read(content)
+    assert read(saved(b"15"))[0] == [1.5, 2.5, 15]
+    assert read(saved(b"0", flag=b"0"))[0] == [1.5, 2.5, 0]
+
+
+def test_a_hidden_sheet_is_read_only_by_name(read):
+    raw = workbook(calls=[["wait"], ["0:02:46"], ["0:00:05"]], lookup=ROWS)
+    raw = edited(
+        raw, lambda part: re.sub(rb'(name="lookup"[^>]*state=")visible', rb"\1hidden", part)
+    )
+    data, _, notes = read(raw)
+    assert data == [166, 5]
+    assert 'the sheet "calls"' in notes
+    assert read(raw, "--sheet", "lookup")[0] == WAITS
+
+
+def test_damage_anywhere_in_a_workbook_gives_a_message_or_the_numbers(read):
+    raw, outcomes = workbook(data=ROWS), set()
+    cut = edited(raw, lambda part: part.replace(b"<v>17</v></c>", b"<v>17</c>"))
+    for content in (
+        cut,
+        *(raw[:k] + bytes([raw[k] ^ 85]) + raw[k + 1 :] for k in range(4, len(raw), 53)),
+    ):
+        try:
+            outcomes.add(read(content)[0] == WAITS)
+        except ValueError as error:
+            outcomes.add(str(error).split(": ")[1][:30])
+    # A damaged size looks like a real one.
+    assert outcomes - {"it has too many bytes once unp"} == {True, "it is not a readable .xlsx wor"}
 
 
 def test_limits(read, monkeypatch):

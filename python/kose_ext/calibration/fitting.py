@@ -114,7 +114,7 @@ def simulating(
             yield budget
         except InvalidSimulation:
             if far := far_value(target.observations):
-                raise ValueError(far) from None
+                raise far from None
             if any(each.failed for each in budget.tallies):
                 error = refusal(budget.tallies, "at the points tried")
                 raise error from error.__cause__

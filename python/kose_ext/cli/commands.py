@@ -11,6 +11,7 @@ from pathlib import Path
 from .._ops.dispatch import build_info
 from ..calibration import Fit, load
 from ..calibration.calibrate import quiet_fit
+from ..calibration.data.table import RowError
 from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
 from ..models.conditions import ConditionError
 from ..models.failures import SimulatorError
@@ -18,7 +19,7 @@ from ..models.wrapper import Wrapper
 from . import questions
 from .check import check
 from .columns import read_measurements
-from .model_text import kernel_from, model_from
+from .model_text import fixed_from, kernel_from, model_from
 from .parser import CHECK_FAILED, NOT_CONVERGED
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
@@ -69,9 +70,9 @@ def _fit(options: Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         model, kernel = model_from(options), kernel_from(options.kernel)
         long = isinstance(model, StochasticVolatility) or getattr(model, "output", "") == "waits"
-        wide = isinstance(model, Wrapper) or (long and options.window is None)
-        read = read_measurements(options, wide, _say, model.condition_names)
-        passed = "seed", "lags", "device", "scale", "window", "checkpoint"
+        wide = isinstance(model, Wrapper) or (long and not (options.window or options.trajectory))
+        read = read_measurements(options, wide, _say, model.needs)
+        passed = "seed", "lags", "device", "scale", "window", "checkpoint", "trajectory"
         try:
             fit = quiet_fit(
                 model,
@@ -79,10 +80,17 @@ def _fit(options: Namespace) -> int:
                 kernel,
                 groups=read.groups,
                 conditions=read.conditions,
+                missing="mask" if options.mask else "raise",
+                weights=read.weights,
+                censored=read.censored,
+                fix=fixed_from(options.fix),
                 **{name: getattr(options, name) for name in passed},
             )
         except ConditionError as error:
             where = f'row {read.rows[error.row]}, column "{error.column}"'
+            raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
+        except RowError as error:
+            where = f"row {read.rows[error.row]}"
             raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
     return _report(fit, options)
 

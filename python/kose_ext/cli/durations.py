@@ -12,12 +12,12 @@ _UNIT = (
     r"|gbp|°[cf]|h?h:mm(?::ss)?|m?m:ss"
 )
 _UNITS = re.compile(
-    rf"\[[^\]\d]+\]|\([^)\d]+\)|(?:in )?(?:(?:1|{_UNIT}) ?(?:/|per ) ?)?(?:{_UNIT})\.?"
+    rf"\[[^\]\d]+\]|\([^)\d]+\)|(?:in )?(?:(?:1|{_UNIT}) ?(?:/|per ) ?)?(?:{_UNIT})\.?|[-–—]"
 )
 
 
 def is_unit(cell: Cell) -> bool:
-    """Anything in brackets, or a common unit. Other text may be a mistyped number."""
+    """Anything in brackets, a common unit, or a dash. Other text may be a mistyped number."""
     return isinstance(cell, str) and bool(_UNITS.fullmatch(cell.lower()))
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .durations import is_duration, is_unit
-from .numerals import Cell, is_number
-from .sources import Row
+from .numerals import Cell, is_measurement
+from .rows import Row
 
 # Text that marks a gap in the data, and so cannot be a column's name.
 _GAPS = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "inf", "-inf", "missing"}
@@ -30,12 +30,20 @@ def is_comment(cells: Sequence[Cell]) -> bool:
     return bool(cells) and bool(re.match(r"#(?![A-Z]+[/!?]|#|\d)", as_text(cells[0])))
 
 
+def is_note(cells: Sequence[Cell]) -> bool:
+    """Among the data, a row such as "#support,1.2" is no comment: its label begins with #."""
+    if not is_comment(cells):
+        return False
+    filled = any(is_measurement(cell) or is_duration(cell) for cell in cells[1:])
+    return not (filled and as_text(cells[0])[1:2].isalnum())
+
+
 class Layout(NamedTuple):
     header: int  # its row, or that of the last line above the data; 0 if there is none
     names: list[str]  # empty without a header
     columns: list[int]
     group: int | None
-    conditions: list[int]
+    besides: list[int]  # those of the conditions, and then of any weights and limits
     units: int = 0  # the row under the header that gives them, if one does
 
     def label(self, column: int) -> str:
@@ -44,7 +52,7 @@ class Layout(NamedTuple):
 
 
 def _numeric_columns(
-    rows: Sequence[Row], is_number: Callable[[Cell], bool] = is_number
+    rows: Sequence[Row], is_number: Callable[[Cell], bool] = is_measurement
 ) -> list[int]:
     """Those whose filled cells are mostly numbers."""
     found, rows = [], [row for row in rows if row[1]]
@@ -84,7 +92,7 @@ def _find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, list[
     numeric, above = _numeric_columns(filled[len(filled) // 4 :]), []
     for number, cells in filled:
         own = [cells[column] for column in numeric if column < len(cells) and cells[column] != ""]
-        if own and all(map(is_number, own)) and not is_comment(cells):
+        if own and all(map(is_measurement, own)) and not is_comment(cells):
             break
         above.append((number, cells))
     if len(above) > 1 and _gives_units(units := above[-1][1], numeric):
@@ -121,20 +129,22 @@ def _find(flag: str, name: str, names: Sequence[str], width: int) -> int:
 
 
 def find_layout(
-    rows: Sequence[Row], options: Namespace, wide: bool, needed: Sequence[str]
+    rows: Sequence[Row], options: Namespace, wide: bool, needed: Sequence[tuple[str, str]]
 ) -> Layout:
-    """`wide` says whether the model may take several columns. Its conditions are `needed`."""
+    """`wide` says whether the model may take several columns. Others are `needed`, each by a flag
+    and a name."""
     wanted, group_name = list(options.column), options.group
+    others = [name for _, name in needed]
     everything = {key(cell) for _, cells in rows for cell in cells}
     if len(wanted) == 1 and key(wanted[0]) not in everything:  # --column a,b
         wanted = wanted[0].split(",")
     if options.header is None:
-        header, names = _find_header(rows, [*wanted, *needed, *filter(None, [group_name])])
+        header, names = _find_header(rows, [*wanted, *others, *filter(None, [group_name])])
     elif options.header and options.header not in dict(rows):
         raise ValueError(f"--header {options.header} is not among its first {len(rows)} rows.")
     else:
         header, names = options.header, _names(dict(rows).get(options.header, []))
-    body = [(number, cells) for number, cells in rows if number > header and not is_comment(cells)]
+    body = [(number, cells) for number, cells in rows if number > header and not is_note(cells)]
     if not any(cell != "" for _, cells in body for cell in cells):
         raise ValueError(
             "it has no rows of numbers. Check the file, or give --delimiter or --header."
@@ -145,22 +155,24 @@ def find_layout(
 
     group = None if group_name is None else _find("--group", group_name, names, width)
     columns = [_find("--column", name, names, width) for name in wanted]
-    conditions = [_find(f"@{name}", name, names, width) for name in needed]
-    if both := set(columns) & set(conditions):
-        raise ValueError(f"column {min(both) + 1} is both a measurement and a condition.")
+    besides = [_find(flag, name, names, width) for flag, name in needed]
+    if both := set(columns) & set(besides):
+        flag = needed[besides.index(min(both))][0]
+        use = "a condition" if flag[0] == "@" else f"the {flag}"
+        raise ValueError(f"column {min(both) + 1} is both a measurement and {use}.")
     if len({*columns, group}) <= len(columns):
         raise ValueError("one column is named twice among --column and --group.")
     if not columns:
-        columns = others = [k for k in range(width) if k != group and k not in conditions]
-        if len(others) > 1:  # beside numbers, a column such as 10:15:00 is more likely a clock's
+        columns = rest = [k for k in range(width) if k != group and k not in besides]
+        if len(rest) > 1:  # beside numbers, a column such as 10:15:00 is more likely a clock's
             found = (
-                [k for k in _numeric_columns(body, kind) if k in others]
-                for kind in (is_number, is_duration)
+                [k for k in _numeric_columns(body, kind) if k in rest]
+                for kind in (is_measurement, is_duration)
             )
             columns = next(filter(None, found), [])
     number, cells = next(row for row in body if any(cell != "" for cell in row[1]))
     has_units = bool(names) and _gives_units(cells, columns)
-    layout = Layout(header, names, columns, group, conditions, number * has_units)
+    layout = Layout(header, names, columns, group, besides, number * has_units)
     if not columns or (len(columns) > 1 and not wanted and not wide):
         listed = ", ".join(map(layout.label, columns)) or "no column"
         raise ValueError(f"it has numbers in {listed}. Choose the measurements with --column.")

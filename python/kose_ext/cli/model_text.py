@@ -10,6 +10,7 @@ from typing import Any
 from .. import kernels
 from ..calibration import Fisher
 from ..kernels import Kernel
+from ..models.parameter import Estimate
 from ..models.protocol import Simulator
 from ..models.text import MODELS, Makers, parse
 
@@ -74,3 +75,18 @@ def model_from(options: Namespace) -> Simulator:
 
 def kernel_from(text: str | None) -> Kernel | Fisher | None:
     return None if text is None else _parse("kernel", text, _KERNELS)
+
+
+def fixed_from(given: list[str]) -> dict[str, Any]:
+    """What --fix says."""
+    found = {}
+    for each in given:
+        name, _, text = (part.strip() for part in each.partition("="))
+        value = _parse("fix", text, {}, bare=True) if text else None
+        if name in found or not isinstance(value, int | float | list | Estimate):
+            raise ValueError(
+                f'Cannot use --fix "{each:.200}". Give each name once, with its value: '
+                "--fix service.rate=2."
+            )
+        found[name] = value
+    return found

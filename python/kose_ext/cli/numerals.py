@@ -15,6 +15,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_BEYOND = re.compile(r"([<>]=?|[≤≥]) ?([-+\u2212]?[\d.,].*)|(\d.*)\+")
 
 
 def parse(cell: Cell, decimal: str) -> float | None:
@@ -30,3 +31,19 @@ def parse(cell: Cell, decimal: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def beyond(cell: Cell) -> tuple[int, Cell]:
+    """1 and the limit for >10 or 10+, −1 for <0.5, and else 0 and the cell."""
+    if not (isinstance(cell, str) and (found := _BEYOND.fullmatch(cell))):
+        return 0, cell
+    return -1 if cell[0] in "<≤" else 1, found[2] or found[3]
+
+
+def is_formula(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell[:1] == "=" and bool(cell.strip("= "))
+
+
+def is_measurement(cell: Cell) -> bool:
+    """A number, or what stands for one."""
+    return is_number(beyond(cell)[1]) or is_formula(cell)

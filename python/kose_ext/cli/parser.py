@@ -34,6 +34,7 @@ models:
   weibull(shape, scale) uniform(low, high) file.py:name, which runs that file
   A value is a number such as 0.5 or 1/60, or an unknown: ? alone, ?5 to start at 5,
   or ?5[1:10] to bound it too. @agents is a condition, read for each row from that column.
+  estimate(1.02, 0.06) is a known number with a standard error.
 
 Files may have up to {LIMITS}.
 
@@ -77,6 +78,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--lags", type=int, help="or rows up to this far apart may")
     add("--scale", action="store_true", help="divide each column by its standard deviation")
     add("--window", type=int, metavar="STEPS", help="the rows are one series, and a draw so long")
+    add("--trajectory", action="store_true", help="the rows are the steps of one draw")
+    add("--weight", metavar="COLUMN", help="how many observations each row stands for")
+    add("--mask", action="store_true", help="keep rows with empty cells; default skip them")
+    add("--lower-limit", metavar="LIMIT", help="values were censored below this number or @column")
+    add("--upper-limit", metavar="LIMIT", help="or above this; cells such as >10 need neither")
+    add("--fix", action="append", default=[], metavar="NAME=VALUE", help="hold an unknown")
     add("--checkpoint", metavar="FILE", help="keep a BlackBox's draws here, and resume from them")
     add("--seed", type=int, default=0, help="default 0")
     add("--device", help="cpu or cuda")
@@ -90,6 +97,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--header", type=int, metavar="ROW", help="the row of column names; 0 for none")
     add("--last-row", type=int, metavar="ROW", help="leave out the rows below this one")
     add("--missing", action="append", default=[], metavar="TEXT", help="counts as an empty cell")
+    add("--summaries", choices=["skip", "keep"], help="what to do with rows such as totals")
     add("--sheet", help="a workbook's sheet")
     _add_output(parser, saves=True)
 

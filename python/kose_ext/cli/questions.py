@@ -6,7 +6,8 @@ import itertools
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -17,13 +18,16 @@ from ..models.protocol import Simulator
 from ..models.text import MODELS, parse
 from ..models.wrapper import Wrapper
 from .model_text import named_model
-from .sources import Say
+from .rows import Say
 
 
-def _settings(given: Sequence[str]) -> dict[str, list[float]]:
-    settings = {}
+def _settings(given: Sequence[str], text_conditions: Container[str]) -> dict[str, list[Any]]:
+    settings: dict[str, list[Any]] = {}
     for each in given:
         name, _, text = (part.strip() for part in each.rpartition("="))
+        if name in text_conditions and name not in settings:
+            settings[name] = [part.strip() for part in text.split(",")]
+            continue
         try:
             values = [parse(part, {}, bare=True) for part in text.split(",")]
         except ValueError:
@@ -55,7 +59,8 @@ def _is_above(limit: float, draws: Tensor) -> Tensor:
 
 
 def predict(options: Namespace, say: Say) -> None:
-    fit, settings, limit = load(options.file), _settings(options.set), options.above
+    fit, limit = load(options.file), options.above
+    settings = _settings(options.set, fit._record.form.labels or ())
     # A user's simulator may print, and stdout is for the result.
     with contextlib.redirect_stdout(sys.stderr):
         model = fit._model if options.model is None else named_model(options.model)

@@ -3,28 +3,21 @@
 import codecs
 import collections
 import csv
-import datetime
 import io
 import itertools
 import os
 import re
 import sys
-import warnings
-import zipfile
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .durations import as_clock, is_duration
-from .numerals import Cell, is_number
-from .parser import LIMITS, MOST_BYTES, MOST_COLUMNS, MOST_ROWS
+from .numerals import is_measurement, is_number
+from .parser import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
+from .rows import SAMPLE_ROWS, Row, Say, Table, too_large
+from .workbooks import open_workbook
 
-Row = tuple[int, list[Cell]]  # numbered from 1, as an editor or a spreadsheet shows it
-Say = Callable[[str], None]
-
-SAMPLE_ROWS = 300
 _LINE_END = re.compile(rb"[\r\n]")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
 _MARKS = [
@@ -39,19 +32,6 @@ _OTHER_KINDS = {
     b"PAR1": "a Parquet file",
     b"%PDF": "a PDF",
 }
-
-
-class Table(NamedTuple):
-    rows: Iterator[Row]
-    delimiter: str | None = None  # None for a workbook or an array
-    is_array: bool = False
-
-
-def too_large(what: str) -> ValueError:
-    return ValueError(
-        f"it has {what}, and the limits are {LIMITS}. "
-        "Use a part of it, or kose.calibrate from Python."
-    )
 
 
 def _bytes(path: str) -> bytes:
@@ -115,12 +95,45 @@ def _without_swallowed_rows(rows: Iterator[Row], delimiter: str) -> Iterator[Row
         yield number, cells
 
 
+def _has_row_names(lines: list[str], rows: list[Row], delimiter: str) -> bool:
+    """As R's write.table gives, under a header that is one cell short. Decimal commas or spaces
+    between thousands look the same, so there the names must be quoted, or count the rows."""
+    header, *body = [cells for _, cells in rows if cells] or [[]]
+    if not (body and all(len(each) == len(header) + 1 for each in body)):
+        return False
+    names = [each[0] for each in body]
+    counted = (
+        delimiter == " " and len(header) > 1 and names == [str(k + 1) for k in range(len(body))]
+    )
+    quoted = all(line.startswith('"') for line in lines if line.strip())
+    distinct = len(set(names)) == len(names) and any(each[-1] for each in body)
+    return distinct and (quoted or counted or (delimiter in "\t;" and len(header) > 1))
+
+
+def _heads_commas(header: str, row: str) -> bool:
+    """Whether commas cut them alike, though the row has other delimiters within its cells."""
+    (_, names), (_, cells) = _split([header, row], ",")
+    return len(names) == len(cells) > 1 and (", " in header) == (", " in row)
+
+
 def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
     lines = [line for line in lines if line.strip() and not line.startswith("#")]
-    whole = [is_number(line.strip().strip('"')) for line in lines]
+    whole = [is_measurement(line.strip().strip('"')) for line in lines]
     for delimiter in "\t;|, ":
+        if not any(delimiter in line for line in lines):
+            continue
         rows = [cells for _, cells in _split(lines, delimiter)]
-        numeric = [row for row in rows if any(map(is_number, row))]
+        numeric = [row for row in rows if any(map(is_measurement, row))]
+        if len(rows) > 1 and _has_row_names(lines, list(enumerate(rows)), delimiter):
+            return delimiter
+        first = rows.index(numeric[0]) if numeric else 0
+        if (
+            delimiter not in ", "
+            and first
+            and len(rows[0]) == 1
+            and _heads_commas(lines[0], lines[first])
+        ):
+            continue
         # Where no row has a number, the shape alone decides, so that the error can name a column.
         judged = numeric or (rows if delimiter != " " and not any(whole) else [])
         widths = collections.Counter(map(len, judged))
@@ -177,52 +190,13 @@ def _text(raw: bytes, options: Namespace, say: Say) -> Table:
     elif len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
         raise ValueError('--delimiter must be one character, "tab", "space" or "none".')
     rows = _split(itertools.chain(start, lines), delimiter, first)
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
+    rows = itertools.chain(sample, rows)
+    if delimiter and _has_row_names(start, sample, delimiter):
+        say("The header is one cell short, so each row's first cell was taken for its name.")
+        header = next(number for number, cells in sample if cells)
+        rows = ((number, cells[number > header :]) for number, cells in rows)
     return Table(_without_swallowed_rows(rows, delimiter) if '"' in text else rows, delimiter)
-
-
-def _workbook_cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime.timedelta):
-        return as_clock(value)
-    return "" if value is None else str(value).strip()
-
-
-def _workbook(raw: bytes, sheet: str | None) -> Table:
-    import openpyxl
-
-    try:
-        if (
-            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            > 4 * MOST_BYTES
-        ):
-            raise too_large("too many bytes once unpacked")
-        with warnings.catch_warnings():  # about styles and extensions, which do not matter here
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(
-            f"it is not a readable .xlsx workbook ({error}). Save it as one, or as CSV."
-        ) from None
-
-    def rows(name: str) -> Iterator[Row]:
-        book[name].reset_dimensions()  # some programs record them wrongly
-        for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
-            yield number, [_workbook_cell(value) for value in values]
-
-    def has(kind: Callable[[Cell], bool], name: str) -> bool:
-        start = itertools.islice(rows(name), SAMPLE_ROWS)
-        return sum(any(map(kind, cells)) for _, cells in start) > 1
-
-    names = [each.title for each in book.worksheets]
-    if sheet is None:
-        found = ([name for name in names if has(kind, name)] for kind in (is_number, is_duration))
-        chosen = next(filter(None, found), names[:1])
-    else:
-        chosen = [name for name in names if name.strip().casefold() == sheet.strip().casefold()]
-    if len(chosen) != 1:
-        raise ValueError(f"its sheets are {', '.join(names)}. Choose one of them with --sheet.")
-    return Table(rows(chosen[0]))
 
 
 def _array(raw: bytes) -> Table:
@@ -250,7 +224,7 @@ def open_table(options: Namespace, say: Say) -> Table:
     if raw.startswith(b"\x93NUMPY"):
         return _array(raw)
     if raw.startswith(b"PK\x03\x04"):
-        return _workbook(raw, options.sheet)
+        return open_workbook(raw, options.sheet, say)
     for mark, kind in _OTHER_KINDS.items():
         if raw.startswith(mark):
             raise ValueError(f"it is {kind}. Save it as CSV or .xlsx.")

@@ -107,10 +107,8 @@ class Wrapper(Simulator):
             check_axes(shape, request.shape)
             return draws
         self._columns = self._columns or names
-        wanted = request.columns or self._columns
-        if not request.columns and request.label in names:
-            wanted = (request.label,)
-        return draws[:, order_of(names, wanted)]
+        labelled = tuple(each for each in names if each.partition("[")[0] == request.label)
+        return draws[:, order_of(names, request.columns or labelled or self._columns)]
 
     def _tally(
         self, request: Request, point: Floats, good: np.ndarray, cause: Cause | None, more: int = 0

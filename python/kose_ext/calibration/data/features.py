@@ -27,15 +27,11 @@ class Features:
     names: Names | None = None  # of the columns that are scored
     dtype: torch.dtype = torch.float64  # that the transform takes
     limits: Floats | None = None  # (2, d): what every draw is first clamped to, as the data were
+    label: str = ""  # the name of data that are one column
 
     @property
     def plain(self) -> bool:
         return self.transform is None and self.divisors is None and self.limits is None
-
-    @property
-    def label(self) -> str:
-        """The name of data that are one column."""
-        return self.names[0] if self.names and not (self.columns or self.transform) else ""
 
     def transformed(self, rows: Tensor) -> tuple[Tensor, Names | None]:
         if self.transform is None:
@@ -63,7 +59,7 @@ class Features:
             raise ValueError(
                 f"data has shape ({m}, {axes}), but one draw of the model has {d} "
                 f"value(s). Give data of shape (m, {d}), with an observation in each row. For one "
-                "series, pass a window as long as a draw; or if the whole series is one draw, "
+                "steady series, pass a window as long as a draw; or if the whole series is one draw, "
                 "trajectory=True (--trajectory on the command line)."
             )
 

@@ -11,7 +11,7 @@ from ...models.conditions import Conditions, Need
 from .dependence import Dependence, most_lags
 from .features import Features, Transform
 from .limits import is_missing
-from .table import Reading, Recording, read_table
+from .table import Reading, Recording, RowError, read_table
 from .windows import lags_for, memory_of
 
 _FAR = 1e12  # times the typical distance from the median, which leaves float64 four digits of that
@@ -54,17 +54,18 @@ class Observations:
         return np.broadcast_to(~is_missing(limits), self.rows.shape)
 
 
-def far_value(data: Observations) -> str | None:
+def far_value(data: Observations) -> RowError | None:
     """Names a value so large that the others' differences are lost in its rounding, if one is."""
     sizes = np.abs(data.rows - np.median(data.rows, 0)).max(1)
     if (apart := sizes[sizes > 0]).size < 2 or sizes.max() <= _FAR * np.median(apart):
         return None
     k = int(sizes.argmax())
-    row, value = k if data.origins is None else data.origins[k], max(data.raw[k], key=abs)
-    return (
-        f"Row {row} of data (from 0) holds {value:.3g}, which swamps all the others. If it stands "
-        'for a missing value, make it NaN and pass missing="mask" (--missing on the command line). '
-        "If it is real, pass a transform such as torch.asinh."
+    row, value = k if data.origins is None else data.origins[k], float(max(data.raw[k], key=abs))
+    return RowError(
+        int(row),
+        f"{value!r} swamps all the other values. If it stands for a missing one, make it NaN and "
+        f'pass missing="mask" (on the command line, give --missing {value!r}). If it is real, '
+        "pass a transform such as torch.asinh.",
     )
 
 

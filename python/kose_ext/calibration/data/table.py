@@ -18,6 +18,17 @@ from .windows import window_starts
 MOST_COUNTED = 5_000_000  # observations that weights are expanded to, for the sake of memory
 
 
+class RowError(ValueError):
+    """A fault in one row of the data."""
+
+    def __init__(self, row: int, fault: str) -> None:
+        super().__init__(row, fault)
+        self.row, self.fault = row, fault
+
+    def __str__(self) -> str:
+        return f"data, row {self.row} (from 0): {self.fault}"
+
+
 class Reading(NamedTuple):
     """`calibrate`'s options for what the rows are."""
 
@@ -74,8 +85,8 @@ def _values(data: Any, trajectory: bool) -> tuple[Floats, Features]:
         )
     if trajectory and array.ndim > 1 and len(array) == 1 and not names:
         array = array[0]
-    shown = (label,) if isinstance(label, str) and label and array.ndim == 1 else names
-    return array, Features(array.shape[1:], names, names=shown)
+    label = label if isinstance(label, str) and array.ndim == 1 else ""
+    return array, Features(array.shape[1:], names, names=(label,) if label else names, label=label)
 
 
 def _check_cells(raw: Floats, missing: str) -> None:
@@ -105,10 +116,11 @@ def _counts(weights: Any, m: int) -> Floats:
         )
     whole = (counts >= 0) & np.isfinite(counts) & np.isclose(counts, counts.round(), rtol=1e-12)
     if not whole.all() or not counts.any():
-        raise ValueError(
-            "weights are how many observations each row stands for, so whole numbers, not negative "
-            f"and not all zero; row {whole.argmin()} (from 0) has {counts[whole.argmin()]:g}. If "
-            "they are shares, multiply them by the number of observations, and round."
+        raise RowError(
+            int(whole.argmin()),
+            f"its weight is {counts[whole.argmin()]:g}. Weights are how many observations each row "
+            "stands for, so they are whole, not negative and not all zero. If they are shares, "
+            "multiply them by the number of observations, and round.",
         )
     return counts.round()
 
@@ -162,8 +174,8 @@ def _windows(series: Table, window: int) -> Table:
     starts = window_starts(len(raw), window, constant)
     if not starts.size:
         raise ValueError(
-            f"The groups or conditions change within every window of {window} steps, and a draw has "
-            "one set of them. Give a simulator what changes with time as a plain argument"
+            f"The groups or conditions change within every window of {window} steps, and a draw "
+            "has one set of them. Give a simulator what changes with time as a plain argument"
             + (", or use a shorter window." if window < len(raw) else ".")
         )
     steps, names = range(window), features.columns
@@ -171,7 +183,7 @@ def _windows(series: Table, window: int) -> Table:
     rows, count = starts[:, None] + steps, len(starts)
     return series.only(starts)._replace(
         raw=raw[rows].reshape(count, -1),
-        features=Features((window, *features.shape), names, names=names),
+        features=Features((window, *features.shape), names, names=names, label=features.label),
         limits=limits if limits is None else limits[rows].swapaxes(1, 2).reshape(count, 2, -1),
     )
 

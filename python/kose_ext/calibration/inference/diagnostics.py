@@ -245,7 +245,7 @@ def _about_the_data(
     seen, dependence = involved(minimum.sandwich.identified), data.dependence
     counted = data.recording.counted if data.recording else 0
     if far := far_value(data):
-        yield CalibrationWarning("extreme_value", far)
+        yield CalibrationWarning("extreme_value", str(far))
     if counted > dependence.m:
         yield CalibrationWarning(
             "many_observations",

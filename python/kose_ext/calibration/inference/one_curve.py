@@ -44,8 +44,6 @@ def looks_like_one_curve(objective: Objective, theta: Floats, seed: int) -> str 
     draws = to_numpy(objective.draw(theta[None], n, seed, rows=rows))
     if not np.isfinite(draws).all():
         return None
-    found = np.log(
-        _roughness(np.vstack([[own.rows], draws.reshape(-1, *own.rows.shape)])) + TINY
-    )
+    found = np.log(_roughness(np.vstack([[own.rows], draws.reshape(-1, *own.rows.shape)])) + TINY)
     margin = max(-np.log(_SMOOTHER), _BEYOND_CHANCE * found[1:].std())
     return name if found[0] < found[1:].mean() - margin else None

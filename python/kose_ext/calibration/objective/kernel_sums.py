@@ -43,6 +43,8 @@ def _float32_centre(data: Floats, bandwidth: float) -> Floats | None:
     """A point about which float32 resolves the data, if there is one."""
     centre = np.median(data, 0)
     distances = np.abs(data - centre).max(1)
+    if not distances.any():
+        return None
     typical, reach = np.median(distances[distances > 0]), distances.max()
     usable = _FLOAT32_SPREADS[0] < typical < _FLOAT32_SPREADS[1]
     return centre if usable and reach < _FLOAT32_REACH * min(typical, bandwidth) else None

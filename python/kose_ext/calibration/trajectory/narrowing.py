@@ -58,7 +58,7 @@ def _points(design: Normal, count: int, seed: int) -> Floats:
 
 def _widened(found: Posterior) -> Normal:
     """The first of the wide designs. A parameter that stays broad even given the others leaves the
-    log scale, on which its likelihood may have a tail without end, as that of a noise level does."""
+    log scale, on which its likelihood may have a tail without end, as a noise level's does."""
     link, theta = found.prior.link, found.prior.theta(found.offsets)
     own, plain = (Normal.of(each, theta, found.weights).shape for each in (link, link.identity()))
     given_others, units = (

@@ -19,6 +19,7 @@ _LEARNING = 8000  # draws; more would hardly improve the statistics
 _RIM = 0.95  # earlier draws are learned from if they lie within this share of the latest
 _NEAREST = 0.2  # of the draws
 _DOUBT = 2  # a typical error of prediction counts as so many standard deviations of the design
+_LEAST_GAP = 0.01  # of the design: statistics that vary less are no guide to an adjustment
 _HEAVIEST = 0.97  # the quantile at which importance weights are cut
 _ROUNDING, _CONSTANT = 1e-9, 1e-5  # of an offset, and of a term, which may be a float32
 _UNSEEN = 0.6  # of the prior's variance: if the data leave more, they hardly see a direction
@@ -75,8 +76,7 @@ class Posterior(NamedTuple):
         stretch = link.slope(link.locate(theta)) / other.link.slope(other.link.locate(theta))
         logs = (np.square(self.offsets) - np.square(other.offsets(theta))).sum(1) / 2
         logs += np.log(np.abs(stretch)).sum(1)
-        ratios = np.exp(logs - logs.max())
-        weights = self.weights * ratios.clip(max=np.quantile(ratios, _HEAVIEST))
+        weights = self.weights * np.exp((logs - np.quantile(logs, _HEAVIEST)).clip(max=0))
         return self._replace(weights=weights / weights.sum())
 
     def likelihood(self) -> tuple[Floats, Floats]:
@@ -115,6 +115,8 @@ def posterior(
     weights = (1 - distances / (np.quantile(distances, _NEAREST) * (1 + _ROUNDING) + TINY)).clip(0)
     kept = weights > 0
     weights, gaps, u = weights[kept] / weights.sum(), gaps[kept], u[kept]
-    roots, gaps = np.sqrt(weights)[:, None], gaps[:, :-1]
-    slopes = np.linalg.lstsq((gaps - weights @ gaps) * roots, u * roots, rcond=None)[0]
+    gaps = gaps[:, :-1]
+    centred = gaps - weights @ gaps
+    spread = centred.T * weights @ centred + _LEAST_GAP**2 * np.eye(gaps.shape[1])
+    slopes = np.linalg.solve(spread, centred.T * weights @ u)
     return Posterior(prior, u - gaps @ slopes, weights)

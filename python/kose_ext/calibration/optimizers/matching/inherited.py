@@ -61,8 +61,10 @@ def _at_one_point(
 def inherited(objective: Objective) -> list[Batch]:
     """Oldest first. They count as this fit's draws."""
     checkpoint, target = objective.budget.checkpoint, objective.target
-    if checkpoint is None or not checkpoint.earlier or target.observations.limits is not None:
+    if checkpoint is None or not checkpoint.earlier:
         return []
+    if target.observations.limits is not None or len(checkpoint.earlier[0][0].point) != objective.p:
+        return []  # that solver's fit had no such options, so it was another
     rows: dict[tuple, list[int]] = defaultdict(list)
     for k in range(target.all_rows.round):
         row = target.all_rows.conditions.row(k) if target.all_rows.conditions else {}
