@@ -162,6 +162,16 @@ def test_bad_questions_are_refused(call, error):
         call(fit)
 
 
+def test_format_4_opens_whole():
+    """A censored queue with a fixed value and an estimated one."""
+    saved = json.loads((FIXTURES / "fit_format_4.json").read_text())
+    fit = kose.load(FIXTURES / "fit_format_4.json")
+    assert fit.theta == pytest.approx(saved.pop("theta"))
+    assert fit.std_errors == pytest.approx(saved.pop("std_errors"))
+    assert saved.items() <= json.loads(fit._json()).items()
+    assert all(word in repr(fit) for word in ("Fixed", "Estimated", "Censored"))
+
+
 def test_a_fit_pickled_by_the_first_release_opens_whole():
     """The file holds each fit with its JSON and its summary, as commit ea2874f gave them."""
     for fit, saved, summary in pickle.loads((FIXTURES / "fits_format_1.pickle").read_bytes()):

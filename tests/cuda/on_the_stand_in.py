@@ -123,6 +123,23 @@ def test_conditions_a_transform_and_a_prediction(gpu, patience):
     )
 
 
+@pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
+def test_limits_an_estimate_and_one_trajectory(gpu):
+    model = Queue(Exponential(kose.Estimate(1, 0.02)), Exponential(UNKNOWN), 1, 6, 0, "waits")
+    data = model.sample(40, {"service.rate": 1.0}, seed=0).numpy()
+    data[::3, 0] = np.nan
+    options = {"missing": "mask", "censored": (None, 4), "seed": 0}
+    fit, expected = (kose.calibrate(model, data, device=each, **options) for each in (GPU, "cpu"))
+    assert fit.theta == pytest.approx(expected.theta, abs=0.5 * expected.std_errors["service.rate"])
+    walk = kose.BlackBox(
+        lambda n, rng, a: rng.normal(a, 1, (n, 6)), a=kose.Parameter(), budget=2000
+    )
+    both = (
+        kose.calibrate(walk, data[0], trajectory=True, device=k, **options) for k in (GPU, "cpu")
+    )
+    assert next(both).theta == pytest.approx(next(both).theta)
+
+
 @pytest.mark.parametrize(
     "run",
     [

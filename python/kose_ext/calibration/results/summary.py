@@ -120,7 +120,8 @@ def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
     verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
     noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
-    facts = [("Intervals", _JOINTLY)] * (len(record.names) > 1)
+    fixed = record.minima[0].ties.fixed.sum() if record.minima[0].ties else 0
+    facts = [("Intervals", _JOINTLY)] * bool(len(record.names) - fixed > 1)
     facts += [("Model", record.model), *_about_the_given(record)]
     if record.trajectory:
         return facts + _about_the_trajectory(record, p_value)
