@@ -23,9 +23,9 @@ from scipy import signal
 
 import kose_ext as kose
 from kose_ext import Parameter
+from kose_ext._files import write_atomically
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.calibration.fisher.kernel import learned_by
-from kose_ext.calibration.results.storage import write_atomically
 from kose_ext.models import Exponential, Gamma, Normal
 
 from . import coverage, held_out_problems, slow, studies, timing

@@ -10,6 +10,7 @@ import functools
 import json
 import re
 import time
+import warnings
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,8 +21,8 @@ from torch import Tensor
 
 import kose_ext as kose
 from kose_ext import Parameter
+from kose_ext._files import write_atomically
 from kose_ext.calibration.calibrate import quiet_fit
-from kose_ext.calibration.results.storage import write_atomically
 from kose_ext.models import Exponential, Queue, Weibull
 
 from . import curves, studies, timing
@@ -84,7 +85,9 @@ def estimated_input(rng: Rng) -> Outcome:
     rate = 1 / rng.exponential(size=300).mean()
     inputs = Exponential(kose.Estimate(rate, rate / 300**0.5)), Exponential(Parameter())
     fit = quiet_fit(Queue(*inputs), waits, seed=_seed(rng))
-    found = fit._predicted(None, Queue(*inputs, servers=2), None, 0.95, None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kose.CalibrationWarning)
+        found = fit.predict(set={"servers": 2})
     return Outcome(fit, {"service.rate": 1.2}, predicted=(found, _wait_with_two_servers()))
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import kose_ext as kose
-from kose_ext.calibration.results.storage import write_atomically
+from kose_ext._files import write_atomically
 from kose_ext.calibration.study import Run, Study
 
 _PART = 50  # runs between saves

@@ -33,6 +33,8 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         "day,wait\n" + "".join(f"d{k // 10},{w}\n" for k, w in enumerate(waits))
     )
     call_centre.hours().to_csv("hours.csv", index=False)
+    if page.name == "event-log.md":
+        example("clinic_log.py")
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         if line.startswith("kose "):
             assert main(shlex.split(line, comments=True)[1:]) == 0, line

@@ -7,7 +7,7 @@ import argparse
 import re
 from pathlib import Path
 
-from kose_ext.calibration.results.storage import write_atomically
+from kose_ext._files import write_atomically
 
 from .. import studies
 from . import cells, figures, report

@@ -1,5 +1,6 @@
 """Checks of plain arguments, and seeds."""
 
+import math
 import numbers
 import secrets
 import zlib
@@ -12,11 +13,15 @@ Floats = NDArray[np.float64]
 TINY = 1e-300  # keeps a divisor from being zero
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if int(value) > most:
+        raise ValueError(
+            f"{name} must be at most {most:,.0f}, for the sake of memory, not {value:,}."
+        )
     return int(value)
 
 

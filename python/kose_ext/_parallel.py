@@ -6,7 +6,7 @@ import socket
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from typing import Any, TypeVar
 
 import torch
@@ -85,11 +85,28 @@ def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _on_worker(home: tuple[str, int], task: Callable[..., Result], *arguments: Any) -> Result:
+def is_open(executor: Executor) -> bool:
+    try:
+        executor.submit(int).cancel()
+    except Exception:  # each kind has its own error for being shut down
+        return False
+    return True
+
+
+def _is_lost(error: BaseException) -> bool:
+    """Whether the executor lost a task, which did not itself raise."""
+    of_dask = type(error).__module__.partition(".")[0] == "distributed"
+    return of_dask or isinstance(error, BrokenExecutor | CancelledError)
+
+
+def _on_worker(
+    home: tuple[str, int], dtype: torch.dtype, task: Callable[..., Result], *arguments: Any
+) -> Result:
     # Workers already fill the cores. One thread also keeps a forked worker from waiting for ever on
     # OpenMP threads that were not forked with it.
     if _process() != home:
         torch.set_num_threads(1)
+        torch.set_default_dtype(dtype)
     return task(*arguments)
 
 
@@ -99,19 +116,22 @@ def finished_tasks(
     """Each job's index and task(*job), as they finish. Each job carries its own seed, so where it
     runs cannot matter, and the jobs that a broken executor loses are run here."""
     futures: dict[Future[Result], int] = {}
-    left, broken = dict(enumerate(jobs)), None
+    left = dict(enumerate(jobs))
+    broken: Exception | None = None
     try:
         if executor is not None:
-            home = _process()
+            home, dtype = _process(), torch.get_default_dtype()
             try:
                 for index, job in left.items():
-                    futures[executor.submit(_on_worker, home, task, *job)] = index
+                    futures[executor.submit(_on_worker, home, dtype, task, *job)] = index
             except BrokenExecutor as error:
                 broken = error
             for future in as_completed(futures):
                 try:
                     result = future.result()
-                except BrokenExecutor as error:
+                except Exception as error:
+                    if not _is_lost(error):
+                        raise
                     broken = error
                     continue
                 del left[futures[future]]

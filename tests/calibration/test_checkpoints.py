@@ -1,5 +1,6 @@
 """A fit that is stopped loses only the runs in flight."""
 
+import datetime
 import json
 import os
 import signal
@@ -73,10 +74,10 @@ def test_an_interrupted_fit_resumes(finished, path, stop):
     assert path.read_bytes().splitlines()[1:] == finished[1].splitlines()[1:]
 
 
-def test_a_finished_fit_needs_no_runs_nor_its_seed(finished, path):
+def test_a_finished_fit_needs_only_a_few_runs_again_and_not_its_seed(finished, path):
     path.write_bytes(finished[1])
     assert fitted(path, again := Runs(), seed=None) == finished[0]
-    assert again.calls == 0
+    assert again.calls == 16
 
 
 @pytest.mark.parametrize(
@@ -132,6 +133,55 @@ def test_the_wrong_file_is_refused_and_left_alone(finished, path, changes, edit,
     with pytest.raises(ValueError, match=words):
         fitted(path, **changes)
     assert path.read_bytes() == saved
+
+
+SCALE = 1
+
+
+class Machine:
+    def speed(self):
+        return 1
+
+
+def stale(seed, rate, pause):
+    times = [SCALE * each for each in np.random.default_rng(seed).exponential(1 / rate, 1)]
+    return times[0] / Machine().speed() + pause.total_seconds()
+
+
+@pytest.mark.parametrize("edit", ["a global", "a method", "an argument"])
+def test_a_change_that_no_digest_sees_is_refused(path, monkeypatch, edit):
+    pause = datetime.timedelta(0)
+    fitted(path, stale, pause=pause)
+    if edit == "a global":
+        monkeypatch.setitem(globals(), "SCALE", 2)
+    elif edit == "a method":
+        monkeypatch.setattr(Machine, "speed", lambda self: 2)
+    else:
+        pause = datetime.timedelta(seconds=0.1)
+    with pytest.raises(ValueError, match="gives other draws"):
+        fitted(path, stale, pause=pause)
+
+
+def test_a_simulator_that_never_repeats_its_draws_resumes(path):
+    def run(seed, rate):
+        return np.random.default_rng().exponential(1 / rate)
+
+    assert fitted(path, run) == fitted(path, run)
+
+
+def test_numpys_numbers_are_known_whichever_release_wrote_them(path):
+    options = {"shift": np.float64(1), "rate": Parameter(np.float64(5), lower=0)}
+    first = fitted(path, **options)
+    header, rest = path.read_bytes().split(b"\n", 1)
+    # As the last release wrote it under NumPy 1.26, and under NumPy 2.
+    models = {
+        "(rate=Parameter(5.0, lower=0)) with settings d0b836f5249f5b64",
+        "(rate=Parameter(np.float64(5.0), lower=0)) with settings a9ddf2f407253d99",
+    }
+    assert json.loads(header)["model"] == min(models)
+    for each in sorted(models)[: 1 + (np.__version__ >= "2")]:
+        path.write_bytes(json.dumps(json.loads(header) | {"model": each}).encode() + b"\n" + rest)
+        assert fitted(path, **options) == first
 
 
 def test_a_checkpoint_needs_a_black_box_and_a_place(path):

@@ -60,11 +60,9 @@ def test_a_mixture_in_torch():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_curve_without_noise_gets_least_absolute_deviations(seed):
-    t, positive = np.linspace(0, 8, 80), Parameter(1.0, lower=0)
+    t, unknowns = np.linspace(0, 8, 80), {name: Parameter(1.0, lower=0) for name in "ak"}
     data = 5 * np.exp(-0.4 * t) + 0.2 * np.random.default_rng(seed).normal(size=80)
-    model = kose.Model(
-        lambda n, t, a, k: a * torch.exp(-k * t), t=Condition("t"), a=positive, k=positive
-    )
+    model = kose.Model(lambda n, t, a, k: a * torch.exp(-k * t), t=Condition("t"), **unknowns)
     fit = kose.calibrate(model, data, conditions={"t": t}, seed=seed)
     least = optimize.fmin(lambda v: np.abs(data - v[0] * np.exp(-v[1] * t)).sum(), [5, 0.4], disp=0)
     assert not fit.warnings

@@ -35,6 +35,7 @@ def blend(n, p):
     return p + 0.1 * torch.randn(n, len(p))
 
 
+@pytest.mark.filterwarnings("ignore:.overload")
 def test_a_fixed_value_gives_the_fit_of_that_number():
     data = Queue(Gamma(0.5, 1), Exponential(1)).sample(100, seed=0)
     plain = quiet_fit(Queue(Gamma(0.5, Parameter()), Exponential(Parameter())), data, seed=0)

@@ -76,7 +76,9 @@ def test_competing_minima_and_unbounded_parameters_carry_over():
 
     model = kose.Model(lambda n, mean, idle: mean + 2 * torch.randn(n), mean=UNKNOWN, idle=UNKNOWN)
     fit = kose.calibrate(model, DATA, seed=0)
-    assert (fit.predict().low, fit.predict().high) == (-math.inf, math.inf)
+    used = fit.predict(model=kose.Model(lambda n, idle: idle + torch.randn(n), idle=UNKNOWN))
+    assert (used.low, used.high) == (-math.inf, math.inf)
+    assert math.isfinite(fit.predict().high)
     assert math.isfinite(fit.predict(model=Normal(UNKNOWN, 5)).high)
 
 

@@ -3,8 +3,11 @@
 import math
 import multiprocessing
 import os
+import random
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import time
+import types
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -32,6 +35,12 @@ def numpy_simulator(n, rng, rate):
 
 def torch_simulator(n, rate):
     return -torch.rand(n).log() / rate
+
+
+def seeding_globally(seed, rate):
+    random.seed(seed)
+    time.sleep(0)  # lets another thread in
+    return random.expovariate(rate)
 
 
 class Killer:
@@ -111,6 +120,36 @@ def test_a_dask_cluster(serial, dask_executor, tmp_path):
     killer = Killer(tmp_path / "killed")
     assert study(dask_executor, target=killer) == study(target=killer)
     assert killer.marker.exists()
+
+
+def test_threads_take_turns_on_a_global_generator():
+    box = kose.BlackBox.from_run(seeding_globally, budget=2000, rate=Parameter(1.0, lower=0))
+    with ThreadPoolExecutor(4) as pool:
+        spread = kose.calibrate(box, DATA[:40], seed=0, executor=pool)
+    assert spread.theta == kose.calibrate(box, DATA[:40], seed=0).theta
+
+
+@pytest.mark.slow
+def test_workers_have_the_default_dtype():
+    torch.set_default_dtype(torch.float64)
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            assert list(run_tasks(torch.get_default_dtype, [()], pool)) == [torch.float64]
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_a_task_that_dask_gives_up_is_run_here():
+    from distributed import KilledWorker
+
+    class Losing(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.set_exception(KilledWorker("task", types.SimpleNamespace(address="w"), 3))
+            return future
+
+    with pytest.warns(RuntimeWarning, match="executor broke"):
+        assert study(Losing()) == study()
 
 
 def test_a_study_summarises_new_data_in_every_run():

@@ -107,3 +107,5 @@ def test_numbers_need_no_slices_and_other_kernels_have_none():
         kose.mmd2(y, x, slices=3)
     with pytest.raises(ValueError, match="at least 1"):
         kose.energy_score(y, x, slices=0)
+    with pytest.raises(ValueError, match="at most"):
+        kose.energy_score(y, x, slices=10**10)

@@ -112,6 +112,7 @@ def test_equal_points_show_no_difference():
         (torch.ones(3, 5, 2), {}, "flatten"),
         (torch.full((5, 2), math.nan), {}, "x has NaN"),
         (torch.ones(5, 2), {"permutations": 0}, "permutations must be at least 1"),
+        (torch.ones(5, 2), {"permutations": 10**10}, "permutations .* must be at most"),
         (torch.ones(5, 2), {"seed": -1}, "seed must be at least 0"),
     ],
 )

@@ -134,5 +134,6 @@ def test_conditions_must_be_given():
 def test_a_built_in_model_is_rebuilt_from_its_description(model):
     again = rebuilt(repr(model))
     given = 5, dict.fromkeys(model.parameter_names, 2), dict.fromkeys(model.condition_names, 2)
-    assert repr(again.unknowns) == repr(model.unknowns)
+    for new, old in zip(again.unknowns, model.unknowns, strict=True):
+        assert repr(new._replace(origin=old.origin)) == repr(old)
     assert torch.equal(again.sample(*given, seed=0), model.sample(*given, seed=0))

@@ -28,8 +28,9 @@ def test_reverse_mode_is_enough():
     def simulate(n, shape, rate):
         return torch.distributions.Gamma(shape, rate).rsample((n,))
 
-    data, positive = Gamma(2, 3).sample(1000, seed=0), Parameter(1.0, lower=0)
-    fit = kose.calibrate(kose.Model(simulate, shape=positive, rate=positive), data, seed=0)
+    data = Gamma(2, 3).sample(1000, seed=0)
+    model = kose.Model(simulate, shape=Parameter(1.0, lower=0), rate=Parameter(1.0, lower=0))
+    fit = kose.calibrate(model, data, seed=0)
     built_in = kose.calibrate(Gamma(Parameter(), Parameter()), data, seed=0)
     assert fit._record.gradients == "pathwise"
     assert agree(fit, built_in)

@@ -17,6 +17,7 @@ from .shapes import Axes, as_vectors, broadcast, fitted, for_points, point_sets
 
 # What each loss calls y, x and their weights, for its messages.
 _KERNELS = AnyKernel.__args__  # which the compiler of torch 2.6 cannot look up
+_MOST_SLICES = 10**7
 NAMES = {
     "kernel_score": ("samples", "observations", "sample_weights", "observation_weights"),
     "crps": ("ensemble", "observation", "weights", ""),
@@ -134,7 +135,11 @@ def check_options(options: Options) -> None:
         raise ValueError(f"unbiased must be True, False or a fraction in [0, 1], not {unbiased!r}.")
     if over is not None and dim is None and options.loss != "crps":
         raise ValueError("over needs dim, the axis that the members lie along. Pass both.")
-    if slices is not None and whole_number("slices", slices) and not isinstance(kernel, Riesz):
+    if (
+        slices is not None
+        and whole_number("slices", slices, 1, _MOST_SLICES)
+        and not isinstance(kernel, Riesz)
+    ):
         raise ValueError(f"slices needs the Riesz kernel, not {kernel}. Pass kose.Riesz().")
 
 

@@ -23,6 +23,7 @@ _LEAST_SPREAD = 1000
 # often have a few, so it takes this share of them to be worth a warning.
 _UNSEEN, _MANY_UNSEEN = 0.01, 0.1
 _KEYS, _MOST_KEYS = 1 << 32, 1 << 16  # their range, and how many at once stay in cache
+_MOST_LABELS, _BESIDES = 1 << 35, 64  # bytes in all, and those of a permutation beside its labels
 _TYPICAL_ROWS = 100  # enough for a rough spread
 
 
@@ -136,6 +137,7 @@ def permutation_test(
     options = Options("mmd2", kernel, False, "propagate", "mean")
     _, inputs, score, _ = check_call((x, y, None, None, None, None), options)
     n, m = inputs.y.shape[-2], inputs.x.shape[-2]
+    whole_number(f"permutations of {n + m:,} points", count, 1, _MOST_LABELS // (n + m + _BESIDES))
     if inputs.y.dim() > 2 or min(n, m) < 2:
         raise ValueError(
             f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}, but mmd_test takes one pair of "

@@ -165,7 +165,9 @@ def calibrate(
             return find_minima(own, target, budget, how, seed).estimates
 
         record = with_all_quantities(record, reduction, budget, refit)
-    return Fit(replace(record, draws=budget.used), source, Code(model, transform, target.device))
+    return Fit(
+        replace(record, draws=budget.used), source, Code(model, transform, target.device, executor)
+    )
 
 
 def quiet_fit(*arguments: Any, **options: Any) -> Fit:

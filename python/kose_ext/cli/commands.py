@@ -2,90 +2,70 @@
 
 import contextlib
 import json
-import os
 import sys
 import time
 from argparse import Namespace
-from pathlib import Path
+from concurrent.futures import Executor
 
 from .._ops.dispatch import build_info
 from ..calibration import Fit, load
 from ..calibration.calibrate import quiet_fit
 from ..calibration.data.table import RowError
-from ..models import Exponential, Gamma, Parameter, Queue, StochasticVolatility
+from ..models import BlackBox, Exponential, Gamma, Parameter, Queue, StochasticVolatility
 from ..models.conditions import ConditionError
 from ..models.failures import SimulatorError
+from ..models.protocol import Simulator
 from ..models.wrapper import Wrapper
 from . import questions
 from .check import check
-from .columns import read_measurements
+from .columns import Measurements, read_measurements
 from .model_text import fixed_from, kernel_from, model_from
+from .outputs import check_outputs, say
 from .parser import CHECK_FAILED, NOT_CONVERGED
-
-_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
-
-
-def _say(text: str) -> None:
-    print(f"kose: {text}", file=sys.stderr)
-
-
-def _check_outputs(options: Namespace) -> None:
-    """Before the fit, so that none of it is lost to a mistyped path."""
-    taken = [Path(options.file)] if hasattr(options, "file") else []
-    for flag in "checkpoint", "out", "plot":
-        if (given := getattr(options, flag, None)) is None:
-            continue
-        path = Path(given)
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(f"--{flag} {given} must name a file in a folder that can be written.")
-        if any(
-            path.resolve() == each.resolve()
-            or (path.exists() and each.exists() and path.samefile(each))
-            for each in taken
-        ):
-            raise ValueError(
-                f"--{flag} {given} would overwrite a file in use. Choose another name."
-            )
-        taken.append(path)
-    if options.plot:
-        if Path(options.plot).suffix.lower() not in _PICTURES:
-            raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
-        os.environ["MPLBACKEND"] = "agg"  # no window is wanted
-        from ..calibration.results import plots  # noqa: F401
+from .program import Program, try_out, workers
 
 
 def _report(fit: Fit, options: Namespace) -> int:
-    print(fit._json().rstrip() if options.json else fit._text(with_warnings=False), flush=True)
-    for each in fit.warnings:
-        _say(f"warning: {each}")
     if getattr(options, "out", None):
         fit.save(options.out)
+    print(fit._json().rstrip() if options.json else fit._text(with_warnings=False), flush=True)
+    for each in fit.warnings:
+        say(f"warning: {each}")
     if options.plot:
         fit.plot().savefig(options.plot, dpi=130)
     return 0 if fit.converged else NOT_CONVERGED
 
 
+def _fitted(model: Simulator, read: Measurements, pool: Executor | None, options: Namespace) -> Fit:
+    passed = "seed", "lags", "device", "scale", "window", "checkpoint", "trajectory"
+    return quiet_fit(
+        model,
+        dict(zip(read.names, read.data.T, strict=True)) if read.names else read.data,
+        kernel_from(options.kernel),
+        groups=read.groups,
+        conditions=read.conditions,
+        missing="mask" if options.mask else "raise",
+        weights=read.weights,
+        censored=read.censored,
+        fix=fixed_from(options.fix),
+        executor=pool,
+        **{name: getattr(options, name) for name in passed},
+    )
+
+
 def _fit(options: Namespace) -> int:
+    program = Program(options.run, options.timeout) if options.run is not None else None
     # A user's simulator may print, and stdout is for the result.
-    with contextlib.redirect_stdout(sys.stderr):
-        model, kernel = model_from(options), kernel_from(options.kernel)
+    with contextlib.redirect_stdout(sys.stderr), workers(program, options) as pool:
+        model = model_from(options, program)
         long = isinstance(model, StochasticVolatility) or getattr(model, "output", "") == "waits"
         wide = isinstance(model, Wrapper) or (long and not (options.window or options.trajectory))
-        read = read_measurements(options, wide, _say, model.needs)
-        passed = "seed", "lags", "device", "scale", "window", "checkpoint", "trajectory"
+        read = read_measurements(options, wide, say, model.needs)
         try:
-            fit = quiet_fit(
-                model,
-                dict(zip(read.names, read.data.T, strict=True)) if read.names else read.data,
-                kernel,
-                groups=read.groups,
-                conditions=read.conditions,
-                missing="mask" if options.mask else "raise",
-                weights=read.weights,
-                censored=read.censored,
-                fix=fixed_from(options.fix),
-                **{name: getattr(options, name) for name in passed},
-            )
+            if program and isinstance(model, BlackBox):
+                rows = len(read.data) if read.weights is None else int(read.weights.sum())
+                try_out(model, read.conditions, rows, pool, options, say)
+            fit = _fitted(model, read, pool, options)
         except ConditionError as error:
             where = f'row {read.rows[error.row]}, column "{error.column}"'
             raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
@@ -124,13 +104,13 @@ def _run(options: Namespace) -> int:
         return 0
     if options.command == "check":
         return 0 if check(options.device, not options.no_timing) else CHECK_FAILED
-    if options.command == "predict":
-        questions.predict(options, _say)
-        return 0
     if options.command == "compare":
         questions.comparison(options)
         return 0
-    _check_outputs(options)
+    check_outputs(options)
+    if options.command == "predict":
+        questions.predict(options)
+        return 0
     if options.command == "show":
         return _report(load(options.file), options)
     return _fit(options) if options.command == "fit" else _demo(options)

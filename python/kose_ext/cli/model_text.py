@@ -13,6 +13,7 @@ from ..kernels import Kernel
 from ..models.parameter import Estimate
 from ..models.protocol import Simulator
 from ..models.text import MODELS, Makers, parse
+from .program import Program, boxed
 
 _KERNELS: Makers = {name.lower(): getattr(kernels, name) for name in kernels.__all__}
 _KERNELS = {**_KERNELS, "fisher": Fisher}
@@ -58,11 +59,32 @@ def named_model(text: str, **given: Any) -> Simulator:
     return model
 
 
-def model_from(options: Namespace) -> Simulator:
+def parameters_from(given: list[str]) -> dict[str, Any]:
+    """What --parameter says."""
+    found = {}
+    for each in given:
+        name, _, text = (part.strip() for part in each.partition("="))
+        if not (name and text) or name in found:
+            raise ValueError(
+                f'Cannot use --parameter "{each:.200}". Give each name once, as in '
+                '"mean=?0.5[0:]", agents=@agents or hours=8.'
+            )
+        found[name] = _parse("parameter", text, {}, bare=True)
+    return found
+
+
+def model_from(options: Namespace, program: Program | None) -> Simulator:
     flags = *_INPUTS, *_COUNTS, "output"
     given = {name: value for name in flags if (value := getattr(options, name)) is not None}
-    if given and not options.model.strip().lower().startswith("queue"):
+    if given and not (options.model or "").strip().lower().startswith("queue"):
         raise ValueError(f"{_flag(next(iter(given)))} goes only with --model queue.")
+    if program:
+        model = boxed(program, parameters_from(options.parameter), options.budget)
+        if not model.parameter_names:
+            raise ValueError(
+                'The program has no unknown. Mark one, as in --parameter "mean=?1[0:]".'
+            )
+        return model
     for name, text in given.items():
         if name == "output":
             given[name] = text[0] if len(text) == 1 else tuple(text)

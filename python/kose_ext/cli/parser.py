@@ -5,6 +5,7 @@ import itertools
 import sys
 from collections.abc import Sequence
 from importlib import metadata
+from typing import Any
 
 CHECK_FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS = 256 * 2**20, 5_000_000, 100_000
@@ -18,8 +19,9 @@ examples:
       --arrival "exponential(rate=1)" --service "exponential(rate=?)"
   kose fit returns.csv --model "gandk(a=?, b=?, g=?, k=?)" --out fit.json --plot fit.png
   kose fit data.xlsx --model my_simulator.py:model
+  kose fit days.csv --run "./simulate --seed {seed} --mean {mean}" --parameter "mean=?1[0:]"
   kose show fit.json
-  kose predict fit.json --set servers=1,2,3
+  kose predict fit.json --set servers=1,2,3 --versus servers=1
   kose compare fit.json other.json
   kose demo
 
@@ -49,10 +51,27 @@ def _add_output(parser: argparse.ArgumentParser, saves: bool) -> None:
     group.add_argument("--plot", metavar="FIT.png", help="save a picture (png, pdf or svg)")
 
 
+def _add_simulator(parser: argparse.ArgumentParser, required: bool, about: str) -> Any:
+    group = parser.add_argument_group("model")
+    either = group.add_mutually_exclusive_group(required=required)
+    either.add_argument("--model", help=about)
+    either.add_argument(
+        "--run",
+        metavar="COMMAND",
+        help='or a program, as in "./simulate --seed {seed} --mean {mean}", whose last line of '
+        "output is one draw: numbers, or a JSON object",
+    )
+    add = group.add_argument
+    add("--parameter", action="append", default=[], metavar="NAME=VALUE", help="each {name} of it")
+    add("--workers", type=int, help="runs of it at once; default 1")
+    add("--timeout", type=float, metavar="SECONDS", help="after which a run has failed")
+    return group
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="CSV, TSV, text, .xlsx or .npy; - reads standard input")
-    add = parser.add_argument_group("model").add_argument
-    add("--model", required=True, help="see the list below")
+    add = _add_simulator(parser, True, "see the list below").add_argument
+    add("--budget", type=int, metavar="RUNS", help="the most runs of the program")
     add("--arrival", metavar="DISTRIBUTION", help="a queue's gaps between arrivals")
     add("--service", metavar="DISTRIBUTION", help="a queue's service times")
     add("--patience", metavar="DISTRIBUTION", help="how long a customer waits before leaving")
@@ -112,11 +131,26 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="a condition, or an argument such as servers or arrival.rate; a row for each value",
     )
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add("--times", **repeated, metavar="NAME=FACTOR", help="multiply a parameter or an argument")
+    add(
+        "--versus",
+        **repeated,
+        metavar="NAME=VALUE",
+        help='the difference from the system with this value, or from the one that was "fitted"',
+    )
+    add("--column", metavar="NAME", help="only this output")
     add("--above", type=float, metavar="LIMIT", help="the chance that the first output exceeds it")
-    add("--model", help="a changed system with the same unknowns, or file.py:name")
-    add("--level", type=float, default=0.95, help="default 0.95")
+    add("--quantile", type=float, help="such as 0.9, in place of the mean")
+    add("--band", action="store_true", help="where one new observation will fall")
+    add("--at-most", type=float, metavar="TARGET", help="choose the cheapest row that meets this")
+    add("--cost", **repeated, metavar="NAME=PRICE", help="of a unit of what --set varies")
+    add("--level", type=float, help="default 0.95, or 0.9 for a band")
     add("--seed", type=int, help="default the fit's")
+    _add_simulator(parser, False, "a changed system with the same unknowns, or file.py:name")
     add("--json", action="store_true", help="print it as JSON")
+    add("--out", metavar="TABLE.csv", help="save the table")
+    add("--plot", metavar="TABLE.png", help="save a picture (png, pdf or svg)")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -178,4 +212,8 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
             given[first - 1 : first + count] = [
                 f"--output={k}" for k in given[first : first + count]
             ]
-    return make_parser().parse_args(given)
+    options = (parser := make_parser()).parse_args(given)
+    for flag in "parameter", "workers", "timeout", "budget":
+        if getattr(options, flag, None) not in (None, []) and options.run is None:
+            parser.error(f"--{flag} goes only with --run")
+    return options

@@ -126,7 +126,7 @@ def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
         numeric = [row for row in rows if any(map(is_measurement, row))]
         if len(rows) > 1 and _has_row_names(lines, list(enumerate(rows)), delimiter):
             return delimiter
-        first = rows.index(numeric[0]) if numeric else 0
+        first = rows.index(numeric[0]) if numeric else int(len(rows) > 1)
         if (
             delimiter not in ", "
             and first

@@ -3,8 +3,7 @@
 import collections
 import contextlib
 import itertools
-import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -12,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Floats, subseed, whole_number
+from .._checks import subseed, whole_number
 from .._columns import as_row, order_of, unlabelled
 from .._parallel import finished_tasks
 from .checkpoint import Call, Checkpoint, Identity, Outcome
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, plain_scalars
+from .generators import keeping_global_generators, taking_turns
 from .parameter import Marker
 from .protocol import Request
 from .wrapper import Wrapper
@@ -29,22 +29,19 @@ _LARGEST_CALL = 4096
 # A call that raises is made again in pieces of this size, until so many of the first all raise.
 _PIECE, _PIECES_TRIED = 2, 2
 _RUN_SEEDS = 2**31  # every simulation library takes a seed below this
-_DRAWS_COMPARED = 16  # with a checkpoint's, to tell whether changed code is the same simulator
+_DRAWS_COMPARED = 16  # with a checkpoint's, to tell whether it is the same simulator
 # What a checkpoint's digest takes of an unknown and a need. It takes the classes' names too.
 _Slot = collections.namedtuple("Unknown", "name start lower upper integer")  # type: ignore[name-match]
 _Need = collections.namedtuple("Need", "column argument support whole")  # type: ignore[name-match]
 
 
-@contextlib.contextmanager
-def _keeping_global_generators() -> Iterator[None]:
-    """A simulator of single runs is likely to seed them."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng([]):
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002
+def _agree(first: Sequence[Outcome], second: Sequence[Outcome]) -> bool:
+    """In the calls that did not raise, which may be a passing fault."""
+    return all(
+        a.draws.shape == b.draws.shape and np.allclose(a.draws, b.draws, atol=0)
+        for a, b in zip(first, second, strict=True)
+        if a.draws is not None and b.draws is not None
+    )
 
 
 class _Layout(NamedTuple):
@@ -179,6 +176,10 @@ class BlackBox(Wrapper):
                 return whole
         return _joined(parts, sizes)._replace(cause=whole.cause, retried=True)
 
+    def _run_beside_others(self, call: Call, retry: bool) -> Outcome:
+        with taking_turns(self._simulate):
+            return self._run(call, retry)
+
     def _outcomes(self, calls: Sequence[Call], request: Request) -> list[Outcome]:
         checkpoint, in_a_fit = request.checkpoint, request.tallies is not None
         outcomes = {
@@ -187,8 +188,9 @@ class BlackBox(Wrapper):
         request.progress.skip(sum(calls[k].n for k in outcomes))
         wanted = [k for k in range(len(calls)) if k not in outcomes]
         jobs = [(calls[k], in_a_fit) for k in wanted]
-        with _keeping_global_generators() if self._single else contextlib.nullcontext():
-            for index, outcome in finished_tasks(self._run, jobs, request.executor):
+        with keeping_global_generators() if self._single else contextlib.nullcontext():
+            task = self._run if request.executor is None else self._run_beside_others
+            for index, outcome in finished_tasks(task, jobs, request.executor):
                 if outcome.cause and not in_a_fit:
                     raise outcome.cause.as_error()
                 call, outcomes[wanted[index]] = calls[wanted[index]], outcome
@@ -253,35 +255,38 @@ class BlackBox(Wrapper):
         return self._draw(request, layouts, seeds)
 
     def identity(self, data: Any, seed: int | None) -> Identity:
-        unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
-        slots = tuple(_Slot(*each[: len(_Slot._fields)]) for each in self._unknowns)
-        needs = (_Need(*each[: len(_Need._fields)]) for each in self.needs)
-        given = self._leading, slots, sorted(self._fixed.items()), *needs
-        settings = fingerprint(given)
-        model = f"({unknowns}) with settings {settings}"
-        return Identity(
-            model, fingerprint(data), seed, fingerprint((self._simulate, self._fixed), True)
-        )
+        def described() -> str:
+            unknowns = ", ".join(f"{name}={self._given[name]!r}" for name in sorted(self._shapes))
+            slots = tuple(_Slot(*each[: len(_Slot._fields)]) for each in self._unknowns)
+            needs = (_Need(*each[: len(_Need._fields)]) for each in self.needs)
+            given = self._leading, slots, sorted(self._fixed.items()), *needs
+            return f"({unknowns}) with settings {fingerprint(given)}"
+
+        with plain_scalars():
+            model = described()
+        code = fingerprint((self._simulate, self._fixed), True)
+        return Identity(model, fingerprint(data), seed, code, described())
 
     def check_resumes(self, checkpoint: Checkpoint, executor: Executor | None) -> None:
-        """Code that has changed, if only by a mended crash, must still give the saved draws."""
-        if checkpoint.same_code:
-            return
-        calls, saved = list[Call](), list[Floats]()
+        """It must still give the latest saved draws, since no digest sees all that code depends on.
+        One that never repeats its draws can only be judged by that digest."""
+        calls, saved = list[Call](), list[Outcome]()
         for call, outcome in checkpoint.saved():
             if outcome.draws is not None and not outcome.cause and np.isfinite(outcome.draws).all():
                 calls.append(call)
-                saved.append(outcome.draws)
+                saved.append(outcome)
             if sum(each.n for each in calls) >= _DRAWS_COMPARED:
                 break
         request = Request(np.empty(0), 0, 0, executor=executor, tallies=[])
-        for old, new in zip(saved, self._outcomes(calls, request), strict=True):
-            if (
-                new.draws is None
-                or new.draws.shape != old.shape
-                or not np.allclose(new.draws, old, atol=0)
-            ):
-                raise checkpoint.refusal("is for another model: this one gives other draws")
+        again = self._outcomes(calls, request)
+        if again and again[0].cause and all(each.draws is None for each in again):
+            raise again[0].cause.as_error(
+                f"On resuming from {checkpoint.path}, the simulator raised"
+            )
+        if _agree(saved, again):
+            return
+        if not checkpoint.same_code or _agree(again, self._outcomes(calls, request)):
+            raise checkpoint.refusal("is for another model: this one gives other draws")
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", ".from_run(" if self._single else "(", 1)

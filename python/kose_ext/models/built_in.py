@@ -14,6 +14,7 @@ from .conditions import Condition, Conditions, Need
 from .parameter import Estimate, Marker, Parameter, Support, Unknown, built_in_argument
 from .protocol import Request, Simulator, describe
 
+MOST_STEPS = 10**8  # of a simulation
 Value = float | Estimate | Parameter | Condition
 
 
@@ -129,7 +130,7 @@ def count(name: str, value: Any, least: int = 1) -> tuple[int | Condition, tuple
     """A whole number or a condition, with what that needs of its column."""
     if isinstance(value, Condition):
         return value, (Need(value.name, name, Support(least, closed=True), whole=True),)
-    return whole_number(name, value, least), ()
+    return whole_number(name, value, least, MOST_STEPS), ()
 
 
 def typical(value: float | Condition, conditions: Conditions | None) -> float:

@@ -23,6 +23,7 @@ FORMAT, _KIND = 1, "kose-ext checkpoint"
 _SOLVER = 2
 _SAME_POINT = 1e-6  # relative: another machine rounds the optimiser's arithmetic differently
 _SYNC_SECONDS = 1  # the most that a power cut loses; a killed process loses nothing written
+_SAVED = "model", "data", "seed", "code"
 _DAMAGE = ValueError, TypeError, LookupError, RecursionError, OverflowError
 
 
@@ -48,6 +49,7 @@ class Identity(NamedTuple):
     data: str
     seed: int | None  # None takes the file's
     code: str  # if this differs, the simulator may yet be the same
+    model_as_printed: str = ""  # by this NumPy, which is how some files have it
 
 
 def _line(document: dict[str, Any]) -> bytes:
@@ -109,8 +111,8 @@ class Checkpoint:
         )
 
     def _header(self) -> bytes:
-        identity = self._identity._replace(seed=self.seed)
-        return _line({"kind": _KIND, "format": FORMAT, **identity._asdict()})
+        identity = self._identity._replace(seed=self.seed)._asdict()
+        return _line({"kind": _KIND, "format": FORMAT, **{key: identity[key] for key in _SAVED}})
 
     def _check(self, header: bytes) -> None:
         try:
@@ -118,13 +120,13 @@ class Checkpoint:
             if saved["kind"] != _KIND:
                 raise ValueError
             newer = saved["format"] > FORMAT
-            found = None if newer else Identity(*(saved[name] for name in Identity._fields))
+            found = None if newer else Identity(*(saved[name] for name in _SAVED))
         except _DAMAGE:
             raise self.refusal("is not one that kose-ext wrote") from None
         if found is None:
             raise self.refusal(f"has format {saved['format']}, from a newer kose-ext")
         own = self._identity
-        if found.model != own.model:
+        if found.model not in (own.model, own.model_as_printed):
             raise self.refusal(f"is for another model, {found.model}")
         if found.data != own.data:
             raise self.refusal("is for other data")

@@ -128,7 +128,7 @@ class RowLimits(NamedTuple):
     traits: Mapping[str, Floats]  # each (kinds,)
 
 
-def _columns_of(table: Any) -> Mapping[Any, Any]:
+def columns_of_conditions(table: Any) -> Mapping[Any, Any]:
     if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
         return {name: [row.get(name) for row in table] for name in table[0]}
     if (columns := columns_of(table)) is not None:
@@ -191,7 +191,7 @@ def read_conditions(
             f"The model has the conditions {list(names)}. Pass their values as conditions=, a data "
             "frame or a dict of columns. (The baselines take none.)"
         )
-    given = _columns_of(table)
+    given = columns_of_conditions(table)
     for name in names:
         if name not in given:
             raise ValueError(
@@ -219,4 +219,4 @@ def read_conditions(
 
 def all_single(needs: Sequence[Need], table: Any) -> bool:
     """Whether each condition is one value, and none is a column."""
-    return not any(as_cells(_columns_of(table)[each.column]).ndim for each in needs)
+    return not any(as_cells(columns_of_conditions(table)[each.column]).ndim for each in needs)

@@ -16,12 +16,19 @@ _DEPTH = 6  # of containers and of functions that call each other; it also ends 
 _DIGITS = 16
 
 
+def plain_scalars() -> contextlib.AbstractContextManager[Any]:
+    """In which NumPy 2 writes a number as NumPy 1 does, so that their digests agree."""
+    is_first = np.lib.NumpyVersion(np.__version__).major < 2
+    return contextlib.nullcontext() if is_first else np.printoptions(legacy="1.25")
+
+
 def _parts(value: Any, inside: bool, depth: int) -> Iterator[bytes]:
     def nested(*items: Any) -> Iterator[bytes]:
         for each in items if depth else ():
             yield from _parts(each, inside, depth - 1)
 
-    yield type(value).__name__.encode()
+    as_before = isinstance(value, np.bool_) and np.get_printoptions()["legacy"]
+    yield b"bool_" if as_before else type(value).__name__.encode()
     if isinstance(value, Tensor):
         value = value.detach().cpu().double().numpy()
     if value is None or isinstance(value, numbers.Number | str | bytes | os.PathLike | range):

@@ -44,6 +44,7 @@ class Marker:
                 float(self._upper[k]),
                 integer=self.integer,
                 shared=self.name and element_name(self.name, k),
+                origin=(id(self), k),
             )
             for k in np.ndindex(self._start.shape)
         ]
@@ -205,6 +206,7 @@ class Unknown(NamedTuple):
     shared: str | None = None  # the name under which other places may have the same number
     whole: str | None = None  # the name of the shares that it is one of
     std_error: float | None = None  # if it is an `Estimate`, whose value is `start`
+    origin: Any = None  # the same for places that were given one marker
 
 
 class Support(NamedTuple):

@@ -148,6 +148,10 @@ class Simulator:
         """Draws (n, d) as a user sees them."""
         return draws.squeeze(1)
 
+    def doubt(self, point: Floats, conditions: Conditions | None) -> tuple[str, str] | None:
+        """A warning's code and message, if what it gives there may not mean what it seems to."""
+        return None
+
     def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         """A rough value for each unknown from data (m, d), or NaN."""
         return np.full(len(self._unknowns), np.nan)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,14 @@ class Quantities(NamedTuple):
         wholes = [each.whole for each in self.unknowns]
         groups = [[each == name for each in wholes] for name in dict.fromkeys(wholes) if name]
         return np.array(groups, bool).reshape(len(groups), len(wholes))
+
+    @property
+    def repeated(self) -> list[str]:
+        """The first few unknowns that were given one marker, and no name to share."""
+        found: dict[Any, list[str]] = {}
+        for each in self.unknowns:
+            found.setdefault(each.origin or each.name, []).append(each.name)
+        return next((names for names in found.values() if len(names) > 1), [])
 
     def check_shares(self, theta: Floats) -> None:
         for group in self.shares:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Floats, whole_number
+from .._checks import TINY, Floats, whole_number
 from .._columns import Names
 from .._ops.dispatch import backend_for
 from .._ops.problems import SERVER_LIMIT, Paths
@@ -174,6 +174,28 @@ class Queue(Simulator):
             distribution._check(own)
         if self._servers:
             _SERVERS.check("servers", point[-1])
+
+    def doubt(self, point: Floats, conditions: Conditions | None) -> tuple[str, str] | None:
+        if self.patience is not None:
+            return None
+        gap, service = (
+            np.array(
+                [each._mean(*row) for row in each._values(own[None], conditions)[:, 0].T.tolist()]
+            )
+            for each, own in self._parts(point)
+        )
+        known = self.servers
+        servers = point[-1] if isinstance(known, Parameter) else known
+        if isinstance(servers, Condition):
+            assert conditions is not None
+            servers = conditions[servers.name]
+        if not (load := float(np.max(service / (gap * servers + TINY)))) >= 1:
+            return None
+        return "overload", (
+            f"The queue's utilisation is {load:.3g}, so its waits grow without end. The prediction "
+            f"holds only for its horizon, customers={self.customers} after burn_in={self.burn_in}, "
+            "and is no steady state."
+        )
 
     def guess(self, data: Floats, conditions: Conditions | None = None) -> Floats:
         # Half-busy servers make a customer wait for about one service time.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Floats, whole_number
-from .built_in import ClosedForm, Value, generator
+from .built_in import MOST_STEPS, ClosedForm, Value, generator
 from .conditions import Conditions
 from .parameter import POSITIVE, Support
 from .protocol import Request, describe
@@ -31,7 +31,7 @@ class StochasticVolatility(ClosedForm):
         super().__init__(
             phi=(phi, Support(-1, 1)), kappa=(kappa, POSITIVE), sigma=(sigma, POSITIVE)
         )
-        self.steps = whole_number("steps", steps)
+        self.steps = whole_number("steps", steps, most=MOST_STEPS)
 
     def _formula(self, request: Request, derivatives: bool) -> tuple[Tensor, Sequence[Tensor]]:
         exact_phi, kappa, sigma = (each.mT for each in self._tensors(request, torch.float64))

@@ -9,7 +9,7 @@ import inspect
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from .conditions import Condition
@@ -21,8 +21,10 @@ from .parameter import Estimate, Marker, Parameter
 from .protocol import Simulator
 from .queue import Queue
 from .stochastic_volatility import StochasticVolatility
+from .wrapper import Wrapper
 
 Makers = Mapping[str, Callable[..., Any]]
+Change = Callable[[Any], Any]  # from an argument's value to its new one
 
 _DISTRIBUTIONS = Constant, Exponential, Gamma, LogNormal, Normal, Uniform, Weibull
 MODELS: Makers = {
@@ -111,9 +113,8 @@ def _spelt_out(found: re.Match[str]) -> str:
     return f"Parameter({start}, lower={lower}, upper={upper})"
 
 
-def _vary(node: ast.expr, name: str) -> None:
-    """Makes the argument of this name, such as "arrival.rate", a condition."""
-    *path, last = name.split(".")
+def _change(node: ast.expr, name: str, change: Change) -> None:
+    """Of the argument of this name, such as "arrival.rate"."""
 
     def argument(call: ast.expr, step: str) -> ast.keyword:
         found = next((k for k in getattr(call, "keywords", ()) if k.arg == step), None)
@@ -121,21 +122,27 @@ def _vary(node: ast.expr, name: str) -> None:
             raise ValueError(f"it has no condition or argument called {name}")
         return found
 
+    *path, last = name.split(".")
     for step in path:
         node = argument(node, step).value
-    argument(node, last).value = ast.Call(ast.Name("Condition"), [ast.Constant(name)], [])
+    keyword = argument(node, last)
+    keyword.value = ast.parse(repr(change(_value(keyword.value, MODELS))), mode="eval").body
 
 
 def parse(
-    text: str, makers: Makers, bare: bool = False, varied: Sequence[str] = (), **extra: Any
+    text: str,
+    makers: Makers,
+    bare: bool = False,
+    changes: Mapping[str, Change] | None = None,
+    **extra: Any,
 ) -> Any:
     """A call of one of the makers, with `extra` arguments; or if `bare`, any one value."""
     try:
         if len(text) > _LONGEST:
             raise ValueError("it is too long")
         node = ast.parse(_SHORTHAND.sub(_spelt_out, text.strip()), mode="eval").body
-        for name in varied:
-            _vary(node, name)
+        for name, change in (changes or {}).items():
+            _change(node, name, change)
         found = _value(node, makers) if bare else _call(node, makers, **extra)
         if not bare and isinstance(found, Marker | Condition):
             raise ValueError(f"it must be one of {', '.join(sorted(makers))}")
@@ -146,6 +153,18 @@ def parse(
         raise ValueError(str(error).rstrip(".")) from None
 
 
+def changed(model: Simulator, changes: Mapping[str, Change]) -> Simulator:
+    """With other values for some of its arguments."""
+    if not changes:
+        return model
+    try:
+        if isinstance(model, Wrapper):
+            return model.changed(changes)
+        return parse(repr(model), MODELS, changes=changes)
+    except ValueError as error:
+        raise ValueError(f"Cannot change that in {model!r:.300}: {error}.") from None
+
+
 def rebuilt(description: str) -> Simulator:
     """The model of a saved fit."""
     try:
@@ -154,5 +173,5 @@ def rebuilt(description: str) -> Simulator:
         raise ValueError(
             f"This fit was saved without its model, {description:.200}, which is not a built-in "
             "one. Pass it as kose.load(path, model=...), or on the command line as --model "
-            "file.py:name."
+            "file.py:name or by --run."
         ) from None

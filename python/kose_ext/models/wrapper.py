@@ -1,5 +1,6 @@
 """What the two wrappers of users' own simulators share."""
 
+import copy
 import inspect
 import math
 import reprlib
@@ -45,6 +46,15 @@ class Wrapper(Simulator):
         self._unknowns = tuple(each for k in self._shapes for each in arguments[k]._slots(k))
         self._columns: Names | None = None
         self._shape: tuple[int, ...] = ()  # of the latest draw
+
+    def changed(self, changes: Mapping[str, Callable[[Any], Any]]) -> "Wrapper":
+        if lacking := changes.keys() - self._given.keys():
+            raise ValueError(f"it has no condition or argument called {min(lacking)}")
+        found = copy.copy(self)
+        vars(found).pop("quantities", None)
+        given = {k: changes[k](v) if k in changes else v for k, v in self._given.items()}
+        Wrapper.__init__(found, self._simulate, given)
+        return found
 
     @property
     def output_names(self) -> Names | None:

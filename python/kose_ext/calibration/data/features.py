@@ -59,8 +59,8 @@ class Features:
             raise ValueError(
                 f"data has shape ({m}, {axes}), but one draw of the model has {d} "
                 f"value(s). Give data of shape (m, {d}), with an observation in each row. For one "
-                "steady series, pass a window as long as a draw; or if the whole series is one draw, "
-                "trajectory=True (--trajectory on the command line)."
+                "steady series, pass a window as long as a draw; or if the whole series is one "
+                "draw, trajectory=True (--trajectory on the command line)."
             )
 
     def of_data(self, rows: Floats, origins: np.ndarray) -> Floats:

@@ -20,7 +20,7 @@ LEVEL = 0.95  # of summaries, plots and warnings, and of a bent axis's saved end
 # Points around a drawn ring, rings along a bent axis, and points along it that give its extent
 # to about 1e-5.
 _RING_POINTS, _RINGS, _SPINE_POINTS = 120, 41, 401
-_ROUNDING = 1e-6  # of a whole number
+_ROUNDING, _NO_WIDTH = 1e-6, 1e-15  # of a whole number, and of the largest variance
 
 
 class ConfidenceSet:
@@ -75,7 +75,7 @@ class Ellipsoid:
         rank: int | None = None,
     ) -> None:
         # `covariance` and the flat directions are in the estimate's own link.
-        self.link, self.unbounded = link, estimate.unbounded
+        self.link, self.unbounded, self.estimate = link, estimate.unbounded, estimate
         self.centre = link.coordinates(estimate.theta)
         self.stretch = estimate.link.slope(estimate.w) / link.slope(self.centre)
         self.held, self._shares, self.theta = estimate.held, estimate.shares, estimate.theta
@@ -119,12 +119,17 @@ class Ellipsoid:
 
     def _offsets(self, ball: Floats) -> Floats:
         squares, axes = np.linalg.eigh(self.shape)
-        return ball * np.sqrt(squares.clip(min=0)) @ axes.T
+        return ball * np.sqrt(squares * (squares > _NO_WIDTH * squares[-1])) @ axes.T
 
     def at(self, ball: Floats) -> Floats:
-        """The θ that stand for points (k, p) of the unit ball, within the bounds."""
-        w = self.link.clip(self.centre + self._offsets(ball) * self.stretch)
-        theta = np.where(self.held, self.theta, self.link.rounded(self.link.theta(w)))
+        """The θ that stand for points (k, p) of the unit ball."""
+        return self.moved(self._offsets(ball))
+
+    def moved(self, offsets: Floats) -> Floats:
+        """The θ at these from the centre, within the bounds."""
+        w = self.link.clip(self.centre + offsets * self.stretch)
+        theta = self.link.rounded(self.link.theta(w))
+        theta = np.where(self.held | ~offsets.any(1, keepdims=True), self.theta, theta)
         for group in self._shares:
             theta[:, group] *= self.theta[group].sum() / theta[:, group].sum(1, keepdims=True)
         return theta

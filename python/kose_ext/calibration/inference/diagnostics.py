@@ -224,6 +224,16 @@ def about_the_rivals(
         )
 
 
+def about_the_markers(repeated: Sequence[str]) -> Iterator[CalibrationWarning]:
+    if repeated:
+        yield CalibrationWarning(
+            "repeated_parameter",
+            f"{' and '.join(repeated)} were given the same Parameter object, and were fitted as "
+            'separate unknowns. To make them one, pass name="..." to it. To keep them apart, give '
+            "each its own.",
+        )
+
+
 def _about_the_units(data: Observations, names: Sequence[str]) -> Iterator[CalibrationWarning]:
     if data.features.divisors is not None or data.rows.shape[1] == 1:
         return

@@ -45,6 +45,7 @@ class Estimate:
     ends: Floats | None  # (2, p): of the 95% set's longest axis, from w, if not the plain ones
     p_value: float  # of "no worse than the best minimum"
     ties: Ties | None = None  # only once it is reported
+    tangents: Floats | None = None  # (p, k): the flat directions at w, if `flat` had to be more
 
     @classmethod
     def of(cls, minimum: Minimum, dependence: Dependence, p_value: float) -> "Estimate":
@@ -93,7 +94,8 @@ class Estimate:
         """With no limits on these parameters."""
         if not chosen.any():
             return self
-        return replace(self, flat=np.eye(len(chosen))[:, chosen | self.unbounded], ends=None)
+        flat = np.eye(len(chosen))[:, chosen | self.unbounded]
+        return replace(self, flat=flat, ends=None, tangents=None)
 
     def competes(self, level: float) -> bool:
         """Whether a set of this level takes it in."""

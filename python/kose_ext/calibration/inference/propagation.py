@@ -1,7 +1,8 @@
-"""Carries the parameters' uncertainty to a function of them that can only be simulated.
+"""Carries the parameters' uncertainty to a function of them, which may have to be simulated.
 
 Its interval is its range over the set for one degree of freedom, around every competing minimum.
-That range is sought at the ends of the set's axes, and then in the direction in which it rose.
+That range is sought at the ends of the set's axes, and then in the direction in which it rose. On
+common random numbers those changes need few draws, so only the centre gets many.
 """
 
 import math
@@ -13,11 +14,27 @@ import numpy as np
 from ..._checks import TINY, Floats
 from .confidence import Ellipsoid
 
-_NOISE_LIMIT, _MARGIN = 0.2, 1.5  # of a standard error, which adds 2% to it; in draws
-_GROWTH = 16  # the most, in one round
+_MARGIN, _GROWTH = 1.1, 16  # in draws: for the error in a measured error, and the most in a round
+_NEGLIGIBLE = 1e-4  # of a value, for noise to need no more draws whatever the standard error
+# In the link's units: a move that shows if a parameter matters, and one along a flat direction.
+_FAR, _ALONG = 2.0, 0.25
+_CANCELLED = 0.03  # of the parameters' separate effects, for a function to be level along it
+_ROUNDING = 1e-9
 
-# From points (k, p) and a number of draws: the function's values (k, outputs), and their errors.
-Function = Callable[[Floats, int], tuple[Floats, Floats]]
+
+class Sampled(NamedTuple):
+    values: Floats  # (points, outputs)
+    sections: Floats  # (points, sections, outputs): the same from independent parts of the draws
+    least_error: float = 0  # for an event that no draw may have shown
+
+    def errors(self, weights: Floats) -> Floats:
+        """Of weights · values."""
+        each = np.einsum("wk,kso->wso", weights, self.sections)
+        return each.std(1, ddof=1) / math.sqrt(each.shape[1])
+
+
+# From points (k, p) and about how many draws to make at each.
+Function = Callable[[Floats, int], Sampled]
 
 
 class Interval(NamedTuple):
@@ -26,40 +43,113 @@ class Interval(NamedTuple):
     high: Floats
 
 
-def _measured(function: Function, parts: Sequence[Ellipsoid], n: int) -> tuple[Floats, Floats]:
-    """The best minimum's centre comes first."""
-    found = []
-    for part in parts:
-        axes = np.eye(len(part.centre))
-        found.append(function(part.at(np.vstack([0 * axes[0], axes, -axes])), n))
-        slopes = np.subtract(*np.split(found[-1][0][1:], 2)).T
-        if len(axes) > 1 and np.isfinite(slopes).all():
-            uphill = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + TINY)
-            found.append(function(part.at(np.vstack([uphill, -uphill])), n))
-    values, errors = zip(*found, strict=True)
-    return np.concatenate(values), np.concatenate(errors)
+class Effort(NamedTuple):
+    """In draws at one point."""
+
+    first: int
+    most: int  # at the centre
+    most_around: int
+    noise: float  # to aim for, over the standard error
+
+
+EXACT = Effort(1, 1, 1, 1)
+
+
+def undetermined(function: Function, part: Ellipsoid, n: int) -> np.ndarray:
+    """For each output, whether it changes along the directions in which the set has no end."""
+    estimate, axes = part.estimate, np.eye(len(part.centre))[part.unbounded]
+    far = function(part.moved(_FAR * np.vstack([0 * part.centre, axes, -axes])), n).values
+    changes = ~(np.abs(far - far[0]) <= _ROUNDING * np.abs(far[0])).all(0)
+    straight = estimate.flat.shape[1] < len(axes)
+    tangents = estimate.flat if straight else estimate.tangents
+    if tangents is None or not changes.any():
+        return changes
+    level = np.ones_like(changes)
+    for tangent in _ALONG * tangents.T:
+        steps = np.vstack([tangent, axes * tangent])
+        found = function(part.moved(np.vstack([0 * tangent, steps, -steps])), n)
+        picks = np.eye(len(found.values))
+        above, below = np.split(picks[1:], 2)
+        # Along a curved valley a straight step leaves the floor, so only its odd part counts.
+        tests = np.vstack([above[0] - below[0], straight * (above[0] + below[0] - 2 * picks[0])])
+        left = (np.abs(tests @ found.values) + 2 * found.errors(tests)).max(0)
+        level &= left <= _CANCELLED * np.abs((above - below)[1:] @ found.values).sum(0)
+    return changes & ~level
+
+
+def _grown(n: int, errors: Floats, wanted: Floats, most: int) -> int:
+    excess = float(np.max(errors / (wanted + TINY), initial=0))
+    if not excess > 1:
+        return n
+    return max(n, min(most, math.ceil(n * min(_MARGIN * min(excess, _GROWTH) ** 2, _GROWTH))))
+
+
+def _changes(function: Function, points: Floats, n: int) -> tuple[Floats, Floats]:
+    """From the first point to each, with their errors."""
+    found, weights = function(points, n), np.eye(len(points))
+    weights[:, 0] -= 1
+    return found.values - found.values[0], found.errors(weights)
+
+
+def _range(
+    function: Function, parts: Sequence[Ellipsoid], quantile: float, effort: Effort
+) -> tuple[Floats, Floats]:
+    """The least and the greatest change from the best minimum, (2, outputs), with their errors."""
+    axes, n = np.eye(len(parts[0].centre)), effort.first
+    points = np.vstack([part.at(np.vstack([0 * axes[0], axes, -axes])) for part in parts])
+    while True:
+        changes, errors = _changes(function, points, n)
+        slopes = np.subtract(
+            *np.split(changes.reshape(len(parts), -1, changes.shape[1])[:, 1:], 2, 1)
+        )
+        half = np.maximum(np.linalg.norm(slopes, axis=1).max(0), np.ptp(changes, axis=0)) / 2
+        more = _grown(n, errors.max(0), effort.noise * half / quantile, effort.most_around)
+        if more == n:
+            break
+        n = more
+    uphill = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + TINY)
+    if len(axes) > 1 and np.isfinite(uphill).all():
+        ends = (
+            part.at(np.vstack([each.T, -each.T])) for part, each in zip(parts, uphill, strict=True)
+        )
+        changes, errors = _changes(function, np.vstack([points, *ends]), n)
+    chosen = np.array([changes.argmin(0), changes.argmax(0)])  # or any NaN
+    return np.take_along_axis(changes, chosen, 0), np.take_along_axis(errors, chosen, 0)
 
 
 def interval(
-    function: Function, parts: Sequence[Ellipsoid], level: float, n: int, most: int
+    function: Function,
+    parts: Sequence[Ellipsoid],
+    level: float,
+    effort: Effort,
+    enough: Callable[[Interval], bool] = lambda _: False,
 ) -> Interval:
-    """From n draws at each point, or up to the `most`. It is unbounded if a point of the set cannot
-    be simulated."""
+    """It is unbounded where the data do not determine it, or part of the set cannot be simulated.
+    Draws are added until their noise is small, or the interval is `enough` to go by."""
     from scipy import special
 
-    quantile = special.ndtri((1 + level) / 2)
+    quantile, centre, n = special.ndtri((1 + level) / 2), parts[0].theta[None], effort.first
+    value = function(centre, n).values[0]
+    loose = np.zeros(len(value), bool)
+    for part in parts:
+        loose |= undetermined(function, part, n) if part.unbounded.any() else False
+    changes = errors = np.zeros((2, len(value)))
+    if not loose.all():
+        changes, errors = _range(function, parts, quantile, effort)
+        loose |= ~np.isfinite(changes).all(0)
     while True:
-        values, errors = _measured(function, parts, n)
-        if not np.isfinite(values).all():
-            return Interval(values[0], values[0] - np.inf, values[0] + np.inf)
-        std_errors = np.ptp(values, axis=0) / (2 * quantile)
-        excess = float(np.max(errors[0] / (_NOISE_LIMIT * std_errors + TINY)))
-        if excess <= 1 or n >= most:
-            break
-        n = min(most, math.ceil(n * min(_MARGIN * min(excess, _GROWTH) ** 2, _GROWTH)))
-    outputs = np.arange(values.shape[1])
-    below, above = (
-        np.hypot(values[k, outputs] - values[0], quantile * errors[k, outputs])
-        for k in (values.argmin(0), values.argmax(0))
-    )
-    return Interval(values[0], values[0] - below, values[0] + above)
+        found = function(centre, n)
+        value, noise = (
+            found.values[0],
+            np.maximum(found.errors(np.ones((1, 1)))[0], found.least_error),
+        )
+        below, above = np.where(
+            loose, np.inf, np.hypot(changes, quantile * np.hypot(noise, errors))
+        )
+        result = Interval(value, value - below, value + above)
+        std_errors = np.where(loose, np.inf, np.ptp(changes, axis=0) / (2 * quantile))
+        wanted = np.maximum(effort.noise * std_errors, _NEGLIGIBLE * np.abs(value))
+        more = _grown(n, noise, wanted, effort.most)
+        if more == n or enough(result):
+            return result
+        n = more

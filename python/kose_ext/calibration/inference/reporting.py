@@ -50,6 +50,7 @@ def reported(own: Estimate, reduction: Reduction, moves: Floats) -> Estimate:
         noise_covariance=onto @ own.noise_covariance @ onto.T,
         flat=orthonormal(onto @ own.flat),
         ends=own.ends @ onto.T if keeps_ends and own.ends is not None else None,
+        tangents=None if own.tangents is None else orthonormal(onto @ own.tangents),
         ties=Ties(fixed, shares, effects[:, uncertain >= p]),
     )
 
@@ -79,6 +80,7 @@ def with_inputs(
         noise_covariance=padded(own.noise_covariance),
         flat=np.pad(own.flat, ((0, count), (0, 0))),
         ends=None,
+        tangents=None if own.tangents is None else np.pad(own.tangents, ((0, count), (0, 0))),
         ties=Ties(
             np.append(ties.fixed, exact), np.pad(ties.shares, ((0, 0), (0, count))), ties.effects
         ),

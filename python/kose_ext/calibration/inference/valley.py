@@ -92,7 +92,9 @@ def follow_valley(minimum: Minimum, estimate: Estimate, dependence: Dependence) 
     if estimate.flat.size:
         if estimate.flat.shape[1] == estimate.unbounded.sum() or valley.is_straight(estimate):
             return Checked(estimate)
-        return Checked(replace(estimate, flat=np.eye(p)[:, estimate.unbounded]))
+        return Checked(
+            replace(estimate, flat=np.eye(p)[:, estimate.unbounded], tangents=estimate.flat)
+        )
     variances, axes = np.linalg.eigh(estimate.covariance)
     if (
         variances[-1] < _LONG**2

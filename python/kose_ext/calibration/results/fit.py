@@ -1,15 +1,20 @@
 """The result of a calibration."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 
 from ..._checks import Floats, confidence_level, subseed, whole_number
+from ..._files import write_atomically
+from ..._parallel import check_executor, is_open, progress_bar
 from ...kernels import Kernel
 from ...models.protocol import CPU, Simulator
 from ...models.text import rebuilt
@@ -24,17 +29,28 @@ from ..inference.minimum import Minimum
 from ..inference.score_set import ScoreSet, WithFixed
 from ..objective.objective import Objective
 from . import storage, summary
+from .choice import Choice, cheapest
 from .comparison import Comparison, compared
 from .held_out import mean_score, reading_for
-from .prediction import Prediction, predicted
+from .prediction import Prediction
+from .questions import Asking, of_function
 from .record import Record
+from .scenario import with_names
 from .scores import Scores
-from .statistic import MeanStatistic, Statistic
+from .statistic import Runs, Statistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["Fit", "compare", "load"]
+
+_Answer = TypeVar("_Answer", Prediction, Choice)
+
+
+def _issued(answer: _Answer) -> _Answer:
+    for each in answer.warnings:
+        warnings.warn(each, stacklevel=3)
+    return answer
 
 
 class Evidence(NamedTuple):
@@ -58,6 +74,7 @@ class Code(NamedTuple):
     model: Simulator | None = None
     transform: Transform | None = None
     device: torch.device = CPU
+    executor: Executor | None = None
 
 
 class Fit:
@@ -152,9 +169,7 @@ class Fit:
 
     @property
     def _model(self) -> Simulator:
-        return self._code.model or _with_names(
-            rebuilt(self._record.model), self._record, every=True
-        )
+        return self._code.model or with_names(rebuilt(self._record.model), self._record, every=True)
 
     def intervals(self, level: float = 0.95) -> Intervals:
         """For each parameter alone. A confidence set's `intervals` hold jointly, and are wider."""
@@ -199,6 +214,17 @@ class Fit:
     def _seed_for(self, purpose: str, seed: int | None) -> int:
         return subseed(self.seed if seed is None else whole_number("seed", seed, least=0), purpose)
 
+    @contextlib.contextmanager
+    def _asking(
+        self, seed: int | None, executor: Executor | None, progress: bool | None
+    ) -> Iterator[Asking]:
+        check_executor(executor)
+        if executor is None and (own := self._code.executor) is not None and is_open(own):
+            executor = own
+        with progress_bar(progress, "Predicting", " draws", None) as bar, np.errstate(all="ignore"):
+            runs = Runs(self._seed_for("prediction", seed), self._code.device, executor, bar)
+            yield Asking(self._record, self.inexactness, lambda: self._model, runs)
+
     def predict(
         self,
         statistic: Statistic | None = None,
@@ -207,6 +233,12 @@ class Fit:
         conditions: Any = None,
         level: float = 0.95,
         seed: int | None = None,
+        versus: Mapping[str, Any] | None = None,
+        quantile: float | None = None,
+        set: Mapping[str, Any] | None = None,
+        times: Mapping[str, Any] | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> Prediction:
         """The model's mean output, with an interval: `.value`, `.low` and `.high`.
 
@@ -218,31 +250,99 @@ class Fit:
             statistic: A function from a tensor of draws to a number for each, such as
                 `lambda wait: wait > 20`, whose mean is wanted. Columns can be taken by name.
             model: A changed system, whose unknowns have the fit's names.
-            conditions: A number for each `Condition`, or columns for a prediction at each row.
+            conditions: A value for each `Condition`, or columns for a prediction at each row.
+            level: The interval's.
             seed: By default the fit's own.
+            versus: A baseline, as a dict with any of "model", "conditions", "set" and "times". The
+                result is the difference from it, with the same parameters and random numbers on
+                both sides. `{}` is the system as fitted, under the same conditions.
+            quantile: That quantile of the statistic, in place of its mean.
+            set: `{name: value}`, to hold a fitted parameter, or any other argument, at a value.
+            times: `{name: factor}`, to multiply one. A parameter keeps its uncertainty.
+            executor: Spreads a `BlackBox`'s draws over workers. By default the fit's, while that
+                is open.
+            progress: Whether to show a bar. By default, for long work in a terminal or notebook.
         """
-        prediction = self._predicted(statistic, model, conditions, level, seed)
-        for each in prediction.warnings:
-            warnings.warn(each, stacklevel=2)
-        return prediction
+        level = confidence_level(level)
+        with self._asking(seed, executor, progress) as asking:
+            sides = [asking.scenario(model, conditions, set, times)]
+            sides += [] if versus is None else [asking.baseline(versus, conditions, sides[0])]
+            found, output = asking.intervals(sides, statistic, quantile, level)
+        quantity = "a mean" if quantile is None else f"a {quantile:g} quantile"
+        quantity = quantity if versus is None else f"a difference in {quantity}"
+        return _issued(asking.answer(found, output, level, quantity))
 
-    def _predicted(
+    def band(
         self,
-        statistic: Statistic | None,
-        model: Simulator | None,
-        conditions: Any,
-        level: float,
-        seed: int | None,
+        level: float = 0.9,
+        *,
+        model: Simulator | None = None,
+        conditions: Any = None,
+        set: Mapping[str, Any] | None = None,
+        times: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> Prediction:
-        if statistic is not None and not callable(statistic):
-            raise TypeError(
-                f"statistic must be a function of the draws, not {statistic!r}. Pass a changed "
-                "system as model=, and conditions as conditions=."
-            )
-        record, seed = self._record, self._seed_for("prediction", seed)
-        model = self._model if model is None else _with_names(model, record, every=False)
-        mean = MeanStatistic(record, model, statistic, self._code.device, seed)
-        return predicted(record, self.inexactness, model, mean, conditions, confidence_level(level))
+        """Where one new draw will fall, with chance `level`: `.low` and `.high`, around the median
+        `.value`. It allows for the parameters' uncertainty, and holds only if the model is right.
+
+        The other arguments are those of `predict`.
+        """
+        level = confidence_level(level)
+        with self._asking(seed, executor, progress) as asking:
+            found, output = asking.bands(asking.scenario(model, conditions, set, times), level)
+        return _issued(asking.answer(found, output, level, "band"))
+
+    def interval(
+        self, function: Callable[[dict[str, Any]], Any], level: float = 0.95
+    ) -> Prediction:
+        """`.value`, `.low` and `.high` of a function of the parameters, such as a ratio.
+
+        Args:
+            function: From a dict like `theta` to a number or an array. A vector can be taken
+                whole, under its own name.
+            level: The interval's.
+        """
+        with np.errstate(all="ignore"):
+            return _issued(of_function(self._record, function, confidence_level(level)))
+
+    def cheapest(
+        self,
+        options: Mapping[str, Iterable[Any]],
+        cost: Callable[..., float],
+        *,
+        at_most: float,
+        statistic: Statistic | None = None,
+        conditions: Any = None,
+        level: float = 0.95,
+        quantile: float | None = None,
+        model: Simulator | None = None,
+        times: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Choice:
+        """The cheapest plan whose mean statistic is at most `at_most`, with confidence `level`
+        over all the plans at once.
+
+        Args:
+            options: `{name: values}`, for conditions or other arguments of the model. Every
+                combination is a plan.
+            cost: Takes a plan's values as keywords.
+            at_most: The target. For a least value, negate the statistic and the target.
+            conditions: One value for each condition that is not among the options.
+
+        The other arguments are those of `predict`.
+
+        Returns:
+            `.choice`, a dict or None, and a `.table` of the plans, which says what was ruled out
+            and what is undecided.
+        """
+        with self._asking(seed, executor, progress) as asking:
+            question = options, cost, at_most, statistic, quantile, confidence_level(level)
+            found = cheapest(asking, *question, model, conditions, times)
+        return _issued(found)
 
     def score(
         self,
@@ -262,7 +362,7 @@ class Fit:
             missing, weights, censored: As for `calibrate`. By default, cells are masked if the
                 fit's were, and have its limits if all its rows had the same.
         """
-        record, (_, transform, device) = self._record, self._code
+        record, (_, transform, device, _) = self._record, self._code
         if record.form.transform and transform is None:
             raise ValueError(
                 f"This fit was made under the transform {record.form.transform}, which no file "
@@ -284,7 +384,7 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes JSON that `kose.load` reads. It holds quantiles of the data, but not the model's
         code."""
-        storage.write_atomically(path, self._json())
+        write_atomically(path, self._json())
 
     def _json(self) -> str:
         return storage.to_json(storage.Saved(self._record, self.inexactness, self._scores))
@@ -311,26 +411,6 @@ class Fit:
 Fit.__module__ = "kose_ext"
 
 
-def _with_names(model: Any, record: Record, every: bool) -> Simulator:
-    """The model, once its unknowns are seen to be some or `every` one of the fit's."""
-    if not isinstance(model, Simulator):
-        raise TypeError(f"model must be one of kose_ext's models, not {model!r}.")
-    own, fitted = set(model.parameter_names), set(record.names)
-    if not own or not own <= fitted or (every and own != fitted):
-        raise ValueError(
-            f"The model's unknowns are {list(model.parameter_names)}, and the fit's are "
-            f"{list(record.names)}. Mark the same ones with kose.Parameter()."
-        )
-    for each in model.quantities.unknowns:
-        value = record.by_name(record.minima[0].theta)[each.name]
-        if not each.lower <= value <= each.upper or (each.integer and value % 1):
-            raise ValueError(
-                f"The fit has {each.name} = {value:g}, which this model cannot take. Give it the "
-                "fitted model's Parameter."
-            )
-    return model
-
-
 def load(
     path: str | os.PathLike[str],
     model: Simulator | None = None,
@@ -347,7 +427,7 @@ def load(
     record, inexactness, scores = storage.from_json(Path(path).read_bytes(), path)
     if transform is not None and not record.form.transform:
         raise ValueError(f"{path} was fitted without a transform. Leave it out.")
-    model = None if model is None else _with_names(model, record, every=True)
+    model = None if model is None else with_names(model, record, every=True)
     return Fit(record, Measures(inexactness, scores), Code(model, transform))
 
 

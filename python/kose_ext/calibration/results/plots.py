@@ -1,6 +1,7 @@
-"""The picture behind `Fit.plot`."""
+"""The pictures of a fit and of a prediction."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +18,7 @@ except ImportError as error:
 
 _DATA, _MODEL, _RIVAL, _SET = "#222222", "#0072b2", "#d55e00", "#b5d7ec"
 _RANK_BINS = 10
+_MOST_OUTPUTS = 4  # of a prediction, that each get a panel
 _MOST_PAIRED = 4  # parameters whose every pair gets a panel
 
 
@@ -185,4 +187,46 @@ def plot_fit(record: Record) -> Figure:
     if record.warnings:
         codes = ", ".join(each.code for each in record.warnings)
         figure.suptitle(_label(f"Warnings: {codes}"), color=_RIVAL, fontsize="medium")
+    return figure
+
+
+def plot_prediction(
+    ends: Floats,
+    names: Sequence[str],
+    conditions: Mapping[str, np.ndarray],
+    quantity: str,
+    level: float,
+) -> Figure:
+    """`ends` is (3, rows, outputs). Conditions other than the one along the axis get a line for
+    each combination of theirs. Many outputs are taken for the steps of a curve."""
+    varied = {name: each for name, each in conditions.items() if len(set(each)) > 1}
+    if ends.shape[2] > _MOST_OUTPUTS:
+        varied = {name: np.repeat(each, ends.shape[2]) for name, each in varied.items()}
+        varied[along := "output"] = np.tile(np.arange(ends.shape[2]), ends.shape[1])
+        ends, names = ends.reshape(3, -1, 1), ()
+    else:
+        along = max(varied, key=lambda name: len(set(varied[name])), default="")
+    across = varied.pop(along) if along else np.full(ends.shape[1], "")
+    lines = np.array(
+        [", ".join(f"{k} = {v[row]}" for k, v in varied.items()) for row in range(len(across))]
+    )
+    figure, panels = pyplot.subplots(
+        1, ends.shape[2], figsize=(4 * ends.shape[2], 3.2), layout="constrained", squeeze=False
+    )
+    for k, panel in enumerate(panels[0]):
+        for line in dict.fromkeys(lines.tolist()):
+            (value, low, high), x = ends[:, lines == line, k], across[lines == line]
+            x = np.array(list(map(_label, x))) if x.dtype.kind == "U" else x
+            style = "o-" if x.dtype.kind != "U" and (np.diff(x) > 0).all() else "o"
+            errors = np.nan_to_num([value - low, high - value], posinf=np.nan)
+            panel.errorbar(x, value, errors, fmt=style, capsize=3, markersize=4, label=_label(line))
+        if "difference" in quantity:
+            panel.axhline(0, color="grey", linewidth=0.8)
+        if across.dtype.kind != "U" and not (across % 1).any():
+            panel.locator_params("x", integer=True)
+        unbounded = ", some unbounded" * (not np.isfinite(ends[..., k]).all())
+        title = f"{quantity.removeprefix('a ').capitalize()}, {100 * level:g}%{unbounded}"
+        panel.set(title=title, xlabel=_label(along), ylabel=_label(names[k]) if names else "output")
+    if varied:
+        panels[0, 0].legend(frameon=False, fontsize="small")
     return figure

@@ -1,6 +1,9 @@
-"""The mean of a statistic of a model's draws, at any values of a fit's parameters."""
+"""A statistic of a scenario's draws, and its mean or quantile at any values of the parameters."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,15 +12,19 @@ from torch import Tensor
 
 from ..._checks import Floats, subseed
 from ..._columns import Names, order_of
-from ...models.conditions import Conditions
+from ..._parallel import NO_PROGRESS, Progress
 from ...models.failures import Tally
-from ...models.protocol import Request, Simulator
+from ...models.protocol import Request
+from ..inference.propagation import Sampled
 from ..objective.observed import Observed
 from .record import Record
+from .scenario import Scenario
 
 Statistic = Callable[[Tensor], Any]
 
-_HELD_AT_ONCE = 2**18  # draws
+SECTIONS = 20  # independent parts of the draws, whose spread measures their noise within 16%
+_HELD_AT_ONCE, _MOST_KEPT = 2**18, 2**21  # draws in one call, and numbers at a point for a quantile
+_BLOCKS = 1.4  # each block of draws brings their number to so many times what it was
 
 
 class _Named(Tensor):
@@ -37,25 +44,27 @@ class _Named(Tensor):
         raise KeyError(f"The draws have no column {key!r}. Their columns are {list(self.places)}.")
 
 
-class MeanStatistic:
-    """On common random numbers at every point, and under every set of conditions."""
+@dataclass
+class Runs:
+    """Where the draws for one question are made, and their count."""
+
+    seed: int
+    device: torch.device
+    executor: Executor | None
+    progress: Progress = NO_PROGRESS
+    tallies: list[Tally] = field(default_factory=list)
+    draws: int = 0
+
+
+class Output:
+    """The statistic of one scenario. `places` are those of its model's among a point's values."""
 
     def __init__(
-        self,
-        record: Record,
-        model: Simulator,
-        statistic: Statistic | None,
-        device: torch.device,
-        seed: int,
+        self, record: Record, scenario: Scenario, places: np.ndarray, statistic: Statistic | None
     ) -> None:
-        self._model, self._statistic, self._device, self._seed = model, statistic, device, seed
+        self.scenario, self._model, self._places = scenario, scenario.model, places
         self._columns, self._fitted_names = record.form.columns, record.form.outputs
-        # A point has the fit's parameters, and then the model's estimates.
-        own = [record.names.index(name) for name in model.parameter_names]
-        own += range(len(record.names), len(record.names) + len(model.quantities.estimates))
-        self._used = np.array(own)[model.quantities.places]
-        self.tallies: list[Tally] = []
-        self.draws, self.names, self.shape = 0, Names(), tuple[int, ...]()
+        self._statistic, self.names, self.shape = statistic, Names(), tuple[int, ...]()
         self.is_share = statistic is not None  # whether it has given nothing but 0 and 1
 
     def _same_outputs(self, names: Names) -> bool:
@@ -91,21 +100,93 @@ class MeanStatistic:
         values = values.reshape(len(values), -1).astype(float)
         return values if draws.isfinite().all() else values + np.nan
 
-    def __call__(self, row: Conditions | None, points: Floats, n: int) -> tuple[Floats, Floats]:
-        """Means (points, outputs), and their errors. Raises FloatingPointError if no point can be
-        simulated."""
-        points, places = np.unique(points[:, self._used], axis=0, return_inverse=True)
-        parts, size = [], max(2, _HELD_AT_ONCE // len(points))
-        for first in range(0, n, size):
-            own, seed = min(size, n - first), subseed(self._seed, "prediction", first)
-            request = Request(points, own, seed, self._device, tallies=self.tallies, conditions=row)
-            draws = Observed(self._model).draw(request).cpu()
-            values = np.array([self._values(each) for each in draws])
-            parts.append((np.full_like(values[:, 0], own / n), values.mean(1), values.var(1)))
-        self.draws += n * len(points)
-        shares, means, variances = np.array(parts).swapaxes(0, 1)
-        mean = (shares * means).sum(0)
-        variance = (shares * (variances + np.square(means - mean))).sum(0)
-        if self.is_share:  # Agresti and Coull's, which is not zero where no draw was true
-            variance = (chance := (n * mean + 2) / (n + 4)) * (1 - chance)
-        return mean[places.ravel()], np.sqrt(variance / n)[places.ravel()]
+    def placed(self, points: Floats) -> Floats:
+        return self.scenario.placed(points[..., self._places])
+
+    def drawn(
+        self, runs: Runs, row: int, placed: Floats, n: int, seed: int, apart: bool = False
+    ) -> Floats:
+        """(points, n, outputs), on common random numbers unless `apart`. It raises
+        FloatingPointError if no point has ever been simulated."""
+        model, rows = Observed(self._model), self.scenario.row(row)
+        request = Request(placed, n, seed, runs.device, runs.executor, runs.progress)
+        request = request._replace(tallies=runs.tallies, conditions=rows)
+        runs.draws += n * len(placed)
+        runs.progress.advance(n * len(placed) * (model.budget is None))
+        draws = (model.draw_apart if apart else model.draw)(request).cpu()
+        return np.array([self._values(each) for each in draws])
+
+
+class Summary:
+    """An output's mean, or a quantile, at one row of its conditions. Draws come in blocks that have
+    the same seeds at every point, row and scenario, and none is made twice."""
+
+    def __init__(
+        self, output: Output, runs: Runs, row: int, first: int, quantile: float | None
+    ) -> None:
+        self.output, self._runs, self._row, self._quantile = output, runs, row, quantile
+        self._ends = [0, SECTIONS * math.ceil(first / SECTIONS)]
+        self._blocks: dict[bytes, list[Floats]] = {}  # at each point: (rounds, sections, outputs)
+        self._outputs = 0
+
+    def _count(self, n: int) -> int:
+        """The blocks that come nearest to n draws."""
+        if self._quantile is not None and self._outputs:
+            n = min(n, _MOST_KEPT // self._outputs)
+        while self._ends[-1] < n:
+            self._ends.append(SECTIONS * math.ceil(_BLOCKS * self._ends[-1] / SECTIONS))
+        return 1 + int(np.abs(np.log(np.array(self._ends[1:]) / n)).argmin())
+
+    def _add_block(self, placed: Floats, k: int) -> None:
+        size, seed = self._ends[k + 1] - self._ends[k], subseed(self._runs.seed, "prediction", k)
+        try:
+            found = self.output.drawn(self._runs, self._row, placed, size, seed)
+        except FloatingPointError:
+            if not self._outputs:
+                raise
+            found = np.full((len(placed), size, self._outputs), np.nan)
+        self._outputs = found.shape[-1]
+        for point, values in zip(placed, found, strict=True):
+            rounds = values.reshape(-1, SECTIONS, self._outputs)
+            kept = rounds.sum(0, keepdims=True) if self._quantile is None else rounds
+            self._blocks.setdefault(point.tobytes(), []).append(kept)
+
+    def __call__(self, points: Floats, n: int) -> Sampled:
+        placed, count = self.output.placed(points), self._count(n)
+        distinct = np.unique(placed, axis=0)
+        for k in range(count):
+            lacking = distinct[
+                [len(self._blocks.get(each.tobytes(), ())) == k for each in distinct]
+            ]
+            step = max(1, _HELD_AT_ONCE // (self._ends[k + 1] - self._ends[k]))
+            for first in range(0, len(lacking), step):
+                self._add_block(lacking[first : first + step], k)
+        each, n = (
+            (np.concatenate(self._blocks[k.tobytes()][:count]) for k in placed),
+            self._ends[count],
+        )
+        if self._quantile is None:
+            sections = np.array([rounds.sum(0) for rounds in each]) * SECTIONS / n
+            # Agresti and Coull's error, where no draw was true.
+            return Sampled(sections.mean(1), sections, self.output.is_share * math.sqrt(2) / n)
+        both = [[np.quantile(rounds, self._quantile, k) for k in ((0, 1), 0)] for rounds in each]
+        return Sampled(np.array([a for a, _ in both]), np.array([b for _, b in both]))
+
+
+def difference(summaries: Sequence[Summary], points: Floats, n: int) -> Sampled:
+    """The first, less any second."""
+    own, *others = (each(points, n) for each in summaries)
+    if not others:
+        return own
+    names, other = [each.output.names for each in summaries], others[0]
+    if own.values.shape != other.values.shape or (all(names) and set(names[0]) != set(names[1])):
+        raise ValueError(
+            "The two sides of versus give different outputs. Pass a statistic that takes the same "
+            "from both."
+        )
+    order = order_of(names[1], names[0]) if all(names) else slice(None)
+    values, sections = (
+        own.values - other.values[..., order],
+        own.sections - other.sections[..., order],
+    )
+    return Sampled(values, sections, own.least_error)

@@ -1,14 +1,10 @@
 """A fit as strict JSON. docs/calibration.md describes the format."""
 
-import contextlib
 import dataclasses
 import functools
 import json
 import math
-import os
-import secrets
 from collections.abc import Callable
-from pathlib import Path
 from types import UnionType
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
@@ -99,6 +95,9 @@ def to_json(saved: Saved) -> str:
     if record.form.shape is None:  # it was saved without one
         document["form"] = None
     document = strict({k: v for k, v in document.items() if v is not None or k not in _OPTIONAL})
+    for each in document["minima"]:
+        if each["tangents"] is None:
+            del each["tangents"]
     if document["format"] < FORMAT:
         document.get("form", {}).pop("labels", None)
         for each in document["minima"]:
@@ -110,25 +109,6 @@ def to_json(saved: Saved) -> str:
         for key, value in document.items()
     )
     return "{\n" + ",\n".join(members) + "\n}\n"
-
-
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
-    """A reader sees the old file or the new one, and a failure leaves the old."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def _array(value: Any, *shape: int | None, finite: bool = True) -> Floats:
@@ -176,6 +156,7 @@ def _minimum(saved: Any, p: int, version: int, inputs: int) -> Estimate:
         flat=_array(saved["flat"], p, None),
         ends=None if saved["ends"] is None else _array(saved["ends"], 2, p),
         ties=_optional(functools.partial(_ties, p, inputs), saved["ties"] if version > 3 else None),
+        tangents=_optional(lambda each: _array(each, p, None), saved.get("tangents")),
         **matrices,
         **numbers,
     )

@@ -40,9 +40,14 @@ _LAST_STAGE = 1.5  # a stage takes all that is left, if that is at most so many 
 _MOST_DESCENTS = 64
 _FEW_VALUES = 16  # an integer with more starts relaxed: it is fitted as if it were smooth
 _RELAXED = 0.5  # whole steps: the least standard error, and width of design, for that
-_USUAL_PER_ROW, _USUAL_PER_UNKNOWN = 40, 4000  # draws, as the progress bar's first guess
+_USUAL_PER_ROW, _USUAL_PER_UNKNOWN = (40, 300), 4000  # draws; the second under conditions
 
 Candidate = Descent | Held
+
+
+def usual_draws(rows: int, unknowns: int, conditional: bool) -> int:
+    """A first guess at a fit's."""
+    return _USUAL_PER_ROW[conditional] * rows + _USUAL_PER_UNKNOWN * unknowns
 
 
 class Matching:
@@ -52,7 +57,7 @@ class Matching:
         self.objective, self.budget = objective, objective.budget
         self.draws, self.allowance = Draws(objective, seed), self.budget.remaining
         target, link = objective.target, objective.link
-        self.budget.usual = _USUAL_PER_ROW * target.m + _USUAL_PER_UNKNOWN * objective.p
+        self.budget.usual = usual_draws(target.m, objective.p, target.conditional)
         self._free = ~link.integer | (link.upper - link.lower > _FEW_VALUES)
         self._explored: list[Candidate] = []
         self._kernel: Fisher | None = None

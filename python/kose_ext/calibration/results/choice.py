@@ -1,0 +1,134 @@
+"""The cheapest of several plans that meets a target."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..inference.diagnostics import CalibrationWarning
+from ..inference.propagation import Interval
+from ..inference.score_test import hotelling
+from . import summary
+from .questions import Asking
+from .statistic import Statistic
+
+_MOST_PLANS = 10_000
+_CLEARLY = 2  # half-widths from the target, beyond which a plan needs no more draws
+MEETS, RULED_OUT, UNDECIDED, DEARER = "meets", "ruled out", "undecided", "dearer"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Choice:
+    """`table` has a dict for each plan, cheapest first: its options, `cost`, `value`, `low`, `high`
+    and `verdict`. Plans that are dearer than the choice are not simulated."""
+
+    choice: dict[str, Any] | None
+    table: list[dict[str, Any]]
+    at_most: float
+    level: float
+    warnings: list[CalibrationWarning]
+    draws: int
+
+    def text(self, with_warnings: bool = True) -> str:
+        tried = [each for each in self.table if each["verdict"] != DEARER]
+        rows = [list(tried[0])]
+        for *given, value, low, high, verdict in (each.values() for each in tried):
+            cells = [f"{each:g}" if isinstance(each, float) else str(each) for each in given]
+            rows.append(
+                [
+                    *cells,
+                    *(summary.rounded(k, (high - low) / 2) for k in (value, low, high)),
+                    verdict,
+                ]
+            )
+        target = f"at most {self.at_most:g}, with {100 * self.level:g}% confidence"
+        chosen = ", ".join(f"{name} = {value}" for name, value in (self.choice or {}).items())
+        verdict = (
+            f"{chosen} is the cheapest that gives {target}."
+            if chosen
+            else f"No plan gives {target}."
+        )
+        if any(each["verdict"] == UNDECIDED for each in tried):
+            verdict += " An undecided plan may meet the target, and more data could show that."
+        lines = [*summary.aligned(rows), "", summary.wrapped("Choice", verdict)]
+        return "\n".join(lines + summary.warning_lines(self.warnings, with_warnings))
+
+    def __repr__(self) -> str:
+        return self.text()
+
+
+def _plans(options: Any, cost: Any) -> list[tuple[float, dict[str, Any]]]:
+    """Cheapest first."""
+    if not (isinstance(options, Mapping) and options and callable(cost)) or not all(
+        isinstance(each, Iterable) and not isinstance(each, str) for each in options.values()
+    ):
+        raise TypeError(
+            'options must be a dict such as {"agents": range(1, 9)}, and cost a function that '
+            "takes those as keywords."
+        )
+    values = [
+        [k.item() if isinstance(k, np.generic) else k for k in each] for each in options.values()
+    ]
+    if not 0 < (count := math.prod(map(len, values))) <= _MOST_PLANS:
+        raise ValueError(f"options make {count:,} plans. Give between 1 and {_MOST_PLANS:,}.")
+    plans = [dict(zip(options, each, strict=True)) for each in itertools.product(*values)]
+    costs = [float(cost(**each)) for each in plans]
+    if np.isnan(costs).any():
+        raise ValueError(f"cost is NaN for {plans[int(np.isnan(costs).argmax())]}. Give a number.")
+    return sorted(zip(costs, plans, strict=True), key=lambda each: each[0])
+
+
+def _level_for_each(asking: Asking, level: float, count: int) -> float:
+    """That of two-sided intervals, whose upper ends all hold at once with this level: by
+    Bonferroni's bound, or by the confidence set itself if that is narrower."""
+    from scipy import special
+
+    best = asking.record.minima[0]
+    rank = int((~best.held).sum()) - len(best.shares) + len(asking.record.inputs or ())
+    whole_set = 2 * special.stdtr(best.dof, math.sqrt(hotelling(level, max(1, rank), best.dof))) - 1
+    return float(np.clip(1 - 2 * (1 - level) / count, min(level, 0.5), whole_set))
+
+
+def cheapest(
+    asking: Asking,
+    options: Any,
+    cost: Callable[..., float],
+    at_most: Any,
+    statistic: Statistic | None,
+    quantile: float | None,
+    level: float,
+    model: Any,
+    conditions: Any,
+    times: Any,
+) -> Choice:
+    if not isinstance(at_most, numbers.Real) or not math.isfinite(limit := float(at_most)):
+        raise ValueError(f"at_most must be a finite number, not {at_most!r}.")
+    plans, table, chosen = _plans(options, cost), [], list[tuple[float, float, dict[str, Any]]]()
+    each_level = _level_for_each(asking, level, len(plans))
+
+    def is_clear(found: Interval) -> bool:
+        return bool((np.abs(found.value - limit) > _CLEARLY * (found.high - found.low) / 2).all())
+
+    for price, plan in plans:
+        value = low = high = math.nan
+        verdict = DEARER
+        if not chosen or price == chosen[0][0]:
+            own = asking.scenario(model, conditions, plan, times)
+            found = asking.intervals([own], statistic, quantile, each_level, is_clear)[0]
+            if np.size(found) != len(Interval._fields):
+                raise ValueError(
+                    "cheapest compares one number with at_most. Give each condition one value, and "
+                    'pass a statistic such as lambda draws: draws["wait"].'
+                )
+            value, low, high = np.ravel(found).tolist()
+            verdict = MEETS if high <= limit else RULED_OUT if low > limit else UNDECIDED
+            chosen += [(price, value, plan)] * (verdict == MEETS)
+        table.append(
+            plan | {"cost": price, "value": value, "low": low, "high": high, "verdict": verdict}
+        )
+    choice = min(chosen, key=lambda each: each[1])[2] if chosen else None
+    return Choice(choice, table, limit, level, asking.doubts(), asking.runs.draws)

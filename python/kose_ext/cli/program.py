@@ -1,0 +1,193 @@
+"""A simulator that is a program: started once for each draw, with no shell."""
+
+import contextlib
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+import threading
+import time
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from .._checks import whole_number
+from ..calibration.objective.link import Link
+from ..calibration.optimizers.matching.basins import usual_draws
+from ..models.black_box import BlackBox
+from ..models.conditions import read_conditions
+from ..models.failures import SimulatorError
+from ..models.protocol import Request
+from .rows import Say
+
+_FIELD = re.compile(r"\{([A-Za-z_][\w.]*)\}")
+_STDERR_LINES, _LONGEST_SHOWN = 5, 600
+_TRIALS = 2, 32  # runs that should differ: at first, and for output that is nearly always the same
+
+
+class ProgramError(RuntimeError):
+    pass
+
+
+def _written(value: Any) -> str:
+    """A whole number has no point, since the program may read an integer."""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return str(int(value) if whole else value)
+
+
+def _result(line: str) -> Any:
+    if line[:1] in "{[":
+        return json.loads(line)
+    return [float(each) for each in re.split(r"\s*[;,\s]\s*", line)]
+
+
+class Program:
+    """`command` has a {name} for the seed and for each value, which go into its arguments."""
+
+    def __init__(self, command: str, timeout: float | None) -> None:
+        try:
+            self.words = shlex.split(command)
+        except ValueError as error:
+            raise ValueError(f'Cannot use --run "{command:.200}": {error}.') from None
+        if not self.words or not (timeout is None or timeout > 0):
+            raise ValueError("--run needs a command, and --timeout a positive number of seconds.")
+        if shell := {"|", "||", "&&", ";", ">", ">>", "<", "2>&1"} & set(self.words):
+            raise ValueError(
+                f"--run starts no shell, so {min(shell)} would not work. Put it in a script."
+            )
+        self.fields = tuple(dict.fromkeys(_FIELD.findall(" ".join(self.words))))
+        self.__name__, self._timeout = os.path.basename(self.words[0]), timeout
+        self._lock, self._stopped = threading.Lock(), False
+        self._running: set[subprocess.Popen[bytes]] = set()
+
+    @contextlib.contextmanager
+    def _started(self, words: list[str]) -> Iterator[subprocess.Popen[bytes]]:
+        """In a session of its own, so that whatever it starts can be ended with it."""
+        with self._lock:
+            if self._stopped:
+                raise ProgramError("it was stopped")
+            pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+            process = subprocess.Popen(
+                words, stdin=subprocess.DEVNULL, start_new_session=True, **pipes
+            )
+            self._running.add(process)
+        with process:
+            try:
+                yield process
+            finally:
+                with self._lock:
+                    self._running.discard(process)
+                    _end(process)
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            for each in self._running:
+                _end(each)
+
+    def __call__(self, seed: int, /, **values: Any) -> Any:
+        values["seed"] = seed
+        words = [_FIELD.sub(lambda found: _written(values[found[1]]), each) for each in self.words]
+        said: bytes | None = None
+        try:
+            with self._started(words) as process:
+                printed, said = process.communicate(timeout=self._timeout)
+            lines = printed.decode(errors="replace").strip().splitlines() or [""]
+            if not process.returncode:
+                return _result(lines[-1].strip())
+            fault = f"ended with status {process.returncode}"
+        except subprocess.TimeoutExpired as error:
+            fault, said = f"took over {self._timeout:g} s", error.stderr
+        except OSError as error:
+            fault = f"could not be started ({error.strerror})"
+        except ValueError:
+            fault = f'ended with the line "{lines[-1]:.80}", and not with numbers or a JSON object'
+        tail = "\n".join(
+            (said or b"").decode(errors="replace").strip().splitlines()[-_STDERR_LINES:]
+        )
+        raise ProgramError(
+            f"`{shlex.join(words)}` {fault}"
+            + f". Its stderr ended:\n{tail[-_LONGEST_SHOWN:]}\n" * bool(tail)
+        )
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    """Until it has been waited for, its id cannot have gone to another process."""
+    if process.returncode is None:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def boxed(program: Program, given: Mapping[str, Any], budget: int | None) -> BlackBox:
+    """With a value or a marker for each of its fields."""
+    if lacking := [name for name in program.fields if name not in {"seed", *given}]:
+        raise ValueError(
+            f'--run has {{{lacking[0]}}}. Say what it is, as in --parameter "{lacking[0]}=?1[0:]".'
+        )
+    if unused := [name for name in given if name not in program.fields or name == "seed"]:
+        raise ValueError(
+            f"--parameter {unused[0]} needs a {{{unused[0]}}} in --run, and another name than seed."
+        )
+    model = BlackBox.from_run(program)
+    model._set_up(program, budget, dict(given))  # whose names may be those of its own arguments
+    return model
+
+
+@contextlib.contextmanager
+def workers(program: Program | None, options: Namespace) -> Iterator[Executor | None]:
+    """Threads that each wait for a run. No run outlives them."""
+    if program is None:
+        yield None
+        return
+    pool = ThreadPoolExecutor(whole_number("--workers", options.workers or 1))
+    try:
+        yield pool
+    finally:
+        program.stop()
+        pool.shutdown(cancel_futures=True)
+
+
+def try_out(
+    model: BlackBox, conditions: Any, rows: int, pool: Executor | None, options: Namespace, say: Say
+) -> None:
+    """Runs it at its start and the first row's conditions, and says how long a fit will take."""
+    link, starts = Link.of(model.unknowns), np.array([each.start for each in model.unknowns])
+    point = link.rounded(np.where(np.isnan(starts), link.theta(np.zeros(len(starts))), starts))
+    first = read_conditions(model.needs, {name: each[:1] for name, each in conditions.items()})
+    count, seconds = options.workers or 1, 0.0
+    for n in _TRIALS:
+        started = time.perf_counter()
+        try:
+            draws = model.draw(Request(point[None], n, n, executor=pool, conditions=first))[0]
+        except SimulatorError as error:
+            raise ValueError(
+                f"The program failed on a trial run: {error.__cause__}".strip()
+            ) from None
+        seconds = seconds or (time.perf_counter() - started) / -(-n // count)
+        if not (draws == draws[0]).all():
+            break
+    else:
+        raise ValueError(
+            f"The program gave the same output in {n} runs, whatever the seed. Pass it {{seed}} in "
+            "--run, and have it take all its random numbers from that."
+        )
+    runs = min(
+        usual_draws(rows, len(model.parameter_names), bool(first)),
+        model.most_draws(rows if first else 1),
+    )
+    say(
+        f"A run takes {seconds:.2g} s. A fit takes about {runs:,} runs, which is "
+        f"{_duration(runs * seconds / count)} on {count} worker{'s' * (count > 1)}. "
+        "--budget limits them."
+    )
+
+
+def _duration(seconds: float) -> str:
+    units = (86_400, "days"), (3600, "hours"), (60, "minutes")
+    size, name = next((each for each in units if seconds >= 2 * each[0]), (1, "seconds"))
+    return f"{seconds / size:,.0f} {name}"
