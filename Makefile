@@ -2,10 +2,10 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
-NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/* csrc/*.cpp csrc/*/*)
+NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/*.cmake csrc/*.cpp csrc/*/*)
 CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
 
-.PHONY: demo test lint format sanitize clang neon toolkits bench packaging clean
+.PHONY: demo test lint format sanitize clang neon toolkits bench wheel packaging clean
 
 demo: .venv/built
 	@$(BIN)/kose demo
@@ -52,6 +52,10 @@ bench: .venv/built-all .venv/dev
 	$(BIN)/python -m bench.losses $(ARGS)
 	$(BIN)/python -m bench.two_sample
 	$(BIN)/python -m bench.fit $(ARGS)
+
+wheel: .venv/base
+	$(BIN)/pip install -q build auditwheel patchelf
+	bash tests/platforms/wheel.sh
 
 packaging: .venv/dev
 	$(BIN)/pip install -q build auditwheel patchelf

@@ -14,6 +14,18 @@ endif()
 if(NOT CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
   find_program(nvcc nvcc PATHS ENV CUDA_HOME ENV CUDA_PATH /usr/local/cuda /opt/cuda
     PATH_SUFFIXES bin NO_CACHE)
+  if(NOT nvcc)
+    # NVIDIA's Python packages, which build_backend.py asks for where the driver suits them.
+    execute_process(COMMAND ${Python_EXECUTABLE} -c "import sys; print(*sys.path, sep=';', end='')"
+      OUTPUT_VARIABLE packages)
+    find_program(nvcc nvcc PATHS ${packages} PATH_SUFFIXES nvidia/cu13/bin NO_DEFAULT_PATH NO_CACHE)
+    if(nvcc)
+      cmake_path(GET nvcc PARENT_PATH folder)
+      # Its libraries are in lib, and it looks in lib64.
+      set(ENV{LIBRARY_PATH} "${folder}/../lib:$ENV{LIBRARY_PATH}")
+      set(KOSE_CUDA_LIBRARIES ${folder}/../lib CACHE INTERNAL "")
+    endif()
+  endif()
   if(nvcc)
     set(ENV{CUDACXX} ${nvcc})
   endif()
@@ -45,13 +57,18 @@ add_backend(cuda ${cuda_sources})
 # The static runtime loads the driver only when called, so the module imports without one.
 set_target_properties(cuda PROPERTIES CUDA_STANDARD 17 CUDA_STANDARD_REQUIRED ON
   CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
+target_link_directories(cuda PRIVATE ${KOSE_CUDA_LIBRARIES})
+file(CONFIGURE OUTPUT nvcc.txt CONTENT "${CMAKE_CUDA_COMPILER_VERSION}")
+install(FILES ${CMAKE_BINARY_DIR}/nvcc.txt DESTINATION kose_ext/_lib/cuda)
 
 set(architectures ${CMAKE_CUDA_ARCHITECTURES})
 if(KOSE_CHOOSES_GPUS)
-  # The local GPUs that this nvcc knows. Otherwise one of each family.
+  # The local GPUs that this nvcc knows. Otherwise, or for a wheel, one of each family.
   execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known)
-  execute_process(COMMAND nvidia-smi --query-gpu=compute_cap --format=csv,noheader
-    OUTPUT_VARIABLE found ERROR_QUIET)
+  if(NOT "$ENV{KOSE_GPUS}" STREQUAL "all")
+    execute_process(COMMAND nvidia-smi --query-gpu=compute_cap --format=csv,noheader
+      OUTPUT_VARIABLE found ERROR_QUIET)
+  endif()
   string(REGEX MATCHALL "sm_[0-9]+" known "${known}")
   string(REGEX MATCHALL "[0-9]+\\.[0-9]" found "${found}")
   string(REPLACE "." "" found "${found}")

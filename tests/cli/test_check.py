@@ -63,7 +63,7 @@ def test_each_kind_of_fault_is_reported_and_the_rest_still_run(quick, monkeypatc
         "median": "DOES NOT REPEAT",
         "lindley tangent": "WRONG",
     }
-    assert "8 of" in text.splitlines()[-1]
+    assert "4 of" in text.splitlines()[-1]
 
 
 def test_an_absent_device_is_named(capsys):

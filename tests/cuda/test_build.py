@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from unittest import mock
 
 import pytest
 import torch
@@ -10,7 +9,6 @@ import torch
 import kose_ext as kose
 from bench import cuda_loops, cuda_paths, cuda_resources
 from kose_ext._ops import cuda, dispatch
-from kose_ext._ops.portable import Portable
 
 # Instructions for each byte where they are over the target of 10, as docs/gpu.md reports.
 MISSED = {("crps", "bfloat16", 16): 13, ("energy_score", "bfloat16", 16): 14}
@@ -57,6 +55,7 @@ def test_a_spill_would_be_noticed():
 @pytest.mark.skipif(os.environ.get("KOSE_CUDA", "").upper() == "OFF", reason="CUDA is switched off")
 def test_the_build_found_nvcc():
     assert kose.build_info()["cuda"]
+    assert int(kose.build_info()["nvcc"].partition(".")[0]) >= 12
 
 
 @pytest.mark.skipif(
@@ -65,35 +64,6 @@ def test_the_build_found_nvcc():
 def test_without_a_driver_a_launch_is_an_error():
     with pytest.raises(RuntimeError, match="CUDA refused"):
         cuda.module().lindley((False, 0, 0, 16), (1, 1, 1), 0, 0, 0, 0)
-
-
-def test_a_cpu_only_build_warns_once_and_uses_torch(monkeypatch):
-    monkeypatch.setattr(cuda, "module", lambda: None)
-    device = torch.device("cuda", 63)
-    with pytest.warns(RuntimeWarning, match="built without") as caught:
-        backends = [dispatch.backend_for(device) for _ in range(2)]
-    assert len(caught) == 1
-    assert all(isinstance(each, Portable) for each in backends)
-
-
-def test_running_out_of_memory_does_not_turn_the_kernels_off(monkeypatch):
-    checks = mock.Mock(side_effect=[torch.OutOfMemoryError("CUDA out of memory."), None])
-    monkeypatch.setattr(cuda, "module", object)
-    monkeypatch.setattr(cuda, "self_check", checks)
-    device = torch.device("cuda", 62)
-    with pytest.raises(torch.OutOfMemoryError):
-        dispatch.backend_for(device)
-    assert isinstance(dispatch.backend_for(device), cuda.Cuda)
-
-
-def test_the_self_check_rejects_a_wrong_kernel():
-    class Wrong(Portable):
-        def contraction(self, *arguments):
-            return [1.01 * each for each in super().contraction(*arguments)]
-
-    cuda.self_check(dispatch.backend_for(torch.device("cpu")), torch.device("cpu"))
-    with pytest.raises(RuntimeError, match="contraction disagrees"):
-        cuda.self_check(Wrong(), torch.device("cpu"))
 
 
 @pytest.mark.gpu

@@ -78,7 +78,8 @@ def test_scratch_memory_is_linear():
         assert scratch <= 80e6 + 10 * 4 * math.prod((batch, n + m, d)), (batch, n, m, d)
 
 
-def test_the_first_use_of_a_gpu_tries_every_kernel():
+@pytest.mark.parametrize("thorough", [False, True])
+def test_a_gpus_checks_try_every_kernel(thorough):
     names = set()
 
     class Planner(cuda.Cuda):
@@ -86,7 +87,7 @@ def test_the_first_use_of_a_gpu_tries_every_kernel():
             _, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)
             names.update((kernel, call.is_double) for kernel, _ in launches)
 
-    for trial in small_trials(torch.device("cpu"), thorough=False):
+    for trial in small_trials(torch.device("cpu"), thorough):
         trial.run(Planner(cuda.module()))
     small = {"frames", "terms", "whole distances", "gather", "value"}
     small |= {"centre", "repair", "median", "strip terms", "finish products"}
@@ -95,6 +96,6 @@ def test_the_first_use_of_a_gpu_tries_every_kernel():
     )
     narrow = {"queue", "energy distances", "energy entries", "energy gradients"}
     assert names == {
-        *itertools.product(each_dtype, (False, True)),
+        *itertools.product(each_dtype, (False, thorough)),
         *((each, False) for each in narrow),
     }

@@ -1,8 +1,7 @@
-"""The CUDA backend: launches on torch's stream, and a check of each device before it is trusted."""
+"""The CUDA backend, which launches on torch's stream."""
 
 import functools
 import math
-import warnings
 from types import ModuleType
 from typing import Any
 
@@ -25,7 +24,6 @@ from .problems import (
     Wanted,
 )
 from .scores import ScoreCall
-from .trials import small_trials
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
 # takes 12 instructions a pair, or about a picosecond on an A100.
@@ -130,32 +128,3 @@ def module() -> ModuleType | None:
         return _lib.load("cuda")
     except ModuleNotFoundError:
         return None
-
-
-def self_check(backend: Native, device: torch.device) -> None:
-    """Raises RuntimeError if a launch is refused or a kernel disagrees with its twin."""
-    for trial in small_trials(device, thorough=False, shares_median=isinstance(backend, Cuda)):
-        if trial.error(trial.run(backend)) > trial.tolerance():
-            raise RuntimeError(f"{trial.name} disagrees with its plain-torch twin")
-
-
-def checked_backend(device: torch.device) -> Cuda | None:
-    """The kernels for `device`, or None after a warning that says why not."""
-    try:
-        native = module()
-        if native is None:
-            raise RuntimeError("kose-ext was built without them")
-        backend = Cuda(native)
-        self_check(backend, device)
-    except (RuntimeError, ImportError) as error:
-        if "out of memory" in str(error):  # which may pass, so the next call checks again
-            raise
-        warnings.warn(
-            f"The CUDA kernels cannot be used on {device} ({error}), so a slower torch path runs "
-            "instead. To get them, reinstall kose-ext on this machine with KOSE_CUDA=ON and an "
-            "nvcc that suits its driver. `kose check` gives a report.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return None
-    return backend

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .. import _lib
-from . import cuda
+from . import cuda, cuda_checks, driver
 from .cpu import Cpu
 from .portable import Portable
 from .vector_sets import chosen_set, vector_sets
@@ -21,7 +21,7 @@ _PORTABLE, _CPU = Portable(), torch.device("cpu")
 
 @functools.cache
 def _for_gpu(device: torch.device) -> Backend:
-    return cuda.checked_backend(device) or _PORTABLE
+    return cuda_checks.checked_backend(device) or _PORTABLE
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -40,8 +40,11 @@ def build_info() -> dict[str, Any]:
 
     `"cpu"` is the vector set in use, or `"torch"` for none, and `"cpu_sets"` those that were built
     and that this processor can run. `"cuda"` says whether the CUDA kernels were built, and
-    `"cuda_devices"` how many GPUs torch sees. `"threads"` follows `torch.set_num_threads`.
+    `"cuda_devices"` how many GPUs torch sees. `"nvcc"` is the CUDA version that built them, and
+    `"driver"` the newest that the driver runs. `"cuda_problem"` says why they cannot run and what
+    to do, or is None. `"threads"` follows `torch.set_num_threads`.
     """
+    nvcc, found = cuda_checks.nvcc_version(), driver.version()
     return {
         "version": metadata.version("kose-ext"),
         "torch": str(torch.__version__),
@@ -50,4 +53,7 @@ def build_info() -> dict[str, Any]:
         "threads": torch.get_num_threads(),
         "cuda": cuda.module() is not None,
         "cuda_devices": torch.cuda.device_count(),
+        "nvcc": nvcc and "{}.{}".format(*nvcc),
+        "driver": found and "{}.{}".format(*found),
+        "cuda_problem": cuda_checks.obstacle(),
     }

@@ -37,15 +37,16 @@ _FUNCTIONS: list[Function] = [
     (RIESZ, 1.5, ()),
     (INVERSE_MULTIQUADRIC, 1.0, ()),
 ]
-# The least (batch, n, m, d) that take each algorithm.
+# The least (batch, n, m, d) that take each of so many algorithms, and then other widths of some.
+_ALGORITHMS = 5
 _SHAPES = {
     "ensemble, d = 1": (7, 12, 3, 1),
     "narrow, d = 3": (1, 140, 70, 3),
     "quads": (2, 9, 5, 300),
-    "ensemble, d = 3": (300, 5, 4, 3),
-    "narrow, d = 1": (1, 140, 70, 1),
     "tiles": (216, 40, 2, 32),
     "products": (2, 40, 9, 70),
+    "ensemble, d = 3": (300, 5, 4, 3),
+    "narrow, d = 1": (1, 140, 70, 1),
     "ensemble, d = 8": (7, 9, 9, 8),
     "narrow, d = 8": (2, 70, 33, 8),
 }
@@ -177,30 +178,32 @@ class Maker:
 def small_trials(
     device: torch.device, thorough: bool, shares_median: bool = True
 ) -> Iterator[Trial]:
-    """Each kernel in each dtype, with every kernel function if `thorough` and else with one. The
-    CPU's sums cannot share a median."""
+    """Each kernel once in float32, or if `thorough` in each dtype and with every kernel function.
+    The CPU's sums cannot share a median."""
     turns = itertools.cycle(_FUNCTIONS)
 
     def functions() -> list[Function]:
         return _FUNCTIONS if thorough else [next(turns)]
 
-    for dtype in TOLERANCE:
+    for dtype in TOLERANCE if thorough else [torch.float32]:
         make = Maker(device, torch.promote_types(dtype, torch.float32))
         for n in (2, 3, 8, 11, 20, 50) if thorough else (6, 20):
             yield make.energy(200, n, 1, dtype)
             if n < 20 and dtype != torch.float64:
                 yield make.energy(2, n, 200, dtype)
-    for dtype in torch.float32, torch.float64:
+    for dtype in (torch.float32, torch.float64)[: 1 + thorough]:
         make = Maker(device, dtype)
-        for name, shape in _SHAPES.items():
+        for name, shape in list(_SHAPES.items())[: None if thorough else _ALGORITHMS]:
             yield from (make.pair_sums(name, shape, each) for each in functions())
         if shares_median:
             yield make.shared_median()
         for each in functions():
             yield from make.derivatives((5, 9, 7, 2), each)
         yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
-        for servers in 1, 2:
-            yield from make.scans(3, 40, servers)
+        # The twins of these take some operators for each customer.
+        for servers in (1, 2)[: 1 + thorough]:
+            yield from make.scans(3, 40 if thorough else 4, servers)
             if dtype == torch.float32:
-                yield make.queue(5, 5, servers)
+                yield make.queue(5, 5 if thorough else 2, servers)
+            if dtype == torch.float32 and thorough:
                 yield make.impatient_queue(5, servers)

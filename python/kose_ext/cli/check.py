@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops import cuda, dispatch
+from .._ops import cuda, cuda_checks, dispatch
 from .._ops.portable import Portable
 from .._ops.problems import GAUSSIAN
 from .._ops.trials import ENERGY, Maker, Trial, small_trials
@@ -103,7 +103,7 @@ def _backend(device: torch.device) -> Any:
     if device.type == "cpu":
         return dispatch.backend_for(device)
     if (module := cuda.module()) is None:
-        raise ValueError("kose-ext was built without CUDA kernels. Reinstall it with KOSE_CUDA=ON.")
+        raise ValueError(cuda_checks.obstacle())
     return cuda.Cuda(module)
 
 
@@ -134,6 +134,7 @@ def check(name: str | None, timed: bool) -> bool:
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
         print(f"- {torch.cuda.get_device_name(device)}, sm_{major}{minor}")
+        print(f"- Built by nvcc {info['nvcc']}, on a driver for CUDA {info['driver']}")
     else:
         print(f"- CPU ({info['cpu']}, {info['threads']} threads). No CUDA kernel is checked.")
 

@@ -22,7 +22,7 @@ import fused_cases
 import kose_ext as kose
 import twins
 from kose_ext._losses import plans
-from kose_ext._ops import cuda, cuda_products, dispatch
+from kose_ext._ops import cuda, cuda_checks, cuda_products, dispatch
 from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, MEDIAN, RIESZ, Pairs, Paths
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Uniform
 
@@ -350,12 +350,12 @@ def through_the_public_functions(backend):
 def first_use(backend):
     cpu = torch.device("cpu")
     with mock.patch.object(cuda, "module", return_value=backend.module):
-        assert isinstance(cuda.checked_backend(cpu), cuda.Cuda)
+        assert isinstance(cuda_checks.checked_backend(cpu), cuda.Cuda)
         with (
             mock.patch.object(STREAM, "cuda_stream", 0),
-            pytest.warns(RuntimeWarning, match="refused"),
+            pytest.raises(RuntimeError, match="refused"),
         ):
-            assert cuda.checked_backend(cpu) is None
+            cuda_checks.checked_backend(cpu)
 
 
 CHECKS = [
