@@ -21,7 +21,7 @@ __device__ __forceinline__ void for_each_lane(bool holds, Visit visit) {
 // The whole warp's sum of term(c)² over the coordinates.
 template <class T, class Term>
 __device__ __forceinline__ T sum_of_squares(Index d, Term term) {
-  T sum[1];
+  T sum[1] = {};
   sum_coordinates(ceil_div(d - lane(), kWarp), sum,
                   [&](Index k) { sum[0] = Euclidean<T>::add(sum[0], term(k * kWarp + lane())); });
   across_team<Summation>(sum, kWarp);
@@ -103,7 +103,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
     const Index corner = of_rows ? (i - strip.top) * columns : i - strip.left;
     const Spread<T> elements{at<T>(strip.matrix, entry * strip.rows * columns + corner),
                              of_rows ? 1 : columns};
-    T sums[2], next = member < count ? elements[member] : 0;
+    T sums[2] = {}, next = member < count ? elements[member] : 0;
     sum_coordinates(ceil_div(count, kWarp), sums, [&](Index step) {
       const Index k = step * kWarp + member, j = first_other + k;
       const T marked = next;

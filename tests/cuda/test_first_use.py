@@ -43,8 +43,8 @@ def machine(monkeypatch):
     [
         (None, None, "No NVIDIA driver"),
         (11080, (12, 0), "driver 525"),
-        (12040, (13, 0), r"CUDA 12.4.*nvcc 13.0.*580.*cuda-nvcc=12.4 .*pip install"),
-        (12040, None, r"built without.*cuda-nvcc=12.4 .*pip install"),
+        (12040, (13, 0), r"CUDA 12.4.*nvcc 13.0.*580.*cuda-nvcc<12.5' .*pip install"),
+        (12040, None, r"built without.*cuda-nvcc<12.5' .*pip install"),
         (13010, None, r"built without.*run: KOSE_CUDA=ON pip install"),
     ],
 )

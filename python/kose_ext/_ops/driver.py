@@ -10,7 +10,7 @@ from importlib import metadata
 
 Version = tuple[int, int]  # of CUDA. Code from one nvcc runs on any driver of its major version.
 
-OLDEST, _NEWEST_12 = 12, 9  # the major version that compiles the sources, and its last minor one
+OLDEST = 12  # major version that compiles the sources
 # NVIDIA's Python packages hold a whole compiler only from CUDA 13.
 PACKAGED, PACKAGED_NVCC = 13, "cuda-toolkit[nvcc,cccl]==13.0.*"
 _FIRST_DRIVERS = {12: 525, 13: 580}
@@ -45,7 +45,7 @@ def rebuilding(driver: Version) -> str:
     if driver[0] >= PACKAGED:
         return f"KOSE_CUDA=ON {install}"
     return (
-        f"conda create -y -p ./nvcc -c conda-forge cuda-nvcc=12.{min(driver[1], _NEWEST_12)} && "
+        f"conda create -y -p ./nvcc -c conda-forge 'cuda-nvcc<{driver[0]}.{driver[1] + 1}' && "
         f'CUDACXX="$PWD/nvcc/bin/nvcc" KOSE_CUDA=ON {install}'
     )
 
