@@ -5,6 +5,7 @@ import torch
 
 import kose_ext as kose
 from bench import cuda_counts
+from kose_ext._losses import plans
 from kose_ext._ops import cuda
 
 pytestmark = pytest.mark.skipif(cuda.module() is None, reason="the CUDA kernels were not built")
@@ -28,6 +29,14 @@ def test_an_mmd_of_long_features_takes_few_launches(kernel):
     assert 10 < launches <= 12
     assert reads == 0
     assert 12 < cuda_counts.mmd_counted(kernel, kernels=False)[0] <= 60
+
+
+@pytest.mark.parametrize("room", range(3))
+def test_a_full_cache_keeps_the_plans_of_the_latest_step(monkeypatch, room):
+    full = type(plans._plans).fromkeys(range(plans._MOST_PLANS - room))
+    monkeypatch.setattr(plans, "_plans", full)
+    step = next(cuda_counts.steps())
+    assert cuda_counts.counted(step, torch.float32, 0)[:2] == (step.most_launches, 0)
 
 
 def test_a_copy_and_a_read_would_be_counted():

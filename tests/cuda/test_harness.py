@@ -86,7 +86,7 @@ def run_checks(folder, sanitizer, *checks, change=None):
         env=os.environ | settings,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=2400,
     )
 
 

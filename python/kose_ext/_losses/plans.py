@@ -7,6 +7,7 @@ dtypes. So it is kept under those, as a plan.
 
 import functools
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ from .kept import Keeper
 from .sides import checked_point_weights, fair_share
 
 _MOST_PLANS = 1024
-_plans: dict[tuple[Any, ...], "Plan | None"] = {}
+_plans: OrderedDict[tuple[Any, ...], "Plan | None"] = OrderedDict()
 
 
 class Plan:
@@ -130,7 +131,7 @@ def remembered(
         return _plans[key]
     except KeyError:
         if len(_plans) >= _MOST_PLANS:
-            _plans.clear()
+            _plans.popitem(last=False)  # only the oldest, since a new plan makes a GPU wait
     found = _plans[key] = make(*arguments)
     return found
 
