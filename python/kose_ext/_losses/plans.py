@@ -130,7 +130,7 @@ def remembered(
     try:
         return _plans[key]
     except KeyError:
-        if len(_plans) >= _MOST_PLANS:
+        while len(_plans) >= _MOST_PLANS:
             _plans.popitem(last=False)  # only the oldest, since a new plan makes a GPU wait
     found = _plans[key] = make(*arguments)
     return found
