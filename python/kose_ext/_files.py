@@ -14,10 +14,9 @@ def is_stream(path: Path) -> bool:
 
 
 def is_read_only(path: Path) -> bool:
-    marked = path.exists() and not path.stat().st_mode & (
-        stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-    )
-    return marked or (path.exists() and not os.access(path, os.W_OK))
+    """By its mode too, which os.access ignores for root."""
+    writable = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+    return path.exists() and not (path.stat().st_mode & writable and os.access(path, os.W_OK))
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:

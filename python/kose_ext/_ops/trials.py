@@ -1,6 +1,5 @@
 """Calls that reach each CUDA kernel, and how far a backend's results are from the twin's."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -37,14 +36,15 @@ _FUNCTIONS: list[Function] = [
     (RIESZ, 1.5, ()),
     (INVERSE_MULTIQUADRIC, 1.0, ()),
 ]
-# The least (batch, n, m, d) that take each of so many algorithms, and then other widths of some.
-_ALGORITHMS = 5
+# The least (batch, n, m, d) that take each algorithm.
 _SHAPES = {
     "ensemble, d = 1": (7, 12, 3, 1),
     "narrow, d = 3": (1, 140, 70, 3),
     "quads": (2, 9, 5, 300),
     "tiles": (216, 40, 2, 32),
     "products": (2, 40, 9, 70),
+}
+_OTHER_WIDTHS = {
     "ensemble, d = 3": (300, 5, 4, 3),
     "narrow, d = 1": (1, 140, 70, 1),
     "ensemble, d = 8": (7, 9, 9, 8),
@@ -175,35 +175,48 @@ class Maker:
         return Trial("queue with patience", self._dtype, "simulate_queue", (paths, *inputs))
 
 
+def _one_of_each(device: torch.device, shares_median: bool) -> Iterator[Trial]:
+    make = Maker(device, torch.float32)
+    for entries, n, d in (200, 6, 1), (2, 6, 200), (200, 20, 1):
+        yield make.energy(entries, n, d, torch.float32)
+    make = Maker(device, torch.float32)
+    for (name, shape), function in zip(_SHAPES.items(), _FUNCTIONS, strict=True):
+        yield make.pair_sums(name, shape, function)
+    if shares_median:
+        yield make.shared_median()
+    yield from make.derivatives((5, 9, 7, 2), ENERGY)
+    yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
+    # Few customers, since the twins take some operators for each.
+    yield from make.scans(3, 4, 1)
+    yield make.queue(5, 2, 1)
+
+
+def _every_variant(device: torch.device, shares_median: bool) -> Iterator[Trial]:
+    for dtype in TOLERANCE:
+        make = Maker(device, torch.promote_types(dtype, torch.float32))
+        for n in 2, 3, 8, 11, 20, 50:
+            yield make.energy(200, n, 1, dtype)
+            if n < 20 and dtype != torch.float64:
+                yield make.energy(2, n, 200, dtype)
+    for dtype in torch.float32, torch.float64:
+        make = Maker(device, dtype)
+        for name, shape in (_SHAPES | _OTHER_WIDTHS).items():
+            yield from (make.pair_sums(name, shape, each) for each in _FUNCTIONS)
+        if shares_median:
+            yield make.shared_median()
+        for each in _FUNCTIONS:
+            yield from make.derivatives((5, 9, 7, 2), each)
+        yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
+        for servers in 1, 2:
+            yield from make.scans(3, 40, servers)
+            if dtype == torch.float32:
+                yield make.queue(5, 5, servers)
+                yield make.impatient_queue(5, servers)
+
+
 def small_trials(
     device: torch.device, thorough: bool, shares_median: bool = True
 ) -> Iterator[Trial]:
     """Each kernel once in float32, or if `thorough` in each dtype and with every kernel function.
     The CPU's sums cannot share a median."""
-    turns = itertools.cycle(_FUNCTIONS)
-
-    def functions() -> list[Function]:
-        return _FUNCTIONS if thorough else [next(turns)]
-
-    for dtype in TOLERANCE if thorough else [torch.float32]:
-        make = Maker(device, torch.promote_types(dtype, torch.float32))
-        for n in (2, 3, 8, 11, 20, 50) if thorough else (6, 20):
-            yield make.energy(200, n, 1, dtype)
-            if n < 20 and dtype != torch.float64:
-                yield make.energy(2, n, 200, dtype)
-    for dtype in (torch.float32, torch.float64)[: 1 + thorough]:
-        make = Maker(device, dtype)
-        for name, shape in list(_SHAPES.items())[: None if thorough else _ALGORITHMS]:
-            yield from (make.pair_sums(name, shape, each) for each in functions())
-        if shares_median:
-            yield make.shared_median()
-        for each in functions():
-            yield from make.derivatives((5, 9, 7, 2), each)
-        yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
-        # The twins of these take some operators for each customer.
-        for servers in (1, 2)[: 1 + thorough]:
-            yield from make.scans(3, 40 if thorough else 4, servers)
-            if dtype == torch.float32:
-                yield make.queue(5, 5 if thorough else 2, servers)
-            if dtype == torch.float32 and thorough:
-                yield make.impatient_queue(5, servers)
+    return (_every_variant if thorough else _one_of_each)(device, shares_median)
