@@ -14,9 +14,9 @@ import math
 import numpy as np
 import pyabc
 
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 
-from . import timing
 from .black_boxes import CASES, Case
 
 _BUDGET, _ROWS = 4000, 100

@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import timing
+from kose_ext._speed import timing
 
 _ROOT = Path(__file__).parents[1]
 _TARGET = 0.5

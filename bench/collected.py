@@ -16,13 +16,16 @@ from torch import Tensor
 
 import kose_ext as kose
 from kose_ext import Condition, Parameter
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Exponential, Gamma, Queue, StochasticVolatility
 
-from . import studies, timing
+from . import studies
 from .studies import Cell
 
 _RUNS, _TARGET = 300, (0.92, 0.98)
+_QUEUE = "An inexact queue, with a rate and servers in each of 500 rows"
+_QUEUE_RUNS = 2000  # its fits are quick
 _GROWTH_ROWS, _GROWTH_TARGET, _GROWTH_FITS = (10_000, 100_000), 20, 3
 
 
@@ -125,7 +128,7 @@ CELLS = [
         lambda _: {"conditions": {"z": sorted_conditions(1000)}},
     ),
     Cell(
-        "An inexact queue, rate and servers in 500 rows",
+        _QUEUE,
         staffed(Exponential(Parameter())),
         staffed(Gamma(0.6, 0.6)),
         500,
@@ -207,7 +210,8 @@ def main() -> None:
     print(timing.header([*head, "Warnings", f"Target {_TARGET[0]} to {_TARGET[1]}"]))
     with studies.executor_from(options) as executor:
         for cell in (each for each in CELLS if re.search(options.only, each.name)):
-            result = studies.study(cell, options.runs or _RUNS, options.results, executor)
+            runs = options.runs or (_QUEUE_RUNS if cell.name == _QUEUE else _RUNS)
+            result = studies.study(cell, runs, options.results, executor)
             figures = [
                 result.runs,
                 f"{result.coverage:.3f}",

@@ -23,8 +23,7 @@ from kose_ext._ops import dispatch
 from kose_ext._ops.cpu import Cpu
 from kose_ext._ops.problems import ALGORITHMS, GAUSSIAN, LAPLACIAN, RIESZ, Inputs, Score
 from kose_ext._ops.scores import ScoreCall
-
-from . import timing
+from kose_ext._speed import timing
 
 _COUNTS = 8
 _HOPELESS = 6  # an algorithm that takes this many times the chosen one's time is timed only once

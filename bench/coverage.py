@@ -8,8 +8,9 @@ import math
 import re
 
 import kose_ext as kose
+from kose_ext._speed import timing
 
-from . import studies, timing
+from . import studies
 from .experiments import OPTIMA, SHAPES, experiment
 from .studies import Cell
 

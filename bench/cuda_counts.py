@@ -21,8 +21,7 @@ from torch.utils._pytree import tree_leaves
 import kose_ext as kose
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
-
-from . import timing
+from kose_ext._speed import timing
 
 aten = torch.ops.aten
 _ALLOCATING = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided}
@@ -115,7 +114,7 @@ def steps(members: int = 4) -> Iterator[Step]:
     yield Step("Its `energy_score`", kose.energy_score, shape, members, weights, "mask", 5)
 
 
-def _second(step: Callable[[], object], kernels: bool = True) -> _Counter:
+def second_step(step: Callable[[], object], kernels: bool = True) -> _Counter:
     counter = _Counter()
     backend = _Planner(counter) if kernels else Portable()
     with mock.patch.object(dispatch, "_PORTABLE", backend), counter:
@@ -136,7 +135,7 @@ MMD_KERNELS = {
 def mmd_counted(kernel: Any, kernels: bool, n: int = 256, d: int = 2048) -> tuple[int, int]:
     """Launches and synchronisations, with both gradients and no close pair."""
     y, x = (torch.empty(n, d, device="meta", requires_grad=True) for _ in range(2))
-    counter = _second(lambda: torch.autograd.grad(kose.mmd2(y, x, kernel), (y, x)), kernels)
+    counter = second_step(lambda: torch.autograd.grad(kose.mmd2(y, x, kernel), (y, x)), kernels)
     return counter.launches, counter.reads
 
 
@@ -148,7 +147,9 @@ def counted(step: Step, dtype: torch.dtype, place: int) -> Counts:
     options = {"dim": place, "nan_policy": step.nan_policy, **weights}
     if step.loss is kose.energy_score:
         options["over"] = [k for k in range(y.dim()) if k != place][-2:]
-    counter = _second(lambda: torch.autograd.grad(step.loss(y.requires_grad_(), x, **options), y))
+    counter = second_step(
+        lambda: torch.autograd.grad(step.loss(y.requires_grad_(), x, **options), y)
+    )
     inputs = _bytes((y, x, weights))
     memory = (counter.allocated - y.nbytes) / inputs
     return Counts(counter.launches, counter.reads, counter.moved / (inputs + y.nbytes), memory)

@@ -18,7 +18,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import timing
+from kose_ext._speed import timing
+
 from .cuda_resources import SOURCES, compile_all, demangled
 
 _FUNCTIONS = {

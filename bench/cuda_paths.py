@@ -15,7 +15,8 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from . import timing
+from kose_ext._speed import timing
+
 from .cuda_loops import Instruction, listings, parsed
 from .cuda_resources import SOURCES, compile_all
 

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from . import timing
+from kose_ext._speed import timing
 
 SOURCES = Path(__file__).parents[1] / "csrc"
 _THREADS, _REGISTERS = 128, 65_536  # of a block, and of a multiprocessor

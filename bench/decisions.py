@@ -19,10 +19,11 @@ import kose_ext as kose
 from kose_ext import Parameter
 from kose_ext._checks import Floats
 from kose_ext._parallel import NO_PROGRESS, run_tasks
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Exponential, Gamma, Queue
 
-from . import studies, timing
+from . import studies
 
 _RUNS, _ROWS, _TRUE_DRAWS = 300, 300, 4_000_000
 _COVERAGE, _WIDEST, _BAND = (0.92, 0.98), 1.3, (0.87, 0.94)

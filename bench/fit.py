@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 import kose_ext as kose
+from kose_ext._speed import formulas, timing
 from kose_ext.models import Gamma
 
-from . import peers, timing
+from . import peers
 from .experiments import SHAPES, experiment
 
 _DATA_SETS, _TURNS = 20, 3
@@ -30,7 +31,7 @@ def algorithm_1(number: int, data: Tensor) -> Tensor:
     queue, device = setting.model, data.device
     size = len(data), queue.burn_in + queue.customers
     theta = torch.full((len(queue.parameter_names),), 5.0, device=device, requires_grad=True)
-    adam, score = torch.optim.Adam([theta]), peers.broadcast(None)
+    adam, score = torch.optim.Adam([theta]), formulas.broadcast(None)
     for k in range(setting.adam_steps):
         adam.param_groups[0]["lr"] = 1 / math.sqrt(1 + k)
         service = -torch.rand(size, device=device).neg_().log1p_() / theta[-1]

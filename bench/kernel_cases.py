@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 import kose_ext as kose
+from kose_ext._speed import formulas
 
 from . import peers
 from .loss_cases import Case, Loss
@@ -27,10 +28,10 @@ def cases() -> Iterator[Case]:
             f"MMD², five learned bandwidths, {n} × {d:,}",
             partial(kose.mmd2, kernel=kose.Gaussian(h)),
         )
-        yield _case(name, target, [(n, d)] * 2, ours, peers.gram_mmd(h), True)._replace(
+        yield _case(name, target, [(n, d)] * 2, ours, formulas.gram_mmd(h), True)._replace(
             learned=(h,)
         )
-    ours, peer = partial(kose.mmd2, kernel=kose.Polynomial()), peers.kernel_inception_distance
+    ours, peer = partial(kose.mmd2, kernel=kose.Polynomial()), formulas.kernel_inception_distance
     yield _case(
         "Kernel inception distance, 1,000 × 2,048", 1.3, [(1000, 2048)] * 2, ours, peer, True
     )
@@ -42,11 +43,11 @@ def cases() -> Iterator[Case]:
         kernel = kose.Gaussian(32**0.5)
         ours = partial(kose.hsic, kernel_x=kernel, kernel_y=kernel, unbiased=False)
         yield _case(
-            f"HSIC, {n:,} × 32", target, [(n, 32)] * 2, ours, peers.gaussian_hsic(32**0.5), True
+            f"HSIC, {n:,} × 32", target, [(n, 32)] * 2, ours, formulas.gaussian_hsic(32**0.5), True
         )
     shapes = (200, 20, 100), (200, 1, 100)
     case = _case("Variogram, 200 cases of 20 × 100", 3, shapes, kose.variogram_score, None, False)
-    formulas = {"broadcast": peers.variogram(False), "listed pairs": peers.variogram(True)}
-    makers = {name: lambda each=each: each for name, each in formulas.items()}
-    makers |= {f"compiled {name}": partial(torch.compile, each) for name, each in formulas.items()}
+    forms = {"broadcast": formulas.variogram(False), "listed pairs": formulas.variogram(True)}
+    makers = {name: lambda each=each: each for name, each in forms.items()}
+    makers |= {f"compiled {name}": partial(torch.compile, each) for name, each in forms.items()}
     yield case._replace(peers=makers)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 import kose_ext as kose
+from kose_ext._speed import formulas
+from kose_ext._speed.formulas import Loss
 
 from . import peers
-from .peers import Loss
 
 _LARGEST_TEMPORARY = 3e8  # elements; a peer that needs more cannot do the case
 _MOST_PAIRS = 1e10
@@ -77,21 +78,21 @@ def _score(
     case = Case(name, target, _points(batch, n, m, d), ours, {}, shape=(math.prod(batch), n, m, d))
     pairs, found = math.prod(batch) * n * (n + m), case.peers
     if pairs * d <= _LARGEST_TEMPORARY:
-        found |= _eager(broadcast=peers.broadcast(h))
+        found |= _eager(broadcast=formulas.broadcast(h))
     if n == 32:  # the question there is the cost of a call, beside eager torch
         return case
     if pairs * d <= _LARGEST_TEMPORARY:
-        found |= _compiled("broadcast", peers.broadcast(h))
+        found |= _compiled("broadcast", formulas.broadcast(h))
     if pairs <= _LARGEST_TEMPORARY:
-        found |= _eager(cdist=peers.cdist(h)) | _compiled("cdist", peers.cdist(h))
+        found |= _eager(cdist=formulas.cdist(h)) | _compiled("cdist", formulas.cdist(h))
         found["GeomLoss, tensorized"] = lambda: peers.geomloss(h, "tensorized")
     if pairs <= _MOST_PAIRS:
-        found["KeOps"] = lambda: peers.keops(h)
+        found["KeOps"] = lambda: formulas.keops(h)
         found["GeomLoss, online"] = lambda: peers.geomloss(h, "online")
     if h is None and d == 1:
         found |= _eager(sort_formula=peers.sort_formula)
         if not batch:
-            found |= _eager(sort_and_search=peers.sort_and_search)
+            found |= _eager(sort_and_search=formulas.sort_and_search)
     return case
 
 
@@ -138,8 +139,8 @@ def samples() -> Iterator[Case]:
         4,
         lambda: (torch.rand(25_000, 60).requires_grad_(), torch.rand(25_000, 60).requires_grad_()),
         kose.lindley,
-        _eager(cumsum_and_cummin=peers.lindley_by_scans, Python_loop=peers.lindley_by_loop)
-        | _compiled("cumsum and cummin", peers.lindley_by_scans),
+        _eager(cumsum_and_cummin=formulas.lindley_by_scans, Python_loop=peers.lindley_by_loop)
+        | _compiled("cumsum and cummin", formulas.lindley_by_scans),
         traffic=7 * 4 * 25_000 * 60,  # three arrays forward, and four backward
     )
     yield _score("Riesz, d = 1, n = m = 32", 1, 32, 32, 1)
@@ -182,7 +183,7 @@ def _against_the_plain_call(n: int, dim: int, dtype: torch.dtype) -> Iterator[Ca
 
 def _scaled(n: int, dtype: torch.dtype) -> Iterator[Case]:
     """Where the upstream gradient is not 1, as when gradients are accumulated."""
-    peer, ours = peers.written_out_crps(0), partial(kose.crps, dim=0)
+    peer, ours = formulas.written_out_crps(0), partial(kose.crps, dim=0)
     case = Case(
         f"CRPS, {n} members, {_name(dtype)}, loss scaled",
         1,
@@ -212,7 +213,7 @@ def fields() -> Iterator[Case]:
     for dtype in torch.float32, torch.bfloat16:
         for n, dim in (2, 0), (2, 1), (4, 0), (4, 1), (8, 0), (8, 1):
             name = f"CRPS, {n} members on axis {dim}, {_name(dtype)}"
-            peer, ours = peers.written_out_crps(dim), partial(kose.crps, dim=dim)
+            peer, ours = formulas.written_out_crps(dim), partial(kose.crps, dim=dim)
             case = Case(
                 name,
                 1,
@@ -239,7 +240,7 @@ def options() -> Iterator[Case]:
     area = torch.linspace(-90, 90, 181).deg2rad().cos().unsqueeze(1)
     axes = {"dim": 1, "over": (3, 4)}
     ours = partial(kose.energy_score, **axes, coordinate_weights=area, nan_policy="mask")
-    pairs, gram = (peers.weighted_energy(area, gram) for gram in (False, True))
+    pairs, gram = (formulas.weighted_energy(area, gram) for gram in (False, True))
     name = "Energy score, area-weighted and masked"
     eager = _eager(pairs=pairs, one_Gram_matrix=gram)
     case = Case(name, 2, _globe(4, 0.3), ours, eager, shape=(16, 4, 1, 181 * 360))
@@ -257,7 +258,7 @@ def options() -> Iterator[Case]:
             1,
             _points((), n, n, d),
             partial(kose.mmd2, kernel=kose.InverseMultiquadric(bandwidths, 1)),
-            _eager(one_Gram_matrix=peers.gram_mmd(bandwidths, multiquadric=True)),
+            _eager(one_Gram_matrix=formulas.gram_mmd(bandwidths, multiquadric=True)),
             shape=(1, n, n, d),
         )
 
@@ -278,7 +279,7 @@ def compiled() -> Iterator[Case]:
     area = torch.linspace(-89, 89, 90).deg2rad().cos().unsqueeze(1)
     crps = partial(kose.crps, dim=1, case_weights=area)
     energy = partial(kose.energy_score, dim=1, over=(3, 4), coordinate_weights=area)
-    points = peers.written_out_crps(1, area)
+    points = formulas.written_out_crps(1, area)
     for n, target in (2, 1), (4, 1.3), (8, 1.3):
         name, shape = f"Compiled CRPS, {n} members", (40 * 90 * 180, n, 1, 1)
         case = Case(name, target, partial(_weather, n), crps, _compiled("pairs", points), lean=True)
@@ -314,13 +315,13 @@ def compiled() -> Iterator[Case]:
 
 
 def _energy(name: str, target: float, batch: int, n: int, m: int, d: int) -> Case:
-    found = _eager(cdist=peers.cdist(None), two_Gram_matrices=peers.two_grams)
+    found = _eager(cdist=formulas.cdist(None), two_Gram_matrices=formulas.two_grams)
     if m <= 4 * n:  # beyond that it is mostly the observations' own, which is not needed
         found |= _eager(one_Gram_matrix=peers.one_gram)
     if n * (n - 1) // 2 + n * m <= _MOST_WRITTEN_OUT:
-        found |= _eager(norms_of_differences=peers.written_out_norms)
+        found |= _eager(norms_of_differences=formulas.written_out_norms)
     if batch * n * (n + m) * d <= _LARGEST_TEMPORARY / 10:
-        found |= _eager(broadcast=peers.broadcast(None))
+        found |= _eager(broadcast=formulas.broadcast(None))
     return Case(
         name, target, _points((batch,), n, m, d), kose.energy_score, found, shape=(batch, n, m, d)
     )
@@ -342,7 +343,7 @@ def vectors() -> Iterator[Case]:
                 1.3,
                 _points((), n, n, d, both=True),
                 partial(kose.mmd2, kernel=kose.Gaussian(bandwidths or "median")),
-                _eager(one_Gram_matrix=peers.gram_mmd(bandwidths)),
+                _eager(one_Gram_matrix=formulas.gram_mmd(bandwidths)),
                 shape=(1, n, n, d),
             )
 

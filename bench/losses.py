@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 import kose_ext as kose
+from kose_ext._speed import timing
+from kose_ext._speed.formulas import Loss
 
-from . import kernel_cases, loss_cases, timing
+from . import kernel_cases, loss_cases
 from .loss_cases import Case
-from .peers import Loss
 
 # What holds torch's own kernels, MKL, oneDNN and Inductor to a vector set, as well as us.
 _ENVIRONMENTS = {

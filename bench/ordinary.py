@@ -24,11 +24,12 @@ from scipy import signal
 import kose_ext as kose
 from kose_ext import Parameter
 from kose_ext._files import write_atomically
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.calibration.fisher.kernel import learned_by
 from kose_ext.models import Exponential, Gamma, Normal
 
-from . import coverage, held_out_problems, slow, studies, timing
+from . import coverage, held_out_problems, slow, studies
 from .experiments import experiment
 from .problems import PROBLEMS, black_box
 

@@ -22,10 +22,11 @@ from torch import Tensor
 import kose_ext as kose
 from kose_ext import Parameter
 from kose_ext._files import write_atomically
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Exponential, Queue, Weibull
 
-from . import curves, studies, timing
+from . import curves, studies
 
 _RUNS, _PART = 300, 20
 
@@ -130,7 +131,7 @@ def by_day(days: int, rng: Rng) -> Outcome:
 # Each with its number of runs.
 STUDIES: dict[str, tuple[Callable[[Rng], Outcome], int]] = {
     "35% of the cells missing in five columns": (holes, _RUNS),
-    "Weibull, censored at each row's limit": (functools.partial(censored, True), _RUNS),
+    "Weibull, censored at each row's own limit": (functools.partial(censored, True), 2000),
     "Weibull, limits recorded only where reached": (functools.partial(censored, False), _RUNS),
     "A table of counts": (counts, _RUNS),
     "A queue with an estimated arrival rate": (estimated_input, _RUNS),

@@ -8,8 +8,8 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import kose_ext as kose
+from kose_ext._speed import timing
 
-from . import timing
 from .experiments import OPTIMA, experiment
 
 

@@ -12,10 +12,11 @@ from torch import Tensor
 
 import kose_ext as kose
 from kose_ext import Parameter
+from kose_ext._speed import timing
 from kose_ext.models import Exponential, Gamma, GAndK, Inventory, Queue
 from kose_ext.models.protocol import Simulator
 
-from . import studies, timing
+from . import studies
 from .studies import Cell
 
 _RUNS, _TARGET = 300, 0.91

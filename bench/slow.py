@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 
-from . import studies, timing
+from . import studies
 from .black_boxes import CASES
 from .studies import Cell
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 import kose_ext as kose
+from kose_ext._speed import timing
 
-from . import peers, timing
+from . import peers
 
 _CPU = torch.device("cpu")
 
@@ -51,13 +52,13 @@ def speed() -> None:
 
 
 def level() -> None:
-    print("\n" + timing.header(["2,000 true nulls, 199 permutations", "Rejected at 5%", "Target"]))
+    print("\n" + timing.header(["10,000 true nulls, 199 permutations", "Rejected at 5%", "Target"]))
     for name, n, m, draw in [
         ("Normal", 500, 500, lambda size: torch.randn(size, 10)),
         ("Normal", 15, 300, lambda size: torch.randn(size, 10)),
         ("Poisson(2), d = 1", 40, 160, lambda size: torch.poisson(torch.full((size,), 2.0))),
     ]:
-        found = [kose.mmd_test(draw(n), draw(m), permutations=199).p_value for _ in range(2000)]
+        found = [kose.mmd_test(draw(n), draw(m), permutations=199).p_value for _ in range(10_000)]
         share = sum(each <= 0.05 for each in found) / len(found)
         target = _verdict("4 to 6%", 0.04 <= share <= 0.06)
         print(timing.row([f"{name}, n = {n}, m = {m}", f"{share:.2%}", target]), flush=True)

@@ -17,10 +17,11 @@ from torch import Tensor
 import kose_ext as kose
 from kose_ext import Condition, Parameter
 from kose_ext._parallel import NO_PROGRESS, run_tasks
+from kose_ext._speed import timing
 from kose_ext.calibration.calibrate import quiet_fit
 from kose_ext.models import Normal, Queue
 
-from . import studies, timing
+from . import studies
 from .experiments import OPTIMA, experiment
 
 _RUNS, _COVERAGE, _MOST_WINNERS = 300, (0.92, 0.98), 0.07

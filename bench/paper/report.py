@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import kose_ext as kose
+from kose_ext._speed import timing
 from kose_ext.calibration.study import Study
 
-from .. import timing
 from ..coverage import KERNELS
 from ..experiments import LAMBDA, MU, experiment
 from .cells import Line

@@ -7,6 +7,7 @@ import kose_ext as kose
 from bench import cuda_counts
 from kose_ext._losses import plans
 from kose_ext._ops import cuda
+from kose_ext._speed import cases, steps
 
 pytestmark = pytest.mark.skipif(cuda.module() is None, reason="the CUDA kernels were not built")
 
@@ -29,6 +30,18 @@ def test_an_mmd_of_long_features_takes_few_launches(kernel):
     assert 10 < launches <= 12
     assert reads == 0
     assert 12 < cuda_counts.mmd_counted(kernel, kernels=False)[0] <= 60
+
+
+@pytest.mark.parametrize(
+    "case",
+    [each for each in cases.cases(torch.device("meta")) if each.captures],
+    ids=lambda a: a.name,
+)
+def test_the_losses_that_the_check_captures_never_wait(case):
+    inputs = [torch.empty(each, dtype=case.dtype, device="meta") for each in case.shapes]
+    counts = cuda_counts.second_step(lambda: steps.step_of(case.ours, case.both)(*inputs))
+    assert counts.launches > 0
+    assert counts.reads == 0
 
 
 @pytest.mark.parametrize("room", range(3))

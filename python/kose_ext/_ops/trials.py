@@ -220,3 +220,20 @@ def small_trials(
     """Each kernel once in float32, or if `thorough` in each dtype and with every kernel function.
     The CPU's sums cannot share a median."""
     return (_every_variant if thorough else _one_of_each)(device, shares_median)
+
+
+def large_trials(device: torch.device) -> Iterator[Trial]:
+    """Calls that fill a GPU, of the kernels that the timed losses of `kose check` do not reach."""
+    make = Maker(device, torch.float32)
+    for name, shape in [
+        ("ensemble", (20_000, 50, 1, 1)),
+        ("narrow", (1, 512, 100_000, 3)),
+        ("quads", (8, 16, 1, 12_288)),
+        ("tiles", (1, 256, 10_000, 48)),
+    ]:
+        yield make.score(f"{name} {shape}", shape)
+    yield make.energy(8, 4, 100_000, torch.bfloat16)
+    yield from make.derivatives((1, 2000, 1000, 3), ENERGY)
+    yield make.median((1, 1024, 64), GAUSSIAN)
+    yield from make.scans(25_000, 60, 1)
+    yield make.queue(25_000, 50, 1)

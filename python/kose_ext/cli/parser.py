@@ -195,7 +195,11 @@ def make_parser() -> argparse.ArgumentParser:
         "check", "test and time the kernels, for a bug report", "example:\n  kose check > report.md"
     )
     check.add_argument("--device", help="cpu, cuda or cuda:N; default the GPU if there is one")
-    check.add_argument("--no-timing", action="store_true", help="leave out the large calls")
+    check.add_argument(
+        "--no-timing",
+        action="store_true",
+        help="only the small calls of the kernels, which take seconds",
+    )
     demo = command("demo", "calibrate a simulated queue", "example:\n  kose demo --plot demo.png")
     demo.add_argument("--seed", type=int, default=0, help="default 0")
     _add_output(demo, saves=True)

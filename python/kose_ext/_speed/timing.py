@@ -1,15 +1,16 @@
-"""Timing and reporting that the benchmarks share."""
+"""Measures time and memory, and writes the rows of a Markdown table."""
 
 import ctypes
+import math
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import torch
 
-import kose_ext as kose
+from .._ops.dispatch import build_info
 
 
 def seconds(run: Callable[[], object]) -> float:
@@ -21,7 +22,7 @@ def seconds(run: Callable[[], object]) -> float:
 
 
 def race(
-    runners: dict[str, Callable[[], object]], rounds: int = 5, least: float = 0.15
+    runners: Mapping[str, Callable[[], object]], rounds: int = 5, least: float = 0.15
 ) -> dict[str, float]:
     """Each runner's median time. They take turns, so that a noisy spell hurts them all."""
     times: dict[str, list[float]] = {name: [] for name in runners}
@@ -47,16 +48,19 @@ def peak_megabytes(run: Callable[[], object], device: torch.device) -> float:
         run()
         return (torch.cuda.max_memory_allocated(device) - before) / 1e6
     if platform.libc_ver()[0] != "glibc":
-        return float("nan")
+        return math.nan
     ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-    before = _status("VmRSS")
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    except OSError:  # some containers forbid it
+        return math.nan
+    resident = _status("VmRSS")
     run()
-    return max(0.0, _status("VmHWM") - before) / 1e6
+    return max(0.0, _status("VmHWM") - resident) / 1e6
 
 
 def machine(device: torch.device | None = None) -> str:
-    info = kose.build_info()
+    info = build_info()
     if device is not None and device.type == "cuda":
         return f"{torch.cuda.get_device_name(device)}, torch {info['torch']}"
     return f"{platform.machine()}, {info['cpu']}, {info['threads']} threads, torch {info['torch']}"
