@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ._checks import whole_number
+from ._docstrings import documented_like
 from ._ops.problems import DOT, GAUSSIAN, INVERSE_MULTIQUADRIC, LAPLACIAN, RADIAL, RIESZ
 
 __all__ = ["Dot", "Gaussian", "InverseMultiquadric", "Laplacian", "Polynomial", "Radial", "Riesz"]
@@ -18,9 +19,20 @@ _Bandwidth = float | Sequence[float] | str | Tensor
 
 @dataclass(frozen=True)
 class Riesz:
-    """k(x, y) = −½ ‖x − y‖₂^β for 0 < β ≤ 2, whose kernel score is the energy score.
+    """The kernel k(x, y) = −½ ‖x − y‖₂^β, whose score is the energy score.
 
-    It has no scale to choose. At β = 2 the score compares only means.
+    It has no scale to choose, which makes it a safe default.
+
+    Args:
+        beta: The power β, above 0 and at most 2. At 2 the score compares only means.
+
+    Raises:
+        ValueError: `beta` is out of range.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.mmd2(torch.zeros(2), torch.full((2,), 4.0), kose.Riesz(0.5))
+        tensor(2.)
     """
 
     beta: float = 1.0
@@ -55,11 +67,25 @@ class _Scaled:
 
 @dataclass(frozen=True, repr=False)
 class Gaussian(_Scaled):
-    """k(x, y) = exp(−‖x − y‖₂² / (2h²)).
+    """The kernel k(x, y) = exp(−‖x − y‖₂² / (2h²)).
 
-    `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
-    non-zero distance among the observations, over √2. A tensor of bandwidths can be learned.
-    `times` gives multiples of it, for the mean of those kernels.
+    Args:
+        bandwidth: The length scale h: a positive number, or "median" for the median of the non-zero
+            distances among the observations, divided by √2. A sequence gives the mean of the
+            kernels at those bandwidths. So does a 1-D tensor, which also gets a gradient, so that
+            it can be learned.
+        times: Multiples of the bandwidth, such as (0.5, 1, 2). The kernel is then the mean of the
+            kernels at those multiples.
+
+    Raises:
+        ValueError: A bandwidth or a multiple is not positive and finite.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> h = torch.tensor([1.0, 2.0], requires_grad=True)
+        >>> kose.mmd2(torch.randn(50, 3), torch.randn(40, 3), kose.Gaussian(h)).backward()
+        >>> h.grad.shape
+        torch.Size([2])
     """
 
     bandwidth: _Bandwidth = "median"
@@ -67,13 +93,20 @@ class Gaussian(_Scaled):
     _family = GAUSSIAN
 
 
+@documented_like(Gaussian, "Raises")
 @dataclass(frozen=True, repr=False)
 class Laplacian(_Scaled):
-    """k(x, y) = exp(−‖x − y‖₁ / h).
+    """The kernel k(x, y) = exp(−‖x − y‖₁ / h). Note that the norm is L₁.
 
-    `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
-    non-zero L₁ distance among the observations. A tensor of bandwidths can be learned.
-    `times` gives multiples of it, for the mean of those kernels.
+    Args:
+        bandwidth: The length scale h: a positive number, or "median" for the median of the non-zero
+            L₁ distances among the observations. A sequence gives the mean of the kernels at those
+            bandwidths. So does a 1-D tensor, which also gets a gradient, so that it can be learned.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.mmd2(torch.zeros(2, 2), torch.ones(2, 2), kose.Laplacian(2.0))  # 2 − 2/e
+        tensor(1.2642)
     """
 
     bandwidth: _Bandwidth = "median"
@@ -81,13 +114,27 @@ class Laplacian(_Scaled):
     _family = LAPLACIAN
 
 
+@documented_like(Gaussian)
 @dataclass(frozen=True, repr=False)
 class InverseMultiquadric(_Scaled):
-    """k(x, y) = (1 + ‖x − y‖₂² / h²)^(−power), whose heavy tail keeps a gradient at far points.
+    """The kernel k(x, y) = (1 + ‖x − y‖₂² / h²)^(−power).
 
-    `bandwidth` is h, a sequence of them for the mean of those kernels, or `"median"`: the median
-    non-zero distance among the observations. A tensor of bandwidths can be learned.
-    `times` gives multiples of it, for the mean of those kernels.
+    Its tail is heavy, so a point that is far from the others still gets a gradient.
+
+    Args:
+        bandwidth: The length scale h: a positive number, or "median" for the median of the non-zero
+            distances among the observations. A sequence gives the mean of the kernels at those
+            bandwidths. So does a 1-D tensor, which also gets a gradient, so that it can be learned.
+        power: Above 0 and at most 100. ½ and 1 are the quickest.
+
+    Raises:
+        ValueError: A bandwidth or a multiple is not positive and finite, or `power` is out of
+            range.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.mmd2(torch.zeros(2), torch.ones(2), kose.InverseMultiquadric(1.0, power=1))
+        tensor(1.)
     """
 
     bandwidth: _Bandwidth = "median"
@@ -125,20 +172,51 @@ class Custom:
 
 
 class Radial(Custom):
-    """k(x, y) = function(‖x − y‖₂², *parameters), for any elementwise torch function.
+    """Your own kernel of the squared distance: k(x, y) = function(‖x − y‖₂², ...).
 
-    A parameter is a number, or a tensor that broadcasts to the batch's shape and gets its gradient.
-    A pair at distance zero passes no derivative to its points, so a square root is safe:
-    `Radial(lambda s, h: torch.exp(-s.sqrt() / h), h)`. It serves the losses, and not `calibrate`.
+    It works in `kernel_score`, `mmd2`, `mmd_test`, `hsic` and the modules, in linear memory.
+    `calibrate` does not take it. A pair at distance zero passes no derivative to its points, so a
+    square root is safe.
+
+    Args:
+        function: An elementwise torch function, called as `function(squared, *parameters)` on a
+            block of the matrix of squared distances. Any tensor that needs a gradient must come in
+            through `parameters`. A loss raises an error if the function uses one from elsewhere.
+        *parameters: Numbers, or tensors that broadcast to the batch's shape, so that each case can
+            have its own value. Tensors get their gradients.
+
+    Raises:
+        TypeError: `function` is not callable, or a parameter is neither a number nor a tensor.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> h = torch.tensor(2.0, requires_grad=True)
+        >>> kernel = kose.Radial(lambda squared, h: torch.exp(-squared.sqrt() / h), h)
+        >>> kose.mmd2(torch.zeros(2), torch.full((2,), 2.0), kernel).backward()
+        >>> h.grad  # −1/e
+        tensor(-0.3679)
     """
 
     _family = RADIAL
 
 
+@documented_like(Radial, "Raises")
 class Dot(Custom):
-    """k(x, y) = function(x · y, *parameters), for any elementwise torch function.
+    """Your own kernel of the dot product: k(x, y) = function(x · y, ...).
 
-    Its parameters are as for `Radial`. `Dot(lambda products: products)` is the linear kernel.
+    It works in `kernel_score`, `mmd2`, `mmd_test`, `hsic` and the modules, in linear memory.
+    `calibrate` does not take it.
+
+    Args:
+        function: An elementwise torch function, called as `function(products, *parameters)` on a
+            block of the matrix of dot products. Any tensor that needs a gradient must come in
+            through `parameters`.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> linear = kose.Dot(lambda products: products)
+        >>> kose.mmd2(torch.ones(2), torch.full((2,), 4.0), linear)  # the means are 3 apart
+        tensor(9.)
     """
 
     _family = DOT
@@ -149,10 +227,24 @@ def _polynomial(products: Tensor, degree: int, gamma: Any, offset: Any) -> Tenso
 
 
 class Polynomial(Dot):
-    """k(x, y) = (gamma · x · y + offset)^degree, where gamma is 1 / d by default.
+    """The kernel k(x, y) = (gamma · x · y + offset)^degree.
 
-    With the defaults, `mmd2` of image features is the kernel inception distance. `gamma` and
-    `offset` may be tensors, as the parameters of `Dot` may.
+    With the defaults, the `mmd2` of two sets of image features is the kernel inception distance.
+    `calibrate` does not take this kernel.
+
+    Args:
+        degree: A whole number, at least 1.
+        gamma: A number, or a tensor that broadcasts to the batch's shape and gets its gradient. The
+            default is 1 / d, for points of d coordinates.
+        offset: A number or a tensor, like `gamma`.
+
+    Raises:
+        ValueError: `degree` is less than 1.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.mmd2(torch.zeros(2, 2048), torch.ones(2, 2048), kose.Polynomial())
+        tensor(7.)
     """
 
     def __init__(

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ._docstrings import documented_like
 from ._losses import pipeline, variogram
 from ._losses.arguments import Options, check_queue
 from ._losses.fused import loss
@@ -35,39 +36,69 @@ def kernel_score(
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
-    """The mean over i ≠ j of k(yᵢ, yⱼ), minus twice the mean of k(yⱼ, xᵢ). Lower is better.
+    """The kernel score of samples y against observations x: E k(y, y′) − 2 E k(y, x).
+
+    Lower is better. In expectation it is lowest when the samples come from the observations'
+    distribution. It is differentiable, and its memory is linear in the number of points.
 
     Args:
-        samples: The model's draws y, of shape (..., n, d), or (n,) for d = 1.
-        observations: The data x, of shape (..., m, d) with as many axes, or (m,). Batch axes
-            broadcast.
-        kernel: `Riesz`, `Gaussian`, `Laplacian` or `InverseMultiquadric`.
-        dim: The axis of an ensemble's members. The samples may then have any shape, and the
-            observation has theirs without that axis, or with 1 there.
-        over: With `dim`, the axes of the samples that make one vector; by default the last. The
-            other axes are the batch.
-        unbiased: True for the U-statistic ("fair"), False for the V-statistic, which also counts
-            i = j, or a fraction α for α·U + (1 − α)·V.
-        sample_weights: (n,) or (..., n), not negative. They are normalised, and the U-statistic
-            then divides by 1 − Σw².
-        observation_weights: (m,) or (..., m), likewise.
-        case_weights: Broadcasts to the batch, and multiplies each entry's score. A mean divides by
-            their sum.
-        coordinate_weights: Broadcasts to one vector. The squared distance is Σ w·δ², and the
-            Laplacian's distance Σ w·|δ|. They are not normalised.
-        slices: For `Riesz`, estimates the score without bias from this many random directions, in
-            nearly linear time.
-        nan_policy: "propagate" makes an entry with a NaN or infinite coordinate NaN, and "raise"
-            refuses it. "omit" leaves out points with a NaN, and entries left with no observation.
-            "mask" leaves out of an entry the coordinates that are NaN in its observations.
+        samples: The model's draws, of shape (..., n, d): n points with d coordinates each. Any
+            leading axes are a batch of separate cases. A 1-D tensor is n points with d = 1.
+        observations: The data, of shape (..., m, d) with as many axes as `samples`, or (m,). The
+            batch axes broadcast.
+        kernel: `Riesz`, `Gaussian`, `Laplacian`, `InverseMultiquadric` or `Polynomial`, or your own
+            as a `Radial` or `Dot`. The default gives the energy score.
+        dim: The axis of an ensemble's members, as another way to lay out the inputs. The samples
+            may then have any shape. There is one observation for each case, shaped like the samples
+            without that axis, or with 1 there.
+        over: With `dim`, the axes of the samples that together make one point, such as latitude and
+            longitude. The default is the last axis. The remaining axes are the batch.
+        unbiased: True, the default, leaves each sample's pair with itself out of the mean. That is
+            the U-statistic, or "fair" score. False counts those pairs, which gives the V-statistic.
+            A number α between 0 and 1 gives α·U + (1 − α)·V.
+        sample_weights: A weight for each sample, of shape (n,) or (..., n), and not negative. With
+            `dim` they may also be shaped like the samples, with 1 on the `over` axes. They are
+            scaled to sum to one in each case, and the U-statistic then divides by 1 − Σw².
+        observation_weights: A weight for each observation, of shape (m,) or (..., m), and not
+            negative. They are scaled to sum to one in each case.
+        case_weights: A weight for each case, which broadcasts to the batch's shape. "mean" gives Σ
+            w·score / Σ w. "sum" and "none" multiply each score by its weight.
+        coordinate_weights: A weight for each coordinate, which broadcasts to the shape of one
+            point. The squared distance becomes Σ w·δ², and the Laplacian's distance Σ w·|δ|. They
+            are used as they are, and not scaled to sum to one.
+        slices: For the Riesz kernel only. Estimates the score without bias from projections on this
+            many random directions, in time that is nearly linear in n + m.
+        nan_policy: "propagate" gives NaN for a case that has a NaN or infinite coordinate, and
+            "raise" makes that an error. "omit" leaves out the points that have a NaN. "mask" leaves
+            out of a case the coordinates that are NaN in its observations. A case with nothing left
+            to score drops out of the mean or sum.
         reduction: "mean", "sum" or "none", over the batch axes.
-        spread_weight: Multiplies the term between the samples. The score is proper only at 1.
-        parts: True gives the named tuple `(score, skill, spread, weight)`, reduced alike. `skill`
-            is −2 E k(y, x) and `spread` −2 E k(y, y′), which for `Riesz` are the mean distances.
-            `weight` is what "mean" divides by, so that batches or ranks can be combined.
+        spread_weight: Multiplies the term between the samples, which rewards their spread. The
+            score is proper only at 1.
+        parts: True returns the score together with the terms that it is made of.
 
     Returns:
-        A scalar, or with `reduction="none"` a tensor of the batch's shape; or four with `parts`.
+        A scalar, or with `reduction="none"` a tensor of the batch's shape. Half-precision inputs
+        give float32. With `parts=True` it is a `Parts`, the named tuple `(score, skill, spread,
+        weight)`.
+
+    Raises:
+        ValueError: The shapes do not match, a weight is negative, an option has no such value, or
+            there are fewer than two samples for the unbiased estimate.
+        TypeError: An argument is of the wrong type.
+
+    Warns:
+        UserWarning: The call is valid but was probably meant otherwise. For example, "omit" has
+            emptied whole cases whose NaNs look like a mask.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> samples, observed = torch.tensor([0.0, 1.0]), torch.tensor([0.0])
+        >>> kose.kernel_score(samples, observed, kose.Gaussian(1.0))
+        tensor(-1.)
+        >>> batch = torch.randn(8, 100, 3), torch.randn(8, 1, 3)
+        >>> kose.kernel_score(*batch, reduction="none").shape
+        torch.Size([8])
     """
     given = (
         samples,
@@ -94,6 +125,7 @@ def kernel_score(
     )
 
 
+@documented_like(kernel_score, "Returns", "Raises", "Warns")
 def energy_score(
     samples: Tensor,
     observations: Tensor,
@@ -112,7 +144,24 @@ def energy_score(
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
-    """E‖y − x‖^β − ½ E‖y − y′‖^β: `kernel_score` with `Riesz(beta)`, and with its arguments."""
+    """The energy score of samples y against observations x: E‖y − x‖^β − ½ E‖y − y′‖^β.
+
+    It is the CRPS for vectors, and the `kernel_score` of `Riesz(beta)`. Lower is better. By default
+    it is the unbiased, or "fair", estimate.
+
+    Args:
+        beta: The power of the distance, above 0 and at most 2. At 2 only the means are compared.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> members = torch.tensor([[3.0, 4.0], [3.0, -4.0]])
+        >>> kose.energy_score(members, torch.zeros(1, 2))
+        tensor(1.)
+        >>> forecast = torch.randn(2, 4, 91, 180)  # case, member, latitude, longitude
+        >>> truth = torch.randn(2, 91, 180)
+        >>> kose.energy_score(forecast, truth, dim=1, over=(2, 3), reduction="none").shape
+        torch.Size([2])
+    """
     given = (
         samples,
         observations,
@@ -152,15 +201,60 @@ def crps(
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
-    """The continuous ranked probability score E|y − x| − ½ E|y − y′| of each ensemble.
+    """The continuous ranked probability score of ensembles: E|y − x| − ½ E|y − y′|.
+
+    Here y and y′ are members, and x is the observation. Each position along the other axes is one
+    case. Lower is better. By default it is the unbiased, or "fair", estimate, which does not reward
+    a small ensemble for being too narrow. Many libraries default to `unbiased=False`.
 
     Args:
-        ensemble: Any shape, with the members along `dim`.
-        observation: Shaped like `ensemble` without `dim`, or with 1 there.
-        weights: One for each member, or shaped like `ensemble`.
-        case_weights: Broadcasts to the ensemble's shape without `dim`: an area weight, say.
+        ensemble: A tensor of any shape, with n members along `dim`.
+        observation: Shaped like `ensemble` without `dim`, or with 1 there. For a single ensemble it
+            may be a number.
+        dim: The axis of the members.
+        unbiased: True averages |y − y′| over the n(n − 1) pairs of different members. False
+            averages it over all n² pairs. A number α between 0 and 1 mixes the two, with α on the
+            first, which is the "almost fair" CRPS.
+        weights: A weight for each member, of shape (n,) or shaped like `ensemble`, and not
+            negative. They are scaled to sum to one in each case.
+        case_weights: A weight for each case, such as a grid cell's area. It broadcasts to the shape
+            of `ensemble` without `dim`. "mean" gives Σ w·score / Σ w. "sum" and "none" multiply
+            each score by its weight.
+        nan_policy: "propagate" gives NaN for a case that has a NaN or an infinity, and "raise"
+            makes that an error. "mask" leaves out the cases whose observation is NaN. "omit" leaves
+            out those, and also members that are NaN.
+        reduction: "mean", "sum" or "none", over the cases.
+        spread_weight: Multiplies the term between the members, which rewards their spread. The
+            score is proper only at 1.
+        parts: True returns the score together with the terms that it is made of.
 
-    The other arguments are those of `kernel_score`.
+    Returns:
+        A scalar, or with `reduction="none"` a score for each case. Half-precision inputs give
+        float32. With `parts=True` it is a `Parts`, the named tuple `(score, skill, spread,
+        weight)`.
+
+    Raises:
+        ValueError: The shapes do not match, a weight is negative, an option has no such value, or
+            there is only one member for the unbiased estimate.
+        TypeError: An argument is of the wrong type.
+
+    Warns:
+        UserWarning: `weights` differ only from case to case, so `case_weights` was probably meant.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.crps(torch.tensor([0.0, 2.0, 6.0]), 1.0)
+        tensor(0.3333)
+
+        Weighted by the area at each latitude, and with no observations over land:
+
+        >>> forecast = torch.randn(8, 91, 180, requires_grad=True)  # member, latitude, longitude
+        >>> truth = torch.randn(91, 180)
+        >>> truth[30:50, 20:70] = torch.nan
+        >>> area = torch.linspace(-90, 90, 91).deg2rad().cos().unsqueeze(1)
+        >>> kose.crps(forecast, truth, dim=0, case_weights=area, nan_policy="mask").backward()
+        >>> forecast.grad.shape
+        torch.Size([8, 91, 180])
     """
     given = ensemble, observation, weights, None, case_weights, None
     return loss(
@@ -171,6 +265,7 @@ def crps(
     )
 
 
+@documented_like(kernel_score, "Raises")
 def variogram_score(
     ensemble: Tensor,
     observation: Tensor,
@@ -189,29 +284,33 @@ def variogram_score(
 ) -> Tensor:
     """Scheuerer and Hamill's (2015) score of how an ensemble's coordinates vary together.
 
-    It is the sum over ordered pairs of coordinates of w (E|yᵢ − yⱼ|^order − |xᵢ − xⱼ|^order)²,
-    where E is the mean over the members. Lower is better. It sees a wrong correlation far better
-    than the energy score does, and does not see a bias that all the coordinates share.
+    It is the sum over ordered pairs of coordinates i, j of wᵢⱼ (E|yᵢ − yⱼ|^order − |xᵢ −
+    xⱼ|^order)², where E is the mean over the members. Lower is better. It sees a wrong correlation
+    far better than the energy score does, but cannot see a bias that all the coordinates share.
 
     Args:
-        ensemble: The members y, (..., n, d), or any shape with `dim`.
-        observation: x, (..., 1, d), or with `dim` the ensemble's shape without that axis. Several,
-            (..., m, d), give the mean of their scores.
-        order: Positive. ½ and 1 are the quickest.
-        pair_weights: w, (d, d) and not negative; by default ones. With a sparse tensor or SciPy
-            array, only its pairs are visited. A vector's axes are numbered as by `flatten`.
-        unbiased: False is the usual score. True takes out the sampling variance of the members'
-            mean, so that small ensembles are not favoured for being narrow. It can be negative.
-        coordinate_weights: Broadcasts to one vector. A pair's weight is multiplied by both of its.
-        nan_policy: "mask" leaves out the pairs of a coordinate that is NaN in the observation.
-
-    The other arguments are those of `kernel_score`.
+        ensemble: The members y, of shape (..., n, d), or of any shape with `dim`.
+        observation: The observed x, of shape (..., 1, d), or with `dim` the ensemble's shape
+            without that axis. Several, of shape (..., m, d), give the mean of their scores.
+        order: A positive power. ½ and 1 are the quickest.
+        pair_weights: The weights w, of shape (d, d) and not negative. The default is ones. With a
+            sparse tensor or SciPy array, only the pairs that it lists are visited. If a point has
+            several axes, its coordinates are numbered as by `flatten`.
+        unbiased: False, the default, is the usual score. True takes out the sampling variance of
+            the members' mean, so that small ensembles are not rewarded for being narrow. It can
+            then be negative.
+        sample_weights: A weight for each member, of shape (n,) or (..., n), and not negative. They
+            are scaled to sum to one in each case.
+        coordinate_weights: A weight for each coordinate, which broadcasts to the shape of one
+            point. A pair's weight is multiplied by those of both its coordinates.
 
     Returns:
         A scalar, or with `reduction="none"` a tensor of the batch's shape.
 
-    >>> variogram_score(torch.tensor([[0.0, 1], [0, 9]]), torch.tensor([[0.0, 1]]))
-    tensor(2.)
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.variogram_score(torch.tensor([[0.0, 1], [0, 9]]), torch.tensor([[0.0, 1]]))
+        tensor(2.)
     """
     weights = sample_weights, observation_weights, case_weights, coordinate_weights
     return pipeline.loss(  # type: ignore[return-value]
@@ -221,6 +320,7 @@ def variogram_score(
     )
 
 
+@documented_like(kernel_score, "Raises", "Warns")
 def mmd2(
     x: Tensor,
     y: Tensor,
@@ -235,29 +335,63 @@ def mmd2(
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
-    """The squared maximum mean discrepancy E k(x, x′) + E k(y, y′) − 2 E k(x, y).
+    """The squared maximum mean discrepancy of two samples: E k(x, x′) + E k(y, y′) − 2 E k(x, y).
 
-    It is neither halved nor rooted. The unbiased estimate can be negative, and the V-statistic
-    never is. A median bandwidth is taken over both samples.
+    Its expectation is zero if they come from one distribution. It is neither halved nor rooted.
 
-    Shapes and options are those of `kernel_score` without `dim`. "mask" leaves out the coordinates
-    that are NaN in either sample.
+    Args:
+        x: One sample, of shape (..., n, d). Any leading axes are a batch of separate cases. A 1-D
+            tensor is n points with d = 1. Flatten images first, so that each is one point.
+        y: The other, of shape (..., m, d) with as many axes, or (m,). The batch axes broadcast.
+        kernel: `Gaussian`, `Laplacian`, `InverseMultiquadric`, `Riesz` or `Polynomial`, or your own
+            as a `Radial` or `Dot`. A median bandwidth is taken over both samples together.
+        unbiased: True, the default, leaves out each point's pair with itself. That U-statistic can
+            be negative. False gives the V-statistic, which never is. A number α between 0 and 1
+            gives α·U + (1 − α)·V.
+        x_weights: A weight for each point of x, of shape (n,) or (..., n), and not negative. They
+            are scaled to sum to one in each case.
+        y_weights: The same for y, of shape (m,) or (..., m).
+        nan_policy: "propagate" gives NaN for a case that has a NaN or infinite coordinate, and
+            "raise" makes that an error. "omit" leaves out the points that have a NaN. "mask" leaves
+            out of a case the coordinates that are NaN in either sample.
+
+    Returns:
+        A scalar, or with `reduction="none"` a tensor of the batch's shape.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> x, y = torch.zeros(5, 2), torch.ones(7, 2)
+        >>> kose.mmd2(x, y, kose.Gaussian(1.0))  # 2 − 2/e
+        tensor(1.2642)
     """
     given = x, y, x_weights, y_weights, case_weights, coordinate_weights
     return loss(given, Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices))
 
 
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
-    """Waits in a first-come, first-served queue that starts empty, along the last axis.
+    """The waits in a first-come, first-served queue that starts empty.
 
     With one server, w[j] = max(0, w[j−1] + service[j] − interarrival[j]) from w[−1] = 0. So w[j] is
-    the wait of the customer who arrives after gap j, service[j] belongs to the customer before, and
-    the first customer's zero is not returned. With more, each customer takes the first server to
-    come free. A NaN spoils the waits from its place on.
+    the wait of the customer who arrives after gap j, and service[j] belongs to the customer before.
+    The first customer never waits, and that zero is not returned. The waits are differentiable in
+    both inputs. A NaN makes every wait from its place on NaN.
 
     Args:
-        service: (..., customers).
-        interarrival: (..., customers). Batch axes broadcast.
+        service: The service times, of shape (..., customers). Any leading axes are separate queues.
+        interarrival: The gaps between arrivals, of shape (..., customers). The leading axes
+            broadcast.
+        servers: How many there are, up to 4,095. Each customer takes the first to come free.
+
+    Returns:
+        The waits, of shape (..., customers).
+
+    Raises:
+        ValueError: The shapes do not match, or `servers` is out of range.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.lindley(torch.tensor([3.0, 1, 4]), torch.tensor([2.0, 5, 1]))
+        tensor([1., 0., 3.])
     """
     service, gaps, dtype = check_queue(service, interarrival, servers)
     return _lindley.lindley(service, gaps, int(servers)).to(dtype)

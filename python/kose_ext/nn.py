@@ -1,7 +1,9 @@
-"""The losses as modules: options in the constructor, tensors in `forward`.
+"""The losses as modules: options go in the constructor, and tensors in the call.
 
-`case_weights` and `coordinate_weights` may go in either. In the constructor they belong to the
-module, to be moved and saved with it, and trained if they are Parameters.
+`case_weights` and `coordinate_weights` may go in either. Given to the constructor, they belong to
+the module: they move and are saved with it, and are trained if they are `torch.nn.Parameter`
+objects. So do a kernel's tensors, under the names `bandwidth`, or `kernel_parameter_0` and so on.
+Weights that are given in a call take the place of the module's own.
 """
 
 import copy
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from . import losses
+from ._docstrings import documented_like
 from ._losses.arguments import Options, check_options, check_tensor
 from .kernels import AnyKernel, Custom, Gaussian, Riesz
 
@@ -48,6 +51,7 @@ class _Loss(torch.nn.Module):
 
     @property
     def kernel(self) -> AnyKernel:
+        """The kernel, with the module's current tensors."""
         if isinstance(self._kernel, Custom):
             kernel, given = copy.copy(self._kernel), enumerate(self._kernel.parameters)
             kernel.parameters = tuple(getattr(self, f"kernel_parameter_{k}", a) for k, a in given)
@@ -70,8 +74,17 @@ class _Loss(torch.nn.Module):
         return f"{self.kernel}, {options}"
 
 
+@documented_like(losses.kernel_score)
 class KernelScoreLoss(_Loss):
-    """`kose_ext.kernel_score` as a module."""
+    """`kernel_score` as a module. Call it with the samples and the observations.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> loss = kose.nn.KernelScoreLoss(kose.Gaussian(torch.nn.Parameter(torch.ones(1))))
+        >>> loss(torch.randn(100, 3), torch.randn(20, 3)).backward()
+        >>> loss.bandwidth.grad.shape
+        torch.Size([1])
+    """
 
     def __init__(
         self,
@@ -102,6 +115,7 @@ class KernelScoreLoss(_Loss):
         )
         super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
+    @documented_like(losses.kernel_score, "Returns")
     def forward(
         self,
         samples: Tensor,
@@ -112,6 +126,7 @@ class KernelScoreLoss(_Loss):
         case_weights: Tensor | None = None,
         coordinate_weights: Tensor | None = None,
     ) -> Any:
+        """The score, under the options of the constructor."""
         return losses.kernel_score(
             samples,
             observations,
@@ -122,15 +137,35 @@ class KernelScoreLoss(_Loss):
         )
 
 
+@documented_like(losses.energy_score)
 class EnergyScoreLoss(KernelScoreLoss):
-    """`kose_ext.energy_score` as a module, with the options of `KernelScoreLoss`."""
+    """`energy_score` as a module. Call it with the samples and the observations.
+
+    Args:
+        **options: Any keyword of `KernelScoreLoss` but the kernel: `dim`, `over`, `unbiased`,
+            `case_weights`, `coordinate_weights`, `slices`, `nan_policy`, `reduction`,
+            `spread_weight` and `parts`.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.nn.EnergyScoreLoss()(torch.tensor([[3.0, 4.0], [3.0, -4.0]]), torch.zeros(1, 2))
+        tensor(1.)
+    """
 
     def __init__(self, beta: float = 1.0, **options: Any) -> None:
         super().__init__(Riesz(beta), **options)
 
 
+@documented_like(losses.crps)
 class CRPSLoss(_Loss):
-    """`kose_ext.crps` as a module."""
+    """`crps` as a module. Call it with the ensemble and the observation.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> loss = kose.nn.CRPSLoss(dim=0)
+        >>> loss(torch.tensor([[0.0], [2.0], [6.0]]), torch.tensor([1.0]))
+        tensor(0.3333)
+    """
 
     def __init__(
         self,
@@ -148,6 +183,7 @@ class CRPSLoss(_Loss):
         )
         super().__init__(options, case_weights=case_weights)
 
+    @documented_like(losses.crps, "Returns")
     def forward(
         self,
         ensemble: Tensor,
@@ -156,12 +192,21 @@ class CRPSLoss(_Loss):
         *,
         case_weights: Tensor | None = None,
     ) -> Any:
+        """The CRPS, under the options of the constructor."""
         options = self._options(case_weights=case_weights)
         return losses.crps(ensemble, observation, weights=weights, **options)
 
 
+@documented_like(losses.mmd2)
 class MMDLoss(_Loss):
-    """`kose_ext.mmd2` as a module."""
+    """`mmd2` as a module. Call it with the two samples.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> loss = kose.nn.MMDLoss(kose.Gaussian(1.0))
+        >>> loss(torch.zeros(5, 2), torch.ones(7, 2))
+        tensor(1.2642)
+    """
 
     def __init__(
         self,
@@ -177,6 +222,7 @@ class MMDLoss(_Loss):
         options = Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices)
         super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
+    @documented_like(losses.mmd2, "Returns")
     def forward(
         self,
         x: Tensor,
@@ -187,5 +233,6 @@ class MMDLoss(_Loss):
         case_weights: Tensor | None = None,
         coordinate_weights: Tensor | None = None,
     ) -> Tensor:
+        """The squared MMD, under the options of the constructor."""
         options = self._options(case_weights=case_weights, coordinate_weights=coordinate_weights)
         return losses.mmd2(x, y, self.kernel, x_weights=x_weights, y_weights=y_weights, **options)

@@ -17,20 +17,29 @@ __all__ = ["hsic", "squared_distances"]
 def squared_distances(
     x: Tensor, y: Tensor | None = None, *, coordinate_weights: Tensor | None = None
 ) -> Tensor:
-    """‖xᵢ − yⱼ‖² for every pair, at the speed of a matrix product and without its cancellation.
+    """The matrix of squared distances ‖xᵢ − yⱼ‖², by matrix products.
 
-    Equal points are at exactly zero, and close ones keep their digits, in the gradient too.
+    The usual product formula loses the distance of close points to rounding. Here those pairs are
+    done again by differences. So equal points are at exactly zero, and close ones keep their
+    digits, in the gradient too.
 
     Args:
-        x: (..., n, d), or (n,) for d = 1.
-        y: (..., m, d), whose batch axes broadcast with x's. By default it is x.
-        coordinate_weights: (d,), not negative, for Σ w δ².
+        x: Points of shape (..., n, d), or (n,) for d = 1.
+        y: Points of shape (..., m, d), whose batch axes broadcast with those of x. The default is x
+            itself.
+        coordinate_weights: A weight for each coordinate, of shape (d,) and not negative. The
+            squared distance becomes Σ w·δ².
 
     Returns:
-        (..., n, m), in float32 or float64.
+        A tensor of shape (..., n, m), in float32 or float64.
 
-    >>> squared_distances(torch.tensor([[0.0, 0], [3, 4]])).tolist()
-    [[0.0, 25.0], [25.0, 0.0]]
+    Raises:
+        ValueError: The shapes do not match, or a weight is negative.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.squared_distances(torch.tensor([[0.0, 0], [3, 4]])).tolist()
+        [[0.0, 25.0], [25.0, 0.0]]
     """
     options = Options("squared_distances", Riesz(), False, "propagate", "none")
     call = check_call((x, x if y is None else y, None, None, None, coordinate_weights), options)
@@ -50,22 +59,29 @@ def hsic(
 ) -> Tensor:
     """The Hilbert–Schmidt independence criterion of paired rows, in linear memory.
 
-    Its mean is zero if x and y are independent, and positive otherwise for a kernel such as the
-    Gaussian. The unbiased estimate can be negative.
+    Its expectation is zero if x and y are independent. Otherwise, under a kernel such as the
+    Gaussian, it is positive. It is differentiable, so it can serve as a penalty on dependence.
 
     Args:
-        x: (..., n, d), or (n,) for d = 1.
-        y: (..., n, e) or (n,), with the same batch axes. Row i goes with row i of x.
-        kernel_x: Any kernel. A median bandwidth is that of x alone.
+        x: Points of shape (..., n, d), or (n,) for d = 1.
+        y: Points of shape (..., n, e) or (n,), with the same batch axes. Row i goes with row i of
+            x.
+        kernel_x: Any kernel, for x. A median bandwidth is that of x alone.
         kernel_y: The same for y.
-        unbiased: True needs four rows. False gives tr(KHLH) / n², for the centring matrix H.
+        unbiased: True gives the unbiased estimate, which needs four rows and can be negative. False
+            gives tr(KHLH) / n², where K and L are the kernel matrices and H is the centring matrix.
 
     Returns:
-        A tensor of the batch's shape, which is NaN for an entry that is not finite.
+        A tensor of the batch's shape. A case that has a NaN or an infinity gives NaN.
 
-    >>> x = torch.linspace(-1, 1, 200)
-    >>> bool(hsic(x, x**2) > 0.01)
-    True
+    Raises:
+        ValueError: The rows or batches of x and y do not match, or there are too few rows.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> x = torch.linspace(-1, 1, 200)
+        >>> bool(kose.hsic(x, x**2) > 0.01)  # uncorrelated, and yet dependent
+        True
     """
     if not isinstance(unbiased, bool):
         raise ValueError(f"unbiased must be True or False, not {unbiased!r}.")

@@ -1,5 +1,8 @@
-"""The losses in plain torch, with the same arguments. They hold every pair in memory, and are for
-checking the fast ones, for reading, and for derivatives beyond the second."""
+"""The losses in plain torch, with the same arguments as the fast ones.
+
+They hold every pair in memory. Use them to check the fast ones, to read how a loss is defined, and
+for derivatives beyond the second.
+"""
 
 import functools
 import math
@@ -9,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import losses, two_sample
+from ._docstrings import documented_like
 from ._general.matrices import of_custom
 from ._losses import composed, pipeline
 from ._losses.arguments import Given, Options, check_queue
@@ -84,6 +89,7 @@ def _loss(given: Given, options: Options) -> Any:
     return pipeline.loss(functools.partial(composed.loss, formula), given, options)
 
 
+@documented_like(losses.kernel_score, "Returns", "Raises")
 def kernel_score(
     samples: Tensor,
     observations: Tensor,
@@ -102,7 +108,14 @@ def kernel_score(
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
-    """The twin of `kose_ext.kernel_score`."""
+    """`kose_ext.kernel_score` in plain torch.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> inputs = torch.tensor([0.0, 1.0]), torch.zeros(1)
+        >>> kose.reference.kernel_score(*inputs, kose.Gaussian(1.0))
+        tensor(-1.)
+    """
     given = (
         samples,
         observations,
@@ -128,11 +141,23 @@ def kernel_score(
     )
 
 
+@documented_like(losses.energy_score, "Returns", "Raises")
 def energy_score(samples: Tensor, observations: Tensor, beta: float = 1.0, **options: Any) -> Any:
-    """The twin of `kose_ext.energy_score`."""
+    """`kose_ext.energy_score` in plain torch.
+
+    Args:
+        **options: Any keyword of `kernel_score`.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> inputs = torch.tensor([[3.0, 4.0], [3.0, -4.0]]), torch.zeros(1, 2)
+        >>> kose.reference.energy_score(*inputs)
+        tensor(1.)
+    """
     return kernel_score(samples, observations, Riesz(beta), **options)
 
 
+@documented_like(losses.crps, "Returns", "Raises")
 def crps(
     ensemble: Tensor,
     observation: Tensor | float,
@@ -146,7 +171,13 @@ def crps(
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
-    """The twin of `kose_ext.crps`."""
+    """`kose_ext.crps` in plain torch.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.reference.crps(torch.tensor([0.0, 2.0, 6.0]), 1.0)
+        tensor(0.3333)
+    """
     given = ensemble, observation, weights, None, case_weights, None
     return _loss(
         given,
@@ -156,6 +187,7 @@ def crps(
     )
 
 
+@documented_like(losses.mmd2, "Returns", "Raises")
 def mmd2(
     x: Tensor,
     y: Tensor,
@@ -170,7 +202,14 @@ def mmd2(
     nan_policy: str = "propagate",
     reduction: str = "mean",
 ) -> Tensor:
-    """The twin of `kose_ext.mmd2`."""
+    """`kose_ext.mmd2` in plain torch.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> inputs = torch.zeros(5, 2), torch.ones(7, 2)
+        >>> kose.reference.mmd2(*inputs, kose.Gaussian(1.0))
+        tensor(1.2642)
+    """
     given = x, y, x_weights, y_weights, case_weights, coordinate_weights
     return _loss(given, Options("mmd2", kernel, unbiased, nan_policy, reduction, slices=slices))
 
@@ -185,6 +224,7 @@ def _labelled_sums(
     return Sums((contrasts @ gram * contrasts).sum(1), contrasts @ gram.sum(1), gram.sum())
 
 
+@documented_like(two_sample.mmd_test, "Returns", "Raises")
 def mmd_test(
     x: Tensor,
     y: Tensor,
@@ -194,12 +234,26 @@ def mmd_test(
     seed: int | None = None,
     scale: bool = False,
 ) -> MMDTestResult:
-    """The twin of `kose_ext.mmd_test`, with the same permutations for a seed."""
+    """`kose_ext.mmd_test` in plain torch. A seed gives the same permutations.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> kose.reference.mmd_test(torch.rand(50), 2 + torch.rand(50), seed=0).p_value
+        0.001
+    """
     return permutation_test(_labelled_sums, x, y, kernel, permutations, seed, scale)
 
 
+@documented_like(losses.lindley, "Returns", "Raises")
 def lindley(service: Tensor, interarrival: Tensor, *, servers: int = 1) -> Tensor:
-    """The twin of `kose_ext.lindley`."""
+    """`kose_ext.lindley` in plain torch.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> inputs = torch.tensor([3.0, 1, 4]), torch.tensor([2.0, 5, 1])
+        >>> kose.reference.lindley(*inputs)
+        tensor([1., 0., 3.])
+    """
     service, gaps, dtype = check_queue(service, interarrival, servers)
     work = service.new_zeros((*service.shape[:-1], servers))  # until each server is free, sorted
     waits = [service[..., :0] + gaps[..., :0]]

@@ -49,12 +49,23 @@ class Options(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """A score and what it is made of: score = skill − ½ · spread_weight · spread."""
+    """What a score returns with `parts=True`. All four tensors are reduced in the same way.
+
+    Attributes:
+        score: skill − ½ · spread_weight · spread.
+        skill: The mean distance from the samples to the observations, E‖y − x‖^β. For any kernel it
+            is −2 E k(y, x).
+        spread: The mean distance between the samples, E‖y − y′‖^β. For any kernel it is −2 E k(y,
+            y′).
+        weight: The sum of the case weights, over the cases that did not drop out. It is what "mean"
+            divides by, so the means of several batches can be combined exactly. With
+            `reduction="none"` it is each case's own weight.
+    """
 
     score: Tensor
-    skill: Tensor  # E‖y − x‖^β, or for any kernel −2 E k(y, x)
-    spread: Tensor  # E‖y − y′‖^β, or −2 E k(y, y′)
-    weight: Tensor  # the case weights of the entries that are kept: their sum, unless unreduced
+    skill: Tensor
+    spread: Tensor
+    weight: Tensor
 
 
 class Call(NamedTuple):

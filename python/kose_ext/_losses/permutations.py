@@ -33,9 +33,16 @@ class _Verdict(NamedTuple):
 
 
 class MMDTestResult(_Verdict):
-    """It unpacks as `(statistic, p_value)`."""
+    """What `mmd_test` returns. It unpacks as `(statistic, p_value)`.
 
-    null: Tensor  # the statistic under each permutation
+    Attributes:
+        statistic: The unbiased squared MMD of the two samples.
+        p_value: The share of the permutations, the observed one included, whose statistic is at
+            least as large.
+        null: The statistic under each permutation, as a tensor of shape (permutations,).
+    """
+
+    null: Tensor
 
 
 def _result(found: Tensor, tolerance: float) -> MMDTestResult:

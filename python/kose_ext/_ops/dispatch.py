@@ -36,13 +36,21 @@ def cpu_kernels() -> Cpu | None:
 
 
 def build_info() -> dict[str, Any]:
-    """What this installation can do.
+    """What this installation can do. `kose info` prints the same.
 
-    `"cpu"` is the vector set in use, or `"torch"` for none, and `"cpu_sets"` those that were built
-    and that this processor can run. `"cuda"` says whether the CUDA kernels were built, and
-    `"cuda_devices"` how many GPUs torch sees. `"nvcc"` is the CUDA version that built them, and
-    `"driver"` the newest that the driver runs. `"cuda_problem"` says why they cannot run and what
-    to do, or is None. `"threads"` follows `torch.set_num_threads`.
+    Returns:
+        A dict. "version" and "torch" are the versions of the two packages, and "threads" follows
+        `torch.set_num_threads`. "cpu" is the vector instruction set in use, such as "avx2", or
+        "torch" if there is none. "cpu_sets" lists those that were built and that this processor can
+        run. "cuda" says whether the CUDA kernels were built, and "cuda_devices" how many GPUs torch
+        sees. "nvcc" is the CUDA version that built the kernels, and "driver" the newest that the
+        driver runs; either may be None. "cuda_problem" says why the kernels cannot run and what to
+        do about it, or is None.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> kose.build_info()["cpu"] in ("avx512", "avx2", "sse2", "neon")
+        True
     """
     nvcc, found = cuda_checks.nvcc_version(), driver.version()
     return {

@@ -64,12 +64,43 @@ def rejection_abc(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """Draws candidates from a uniform prior, and keeps those whose output is nearest the data.
+    """Approximate Bayesian computation by rejection.
+
+    It draws candidate parameters from a uniform prior, and keeps those whose output has the
+    smallest MMD from the data.
 
     Args:
-        prior: (low, high) by name. By default, each parameter's bounds, which must be finite.
-        keep: The share of the candidates to keep.
-        n: Draws for each candidate; by default as many as there are observations.
+        model: A model with a `Parameter` for each unknown, and no `Condition`, `Estimate` or
+            `Probabilities`. The `budget` of a `BlackBox` is ignored, since the arguments here fix
+            the number of draws.
+        data: The m observations, of shape (m,) or (m, ...), in any form that `calibrate` takes.
+        kernel: A `Gaussian`, `Laplacian`, `InverseMultiquadric` or `Riesz` kernel.
+        prior: `{name: (low, high)}`. The default is each parameter's bounds, which must then be
+            finite.
+        candidates: How many parameter values to try.
+        keep: The share of them to keep.
+        n: The number of draws for each candidate. The default is m.
+        level: The level of the set.
+        seed: Fixes the result.
+        device: Where to simulate and score. The default is where the data are.
+        executor: A `concurrent.futures.Executor` over which to spread the work. It does not change
+            the result.
+        progress: Whether to show a progress bar. By default there is one for long work in a
+            terminal or a notebook.
+
+    Returns:
+        A `Posterior` of the candidates that were kept.
+
+    Raises:
+        ValueError: The prior is not finite, or too few candidates would be kept.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> data = kose.models.Exponential(2).sample(500, seed=0)
+        >>> model = kose.models.Exponential(kose.Parameter(lower=0.5, upper=5))
+        >>> posterior = kose.baselines.rejection_abc(model, data, candidates=1000, seed=0)
+        >>> round(posterior.theta["rate"])
+        2
     """
     model = free_model(model)
     target, seed, level = (

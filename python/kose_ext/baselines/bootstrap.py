@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from .._docstrings import documented_like
 from ..calibration.data.observations import Observations
 from ..calibration.fitting import find_minima, simulating
 from ..calibration.inference.confidence import LEVEL
@@ -21,6 +22,7 @@ from ..calibration.objective.target import Target
 from ..calibration.optimizers.bfgs import Descent, descend
 from ..kernels import Gaussian, Kernel
 from ..models.protocol import Simulator
+from .abc import rejection_abc
 from .candidates import free_model, gather
 from .result import Posterior
 
@@ -64,6 +66,7 @@ class _Resampler:
             return np.array([self._minimise(objective, seed) for seed in seeds])
 
 
+@documented_like(rejection_abc)
 def posterior_bootstrap(
     model: Simulator,
     data: Any,
@@ -77,14 +80,30 @@ def posterior_bootstrap(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """For each draw, weights the observations by Dirichlet(1, …, 1) and minimises the score.
+    """The MMD posterior bootstrap of Dellaporta and others (2022).
 
-    Each minimisation starts from every competing minimum that `calibrate` finds, and keeps the
-    best.
+    Each posterior draw gives the observations weights from Dirichlet(1, …, 1), and minimises the
+    weighted kernel score. It starts from every competing minimum that `calibrate` finds, and keeps
+    the best.
 
     Args:
-        n: Simulated draws behind each minimisation; by default four times the observations, and at
-            least 1,000. Their noise widens the posterior a little.
+        draws: How many posterior draws to make.
+        n: The number of simulated draws behind each minimisation. Their noise widens the posterior
+            a little. The default is 4m, and at least 1,000.
+
+    Returns:
+        A `Posterior` of the minima.
+
+    Raises:
+        ValueError: A parameter is an integer, or the simulator fails at the fitted parameters.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> data = kose.models.Exponential(2).sample(500, seed=0)
+        >>> model = kose.models.Exponential(kose.Parameter(lower=0.5, upper=5))
+        >>> posterior = kose.baselines.posterior_bootstrap(model, data, draws=20, seed=0)
+        >>> round(posterior.theta["rate"]), posterior.draws["rate"].shape
+        (2, (20,))
     """
     seed, level, count = (
         seed_or_fresh(seed),

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 
 from .._checks import Floats, confidence_level, seed_or_fresh, subseed, whole_number
+from .._docstrings import documented_like
 from ..calibration.data.observations import Observations
 from ..calibration.inference.diagnostics import CalibrationWarning
 from ..calibration.objective.choice import make_target
 from ..kernels import Riesz
 from ..models.protocol import Simulator
+from .abc import rejection_abc
 from .candidates import Prior, free_model, gather, prior_box, simulate, uniform
 from .result import Baseline
 
@@ -53,8 +55,11 @@ class _Distances:
 
 
 class EligibilitySet(Baseline):
-    """`in` tests the point itself. `intervals` span the candidates that passed, and are NaN if the
-    set is `empty`. `theta` is the candidate nearest the data."""
+    """What `eligibility_set` returns: a `ConfidenceSet`, with some attributes of a `Fit`.
+
+    `in` runs the test at the point itself. `intervals` span the candidates that passed, and are NaN
+    if none did.
+    """
 
     def __init__(
         self,
@@ -71,18 +76,29 @@ class EligibilitySet(Baseline):
         )
 
     def confidence_set(self, level: float = 0.95) -> "EligibilitySet":
+        """The same result at another level, with no more simulation.
+
+        Args:
+            level: A number between 0 and 1.
+
+        Returns:
+            A new `EligibilitySet`.
+        """
         return EligibilitySet(self._test, self._box, self._points, self._distances, level)
 
     @property
     def empty(self) -> bool:
+        """Whether no candidate passed."""
         return not len(self._draws)
 
     @property
     def theta(self) -> dict[str, float]:
+        """The candidate whose output is nearest the data, by name."""
         return dict(zip(self._names, self._points[self._distances.argmin()].tolist(), strict=True))
 
     @property
     def warnings(self) -> list[CalibrationWarning]:
+        """The warning `empty_set` if no candidate passed, and otherwise none."""
         message = "No candidate passed: the model is inexact, or the candidates miss the set."
         return [CalibrationWarning("empty_set", message)] if self.empty else []
 
@@ -95,6 +111,7 @@ class EligibilitySet(Baseline):
         return draws.min(0), draws.max(0)
 
 
+@documented_like(rejection_abc)
 def eligibility_set(
     model: Simulator,
     data: Any,
@@ -108,14 +125,28 @@ def eligibility_set(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> EligibilitySet:
-    """The parameters whose output passes a Kolmogorov–Smirnov test against the data.
+    """The parameters whose output passes a Kolmogorov–Smirnov test against the data (Bai and Lam,
+    2020).
 
-    It assumes that the model is exact, and is often empty when it is not. With several columns,
-    each is tested at level 1 − (1 − level) / d.
+    It assumes that the model is exact, and is often empty when it is not. With d columns, each is
+    tested at the level 1 − (1 − level) / d.
 
     Args:
-        prior: (low, high) by name. By default, each parameter's bounds, which must be finite.
-        n: Draws for each candidate; by default four times the observations.
+        n: The number of draws for each candidate. The default is 4m.
+
+    Returns:
+        An `EligibilitySet`.
+
+    Raises:
+        ValueError: The prior is not finite.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> data = kose.models.Exponential(2).sample(500, seed=0)
+        >>> model = kose.models.Exponential(kose.Parameter(lower=0.5, upper=5))
+        >>> region = kose.baselines.eligibility_set(model, data, candidates=200, seed=0)
+        >>> region.empty, {"rate": 4} in region
+        (False, False)
     """
     model = free_model(model)
     target, seed, level = (

@@ -20,28 +20,42 @@ class Baseline(ConfidenceSet):
 
     @property
     def draws(self) -> dict[str, Floats]:
-        """The parameter values that the method kept."""
+        """The parameter values that the method kept, as an array for each name."""
         return dict(zip(self._names, self._draws.T, strict=True))
 
     @property
     def theta(self) -> dict[str, float]:
+        """The median of `draws`, by name."""
         return {name: float(np.median(values)) for name, values in self.draws.items()}
 
     @property
     def std_errors(self) -> dict[str, float]:
-        """The spread of `draws`."""
+        """The standard deviation of `draws`, by name."""
         return {k: float(v.std(ddof=1)) if len(v) > 1 else np.nan for k, v in self.draws.items()}
 
     @property
     def warnings(self) -> list[CalibrationWarning]:
+        """An empty list, since the method has no checks of its own."""
         return []
 
 
 class Posterior(Baseline):
-    """The box of equal-tailed intervals, each at level 1 − (1 − level) / p. `theta` is the
-    median."""
+    """What `rejection_abc` and `posterior_bootstrap` return: a `ConfidenceSet`, with some
+    attributes of a `Fit`.
+
+    The set is a box. For p parameters, each side is an equal-tailed interval of the draws, at the
+    level 1 − (1 − level) / p.
+    """
 
     def confidence_set(self, level: float = 0.95) -> "Posterior":
+        """The same result at another level, with no more simulation.
+
+        Args:
+            level: A number between 0 and 1.
+
+        Returns:
+            A new `Posterior`.
+        """
         return Posterior(self._names, level, self.method, self._draws)
 
     def _extent(self) -> tuple[Floats, Floats]:

@@ -5,7 +5,9 @@ from .fisher.kernel import Fisher
 from .inference.diagnostics import CalibrationWarning
 from .optimizers import Adam, FixedSample
 from .results import first_pickles
-from .results.fit import Fit, compare, load
+from .results.comparison import compare
+from .results.fit import Fit
+from .results.loading import load
 from .study import coverage_study
 
 __all__ = [

@@ -68,49 +68,88 @@ def calibrate(
     trajectory: bool = False,
     fix: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fits the model's unknowns by minimising the kernel score of its output against the data.
+    """Fits a simulator's unknown parameters to observed output, with a confidence set.
+
+    It minimises the kernel score of the model's draws against the data. The set is for θ*, the
+    parameters that fit the real system best. Those are the true ones if the model is exact, and the
+    set stays valid when it is not.
 
     Args:
-        model: One from `kose_ext.models`, a `Model` or a `BlackBox`, with a `Parameter` for each
-            unknown.
-        data: (m, ...): a tensor, array, list, dict, or pandas or Polars column or frame.
-        kernel: `Fisher()` for statistics learned from the model, which are nearly as precise as
-            maximum likelihood, or a fixed kernel such as `Riesz()` or `Gaussian()`. One that is
-            given is never changed. The default is `Riesz()`, the energy score; but where that
-            leaves unbounded or unconverged what `Fisher()` determines, it is the Fisher fit, with
-            the warning `learned_kernel`.
-        seed: One seed gives one fit, whatever the number of threads or workers.
-        optimizer: `Adam` or `FixedSample` for the paper's. The default searches globally, and runs
-            until simulation noise is a small part of the standard error.
-        groups: A label for each row, where rows in one group may depend on each other.
-        lags: Or how many rows apart they may still be correlated.
-        device: Where to simulate and score. By default, where the data are.
-        executor: Spreads a `BlackBox`'s draws over workers.
-        progress: Whether to show a bar. By default, for long fits in a terminal or notebook.
-        checkpoint: A file that keeps a `BlackBox`'s draws as they come. The same call resumes from
-            it, with the same result.
-        max_failures: The share of the draws near the estimate that may raise or be NaN. They are
-            left out, counted and warned of.
-        conditions: A data frame or a dict of columns, with a row for each observation, from which
-            the model's `Condition`s are read.
-        scale: True divides each column, of data and draws, by the data's standard deviation. A
-            sequence gives the divisors.
-        transform: A function from a tensor of rows (n, ...) to (n,) or (n, k), applied to data and
-            draws before `scale`. Gradients pass through it.
-        window: The data are one series, and a draw is so many steps of it. All overlapping windows
-            are scored, and `lags` is chosen from the data unless it is given.
-        missing: With "mask", a row is scored on the cells that it has, against the same cells of
-            the draws. Cells must be missing for reasons unrelated to the values.
+        model: One from `kose_ext.models`, or your own simulator as a `Model` (torch code) or a
+            `BlackBox` (any code). Each unknown is marked by a `Parameter`.
+        data: The m observations, one in each row, of shape (m,) or (m, ...). Each corresponds to
+            one draw of the model. They may be a tensor, an array, a list, a dict of columns, or a
+            pandas or Polars column or frame.
+        kernel: A fixed kernel (`Riesz`, `Gaussian`, `Laplacian` or `InverseMultiquadric`), or
+            `Fisher()`, which learns statistics from the model and is nearly as precise as maximum
+            likelihood. The default is `Riesz()`, the energy score. If that leaves a parameter
+            unbounded or does not converge, and `Fisher()` does better, the default returns the
+            Fisher fit with the warning `learned_kernel`. A kernel that you name is never changed.
+        seed: A whole number. One seed gives one fit, whatever the number of threads or workers.
+            Without it a seed is chosen, and kept as `fit.seed`.
+        optimizer: `Adam` or `FixedSample`, for the paper's methods. The default searches from many
+            starting points, and simulates until its own noise is a small part of the standard
+            error.
+        groups: A label for each row, of shape (m,), if rows in one group may depend on each other
+            while the groups are independent. The standard errors allow for that.
+        lags: In place of `groups`: how many rows apart two observations may still be correlated.
+            The standard errors are then Newey and West's.
+        device: Where to simulate and score. The default is where the data are.
+        executor: A `concurrent.futures.Executor`, such as a process pool, over which to spread the
+            calls of a `BlackBox`.
+        progress: Whether to show a progress bar. By default there is one for long fits in a
+            terminal or a notebook.
+        checkpoint: The path of a file that keeps the draws of a `BlackBox` as they come. After an
+            interruption, the same call resumes from it with the same result.
+        max_failures: The largest share of the draws near the estimate that may raise or be NaN.
+            Those are left out and counted in a warning.
+        conditions: A data frame or a dict of columns, with a row for each observation. Each
+            `Condition` in the model is read from the column of its name.
+        scale: True divides each column, of data and draws alike, by its standard deviation in the
+            data. Use it for columns in different units. A sequence, or a dict by column, gives the
+            divisors.
+        transform: A function from a tensor of rows (n, ...) to (n,) or (n, k). It is applied to
+            data and draws before `scale`, and so decides what the fit can see. Gradients pass
+            through it.
+        window: Says that the data are one stationary series, of shape (T,) or (T, k), and that one
+            draw of the model is this many steps of it. All overlapping windows are scored. `lags`
+            is chosen from the data unless you give it.
+        missing: "raise" makes a missing cell an error. With "mask", each row is scored on the cells
+            that it has. Cells must be missing for reasons unrelated to the values.
         weights: How many independent observations each row stands for, as in a table of counts.
+            They are whole numbers, of shape (m,).
         censored: `(lower, upper)`, the limits beyond which a value could not be seen. Each is None,
             a number, a value for each row or cell, or a dict of those by column. Data and draws are
-            clamped to them. NaN stands for a limit that was not reached, and not recorded.
-        trajectory: The data are one draw of the model, such as one epidemic curve, with a row for
-            each step. The set then holds only if the model is right.
-        fix: `{name: value}`, for unknowns to hold. A vector may be given whole or by element.
+            clamped to them. NaN stands for a limit that was not reached and not recorded.
+        trajectory: True says that the data are a single draw of the model, such as one epidemic
+            curve, with a row for each step. The set then holds only if the model is right.
+        fix: `{name: value}`, for unknowns to hold at given values. A vector may be given whole, or
+            by element as "w[1]".
 
     Returns:
-        A `Fit`. Its warnings are also issued, as `CalibrationWarning`s.
+        A `Fit`. Print it for a summary, and see its `theta`, `intervals` and `predict`.
+
+    Raises:
+        ValueError: The data do not suit the model's output, or hold a value that cannot be used, or
+            two options conflict. The message names the cause and a remedy.
+        TypeError: An argument is of the wrong type.
+        RuntimeError: Your simulator raised at the start that you gave, or in too many draws. Its
+            own error is the `__cause__`.
+
+    Warns:
+        CalibrationWarning: There is a reason to doubt the fit or its set. Each is also kept in
+            `fit.warnings`. A fit that does not converge warns, and does not raise.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> from kose_ext.models import Exponential, Queue
+        >>> waits = Queue(Exponential(1), Exponential(1.5)).sample(500, seed=0)
+        >>> model = Queue(Exponential(1), Exponential(kose.Parameter()))
+        >>> fit = kose.calibrate(model, waits, seed=0)
+        >>> round(fit.theta["service.rate"], 1)
+        1.5
+        >>> {"service.rate": 1.5} in fit.confidence_set(0.99)
+        True
     """
     check_optimizer(optimizer)
     check_model(model)

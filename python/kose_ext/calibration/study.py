@@ -34,10 +34,20 @@ Source = Simulator | Callable[[int, np.random.Generator], Any]
 
 
 class Run(NamedTuple):
-    """One data set's result. The lists are in the order of the parameters."""
+    """The result of one run in a `Study`. The lists are in the order of the parameters.
 
-    covered: bool  # whether the set held θ*, even if the fit failed
-    failure: str | None  # why the run counts as a miss in any case
+    Attributes:
+        covered: Whether the set held θ*, even if the fit failed.
+        failure: Why the run counts as a miss in any case, or None.
+        theta: The estimates.
+        std_errors: Their standard errors.
+        widths: The length of each parameter's interval.
+        warnings: The codes of the fit's warnings.
+        seconds: The time for the fit and its set.
+    """
+
+    covered: bool
+    failure: str | None
     theta: list[float]
     std_errors: list[float]
     widths: list[float]
@@ -47,7 +57,16 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """The runs of a coverage study. Summaries by name leave out runs that gave no such number."""
+    """What `coverage_study` returns. It prints as a summary.
+
+    The dicts are by parameter. They leave out the runs that gave no such number.
+
+    Attributes:
+        theta_star: The best-fitting parameters θ*, which the sets should hold.
+        level: The level of the sets.
+        seed: The seed that repeats the study.
+        results: A `Run` for each run.
+    """
 
     theta_star: dict[str, float]
     level: float
@@ -65,6 +84,7 @@ class Study:
 
     @property
     def runs(self) -> int:
+        """The number of runs."""
         return len(self.results)
 
     @property
@@ -79,10 +99,12 @@ class Study:
 
     @property
     def bias(self) -> dict[str, float]:
+        """The mean estimate minus θ*."""
         return self._by_name("theta", lambda values, star: values.mean() - star)
 
     @property
     def mse(self) -> dict[str, float]:
+        """The mean squared distance of the estimate from θ*."""
         return self._by_name("theta", lambda values, star: np.square(values - star).mean())
 
     @property
@@ -225,17 +247,46 @@ def coverage_study(
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
-    """Draws `m` observations from `target`, fits `model` and tests its set, `runs` times.
+    """Measures how often a confidence set covers, by fitting many simulated data sets.
+
+    Each run draws new data from `target`, fits `model` to them, and tests whether the set holds θ*,
+    the parameters that fit `target` best. A fit that raises or does not converge counts as a miss.
 
     Args:
-        target: A model with no unknown, or a function of (m, rng) that returns data.
-        runs: A count, or the indices of the runs to make, so that a study can be done in parts.
-        theta_star: The best-fitting parameters. By default, estimated from a very large sample.
-        executor: Spreads the runs over workers, without changing the results.
-        method: The `method` of `Fit.confidence_set`.
-        estimator: `calibrate`, or one of `kose.baselines`.
-        options: For the estimator, such as `kernel` or `optimizer`. Any `conditions` have m rows,
-            which are the same in every run, and a `target` that is a model is drawn under them.
+        model: The model to fit, with a `Parameter` for each unknown.
+        target: What stands for the real system: a model with no unknown, or a function `(m, rng)`
+            that makes m observations from a `numpy.random.Generator`.
+        m: The number of observations in each run.
+        runs: How many runs to make. A sequence gives the runs' indices, so that a study can be done
+            in parts.
+        theta_star: θ*, by name. By default it is estimated from one very large sample. For a wrong
+            model under `Fisher()`, θ* depends on the learned statistics, so pass one fit's `kernel`
+            to every run.
+        executor: A `concurrent.futures.Executor` over which to spread the runs. It does not change
+            the results.
+        seed: Fixes all the data and fits. Without it a seed is chosen, and kept in the result.
+        level: The level of the sets.
+        method: The `method` of `Fit.confidence_set`, if not its default.
+        estimator: `calibrate`, or a function from `kose_ext.baselines`.
+        progress: Whether to show a progress bar. By default there is one for long studies in a
+            terminal or a notebook.
+        **options: Passed to the estimator, such as `kernel` or `optimizer`. Any `conditions` have m
+            rows, which are the same in every run. A `target` that is a model is drawn under them.
+
+    Returns:
+        A `Study`, with the `coverage` and each parameter's `bias`, `mse` and `width`.
+
+    Raises:
+        TypeError: `target` has unknowns, or is neither a model nor a function.
+        ValueError: θ* could not be estimated, and so must be given.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> from kose_ext.models import Exponential
+        >>> model, target = Exponential(kose.Parameter()), Exponential(2)
+        >>> study = kose.coverage_study(model, target, 100, 20, theta_star={"rate": 2}, seed=0)
+        >>> study.runs, study.failures, study.coverage >= 0.75
+        (20, 0, True)
     """
     check_model(model)
     check_executor(executor)

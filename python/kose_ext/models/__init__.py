@@ -1,4 +1,9 @@
-"""Simulators to calibrate: built-in ones, and wrappers for your own."""
+"""Simulators to calibrate: built-in ones, and wrappers for your own.
+
+A built-in model knows the range of each of its arguments, and finds a starting point from the data.
+In place of a number it takes a `Parameter` for an unknown, a `Condition` for a value that differs
+from row to row, or an `Estimate` for a value with a standard error.
+"""
 
 from .black_box import BlackBox
 from .conditions import Condition

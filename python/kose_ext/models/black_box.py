@@ -73,19 +73,36 @@ def _joined(parts: Sequence[Outcome], sizes: Sequence[int]) -> Outcome:
 
 
 class BlackBox(Wrapper):
-    """A simulator `simulate(n, rng, **theta)` that returns `n` independent draws: an array
-    (n, ...), a data frame, a dict of columns or a list of dicts.
+    """Wraps your own simulator, written in any Python code. It needs no gradients.
 
-    It is given floats (arrays for vector parameters) and a `numpy.random.Generator`, from which it
-    should take all its randomness. It is calibrated by matching statistics, which needs no
-    common random numbers, and `calibrate(executor=...)` spreads its calls over workers.
+    If your function makes one draw from a seed, use `BlackBox.from_run`. `calibrate` can spread the
+    calls over workers with `executor`, and keep them in a `checkpoint`.
 
     Args:
-        budget: The most draws that one fit may take: by default 500,000 for each unknown, or with
-            conditions 500 for each unknown and row if that is more. A fit stops sooner if it can.
-            A small budget widens the confidence set by the simulation noise that it leaves.
-        parameters: A `Parameter` for each unknown. A `Condition` comes as the float or `str` that
-            all the draws of that call share. Other values are passed on as they are.
+        simulate: A function `simulate(n, rng, **parameters)` that returns n independent draws: an
+            array (n, ...), a data frame, a dict of columns or a list of dicts. It should take all
+            its randomness from `rng`, a `numpy.random.Generator`. For a process pool it must be
+            picklable.
+        budget: The most draws that one fit may take, which must be at least 2,000 for each unknown.
+            A fit stops sooner if it can. With a small budget, the simulation noise that is left
+            widens the confidence set. The default is 500,000 for each unknown, or with conditions
+            500 for each unknown and row if that is more.
+        **parameters: The function's other arguments. A `Parameter` arrives as a float, or as an
+            array if it is a vector. A `Condition` arrives as the float or `str` that all the draws
+            of that call share. Other values are passed on as they are.
+
+    Raises:
+        TypeError: `simulate` is not callable, or does not take these arguments.
+        ValueError: The budget is too small.
+
+    Example:
+        >>> import numpy as np, kose_ext as kose
+        >>> def longest_of_seven(n, rng, mean):
+        ...     return rng.exponential(mean, (n, 7)).max(axis=1)
+        >>> data = longest_of_seven(200, np.random.default_rng(0), mean=4)
+        >>> model = kose.BlackBox(longest_of_seven, mean=kose.Parameter(1.0, lower=0))
+        >>> round(kose.calibrate(model, data, seed=0).theta["mean"])
+        4
     """
 
     decades = 2  # a simulation's cost can grow with its parameters
@@ -114,8 +131,28 @@ class BlackBox(Wrapper):
     def from_run(
         cls, run: Callable[..., Any], *, budget: int | Marker | None = None, **parameters: Any
     ) -> "BlackBox":
-        """For a function `run(seed, **theta)` that makes one draw: a number, a sequence, an array
-        or a dict of those. `seed` is an `int` below 2³¹."""
+        """Wraps a function that makes one draw at a time, such as one run of a SimPy model.
+
+        Args:
+            run: A function `run(seed, **parameters)` that returns one draw: a number, a sequence,
+                an array or a dict of those. `seed` is an `int` below 2³¹, from which it should take
+                all its randomness.
+            budget: The most runs that one fit may take, which must be at least 2,000 for each
+                unknown. The default is that of `BlackBox`.
+            **parameters: The function's other arguments: a `Parameter` for each unknown, which
+                arrives as a float, a `Condition`, or any value to pass on as it is.
+
+        Returns:
+            A `BlackBox`.
+
+        Example:
+            >>> import random, kose_ext as kose
+            >>> def one_run(seed, rate):
+            ...     return random.Random(seed).expovariate(rate)
+            >>> model = kose.BlackBox.from_run(one_run, rate=kose.Parameter(1.0, lower=0))
+            >>> model.sample(5, {"rate": 2}, seed=0).shape
+            torch.Size([5])
+        """
         model = cls.__new__(cls)
         model._set_up(run, budget, parameters)
         model._leading = ("seed",)

@@ -1,4 +1,4 @@
-"""A file that keeps a simulator's calls as they come. docs/models.md describes the format.
+"""A file that keeps a simulator's calls as they come. docs/formats.md describes the format.
 
 A fit is a function of its seed and its draws. So to resume, it starts again, and is handed the
 saved draws in place of the calls that made them.

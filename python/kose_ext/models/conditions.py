@@ -19,8 +19,22 @@ _MOST_INDICATED = 16  # labels of a column of text. With more, the rest are told
 
 @dataclass(frozen=True, repr=False)
 class Condition:
-    """Marks a value as known, and read for each observation from the column `name` of
-    `conditions=`. For a `Model` or a `BlackBox`, that column may hold text."""
+    """Marks an argument of a model as known, but different for each observation.
+
+    Each observation is then scored against draws that were made under its own conditions.
+
+    Args:
+        name: The column to read from the `conditions` of `calibrate`, `sample` or `predict`. For a
+            `Model` or a `BlackBox`, that column may hold text.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> model = kose.models.Gamma(kose.Condition("items"), kose.Parameter())
+        >>> orders = {"items": [1, 2, 3, 4] * 50}
+        >>> times = model.sample(200, {"rate": 2}, orders, seed=0)
+        >>> round(kose.calibrate(model, times, conditions=orders, seed=0).theta["rate"])
+        2
+    """
 
     name: str
 

@@ -151,7 +151,22 @@ def durations(name: str, distribution: Any) -> Distribution:
 
 
 class Exponential(Distribution):
-    """Give its `rate`, or its `mean`, which is 1 / rate."""
+    """The exponential distribution. Give either its rate or its mean.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        rate: A positive rate.
+        mean: In place of the rate, a positive mean, which is 1 / rate.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Exponential
+        >>> round(float(Exponential(rate=2).sample(10_000, seed=0).mean()), 1)
+        0.5
+    """
 
     _law = EXPONENTIAL
 
@@ -178,7 +193,22 @@ class Exponential(Distribution):
 
 
 class Gamma(Distribution):
-    """Mean shape / rate. The shape can be learned too."""
+    """The gamma distribution, whose mean is shape / rate.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        shape: A positive shape. At 1 this is the exponential distribution.
+        rate: A positive rate.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Gamma
+        >>> round(float(Gamma(2, 4).sample(10_000, seed=0).mean()), 1)
+        0.5
+    """
 
     _law, _shape, _table = TABULATED, "shape", tables.gamma
 
@@ -198,7 +228,22 @@ class Gamma(Distribution):
 
 
 class LogNormal(Distribution):
-    """exp(mu + sigma · z) for a standard normal z."""
+    """The log-normal distribution: exp(mu + sigma · z), for a standard normal z.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        mu: The mean of the logarithm.
+        sigma: The standard deviation of the logarithm, which is positive.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import LogNormal
+        >>> round(float(LogNormal(0, 0.1).sample(10_000, seed=0).mean()), 1)
+        1.0
+    """
 
     _law, _shape, _table = TABULATED, "sigma", tables.log_normal
 
@@ -218,7 +263,22 @@ class LogNormal(Distribution):
 
 
 class Weibull(Distribution):
-    """scale · E^(1 / shape) for a standard exponential E."""
+    """The Weibull distribution: scale · E^(1 / shape), for a standard exponential E.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        shape: A positive shape. At 1 this is the exponential distribution.
+        scale: A positive scale.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Weibull
+        >>> round(float(Weibull(2, 1).sample(10_000, seed=0).mean()), 1)
+        0.9
+    """
 
     _law, _shape, _table = TABULATED, "shape", tables.weibull
 
@@ -236,7 +296,22 @@ class Weibull(Distribution):
 
 
 class Uniform(Distribution):
-    """Between low and high."""
+    """The uniform distribution on an interval.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Uniform
+        >>> round(float(Uniform(1, 2).sample(10_000, seed=0).mean()), 1)
+        1.5
+    """
 
     _law = UNIFORM
 
@@ -266,7 +341,16 @@ class Uniform(Distribution):
 
 
 class Constant(Distribution):
-    """Always the one value."""
+    """A distribution with one value, such as a fixed service time.
+
+    Args:
+        value: A number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Example:
+        >>> from kose_ext.models import Constant
+        >>> Constant(3).sample(2).tolist()
+        [3.0, 3.0]
+    """
 
     _law = UNIFORM
 

@@ -18,9 +18,24 @@ _C = 0.8
 
 
 class GAndK(ClosedForm):
-    """a + b (1 + 0.8 tanh(g z / 2)) z (1 + z²)^k for a standard normal z.
+    """The g-and-k distribution: a + b (1 + 0.8 tanh(g z / 2)) z (1 + z²)^k, for a standard normal
+    z.
 
-    `a` is the median, `b` > 0 the scale, `g` the skew, and `k` > −½ the weight of the tails.
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        a: The median.
+        b: A positive scale.
+        g: The skew. At 0 the distribution is symmetric.
+        k: The weight of the tails, above −½. With g and k at 0 the distribution is normal.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import GAndK
+        >>> round(float(GAndK(3, 0.5, 0, 0.1).sample(10_000, seed=0).mean()), 1)
+        3.0
     """
 
     stratifies = True

@@ -17,14 +17,29 @@ __all__ = ["Inventory"]
 
 
 class Inventory(BuiltIn):
-    """Mean stock on hand at the ends of `periods` periods, with backorders.
+    """An (s, S) inventory policy with backorders. One draw is the mean stock on hand at the ends of
+    the periods.
 
-    Stock starts at `order_up_to`. A period that begins with stock plus open orders below
-    `reorder_point` orders up to `order_up_to`; the order comes `lead_time` periods later, before
-    that period's demand. The demand's unknowns are named like "demand.rate".
+    The stock starts at S. A period that begins with stock plus open orders below s orders up to S.
+    The output jumps where an order moves to another period, so the model is fitted without
+    gradients.
 
-    The output jumps where an order moves to another period, so pathwise gradients are biased, and
-    the model is calibrated without them.
+    Args:
+        demand: The distribution of one period's demand, such as `Exponential`. Its unknowns are
+            named like "demand.rate".
+        reorder_point: s: a number, a `Parameter`, a `Condition` or an `Estimate`.
+        order_up_to: S, of the same form, and at least s.
+        periods: The number of periods in one draw, or a `Condition`.
+        lead_time: How many periods an order takes, or a `Condition`. It arrives before that
+            period's demand.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Constant, Inventory
+        >>> Inventory(Constant(2), reorder_point=5, order_up_to=10, periods=3).sample(1).item()
+        6.0
     """
 
     def __init__(

@@ -16,7 +16,22 @@ __all__ = ["Normal"]
 
 
 class Normal(ClosedForm):
-    """mean + sd · z for a standard normal z. It can be negative, so it is no input for a queue."""
+    """The normal distribution. It can be negative, so a queue or an inventory does not take it.
+
+    Each argument is a number, a `Parameter`, a `Condition` or an `Estimate`.
+
+    Args:
+        mean: The mean.
+        sd: The standard deviation, which is positive.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import Normal
+        >>> round(float(Normal(3, 0.5).sample(10_000, seed=0).mean()), 1)
+        3.0
+    """
 
     stratifies = True
 

@@ -60,17 +60,31 @@ class Marker:
 
 
 class Parameter(Marker):
-    """Marks a value as unknown.
+    """Marks an argument of a model as unknown, for `calibrate` to fit.
 
     Args:
-        start: Where the search begins: a number, or an array for a vector parameter. Built-in
-            models find one from the data if it is left out.
-        lower, upper: Bounds, beyond those that a built-in model knows. Give `lower=0` for a rate or
-            scale in your own simulator: the search then moves on the log scale and stays positive.
+        start: Where the search begins: a number, or an array for a vector parameter. A built-in
+            model finds one from the data if it is left out. For your own simulator, give one of
+            about the right size.
+        lower: A lower bound, beyond any that a built-in model knows. It is a number, or an array
+            like `start`. Give `lower=0` for a rate or a scale in your own simulator: the search
+            then moves on the log scale, and stays positive.
+        upper: An upper bound, of the same form.
         integer: Whether it is a whole number, which reaches the simulator as an `int`. It then
             needs both bounds.
-        name: What a fit calls it, in place of its argument's name. Places that share a name are
-            one unknown.
+        name: What a fit calls it. The default is the argument's name. Places that share a name are
+            one unknown, within the bounds of both.
+
+    Raises:
+        ValueError: The start is outside the bounds, the bounds are in the wrong order, or an
+            integer lacks whole bounds.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> from kose_ext.models import Exponential, Queue
+        >>> servers = kose.Parameter(lower=1, upper=9, integer=True)
+        >>> Queue(Exponential(1), Exponential(kose.Parameter()), servers).parameter_names
+        ('service.rate', 'servers')
     """
 
     def __init__(
@@ -120,12 +134,16 @@ class Parameter(Marker):
 
 
 class Probabilities(Marker):
-    """Marks unknown shares that sum to one. They reach a `Model` or a `BlackBox` as a vector, and a
-    fit gives each its own interval.
+    """Marks unknown shares that sum to one.
+
+    They reach a `Model` or a `BlackBox` as a vector, and a fit gives each its own interval.
 
     Args:
-        start: How many there are, or a list of their starts.
-        name: As for `Parameter`.
+        start: How many shares there are, or a list of their starting values.
+        name: What a fit calls them. The default is the argument's name.
+
+    Raises:
+        ValueError: There are fewer than two, or the starting values are not positive shares of one.
 
     Example:
         >>> import kose_ext as kose
@@ -158,12 +176,16 @@ class Probabilities(Marker):
 class Estimate(Marker):
     """Marks a known number that is itself estimated, such as an arrival rate from other records.
 
-    The model runs at `value`. The error is taken as normal and independent of the data, and widens
-    the fit's sets and its predictions. One object in several places is one number.
+    The model runs at `value`. The error is taken as normal and independent of the data, and it
+    widens the fit's sets and predictions. Measuring its effect takes two more fits. One object in
+    several places is one number.
 
     Args:
         value: A number, or an array.
-        std_error: Its standard error. Those of an array's elements are independent.
+        std_error: Its standard error. The errors of an array's elements are taken as independent.
+
+    Raises:
+        ValueError: A value is not finite, or an error is negative.
 
     Example:
         >>> from kose_ext.models import Estimate, Exponential, Parameter, Queue

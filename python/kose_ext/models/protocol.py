@@ -73,8 +73,7 @@ def pull_back(upstream: Tensor, jacobian: Tensor, replicates: int) -> Floats:
 
 
 class Simulator:
-    """The base of every model. One with derivatives overrides `draw_with_jacobian`, and one
-    without overrides `has_jacobian`."""
+    """What every model has, whether it is built in, a `Model` or a `BlackBox`."""
 
     _unknowns: tuple[Unknown, ...]
     needs: tuple[Need, ...] = ()  # of the conditions
@@ -126,8 +125,28 @@ class Simulator:
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> Tensor:
-        """`n` independent draws, of shape (n, ...), given a value for each unknown by name, and
-        for each condition one value or n."""
+        """Simulates independent draws.
+
+        Args:
+            n: How many.
+            theta: A value for each unknown, by name, such as a fit's `theta`. A vector may be given
+                whole.
+            conditions: A dict or a data frame, with one value or n values for each `Condition`.
+            seed: Fixes the draws. Without it they differ at each call.
+            device: Where to put them. The default is the CPU.
+
+        Returns:
+            A tensor of shape (n,) if a draw is one number, and otherwise (n, ...).
+
+        Raises:
+            ValueError: A value is missing, unknown to the model, or out of its range.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> model = kose.models.Gamma(kose.Parameter(), kose.Condition("rate"))
+            >>> model.sample(3, {"shape": 2}, {"rate": [1, 10, 100]}, seed=0).shape
+            torch.Size([3])
+        """
         point = as_point(self.parameter_names, {} if theta is None else theta)
         self.quantities.check_shares(point)
         point = self.quantities.in_places(point)

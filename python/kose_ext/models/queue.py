@@ -56,19 +56,34 @@ def _checked_outputs(output: str | Sequence[str]) -> Names:
 class Queue(Simulator):
     """A first-come, first-served queue that starts empty.
 
-    One draw runs `kose.lindley` for `burn_in + customers` customers and keeps the last `customers`.
-    It is computed in float32.
+    One draw simulates `burn_in + customers` customers after the first, who never waits, and
+    describes the last `customers` of them. It is computed in float32, on the same random numbers on
+    every device.
 
     Args:
-        arrival: The distribution of the gaps between arrivals. Its unknowns are named like
+        arrival: The distribution of the gaps between arrivals: an `Exponential`, `Gamma`,
+            `LogNormal`, `Weibull`, `Uniform` or `Constant`. Its unknowns are named like
             "arrival.rate".
-        service: The distribution of the service times, likewise.
-        servers: A number, a `Condition`, or a `Parameter` with `integer=True`.
-        output: Their "mean" wait, all their "waits", the share who "abandoned", or a tuple of
-            those.
-        patience: A distribution. A customer whose wait would be longer leaves at that time and is
-            not served; that time is their wait. The output then jumps with the parameters, so the
-            queue is calibrated without gradients.
+        service: The distribution of the service times. Its unknowns are named like "service.rate".
+        servers: How many there are: a whole number, a `Condition`, or a `Parameter` with
+            `integer=True`.
+        customers: How many customers one draw describes, or a `Condition`.
+        burn_in: How many come before those, to warm the queue up, or a `Condition`.
+        output: What one draw holds: "mean" for the mean wait, "waits" for every wait, "abandoned"
+            for the share who left, or a tuple of those.
+        patience: The distribution of how long a customer will wait. One whose wait would be longer
+            leaves at that time without service, and that time is their wait. The output then jumps
+            with the parameters, so the queue is fitted without gradients.
+
+    Raises:
+        ValueError: A number is out of its range, a distribution can be negative, or `output` has no
+            such value.
+
+    Example:
+        >>> from kose_ext.models import Constant, Queue
+        >>> queue = Queue(Constant(1), Constant(2), customers=3, burn_in=0, output="waits")
+        >>> queue.sample(1).tolist()
+        [[1.0, 2.0, 3.0]]
     """
 
     def __init__(

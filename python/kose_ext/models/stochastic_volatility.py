@@ -24,8 +24,26 @@ def _autoregression(phi: Tensor, shocks: Tensor) -> Tensor:
 
 
 class StochasticVolatility(ClosedForm):
-    """`steps` returns κ εₜ exp(hₜ / 2), with hₜ = φ hₜ₋₁ + σ ηₜ stationary and ε, η standard
-    normal."""
+    """A series of returns κ εₜ exp(hₜ / 2), whose log variance follows hₜ = φ hₜ₋₁ + σ ηₜ.
+
+    Here ε and η are independent standard normals, and h is stationary. To fit one long series, pass
+    `window=steps` to `calibrate`. The first three arguments may each be a `Parameter`, a
+    `Condition` or an `Estimate`.
+
+    Args:
+        phi: The persistence φ of the log variance, between −1 and 1.
+        kappa: The positive scale κ of the returns.
+        sigma: The positive standard deviation σ of the log variance's shocks.
+        steps: The number of returns in one draw, at most 10⁸.
+
+    Raises:
+        ValueError: A number is out of its range.
+
+    Example:
+        >>> from kose_ext.models import StochasticVolatility
+        >>> StochasticVolatility(0.9, 0.65, 0.4, steps=20).sample(5, seed=0).shape
+        torch.Size([5, 20])
+    """
 
     def __init__(self, phi: Value, kappa: Value, sigma: Value, steps: int) -> None:
         super().__init__(

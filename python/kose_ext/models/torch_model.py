@@ -52,17 +52,31 @@ def _jacobian(draws: Tensor, theta: Tensor) -> Tensor:
 
 
 class Model(Wrapper):
-    """A simulator `simulate(n, **theta)` in differentiable torch code, returning (n, ...), or a
-    dict of those.
+    """Wraps your own simulator, written in differentiable torch code.
 
-    It draws from torch's global generator, which is seeded for it and restored afterwards. Its
-    unknowns come as float64 tensors, or in torch's default dtype if it rejects those. A fit checks
-    its gradients against differences, and does without them where they are biased.
+    A fit uses its gradients. It checks them against finite differences, and does without them if
+    the output jumps with a parameter. For code that is not in torch, use `BlackBox`.
 
     Args:
-        parameters: A `Parameter` for each unknown. A `Condition` comes as a tensor (n,), with a
-            value for each draw, or if it is text as a NumPy array. Other values are passed on as
-            they are, but for CPU tensors, which are moved to the device of the fit.
+        simulate: A function `simulate(n, **parameters)` that returns n independent draws, as a
+            tensor (n, ...) or a dict of such tensors. It takes its randomness from torch's global
+            generator, which is seeded for it and restored afterwards.
+        **parameters: The function's other arguments. A `Parameter` arrives as a float64 tensor, or
+            in torch's default dtype if the function rejects that. A `Condition` arrives as a tensor
+            (n,) with a value for each draw, or as a NumPy array if it is text. Other values are
+            passed on as they are, except that CPU tensors are moved to the fit's device.
+
+    Raises:
+        TypeError: `simulate` is not callable, or does not take these arguments.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> def simulate(n, mean, scale):
+        ...     return mean + scale * torch.randn(n)
+        >>> model = kose.Model(simulate, mean=kose.Parameter(0), scale=kose.Parameter(1, lower=0))
+        >>> data = model.sample(300, {"mean": 3, "scale": 0.5}, seed=0)
+        >>> round(kose.calibrate(model, data, seed=0).theta["mean"])
+        3
     """
 
     unbiased = cheap_jacobian = False

@@ -71,14 +71,16 @@ class Learned:
 
 
 class Fisher:
-    """The kernel k(x, y) = s(x)ᵀ s(y), whose statistics s are learned from the model.
+    """A kernel for `calibrate` that is learned from the model, to make the intervals narrow.
 
-    There is a statistic for each unknown. They estimate the likelihood's score, so a fit under this
-    kernel is about as precise as maximum likelihood, whatever the output's units or tails. It
-    needs no gradients, and serves every model. It is for `calibrate` only, not for the losses.
+    The fit learns one statistic of the output for each unknown, and matches their means to the
+    data's. That is the kernel k(x, y) = s(x)ᵀ s(y), for the statistics s. They estimate the
+    gradient of the log likelihood, so the fit is nearly as precise as maximum likelihood, whatever
+    the output's units or tails. It needs no gradients, and serves every model. The losses do not
+    take it.
 
     If the model is wrong, the best-fitting parameters depend on the statistics. `fit.kernel` is a
-    `Fisher` that holds those that the fit learned, and a fit that is given it uses those.
+    `Fisher` that holds those that the fit learned. Pass it to another fit to use the same ones.
 
     Example:
         >>> import kose_ext as kose

@@ -24,8 +24,12 @@ _ROUNDING, _NO_WIDTH = 1e-6, 1e-15  # of a whole number, and of the largest vari
 
 
 class ConfidenceSet:
-    """`{"name": value, ...} in region` tests a point, and `region.intervals` gives each parameter's
-    least and greatest value in the set. So the intervals hold jointly."""
+    """A set of parameter values. `{"name": value, ...} in region` tests a point.
+
+    Attributes:
+        level: The chance that it holds the best-fitting parameters.
+        method: How it was made, such as "ellipsoid".
+    """
 
     def __init__(self, names: Sequence[str], level: float, method: str) -> None:
         self._names, self.level, self.method = tuple(names), level, method
@@ -42,6 +46,9 @@ class ConfidenceSet:
 
     @property
     def intervals(self) -> Intervals:
+        """Each parameter's least and greatest value in the set, as `(low, high)` by name. These
+        intervals hold all at once.
+        """
         ends = zip(self._names, *self._extent(), strict=True)
         return {name: (float(low), float(high)) for name, low, high in ends}
 

@@ -31,7 +31,24 @@ _DOF_PER_UNKNOWN, _DOF_BESIDES = 10, 4  # with fewer, sets cover visibly less th
 
 
 class CalibrationWarning(UserWarning):
-    """A reason to doubt a fit: `code` is for programs, and `message` gives the cause and remedy."""
+    """A reason to doubt a fit or a prediction. It is issued, and also kept in the result's
+    `warnings`.
+
+    Args:
+        code: A short name for the kind of doubt, such as "weakly_identified", for programs to test.
+            The manual's page on warnings lists them all.
+        message: The cause, and what to do about it.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> import warnings
+        >>> model = kose.models.Exponential(kose.Parameter())
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", kose.CalibrationWarning)
+        ...     fit = kose.calibrate(model, [0.3, 1.2, 0.7, 0.1, 2.5, 0.9], seed=0)
+        >>> "few_observations" in [each.code for each in fit.warnings]
+        True
+    """
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(code, message)

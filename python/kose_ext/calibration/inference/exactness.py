@@ -24,8 +24,16 @@ _LEAST_MEAN = 1e-3  # of scale / m, where fitting removes all of the sampling er
 
 
 class Inexactness(NamedTuple):
-    mmd2: float  # unbiased, so it can be negative
-    p_value: float  # of "the model is exact"; NaN if the fit did not converge
+    """How far a fitted model is from its data: the named tuple in `Fit.inexactness`.
+
+    Attributes:
+        mmd2: The squared MMD between the fitted model and the data. It is unbiased, so it can be
+            negative.
+        p_value: The p-value of "the model is exact". It is NaN if the fit did not converge.
+    """
+
+    mmd2: float
+    p_value: float
 
 
 def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:

@@ -23,16 +23,30 @@ _BUDGET_MARGIN = 1.1  # for finding the sizes of steps
 
 @dataclass(frozen=True)
 class Adam:
-    """The paper's Algorithm 1: Adam from the start, in the parameters' own units, projected onto
-    the bounds, with step k of size lr / √(1 + k).
+    """An `optimizer` for `calibrate`: Algorithm 1 of Su and Klabjan, for reproducing the paper.
 
-    It searches no further, and can stall in a valley. The fit says that it did not converge if the
-    Newton step that remains is well over a standard error.
+    It takes Adam steps from the start, in the parameters' own units, and projects each onto the
+    bounds. It tries no other start, and can stall in a valley. The default confidence set allows
+    for the Newton step that remains at the end. If that step is well over a standard error, the fit
+    has not converged.
 
     Args:
-        n: Fresh draws for each step; by default as many as there are observations.
-        average: The estimate is the mean of this many last steps, or the last alone if 0.
-        n_c: Draws for the Hessian and Σ̂.
+        steps: How many steps to take.
+        n: The number of fresh draws for each step. The default is the number of observations.
+        lr: Step k has the size lr / √(1 + k).
+        average: The estimate is the mean of this many last steps. With 0 it is the last alone.
+        n_c: The number of draws for the Hessian and for Σ̂, the covariance of the gradients.
+
+    Raises:
+        ValueError: A number is out of range, or `average` is more than `steps`.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> data = kose.models.Exponential(2).sample(500, seed=0)
+        >>> model = kose.models.Exponential(kose.Parameter(1.5))
+        >>> fit = kose.calibrate(model, data, seed=0, optimizer=kose.Adam(lr=0.3, average=50))
+        >>> round(fit.theta["rate"])
+        2
     """
 
     steps: int = 200

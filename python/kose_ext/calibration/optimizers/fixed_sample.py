@@ -25,10 +25,26 @@ _LONGEST_STEP = 0.4  # of any differences, in the link's units
 
 @dataclass(frozen=True)
 class FixedSample:
-    """The paper's kernel simulated score estimator: the minimum for one fixed sample of `n` draws.
+    """An `optimizer` for `calibrate`: the minimum of the score on one fixed sample of random
+    numbers.
 
-    The fit's covariance is C_λ / (m + n), for λ = n / (m + n), and `fit.optimal_share` is the λ
-    that makes C_λ smallest.
+    This is the kernel simulated score estimator of Su and Klabjan. The fit's covariance allows for
+    the noise of that sample. It is the paper's C_λ / (m + n), for m observations and λ = n / (m +
+    n). `fit.optimal_share` is the λ that makes C_λ smallest.
+
+    Args:
+        n: The number of draws in the sample.
+
+    Raises:
+        ValueError: `n` is too small.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> data = kose.models.Exponential(2).sample(500, seed=0)
+        >>> model = kose.models.Exponential(kose.Parameter(1.5))
+        >>> fit = kose.calibrate(model, data, seed=0, optimizer=kose.FixedSample(2000))
+        >>> round(fit.theta["rate"]), 0 < fit.optimal_share < 1
+        (2, True)
     """
 
     n: int

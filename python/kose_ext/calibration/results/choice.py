@@ -23,8 +23,19 @@ MEETS, RULED_OUT, UNDECIDED, DEARER = "meets", "ruled out", "undecided", "dearer
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Choice:
-    """`table` has a dict for each plan, cheapest first: its options, `cost`, `value`, `low`, `high`
-    and `verdict`. Plans that are dearer than the choice are not simulated."""
+    """What `Fit.cheapest` returns. It prints as a table.
+
+    Attributes:
+        choice: The cheapest plan that meets the target, as a dict of its options, or None.
+        table: A dict for each plan, cheapest first, with its options, "cost", "value", "low",
+            "high" and "verdict". The verdict is "meets" if the whole interval is at or below the
+            target, "ruled out" if it is all above, and otherwise "undecided". It is "dearer" for a
+            plan that was not simulated, because a cheaper one meets the target.
+        at_most: The target.
+        level: The confidence that the choice meets it.
+        warnings: The reasons to doubt the answer, each a `CalibrationWarning`.
+        draws: How many draws it simulated.
+    """
 
     choice: dict[str, Any] | None
     table: list[dict[str, Any]]
@@ -34,6 +45,14 @@ class Choice:
     draws: int
 
     def text(self, with_warnings: bool = True) -> str:
+        """What `print` shows.
+
+        Args:
+            with_warnings: Whether to give each warning's message.
+
+        Returns:
+            The table and its notes, as one string.
+        """
         tried = [each for each in self.table if each["verdict"] != DEARER]
         rows = [list(tried[0])]
         for *given, value, low, high, verdict in (each.values() for each in tried):

@@ -9,6 +9,7 @@ import numpy as np
 from ..._checks import TINY
 from ...kernels import Kernel, arguments_of
 from . import summary
+from .fit import Fit
 from .record import Record
 from .scores import Scores
 
@@ -17,12 +18,23 @@ _ROUNDING = 1e-9  # of a bandwidth or a divisor, between machines
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Each dict is by name, best first."""
+    """What `compare` returns. It prints as a table. Each dict is by name, with the best fit first.
 
-    scores: dict[str, float]  # the mean kernel score, plus its optimism
+    Attributes:
+        scores: The mean kernel score that each fit is expected to get on new data: its score on
+            these data, plus its optimism. Lower is better.
+        optimism: What each fit gained by chance from being fitted to these data. Under a fixed
+            kernel it is tr(H⁻¹ Σ̂) / m.
+        std_errors: The standard error of each score's difference from the best.
+        p_values: The p-value of "this fit is no worse than the best". The best itself has 1. They
+            are multiplied by the number of fits, since any could have come out best.
+        unconverged: The names of the fits that did not converge.
+    """
+
+    scores: dict[str, float]
     optimism: dict[str, float]
-    std_errors: dict[str, float]  # of each score's difference from the best
-    p_values: dict[str, float]  # of "no worse than the best", which itself has 1
+    std_errors: dict[str, float]
+    p_values: dict[str, float]
     unconverged: tuple[str, ...]
 
     @property
@@ -81,7 +93,7 @@ def _check_pair(names: str, records: tuple[Record, Record], scores: tuple[Scores
         raise ValueError(f"{names} were fitted with different groups. Give both the same.")
 
 
-def compared(records: Mapping[str, Record], scores: Mapping[str, Scores]) -> Comparison:
+def _compared(records: Mapping[str, Record], scores: Mapping[str, Scores]) -> Comparison:
     """Vuong's paired test, with Takeuchi's correction for optimism. Where two models nearly
     coincide, the paired variance vanishes, and that of the optimism is what is left."""
     from scipy import special
@@ -108,3 +120,51 @@ def compared(records: Mapping[str, Record], scores: Mapping[str, Scores]) -> Com
         p_values,
         tuple(name for name in order if not records[name].converged),
     )
+
+
+def compare(fits: Mapping[str, Fit]) -> Comparison:
+    """Tests which of several fits to the same data would score best on new data.
+
+    It needs no held-out data. The test pairs the observations' scores. It allows for `groups` or
+    `lags`, for simulation noise, and for what each fit gained by chance from being fitted to these
+    data.
+
+    Args:
+        fits: Two or more `Fit` objects, by name. They must have the same data, kernel, scale,
+            transform and window. A fit under `Fisher()` is compared by the energy score.
+
+    Returns:
+        A `Comparison`, which prints as a table. Its `winner` is the name of the best fit, or None
+        if no fit is clearly best.
+
+    Raises:
+        ValueError: There are fewer than two fits, they differ in data or in how they were scored,
+            or one is of a single trajectory.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> from kose_ext.models import Exponential, Gamma
+        >>> data, unknown = Gamma(5, 2).sample(300, seed=0), kose.Parameter
+        >>> models = {"exponential": Exponential(unknown()), "gamma": Gamma(unknown(), unknown())}
+        >>> fits = {name: kose.calibrate(each, data, seed=0) for name, each in models.items()}
+        >>> kose.compare(fits).winner
+        'gamma'
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(each, Fit) for each in fits.values()):
+        raise TypeError(
+            'compare takes a dict of fits by name, such as {"plain": fit, "other": other}.'
+        )
+    if len(fits) < 2:
+        raise ValueError(f"compare needs at least two fits, not {len(fits)}.")
+    records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
+    if lone := [name for name, each in records.items() if each.trajectory]:
+        raise ValueError(
+            f"{lone[0]!r} was fitted to one trajectory, which gives a score no standard error. "
+            "Compare the fits' inexactness.p_value and their plots instead."
+        )
+    scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001
+    if lacking := [name for name, each in scores.items() if each is None]:
+        raise ValueError(
+            f"{lacking[0]!r} was saved by a release that kept no scores. Calibrate it again."
+        )
+    return _compared(records, {name: each for name, each in scores.items() if each})

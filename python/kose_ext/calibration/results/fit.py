@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 
 from ..._checks import Floats, confidence_level, subseed, whole_number
+from ..._docstrings import documented_like
 from ..._files import write_atomically
 from ..._parallel import check_executor, is_open, progress_bar
 from ...kernels import Kernel
@@ -30,7 +30,6 @@ from ..inference.score_set import ScoreSet, WithFixed
 from ..objective.objective import Objective
 from . import storage, summary
 from .choice import Choice, cheapest
-from .comparison import Comparison, compared
 from .held_out import mean_score, reading_for
 from .prediction import Prediction
 from .questions import Asking, of_function
@@ -42,7 +41,7 @@ from .statistic import Runs, Statistic
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Fit", "compare", "load"]
+__all__ = ["Fit"]
 
 _Answer = TypeVar("_Answer", Prediction, Choice)
 
@@ -78,8 +77,20 @@ class Code(NamedTuple):
 
 
 class Fit:
-    """What `calibrate` and `load` return. Matrices are in the order of `theta`, and in the
-    parameters' own units. A parameter that the data do not determine has an infinite error."""
+    """A calibration's result, from `calibrate` or `load`. Print it for a summary.
+
+    Its matrices are NumPy arrays of shape (p, p) for p parameters, in the order of `theta` and in
+    the parameters' own units. θ* stands for the parameters that fit the real system best, and m for
+    the number of observations.
+
+    Example:
+        >>> import kose_ext as kose
+        >>> from kose_ext.models import Exponential
+        >>> data = Exponential(2).sample(500, seed=0)
+        >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+        >>> fit.converged, list(fit.theta), fit.covariance.shape
+        (True, ['rate'], (1, 1))
+    """
 
     def __init__(
         self, record: Record, source: Evidence | Measures, code: Code | None = None
@@ -89,15 +100,21 @@ class Fit:
 
     @property
     def theta(self) -> dict[str, float]:
+        """The estimates, by name. The elements of a vector are named like "w[0]"."""
         return self._record.point(self._best.theta)
 
     @property
     def std_errors(self) -> dict[str, float]:
+        """The standard error of each parameter, by name. It is infinite if the data do not
+        determine the parameter, and 0 for a fixed value or an integer.
+        """
         return self._record.by_name(self._record.std_errors)
 
     @property
     def covariance(self) -> Floats:
-        """H⁻¹ Σ̂ H⁻¹ / m, plus `simulation_covariance` and the effect of any `Estimate`."""
+        """The estimate's covariance. It is the sandwich H⁻¹ Σ̂ H⁻¹ / m of `hessian` and `sigma`,
+        plus `simulation_covariance` and the effect of any `Estimate`.
+        """
         return self._best.natural_covariance()
 
     @property
@@ -107,34 +124,47 @@ class Fit:
 
     @property
     def hessian(self) -> Floats:
+        """H, the Hessian of the expected score at the estimate. Under `Fisher()` it is the
+        information that the learned statistics have in one observation.
+        """
         return self._best.natural(self._best.hessian, -1)
 
     @property
     def sigma(self) -> Floats:
-        """Σ̂: the covariance of an observation's gradient, allowing for `groups` or `lags`."""
+        """Σ̂, the covariance of one row's gradient of the score, allowing for groups or lags."""
         return self._best.natural(self._best.sigma, -1)
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at a minimum. If not, the estimate and its set are not to be
+        trusted.
+        """
         return self._record.converged
 
     @property
     def warnings(self) -> list[CalibrationWarning]:
+        """The reasons to doubt this fit, as a list of `CalibrationWarning`."""
         return list(self._record.warnings)
 
     @property
     def competing_minima(self) -> list[dict[str, float]]:
-        """The other minima that the default 95% set takes in."""
+        """The other minima of the score that are not significantly worse, each a dict like `theta`.
+        The default 95% set takes them in.
+        """
         return [self._record.point(each.theta) for each in self._record.rivals]
 
     @property
     def loss(self) -> float:
-        """The mean kernel score of the data at the estimate: under `Fisher()`, the energy score."""
+        """The mean kernel score of the data at the estimate. Under `Fisher()` it is the energy
+        score, and for one trajectory it is NaN.
+        """
         return self._best.loss
 
     @property
     def kernel(self) -> Kernel | Fisher:
-        """With its bandwidth resolved, or with the statistics that it learned."""
+        """The kernel that was used, with a median bandwidth replaced by its value. A `Fisher` holds
+        the statistics that it learned. It can be passed to another fit.
+        """
         return self._record.kernel
 
     @property
@@ -144,18 +174,21 @@ class Fit:
 
     @property
     def draws(self) -> int:
-        """How many draws were simulated."""
+        """How many draws the fit simulated."""
         return self._record.draws
 
     @property
     def optimal_share(self) -> float | None:
-        """From `FixedSample`: the n / (m + n) that makes C_λ smallest."""
+        """For a fit by `FixedSample(n)`, the share n / (m + n) of simulated draws that makes the
+        covariance smallest for a given total m + n. For other fits it is None.
+        """
         return self._record.optimal_share
 
     @cached_property
     def inexactness(self) -> Inexactness:
-        """`.mmd2` left between the fitted model and the data, and the `.p_value` of "it is
-        exact"."""
+        """How far the fitted model is from the data. It is an `Inexactness`, with the `mmd2` that
+        is left and the `p_value` of a test that the model is exact.
+        """
         if isinstance(self._source, Measures):
             return self._source.inexactness
         objective, minima, _ = self._source
@@ -172,17 +205,57 @@ class Fit:
         return self._code.model or with_names(rebuilt(self._record.model), self._record, every=True)
 
     def intervals(self, level: float = 0.95) -> Intervals:
-        """For each parameter alone. A confidence set's `intervals` hold jointly, and are wider."""
+        """A confidence interval for each parameter, taken alone.
+
+        The `intervals` of `confidence_set` hold for all the parameters at once, and so are wider.
+        Those are what the printed summary shows.
+
+        Args:
+            level: The chance that each interval holds its parameter's value in θ*.
+
+        Returns:
+            A dict of `(low, high)` by name. An end is infinite, or at the parameter's bound, where
+            the data do not limit it.
+
+        Raises:
+            ValueError: `level` is not between 0 and 1.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> low, high = fit.intervals(0.99)["rate"]
+            >>> low < 2 < high
+            True
+        """
         return self._record.default_set(confidence_level(level), rank=1).intervals
 
     def confidence_set(self, level: float = 0.95, method: str = "ellipsoid") -> ConfidenceSet:
-        """A set that holds the best-fitting parameters θ* with probability `level`.
+        """A set that holds all the best-fitting parameters θ* at once.
 
         Args:
-            method: "ellipsoid" is on the log or logit scale, has a small-sample quantile, allows
-                for simulation noise and takes in competing minima. "score" needs no Hessian and
-                survives weak identification, but runs the simulator. "paper" is the paper's
-                formula.
+            level: The chance that it does.
+            method: "ellipsoid" is made on the log or logit scale for bounded parameters, allows for
+                small samples and simulation noise, and takes in competing minima. "score" inverts a
+                test of the score's gradient: it needs no Hessian and stays valid where the data
+                barely determine a parameter, but each question runs the simulator. "paper" is the
+                plain χ² ellipsoid of Su and Klabjan.
+
+        Returns:
+            A `ConfidenceSet`. Test a point with `in`, or read its `intervals`.
+
+        Raises:
+            ValueError: "score" was asked of a loaded fit, or of one with an integer, an `Estimate`,
+                `Probabilities` or a single trajectory.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> {"rate": 3} in fit.confidence_set()
+            False
         """
         level, record = confidence_level(level), self._record
         if method == "ellipsoid":
@@ -240,28 +313,63 @@ class Fit:
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Prediction:
-        """The model's mean output, with an interval: `.value`, `.low` and `.high`.
+        """The mean output of the fitted model, or of a changed system, with a confidence interval.
 
-        The interval carries the parameters' uncertainty, competing minima and simulation noise. It
-        is for what the model gives at θ*, which is the real system's answer only if the model is
-        exact.
+        The interval allows for the parameters' uncertainty, competing minima and simulation noise.
+        It is for what the model gives at θ*, and does not allow for what the model gets wrong. For
+        a range that holds one new observation, use `band`.
 
         Args:
-            statistic: A function from a tensor of draws to a number for each, such as
-                `lambda wait: wait > 20`, whose mean is wanted. Columns can be taken by name.
-            model: A changed system, whose unknowns have the fit's names.
-            conditions: A value for each `Condition`, or columns for a prediction at each row.
-            level: The interval's.
-            seed: By default the fit's own.
-            versus: A baseline, as a dict with any of "model", "conditions", "set" and "times". The
-                result is the difference from it, with the same parameters and random numbers on
-                both sides. `{}` is the system as fitted, under the same conditions.
-            quantile: That quantile of the statistic, in place of its mean.
-            set: `{name: value}`, to hold a fitted parameter, or any other argument, at a value.
-            times: `{name: factor}`, to multiply one. A parameter keeps its uncertainty.
-            executor: Spreads a `BlackBox`'s draws over workers. By default the fit's, while that
-                is open.
-            progress: Whether to show a bar. By default, for long work in a terminal or notebook.
+            statistic: A function from a tensor of draws (n, ...) to a number for each, whose mean
+                is wanted. `lambda wait: wait > 20` gives the chance of a long wait. A named column
+                can be taken as `draws["wait"]`. The draws are on the CPU, and have had no
+                `transform` or `scale`. The default is the draws themselves.
+            model: A changed system to simulate in place of the fitted one. Its unknowns must be
+                some or all of the fit's, by name.
+            conditions: A dict with a value for each `Condition` of the model. Columns, or a data
+                frame, give a prediction for each row.
+            level: The chance that each interval holds the true value.
+            seed: Fixes the simulation. The default is the fit's own seed.
+            versus: A baseline to subtract, as a dict with any of "model", "conditions", "set" and
+                "times". `{}` is the system as it was fitted. Conditions that it leaves out are the
+                same on both sides. Both sides share their parameters and random numbers, so a
+                difference is known far better than either side.
+            quantile: A number between 0 and 1, for that quantile of the statistic in place of its
+                mean. It is over draws: if a draw is a day's mean wait, it describes days and not
+                customers.
+            set: `{name: value}`, to hold a fitted parameter, a condition or any other argument of
+                the model at a value, such as `{"servers": 3}`.
+            times: `{name: factor}`, to multiply a fitted parameter, a condition or any other
+                argument, such as `{"arrival.rate": 1.1}`. A multiplied parameter keeps its
+                uncertainty.
+            executor: A `concurrent.futures.Executor` for the calls of a `BlackBox`. The default is
+                the fit's, while that is open.
+            progress: Whether to show a progress bar. By default there is one for long work in a
+                terminal or a notebook.
+
+        Returns:
+            A `Prediction`, with `value`, `low` and `high`. It prints as a table.
+
+        Raises:
+            ValueError: A name is not one of the model's, a condition is missing, or a fit of your
+                own simulator was loaded without its `model`.
+
+        Warns:
+            CalibrationWarning: There is a reason to doubt the answer. For example, the model was
+                found inexact, or a condition is outside its range in the data.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential, Queue
+            >>> waits = Queue(Exponential(1), Exponential(1.5)).sample(500, seed=0)
+            >>> model = Queue(Exponential(1), Exponential(kose.Parameter()))
+            >>> fit = kose.calibrate(model, waits, seed=0)
+            >>> change = fit.predict(set={"servers": 2}, versus={})  # what would a second server do?
+            >>> change.low < change.value < change.high < 0
+            True
+            >>> busier = fit.predict(lambda wait: wait > 2, times={"arrival.rate": 1.1})
+            >>> 0 < busier.value < 1  # the chance of a mean wait over 2, with 10% more demand
+            True
         """
         level = confidence_level(level)
         with self._asking(seed, executor, progress) as asking:
@@ -272,6 +380,7 @@ class Fit:
         quantity = quantity if versus is None else f"a difference in {quantity}"
         return _issued(asking.answer(found, output, level, quantity))
 
+    @documented_like(predict, "Raises", "Warns")
     def band(
         self,
         level: float = 0.9,
@@ -284,10 +393,25 @@ class Fit:
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Prediction:
-        """Where one new draw will fall, with chance `level`: `.low` and `.high`, around the median
-        `.value`. It allows for the parameters' uncertainty, and holds only if the model is right.
+        """A range that holds one new draw of the fitted model, or of a changed system.
 
-        The other arguments are those of `predict`.
+        It allows for the parameters' uncertainty, and holds only if the model is right. It takes
+        16,384 draws for each row of conditions, or 1,024 of a `BlackBox`.
+
+        Args:
+            level: The chance that a new draw falls in the range.
+
+        Returns:
+            A `Prediction`, whose `low` and `high` are the range and whose `value` is the median.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> band = fit.band(0.9)
+            >>> 0.85 < float(((band.low < data) & (data < band.high)).double().mean()) < 0.95
+            True
         """
         level = confidence_level(level)
         with self._asking(seed, executor, progress) as asking:
@@ -297,16 +421,30 @@ class Fit:
     def interval(
         self, function: Callable[[dict[str, Any]], Any], level: float = 0.95
     ) -> Prediction:
-        """`.value`, `.low` and `.high` of a function of the parameters, such as a ratio.
+        """A confidence interval for a function of the parameters, such as a ratio. It simulates
+        nothing.
 
         Args:
-            function: From a dict like `theta` to a number or an array. A vector can be taken
-                whole, under its own name.
-            level: The interval's.
+            function: Takes a dict like `theta`, and gives a number or an array. A vector parameter
+                can also be taken whole, under its own name.
+            level: The chance that the interval holds the function's value at θ*.
+
+        Returns:
+            A `Prediction`, with `value`, `low` and `high`.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> mean = fit.interval(lambda theta: 1 / theta["rate"], level=0.99)
+            >>> mean.low < 0.5 < mean.high
+            True
         """
         with np.errstate(all="ignore"):
             return _issued(of_function(self._record, function, confidence_level(level)))
 
+    @documented_like(predict, "Warns")
     def cheapest(
         self,
         options: Mapping[str, Iterable[Any]],
@@ -323,21 +461,39 @@ class Fit:
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Choice:
-        """The cheapest plan whose mean statistic is at most `at_most`, with confidence `level`
-        over all the plans at once.
+        """The cheapest of several plans that meets a target, with confidence.
+
+        Plans are simulated from the cheapest up, until one meets the target.
 
         Args:
-            options: `{name: values}`, for conditions or other arguments of the model. Every
-                combination is a plan.
-            cost: Takes a plan's values as keywords.
-            at_most: The target. For a least value, negate the statistic and the target.
-            conditions: One value for each condition that is not among the options.
-
-        The other arguments are those of `predict`.
+            options: `{name: values}`, for the conditions or other arguments of the model that can
+                be chosen. Every combination is a plan, up to 10,000.
+            cost: A function that takes a plan's values as keywords, and gives its cost.
+            at_most: The target: the most that the statistic's mean may be. For a target that must
+                be exceeded, negate both it and the statistic.
+            statistic: A function from a tensor of draws (n, ...) to one number for each. The
+                default is the draws themselves, if each is one number.
+            conditions: One value for each `Condition` that is not among the options.
+            level: The confidence that the chosen plan meets the target. It allows for the number of
+                plans.
 
         Returns:
-            `.choice`, a dict or None, and a `.table` of the plans, which says what was ruled out
-            and what is undecided.
+            A `Choice`. Its `choice` is the plan as a dict, or None if no plan surely meets the
+            target. Its `table` has each plan's verdict.
+
+        Raises:
+            ValueError: There are no plans or too many, a name is not one of the model's, or the
+                statistic gives several numbers for each draw.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential, Queue
+            >>> waits = Queue(Exponential(1), Exponential(1.5)).sample(500, seed=0)
+            >>> model = Queue(Exponential(1), Exponential(kose.Parameter()))
+            >>> fit = kose.calibrate(model, waits, seed=0)
+            >>> plans = {"servers": range(1, 7)}
+            >>> fit.cheapest(plans, lambda servers: 40 * servers, at_most=0.5).choice
+            {'servers': 2}
         """
         with self._asking(seed, executor, progress) as asking:
             question = options, cost, at_most, statistic, quantile, confidence_level(level)
@@ -354,13 +510,36 @@ class Fit:
         weights: Any = None,
         censored: tuple[Any, Any] | None = None,
     ) -> float:
-        """The fitted model's mean kernel score on other data. Lower is better. The kernel, the
-        transform, the divisors and the window are the fit's; a fit under `Fisher()` uses the energy
-        score.
+        """The fitted model's mean kernel score on other data. Lower is better.
+
+        It uses the fit's kernel, transform, divisors and window, so only fits that share those can
+        be compared by it. A fit under `Fisher()` is scored by the energy score.
 
         Args:
-            missing, weights, censored: As for `calibrate`. By default, cells are masked if the
-                fit's were, and have its limits if all its rows had the same.
+            data: Observations of the same form as the fit's, of shape (m,) or (m, ...).
+            conditions: A data frame or a dict of columns with a row for each observation, if the
+                model has conditions.
+            seed: Fixes the simulation. The default is the fit's own seed.
+            missing: "raise" or "mask", as for `calibrate`. The default is what the fit used.
+            weights: How many observations each row stands for, of shape (m,).
+            censored: `(lower, upper)`, as for `calibrate`. The default is the fit's limits, if all
+                its rows had the same.
+
+        Returns:
+            The score, as a float.
+
+        Raises:
+            ValueError: The data are not of the fit's form, the fit is of one trajectory, or it was
+                loaded without the `model` or `transform` that it needs.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> alike, unlike = (Exponential(rate).sample(200, seed=1) for rate in (2, 1))
+            >>> fit.score(alike) < fit.score(unlike)
+            True
         """
         record, (_, transform, device, _) = self._record, self._code
         if record.form.transform and transform is None:
@@ -376,14 +555,40 @@ class Fit:
         return score
 
     def plot(self) -> "Figure":
-        """The data against the fitted model, the confidence set, and the path of the search."""
+        """Draws the data against the fitted model, the confidence set, and the path of the search.
+
+        It needs matplotlib, which the `plot` extra installs.
+
+        Returns:
+            A matplotlib `Figure`.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> fit.plot().savefig("fit.png")
+        """
         from .plots import plot_fit
 
         return plot_fit(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes JSON that `kose.load` reads. It holds quantiles of the data, but not the model's
-        code."""
+        """Writes the fit as JSON, which `load` opens in this and every later release.
+
+        The file holds quantiles of the data, which for a small data set are its values. It does not
+        hold the model's code.
+
+        Args:
+            path: The file to write. It is replaced in one step, so it is never left half written.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> fit.save("fit.json")
+        """
         write_atomically(path, self._json())
 
     def _json(self) -> str:
@@ -409,49 +614,3 @@ class Fit:
 
 # So that pickles name only what is public.
 Fit.__module__ = "kose_ext"
-
-
-def load(
-    path: str | os.PathLike[str],
-    model: Simulator | None = None,
-    *,
-    transform: Transform | None = None,
-) -> Fit:
-    """A saved fit. It answers everything but the score set.
-
-    Args:
-        model: The one that was fitted, for `predict` and `score`. A built-in model needs none: it
-            is rebuilt from its description, which is parsed and never run.
-        transform: Any that the fit was made under, for `score`.
-    """
-    record, inexactness, scores = storage.from_json(Path(path).read_bytes(), path)
-    if transform is not None and not record.form.transform:
-        raise ValueError(f"{path} was fitted without a transform. Leave it out.")
-    model = None if model is None else with_names(model, record, every=True)
-    return Fit(record, Measures(inexactness, scores), Code(model, transform))
-
-
-def compare(fits: Mapping[str, Fit]) -> Comparison:
-    """Tests which of several fits to the same data would score best on new data.
-
-    The test is paired, and allows for groups or lags, simulation noise, and each fit's optimism.
-    The result has `.best`, `.winner` and `.p_values`, and prints as a table.
-    """
-    if not isinstance(fits, Mapping) or not all(isinstance(each, Fit) for each in fits.values()):
-        raise TypeError(
-            'compare takes a dict of fits by name, such as {"plain": fit, "other": other}.'
-        )
-    if len(fits) < 2:
-        raise ValueError(f"compare needs at least two fits, not {len(fits)}.")
-    records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
-    if lone := [name for name, each in records.items() if each.trajectory]:
-        raise ValueError(
-            f"{lone[0]!r} was fitted to one trajectory, which gives a score no standard error. "
-            "Compare the fits' inexactness.p_value and their plots instead."
-        )
-    scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001
-    if lacking := [name for name, each in scores.items() if each is None]:
-        raise ValueError(
-            f"{lacking[0]!r} was saved by a release that kept no scores. Calibrate it again."
-        )
-    return compared(records, {name: each for name, each in scores.items() if each})

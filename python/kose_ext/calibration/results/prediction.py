@@ -26,18 +26,32 @@ _NOTES = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
-    """`value`, `low` and `high` are floats for one number. Otherwise they are arrays, with an axis
-    for the rows of `conditions` if those were columns, and then the statistic's own axes."""
+    """An answer with its interval, from `Fit.predict`, `Fit.band` or `Fit.interval`. It prints as a
+    table.
+
+    Attributes:
+        value: The answer: a float if it is one number. Otherwise it is an array, with an axis for
+            the rows of `conditions` if those were columns, and then the statistic's own axes.
+        low: The lower end of the interval, shaped like `value`. Each interval holds alone.
+        high: The upper end.
+        level: The interval's level.
+        names: The names of the outputs, or None if they have none.
+        conditions: The conditions of each row, as a dict of arrays.
+        warnings: The reasons to doubt the answer, each a `CalibrationWarning`.
+        draws: How many draws it simulated.
+        quantity: What was asked for, such as "a mean", "a difference in a mean", "band" or
+            "function".
+    """
 
     value: Any
     low: Any
     high: Any
     level: float
-    names: Names  # of the outputs, if they have any
+    names: Names
     conditions: dict[str, np.ndarray]
     warnings: list[CalibrationWarning]
     draws: int
-    quantity: str = "a mean"  # or "a difference in a mean" and the like; or "band", or "function"
+    quantity: str = "a mean"
 
     def _by_row(self) -> tuple[Floats, Names]:
         """(3, rows, outputs), and a name for each output unless there is only one."""
@@ -54,7 +68,11 @@ class Prediction:
         ]
 
     def table(self) -> list[list[str]]:
-        """As text, with a header."""
+        """The printed table's cells.
+
+        Returns:
+            Rows of rounded numbers as text, after a header row.
+        """
         head, *body = self._cells()
         return [head] + [
             [each if isinstance(each, str) else f"{each:g}" for each in row[:-3]]
@@ -63,6 +81,14 @@ class Prediction:
         ]
 
     def text(self, with_warnings: bool = True) -> str:
+        """What `print` shows.
+
+        Args:
+            with_warnings: Whether to give each warning's message.
+
+        Returns:
+            The table and its notes, as one string.
+        """
         note = _NOTES.get(
             self.quantity, f"This is the model's prediction of {self.quantity}. {_ALLOWS}"
         )
@@ -70,7 +96,11 @@ class Prediction:
         return "\n".join(lines + summary.warning_lines(self.warnings, with_warnings))
 
     def plot(self) -> "Figure":
-        """Each output's value and interval, against the condition that takes the most values."""
+        """Draws each output's value and interval, against the condition that takes the most values.
+
+        Returns:
+            A matplotlib `Figure`.
+        """
         from .plots import plot_prediction
 
         return plot_prediction(*self._by_row(), self.conditions, self.quantity, self.level)

@@ -1,4 +1,4 @@
-"""A fit as strict JSON. docs/calibration.md describes the format."""
+"""A fit as strict JSON. docs/formats.md describes the format."""
 
 import dataclasses
 import functools
