@@ -1,8 +1,8 @@
 """Runs the examples, the code in the README and docs/, and a slice of the paper's tables."""
 
+import pkgutil
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,37 +12,46 @@ import pytest
 
 import call_centre
 import kose_ext as kose
-from kose_ext.cli import main
-from kose_ext.models import Exponential, Gamma, Queue
+import pages
+import public
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 matplotlib.use("agg")
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(a, marks=[pytest.mark.long] * (a.name == "event-log.md")) for a in PAGES],
+    ids=lambda page: page.name,
+)
 @pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    waits = Queue(Exponential(1), Gamma(0.6, 1.2)).sample(300, seed=0).tolist()
-    Path("waits.csv").write_text(
-        "day,wait\n" + "".join(f"d{k // 10},{w}\n" for k, w in enumerate(waits))
-    )
     call_centre.hours().to_csv("hours.csv", index=False)
     if page.name == "event-log.md":
         example("clinic_log.py")
-    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        if line.startswith("kose "):
-            assert main(shlex.split(line, comments=True)[1:]) == 0, line
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
+    pages.run(page)
     matplotlib.pyplot.close("all")
 
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
+
+
+def test_the_page_of_warnings_has_every_code():
+    source = "".join(each.read_text("utf-8") for each in ROOT.glob("python/**/*.py"))
+    issued = set(re.findall(r'CalibrationWarning\(\s*"(\w+)"', source))
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^\| `([a-z_]+)` \|", page.partition("## Other")[0], re.M))
+    assert len(issued) > 20
+    assert issued <= listed
+    assert all(f'"{code}"' in source for code in listed)
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(each.read_text("utf-8") for each in ROOT.glob("docs/reference/*.md"))
+    listed = re.findall(r"^\.\. auto(?:class|function):: ([\w.]+)", text, re.M)
+    assert set(map(pkgutil.resolve_name, listed)) == set(public.OBJECTS.values())
 
 
 def example(name):
@@ -71,6 +80,7 @@ def test_the_simpy_example_as_a_script():
     assert output.startswith("Kernel score calibration: converged")
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_slice_of_the_papers_tables_resumes(tmp_path):
     def run(*flags):
