@@ -2,16 +2,29 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+# Packages are installed without their bytecode, most of which is never needed, so Python must be
+# free to keep what it does compile.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install -q --no-compile
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/*.cmake csrc/*.cpp csrc/*/*)
 CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
 
-.PHONY: demo test lint format sanitize clang neon toolkits bench wheel packaging clean
+.PHONY: demo test test-long docs lint format sanitize clang neon toolkits bench wheel packaging clean
 
 demo: .venv/built
 	@$(BIN)/kose demo
 
-test: .venv/built-all .venv/dev
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+test: .venv/built-tests .venv/dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long" $(ARGS)
+
+# The rest: the CUDA kernels under sanitizers and for other GPUs, and the longer studies.
+test-long: .venv/built-tests .venv/dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long $(ARGS)
+
+# The manual, in build/docs. Any warning fails, such as one of a broken link.
+docs: .venv/built .venv/docs
+	$(BIN)/sphinx-build -q -W --keep-going -E docs build/docs
+	@echo "Open build/docs/index.html"
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -25,8 +38,8 @@ format: .venv/dev
 	$(BIN)/clang-format -i $(CXX_FILES)
 
 # The CPU kernels' tests under AddressSanitizer and UBSan. It needs Linux and GCC.
-sanitize: .venv/built-all .venv/dev
-	KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
+sanitize: .venv/built-tests .venv/dev
+	KOSE_CUDA=OFF KOSE_CPU_SETS=usable $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
 	  -Cbuild-dir=build/sanitize -Ccmake.define.KOSE_SANITIZE=ON -Cinstall.strip=false \
 	  --target build/sanitized .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
@@ -34,7 +47,7 @@ sanitize: .venv/built-all .venv/dev
 	  -k "not portable and not two_to_the_31" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
 
 # The same tests of a build by clang.
-clang: .venv/built-all .venv/dev
+clang: .venv/built-tests .venv/dev
 	CXX=clang++ KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps \
 	  --upgrade -Cbuild-dir=build/clang --target build/by-clang .
 	$(BIN)/pytest -q -n 2 --native-from build/by-clang -m "not slow" -k "not portable" \
@@ -47,7 +60,7 @@ toolkits: .venv/base
 	bash tests/platforms/toolkits.sh
 
 # Add ARGS="--device cuda" on a GPU.
-bench: .venv/built-all .venv/dev
+bench: .venv/built-tests .venv/dev
 	$(BIN)/pip install -q pykeops==2.3
 	$(BIN)/python -m bench.losses $(ARGS)
 	$(BIN)/python -m bench.two_sample
@@ -57,8 +70,7 @@ wheel: .venv/base
 	$(BIN)/pip install -q build auditwheel patchelf
 	bash tests/platforms/wheel.sh
 
-packaging: .venv/dev
-	$(BIN)/pip install -q build auditwheel patchelf
+packaging: wheel
 	bash tests/platforms/packaging.sh
 
 clean:
@@ -67,22 +79,27 @@ clean:
 .venv/base: requirements-build.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q --upgrade pip
-	$(BIN)/pip install -q -r requirements-build.txt
+	$(INSTALL) -r requirements-build.txt
 	@touch $@
 
 .venv/dev: requirements-dev.txt .venv/base
-	$(BIN)/pip install -q -r requirements-dev.txt
+	$(INSTALL) -r requirements-dev.txt
+	@touch $@
+
+.venv/docs: requirements-docs.txt .venv/base
+	$(INSTALL) -r requirements-docs.txt
 	@touch $@
 
 define build
 	@echo "Compiling the kernels. The first time takes a few minutes."
-	$(1) $(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
+	KOSE_CPU_SETS=$${KOSE_CPU_SETS:-$(1)} KOSE_GPUS=$${KOSE_GPUS:-local} \
+	  $(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
 	@touch .venv/built $@
 endef
 
 .venv/built: $(NATIVE) .venv/base
-	$(call build,KOSE_CPU_SETS=local)
+	$(call build,local)
 
-# The tests and benchmarks need every vector set.
-.venv/built-all: $(NATIVE) .venv/base
-	$(call build,KOSE_CPU_SETS=all)
+# The tests and benchmarks need every vector set that can run here.
+.venv/built-tests: $(NATIVE) .venv/base
+	$(call build,usable)

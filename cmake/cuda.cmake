@@ -63,7 +63,8 @@ install(FILES ${CMAKE_BINARY_DIR}/nvcc.txt DESTINATION kose_ext/_lib/cuda)
 
 set(architectures ${CMAKE_CUDA_ARCHITECTURES})
 if(KOSE_CHOOSES_GPUS)
-  # The local GPUs that this nvcc knows. Otherwise, or for a wheel, one of each family.
+  # The local GPUs that this nvcc knows. Otherwise one of each family, or with KOSE_GPUS=local only
+  # the oldest. KOSE_GPUS=all, for a wheel, ignores the local ones.
   execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known)
   if(NOT "$ENV{KOSE_GPUS}" STREQUAL "all")
     execute_process(COMMAND nvidia-smi --query-gpu=compute_cap --format=csv,noheader
@@ -79,7 +80,9 @@ if(KOSE_CHOOSES_GPUS)
       set(architectures "")
     endif()
   endforeach()
-  if(NOT architectures)
+  if(NOT architectures AND "$ENV{KOSE_GPUS}" STREQUAL "local")
+    set(architectures 75)
+  elseif(NOT architectures)
     foreach(architecture 75 80 90 100 120)
       if(sm_${architecture} IN_LIST known)
         list(APPEND architectures ${architecture})

@@ -1,17 +1,20 @@
 import functools
+import gc
 import importlib.util
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from bench import costs
 from kose_ext import _lib
 from kose_ext._ops import dispatch, inspections
 from kose_ext._ops.cpu import Cpu
 from kose_ext._ops.portable import Portable
-from kose_ext._ops.problems import ALGORITHMS
+from kose_ext._ops.problems import ALGORITHMS, RIESZ, Inputs, Score
 
 settings.register_profile(
     "seeded",
@@ -35,8 +38,14 @@ def pytest_configure(config):
     if folder := config.getoption("--native-from"):
         _lib.load = functools.cache(functools.partial(_load_from, Path(folder)))
         dispatch._cpu = Cpu(_lib.load(dispatch.vector_sets()[0]))
-    if hasattr(config, "workerinput"):  # the workers already fill the cores
-        torch.set_num_threads(1)
+    if config.getoption("numprocesses", None):  # the workers will fill the cores
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # The other libraries' small cases run in less time than Numba takes to compile them.
+    os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all of torch and all the tests
 
 
 def _load_from(folder, backend):
@@ -98,9 +107,27 @@ def cpu_kernels(request, monkeypatch):
 
 @pytest.fixture(params=ALGORITHMS)
 def each_algorithm(request, cpu_kernels):
-    """Makes the CPU use each algorithm in turn, on the shapes that it can take."""
+    """Makes the CPU use each algorithm in turn. The test must give it shapes that it can take."""
     cpu_kernels.module.force_algorithm(ALGORITHMS.index(request.param))
     yield request.param
+    cpu_kernels.module.force_algorithm(-1)
+
+
+@pytest.fixture
+def algorithms_for(cpu_kernels):
+    """Makes the CPU use in turn each algorithm that can take a (batch, n, m, d). Any other would
+    only fall back to one of those."""
+
+    def forcing(batch, n, m, d):
+        score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
+        inputs = Inputs(torch.empty(batch, n, d), torch.empty(batch, m, d))
+        work = costs.work_of(cpu_kernels, *costs.prepared(score, inputs, [None, None]))
+        assert any(work)
+        for k in np.flatnonzero(list(map(len, work))).tolist():
+            cpu_kernels.module.force_algorithm(k)
+            yield ALGORITHMS[k]
+
+    yield forcing
     cpu_kernels.module.force_algorithm(-1)
 
 

@@ -132,7 +132,7 @@ def check_medians(backend, family, n, d, dtype, device="cpu"):
         ):
             entry = points[k, : n if counts is None else counts[k]].double()
             distances = torch.pdist(entry, 1 if family == LAPLACIAN else 2)
-            expected = distances[distances > 0].quantile(0.5) if distances.any() else 0
+            expected = np.median(distances[distances > 0].numpy()) if distances.any() else 0
             assert abs(got - expected) <= TOLERANCE[dtype] * expected
 
 

@@ -67,6 +67,7 @@ def test_a_line_is_nearly_as_precise_as_least_squares():
     assert ratios == pytest.approx(1.04, abs=0.2)  # one fit's errors are good to about 5%
 
 
+@pytest.mark.long
 def test_sets_cover_and_the_exactness_test_keeps_its_level():
     truth, rows = {"service.rate": 1.0}, shifts(100)
     model, target = staffed(Exponential(Parameter())), staffed(Exponential(1))

@@ -100,6 +100,7 @@ def test_rare_events_are_not_taken_for_an_ignored_seed():
         )
 
 
+@pytest.mark.long
 def test_exactness_keeps_its_level_under_windows():
     model, runs = kose.Model(persistent, mean=Parameter(0.0), sd=Parameter(1.0, lower=0)), 40
     shocks = np.random.default_rng(0).normal(size=(runs, 700)) * (1 - 0.95**2) ** 0.5

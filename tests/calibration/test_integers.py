@@ -96,6 +96,7 @@ def test_such_a_fit_is_saved_shown_and_drawn(fit, tmp_path):
     pyplot.close(fit.plot())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("truth", "upper", "widest"), [(8, 40, 4), (30, 100, 5), (600, 5000, 25)])
 def test_a_wide_range_covers(truth, upper, widest):
     model = kose.BlackBox(

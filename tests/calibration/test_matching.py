@@ -26,6 +26,7 @@ def normal(n, rng, mu, s=1.0):
 LOCATION = kose.BlackBox(normal, mu=Parameter(0.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "errors"), [("Inexact queue", [0.0443]), ("Gamma", [0.49, 0.355])]
 )

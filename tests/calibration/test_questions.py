@@ -60,6 +60,7 @@ def test_an_event_that_was_never_drawn_is_not_impossible(fit, dtype):
     assert never.low == never.value == 0 < never.high < 1e-3
 
 
+@pytest.mark.long
 def test_predictions_cover_under_an_added_server():
     truth = what_if.mean_and_tail(2, 0.6)
     held = np.sum([what_if.predictions_cover(2, 0.6, 300, truth, k) for k in range(80)], 0)

@@ -113,6 +113,7 @@ def test_processes(serial, threads, method, tmp_path):
     assert torch.get_num_threads() == 2
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster(serial, dask_executor, tmp_path):
@@ -175,6 +176,7 @@ def test_failed_fits_are_misses():
     assert math.isfinite(found.mse["rate"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", BASELINES)
 def test_each_baseline_covers_an_exact_model(method):
     found = kose.coverage_study(

@@ -102,7 +102,12 @@ def test_the_score_set_is_the_ellipsoid_where_all_is_regular(fit):
 
 
 @pytest.mark.parametrize(
-    ("number", "shape", "m", "runs"), [(2, 0.6, 500, 150), (3, 1.0, 100, 100), (4, 0.8, 1000, 60)]
+    ("number", "shape", "m", "runs"),
+    [
+        (2, 0.6, 500, 150),
+        (3, 1.0, 100, 100),
+        pytest.param(4, 0.8, 1000, 60, marks=pytest.mark.long),
+    ],
 )
 def test_coverage_without_width(number, shape, m, runs):
     setting, optimum = experiment(number, shape), OPTIMA[number, shape, "riesz"]
@@ -123,6 +128,7 @@ def clusters(m, rng):
     return (rng.normal(size=m) + rng.normal(size=m // 20).repeat(20)) / math.sqrt(2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("target", "options"),
     [(autoregression, {"lags": 20}), (clusters, {"groups": np.arange(400) // 20})],
@@ -155,6 +161,7 @@ def test_newey_and_west():
     np.testing.assert_allclose(Dependence(60, 2, lags=lags).covariance(values), expected)
 
 
+@pytest.mark.long
 def test_the_test_of_exactness_holds_its_level_and_has_power():
     model = Queue(Exponential(1), Exponential(Parameter()), customers=10, burn_in=0)
 

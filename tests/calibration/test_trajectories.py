@@ -57,6 +57,7 @@ def test_an_epidemic_that_never_began_bounds_nothing():
     assert fit.draws <= 30_000
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_its_sets_cover_an_epidemic_within_30_000_draws():
     fits = [quiet_fit(SIR, curve(k), trajectory=True, seed=k) for k in range(16)]
@@ -110,6 +111,7 @@ def test_the_refusals_name_it():
             kose.calibrate(SIR, curve(0), trajectory=True, **options)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_day_as_a_condition_is_warned_of_unless_the_rows_are_independent():
     model, days = curves.Batched(curves.on_one_day, **RATES, day=Condition("day")), np.arange(1, 15)

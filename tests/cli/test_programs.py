@@ -54,6 +54,7 @@ def is_running(pid):
     return state.stdout.strip()[:1] not in (b"", b"Z")
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_program_is_fitted_interrupted_resumed_and_questioned(kose):
     code, _, said = kose(f"{FIT} --out whole.json")

@@ -10,13 +10,14 @@ import kose_ext as kose
 from bench import cuda_loops, cuda_paths, cuda_resources
 from kose_ext._ops import cuda, dispatch
 
-# Instructions for each byte where they are over the target of 10, as docs/gpu.md reports.
+# Instructions for each byte where they are over the target of 10, as docs/cuda-kernels.md says.
 MISSED = {("crps", "bfloat16", 16): 13, ("energy_score", "bfloat16", 16): 14}
 needs_nvcc = pytest.mark.skipif(
     not shutil.which("nvcc"), reason="no nvcc: the kernels were not compiled"
 )
 
 
+@pytest.mark.long
 @needs_nvcc
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", [75, 90])
@@ -26,16 +27,28 @@ def test_float32_pairwise_kernels_do_not_spill(architecture):
     assert cuda_resources.spilling(usages) == []
 
 
+needs_nvdisasm = pytest.mark.skipif(not cuda_loops.nvdisasm(), reason="no nvdisasm")
+
+
 @needs_nvcc
-@pytest.mark.skipif(not cuda_loops.nvdisasm(), reason="no nvdisasm")
+@needs_nvdisasm
 @pytest.mark.slow
 def test_the_inner_loops_are_short(tmp_path):
-    assert cuda_resources.spilling(cuda_resources.compile_all(80, tmp_path)) == []
+    usages = cuda_resources.compile_all(80, tmp_path, "pairs_ensembles", "matrix_tiles")
+    assert cuda_resources.spilling(usages) == []
     counts = {each[:2]: each.instructions for each in cuda_loops.count_all(tmp_path)}
     for function in "Riesz, β = 1", "Gaussian", "Laplacian":
         assert 5 < counts["ensemble, d ≤ 1", function] < 30
     for step in "tile distances", "tile gradients":  # a difference and a product cannot take less
         assert 2 < counts[step, "Euclidean"] < 2.3
+
+
+@needs_nvcc
+@needs_nvdisasm
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_fused_losses_take_few_instructions_a_byte(tmp_path):
+    assert cuda_resources.spilling(cuda_resources.compile_all(80, tmp_path)) == []
     for each in cuda_paths.count_all(tmp_path):
         pairs = each.members * (each.members + 1) / 2
         assert each.instructions > 5 * pairs  # or the count has missed some of the work

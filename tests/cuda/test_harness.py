@@ -18,6 +18,7 @@ RUNTIMES = {"address": "libasan.so", "thread": "libtsan.so"}
 
 pytestmark = [
     pytest.mark.slow,
+    pytest.mark.long,
     pytest.mark.skipif(
         sys.platform != "linux" or not shutil.which("g++"), reason="needs Linux and g++"
     ),

@@ -77,7 +77,7 @@ HALVES = pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=s
         ("energy_score", (9, 4, 8), {"coordinate_weights": torch.linspace(1, 2, 8)}),
     ],
 )
-def test_a_guessed_scale_changes_no_result(each_algorithm, dtype, name, shape, options):
+def test_a_guessed_scale_changes_no_result(algorithms_for, dtype, name, shape, options):
     y, x = torch.randn(shape).to(dtype), torch.randn(shape[0], shape[2]).to(dtype)
     if "nan_policy" in options:
         x[0] = math.nan
@@ -87,15 +87,17 @@ def test_a_guessed_scale_changes_no_result(each_algorithm, dtype, name, shape, o
         value = getattr(module, name)(*leaves, dim=1, **options)
         return value, *torch.autograd.grad(factor * value, leaves)
 
-    first = {}
-    for factor in 1, 1000, 1000, 1, -7, 0, 1000, 1:
-        found = results(kose, factor, dtype)
-        assert_close(found, first.setdefault(factor, found), rtol=0, atol=0)
-        assert found[0] == first[1][0]
-        expected = results(reference, factor, torch.float64)
-        for got, right in zip(found[1:], expected[1:], strict=True):
-            noise = 1e-6 * right.abs().max().item() + torch.finfo(dtype).smallest_normal / 2**10
-            assert_close(got.double(), right, rtol=torch.finfo(dtype).eps / 2, atol=noise)
+    batch, n, d = shape
+    for _ in algorithms_for(*((batch * d, n, 1, 1) if name == "crps" else (batch, n, 1, d))):
+        first = {}
+        for factor in 1, 1000, 1000, 1, -7, 0, 1000, 1:
+            found = results(kose, factor, dtype)
+            assert_close(found, first.setdefault(factor, found), rtol=0, atol=0)
+            assert found[0] == first[1][0]
+            expected = results(reference, factor, torch.float64)
+            for got, right in zip(found[1:], expected[1:], strict=True):
+                noise = 1e-6 * right.abs().max().item() + torch.finfo(dtype).smallest_normal / 2**10
+                assert_close(got.double(), right, rtol=torch.finfo(dtype).eps / 2, atol=noise)
 
 
 @HALVES

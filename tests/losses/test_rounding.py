@@ -46,13 +46,14 @@ def test_long_sums_in_each_algorithm_that_takes_them(cpu_kernels, each_algorithm
 @pytest.mark.parametrize(
     "shape", [(1, 2, 15_000, 70), (16, 2, 4000, 2), (1, 130, 40_000, 9)], ids=str
 )
-def test_long_sums_over_equal_observations(cpu_kernels, each_algorithm, shape):
+def test_long_sums_over_equal_observations(algorithms_for, shape):
     batch, n, m, d = shape
     y, x = torch.randn(batch, n, d), torch.randn(batch, 1, d)
-    got = value_and_gradient(kose.energy_score, y, x.repeat(1, m, 1))
     expected = value_and_gradient(kose.reference.energy_score, y.double(), x.double())
-    for result, twin in zip(got, expected, strict=True):
-        assert (result - twin).abs().max() < 1e-5 * twin.abs().max()
+    for algorithm in algorithms_for(*shape):
+        got = value_and_gradient(kose.energy_score, y, x.repeat(1, m, 1))
+        for result, twin in zip(got, expected, strict=True):
+            assert (result - twin).abs().max() < 1e-5 * twin.abs().max(), algorithm
 
 
 def test_a_mean_over_many_equal_entries(each_backend):

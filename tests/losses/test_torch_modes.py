@@ -158,6 +158,7 @@ def test_full_graph_compilation(z, loss):
     assert_close(value_and_gradient(compiled, z), value_and_gradient(f, z))
 
 
+@pytest.mark.long
 def test_inductor_with_changing_sizes(device):
     torch.compiler.reset()
     module = kose.nn.MMDLoss()

@@ -34,15 +34,16 @@ def test_values_and_gradients(backend, each_backend, kernel, dtype):
 
 
 @main_kernels
-def test_each_algorithm_whatever_its_cost(cpu_kernels, each_algorithm, kernel):
+def test_each_algorithm_whatever_its_cost(cpu_kernels, algorithms_for, kernel):
     for shape in LINE[1], NARROW[1], WIDE[1], ENSEMBLES[2], (2, 4, 3, 700), (1, 3, 17_000, 2):
         pairs, (y, x, u, v) = twins.problem(
             kernel, *shape, torch.float32, xx=0.7 * (shape[2] < 200)
         )
         y[:, 1] = x[:, 0] = y[:, 0]
-        twins.check_pair_sums(cpu_kernels, pairs, (y, x, u, v))
-        for wanted in (0, 1, 0, 1), (1, 0, 0, 0), (0, 0, 1, 0):
-            twins.check_pair_sums(cpu_kernels, pairs._replace(xx=0.0), (y, x, u, v), wanted)
+        for _ in algorithms_for(*shape):
+            twins.check_pair_sums(cpu_kernels, pairs, (y, x, u, v))
+            for wanted in (0, 1, 0, 1), (1, 0, 0, 0), (0, 0, 1, 0):
+                twins.check_pair_sums(cpu_kernels, pairs._replace(xx=0.0), (y, x, u, v), wanted)
 
 
 @main_kernels

@@ -1,51 +1,59 @@
 #!/usr/bin/env bash
 # Installs the package in each way that a user might, in new environments outside the checkout, and
-# runs the demo. Then it runs the loss tests with one wheel under each torch in TORCH_VERSIONS.
-# It builds what is committed. Run it through `make packaging`.
+# runs the README in each. Then it runs the losses' tests with the wheel under each torch in
+# TORCH_VERSIONS. Run it through `make packaging`, which first makes dist/.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
+wheel=$(ls -t "$root"/dist/*.whl | head -n 1) sdist=$(ls -t "$root"/dist/*.tar.gz | head -n 1)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
-git clone -q "$root" source
 
-environment() {  # name, torch version
-  python -m venv "$1"
-  "$1/bin/pip" install -q "torch==$2"
+environment() {  # torch's version
+  rm -rf env
+  python -m venv env
+  env/bin/pip install -q --no-compile "torch==$1"
 }
 
-demo() {  # environment, whether it should have CUDA
-  "$1/bin/kose" demo | grep converged
-  "$1/bin/kose" info | grep -E "^cuda +$2"
+install() {  # what to call it, the requirement
+  local started=$SECONDS
+  env/bin/pip install -q "$2"
+  echo "$1 installed in $((SECONDS - started)) s beyond torch"
 }
 
-has_nvcc=$(command -v nvcc >/dev/null && echo True || echo False)
-python -m build source --outdir built >build.log  # the sdist, and then a wheel from it
-auditwheel repair --wheel-dir dist built/*.whl 2>>build.log
-mv built/*.tar.gz dist
-ls dist
-python -m zipfile -l dist/*.whl >contents
+try() {  # whether it should have CUDA, and how many vector sets
+  env/bin/pip install -q --no-compile matplotlib
+  env/bin/python "$root/tests/pages.py" "$root/README.md" >readme.log
+  env/bin/kose demo >demo.log
+  env/bin/kose info >info.log
+  local modules=(env/lib/*/site-packages/kose_ext/_lib/{sse2,avx2,avx512,neon}/_native*.so)
+  [[ $(<demo.log) == *": converged"* && $(<info.log) =~ $'\n'cuda\ +$1 && ${#modules[@]} == "$2" ]]
+}
+
+shopt -s nullglob
+tar -tf "$sdist" >contents
+if grep -E '^[^/]+/(build|dist|\.venv)/|\.(so|o|pyc)$' contents; then exit 1; fi
+python -m zipfile -l "$wheel" >contents
 if grep '\.libs/' contents; then exit 1; fi  # no library, least of all OpenMP's, had to be bundled
-for each in $([ "$(uname -m)" = x86_64 ] && echo sse2 avx2 avx512 || echo neon); do
-  grep -q "_lib/$each/_native.*\.so" contents
-done
-environment wheel 2.13.0
-wheel/bin/pip install -q dist/*.whl
-demo wheel "$has_nvcc"
+sets=$([ "$(uname -m)" = x86_64 ] && echo 3 || echo 1)
+has_nvcc=$(command -v nvcc >/dev/null && echo True || echo False)
 
-environment sdist 2.13.0
-CUDACXX=/nonexistent/nvcc sdist/bin/pip install -q dist/*.tar.gz
-demo sdist False
-[ "$(find sdist -name '_native*.so' -path '*kose_ext*' | wc -l)" = 1 ]  # only this machine's set
+environment 2.13.0
+PATH=$work/env/bin install "The wheel, with no compiler," "$wheel"
+PATH=$work/env/bin try True "$sets"
 
-environment git 2.13.0
-git/bin/pip install -q "git+file://$root"
-demo git "$has_nvcc"
+environment 2.13.0
+CUDACXX=/nonexistent/nvcc install "The sdist, with no nvcc," "$sdist"
+try False 1
+
+environment 2.13.0
+install "The last commit, from a git URL," "git+file://$root"
+try "$has_nvcc" 1
 
 for version in ${TORCH_VERSIONS:-2.6.0 2.14.1}; do
-  environment torch "$version"
-  torch/bin/pip install -q dist/*.whl pytest pytest-xdist hypothesis
-  (cd source && ../torch/bin/pytest -q -n 2 -rfE tests/losses --ignore tests/losses/test_other_libraries.py | tail -n 9)
-  rm -rf torch
+  environment "$version"
+  env/bin/pip install -q "$wheel" pytest pytest-xdist hypothesis
+  (cd "$root" && "$work/env/bin/pytest" -q -n 2 --dist worksteal -rfE -p no:cacheprovider tests/losses \
+    --ignore tests/losses/test_other_libraries.py | tail -n 9)
 done
 echo "Packaging passed."
