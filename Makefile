@@ -14,11 +14,11 @@ CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/cuda/harness/*.h)
 demo: .venv/built
 	@$(BIN)/kose demo
 
-test: .venv/built-tests .venv/dev
+test: .venv/built .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long" $(ARGS)
 
-# The rest: the CUDA kernels under sanitizers and for other GPUs, and the longer studies.
-test-long: .venv/built-tests .venv/dev
+# The rest: the other vector sets and GPUs, the CUDA kernels under sanitizers, and longer studies.
+test-long: .venv/built-all .venv/dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m long $(ARGS)
 
 # The manual, in build/docs. Any warning fails, such as one of a broken link.
@@ -38,8 +38,8 @@ format: .venv/dev
 	$(BIN)/clang-format -i $(CXX_FILES)
 
 # The CPU kernels' tests under AddressSanitizer and UBSan. It needs Linux and GCC.
-sanitize: .venv/built-tests .venv/dev
-	KOSE_CUDA=OFF KOSE_CPU_SETS=usable $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
+sanitize: .venv/built-all .venv/dev
+	KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps --upgrade \
 	  -Cbuild-dir=build/sanitize -Ccmake.define.KOSE_SANITIZE=ON -Cinstall.strip=false \
 	  --target build/sanitized .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
@@ -47,7 +47,7 @@ sanitize: .venv/built-tests .venv/dev
 	  -k "not portable and not two_to_the_31" tests/native tests/losses/test_known_values.py tests/losses/test_properties.py
 
 # The same tests of a build by clang.
-clang: .venv/built-tests .venv/dev
+clang: .venv/built-all .venv/dev
 	CXX=clang++ KOSE_CUDA=OFF KOSE_CPU_SETS=all $(BIN)/pip install -q --no-build-isolation --no-deps \
 	  --upgrade -Cbuild-dir=build/clang --target build/by-clang .
 	$(BIN)/pytest -q -n 2 --native-from build/by-clang -m "not slow" -k "not portable" \
@@ -60,7 +60,7 @@ toolkits: .venv/base
 	bash tests/platforms/toolkits.sh
 
 # Add ARGS="--device cuda" on a GPU.
-bench: .venv/built-tests .venv/dev
+bench: .venv/built-all .venv/dev
 	$(BIN)/pip install -q pykeops==2.3
 	$(BIN)/python -m bench.losses $(ARGS)
 	$(BIN)/python -m bench.two_sample
@@ -92,7 +92,7 @@ clean:
 
 define build
 	@echo "Compiling the kernels. The first time takes a few minutes."
-	KOSE_CPU_SETS=$${KOSE_CPU_SETS:-$(1)} KOSE_GPUS=$${KOSE_GPUS:-local} \
+	KOSE_CPU_SETS=$${KOSE_CPU_SETS:-$(1)} KOSE_GPUS=$${KOSE_GPUS:-$(1)} \
 	  $(BIN)/pip install -q --no-build-isolation --no-deps -Cbuild-dir=build/dev -e .
 	@touch .venv/built $@
 endef
@@ -100,6 +100,6 @@ endef
 .venv/built: $(NATIVE) .venv/base
 	$(call build,local)
 
-# The tests and benchmarks need every vector set that can run here.
-.venv/built-tests: $(NATIVE) .venv/base
-	$(call build,usable)
+# For every vector set and every GPU.
+.venv/built-all: $(NATIVE) .venv/base
+	$(call build,all)

@@ -28,6 +28,8 @@ settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("KOSE_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
 CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
+_BEST, *_LOWER = dispatch.vector_sets()
+SETS = [_BEST, *(pytest.param(each, marks=pytest.mark.long) for each in _LOWER)]
 
 
 def pytest_addoption(parser):
@@ -40,8 +42,6 @@ def pytest_configure(config):
         dispatch._cpu = Cpu(_lib.load(dispatch.vector_sets()[0]))
     if config.getoption("numprocesses", None):  # the workers will fill the cores
         os.environ.setdefault("OMP_NUM_THREADS", "1")
-    # The other libraries' small cases run in less time than Numba takes to compile them.
-    os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 
 
 def pytest_collection_finish():
@@ -88,7 +88,7 @@ def device(request):
     return torch.device(request.param)
 
 
-@pytest.fixture(params=[*dispatch.vector_sets(), "portable", CUDA])
+@pytest.fixture(params=[*SETS, "portable", CUDA])
 def each_backend(request, monkeypatch):
     """Sends the operations to each backend in turn, and gives the device for their tensors."""
     if request.param == "cuda":
@@ -98,7 +98,7 @@ def each_backend(request, monkeypatch):
     return torch.device("cpu")
 
 
-@pytest.fixture(params=dispatch.vector_sets())
+@pytest.fixture(params=SETS)
 def cpu_kernels(request, monkeypatch):
     """Sends the operations to each vector set in turn."""
     monkeypatch.setattr(dispatch, "_cpu", Cpu(_lib.load(request.param)))

@@ -236,6 +236,7 @@ def test_a_dead_worker_loses_nothing(path):
     assert sum(json.loads(line)["n"] for line in path.read_text().splitlines()[1:]) == fit.draws
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_ciw_example_resumes_after_a_kill(path):
     from examples.ciw_call_centre import TRUTH, model, one_spell

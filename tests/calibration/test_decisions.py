@@ -85,6 +85,7 @@ def test_a_baseline_serves_every_row(queue):
     assert len(found.plot().axes) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("boxed", [False, True])
 def test_the_answers_cover(boxed):
     found = np.array([decisions.answers(boxed, seed) for seed in range(10)])

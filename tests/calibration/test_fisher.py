@@ -29,6 +29,7 @@ def fit():
     return kose.calibrate(NORMAL, SKEWED, Fisher(), seed=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["Cauchy errors", "Repeated measures", "Poisson regression", "A mean-reverting rate"]
 )
@@ -47,6 +48,7 @@ def test_it_is_nearly_as_precise_as_maximum_likelihood(name):
     )
 
 
+@pytest.mark.long
 def test_its_sets_cover_and_its_test_of_exactness_keeps_its_level():
     truth, runs = {"mean": 1, "sd": 2}, 100
     samples = (NORMAL.sample(200, truth, seed=k) for k in range(runs))

@@ -206,6 +206,7 @@ def test_the_optimism_is_the_gap_to_new_data():
     assert found.winner is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["Equally wrong, 40 groups", "Both exact, one within the other"])
 def test_equally_good_models_seldom_have_a_winner(name):
     assert at_least(sum(not what_if.names_a_winner(name, k)[0] for k in range(60)), 60, 0.95)

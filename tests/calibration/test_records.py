@@ -60,6 +60,7 @@ def test_censoring_under_every_kernel_and_solver(model, kernel):
     assert within(quiet_fit(model, waits, kernel, censored=(0.3, 10.1), seed=0), mean=8)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("unrecorded", [None, np.nan, np.inf])
 def test_censored_intervals_cover(unrecorded):

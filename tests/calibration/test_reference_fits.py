@@ -19,6 +19,7 @@ from sampling import at_least
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("row", [key for key in OPTIMA if key[0] == 2], ids=str)
 def test_experiment_2_on_large_samples(device, row):
     _, shape, name = row

@@ -268,6 +268,7 @@ def test_hsic_under_the_riesz_kernel_is_a_distance_covariance():
     assert ours.item() == pytest.approx(dcor.u_distance_covariance_sqr(x.numpy(), y.numpy()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unbiased", [True, False])
 def test_hsic_is_that_of_hyppo_once_normalised(unbiased):
     independence, kernel = pytest.importorskip("hyppo.independence"), kose.Gaussian(2)

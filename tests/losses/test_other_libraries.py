@@ -17,6 +17,7 @@ def points():
     return torch.randn(30, 3, dtype=torch.float64), 1 + torch.randn(20, 3, dtype=torch.float64)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("estimator", "unbiased"), [("fair", True), ("nrg", False)])
 def test_scoringrules(points, estimator, unbiased):
     import scoringrules
@@ -33,6 +34,7 @@ def test_scoringrules(points, estimator, unbiased):
     )
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(("statistic", "unbiased"), [("u_statistic", True), ("v_statistic", False)])
 def test_dcor(points, statistic, unbiased):

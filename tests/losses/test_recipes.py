@@ -33,6 +33,7 @@ def test_the_kernel_inception_distance_is_that_of_torchmetrics():
     assert deviation < 1e-12
 
 
+@pytest.mark.long
 def test_the_threshold_weighted_crps_is_that_of_scoringrules():
     scoringrules = pytest.importorskip("scoringrules")
     ensemble, observation = torch.randn(30, 9).double(), torch.randn(30).double()

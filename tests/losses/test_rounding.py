@@ -20,6 +20,7 @@ def value_and_gradient(loss, y, *rest, **options):
     return value.detach(), *torch.autograd.grad(value.sum(), y)
 
 
+@pytest.mark.long
 def test_the_energy_score_of_a_global_field(device):
     y, x = torch.randn(3, 26 * 721 * 1440).split(2)
     value, gradient = value_and_gradient(kose.energy_score, y.to(device), x.to(device))

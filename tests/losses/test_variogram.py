@@ -77,6 +77,7 @@ def test_values_and_gradients(each_backend, dtype, batch, n, d, order):
         same(got.cpu(), dense(y, x, order, weights, fair), (y, x))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [0.5, 1.0])
 def test_it_is_that_of_scoringrules(order):
     scoringrules = pytest.importorskip("scoringrules")

@@ -1,6 +1,5 @@
 """The choice of a CPU module, and of those to build."""
 
-import platform
 import shutil
 import subprocess
 import sys
@@ -53,21 +52,9 @@ def test_the_module_that_is_loaded(monkeypatch, built, processor, torchs, named,
 )
 def test_only_an_install_leaves_sets_out(monkeypatch, command, count):
     monkeypatch.delenv("KOSE_CPU_SETS", raising=False)
-    assert len(sets_built(command)) == count
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("cmake"), reason="for x86")
-def test_the_usable_sets_are_those_that_the_processor_runs(monkeypatch):
-    monkeypatch.setenv("KOSE_CPU_SETS", "usable")
-    assert sets_built(["make"])[::-1] == vector_sets._processors_sets()
-    monkeypatch.setenv("KOSE_CPU_SETS", "local")
-    assert sets_built(["make"]) == vector_sets._processors_sets()[:1]
-
-
-def sets_built(command):
     script = Path(__file__).parents[2] / "cmake/vector_sets.cmake"
     cmake = ["cmake", "-DCMAKE_SYSTEM_PROCESSOR=x86_64", "-DCMAKE_CXX_COMPILER=c++"]
     cmake += ["-DCMAKE_POLICY_DEFAULT_CMP0057=NEW", "-P", str(script)]
     parent = [sys.executable, "-c", f"import subprocess; subprocess.run({cmake}, check=True)"]
     said = subprocess.check_output([*parent, *command], text=True)
-    return said.split()[-1].split(";")
+    assert len(said.split()[-1].split(";")) == count

@@ -364,7 +364,7 @@ class Fit:
             >>> waits = Queue(Exponential(1), Exponential(1.5)).sample(500, seed=0)
             >>> model = Queue(Exponential(1), Exponential(kose.Parameter()))
             >>> fit = kose.calibrate(model, waits, seed=0)
-            >>> change = fit.predict(set={"servers": 2}, versus={})  # what would a second server do?
+            >>> change = fit.predict(set={"servers": 2}, versus={})  # with a second server
             >>> change.low < change.value < change.high < 0
             True
             >>> busier = fit.predict(lambda wait: wait > 2, times={"arrival.rate": 1.1})
