@@ -1,8 +1,8 @@
 """Squared distances by matrix products, with derivatives of every order.
 
-The pairs that products would lose are marked `close`, and done again by differences: here, and in
-the two bilinear operations that all the derivatives are made of. Where `b` is None, the points of
-`a` are paired with each other.
+A product loses the distance between two close points to rounding. Such pairs are marked `close`,
+and are done again by differences. All the derivatives are built from two bilinear operations, which
+do the same. Where `b` is None, the points of `a` are paired with each other.
 """
 
 from collections.abc import Sequence

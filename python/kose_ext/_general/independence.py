@@ -1,7 +1,8 @@
-"""The Hilbert–Schmidt independence criterion, from the tiles of two kernels' matrices K and L.
+"""The Hilbert–Schmidt independence criterion, from the tiles of two kernel matrices K and L.
 
-It is Σ K (L − aᵢ − aⱼ) over a divisor, where the margins a centre L. The unbiased form is that of
-Song and others (2012), which leaves out the diagonals.
+It is Σ Kᵢⱼ (Lᵢⱼ − aᵢ − aⱼ) divided by a count of pairs, where subtracting the a's centres the rows
+and columns of L. The unbiased form is that of Song and others (2012), which leaves out the
+diagonals.
 """
 
 from __future__ import annotations  # which the compiler then need not trace

@@ -1,12 +1,13 @@
 """Gradients that forward made on the CPU along with the value, which saves backward a pass.
 
-They hang on the small state tensor that forward hands to backward, and are no part of the graph.
-Where they are missing, backward makes its own pass, so a compiler or a hook may do as it likes.
+They are attributes of the small state tensor that forward hands to backward, and are not in the
+autograd graph. If a compiler or a hook loses them, backward makes its own pass.
 
-Gradients in float16 or bfloat16 cannot be scaled without rounding twice. So they are made for the
-upstream gradient that the last call of their plan met, and if that guess is wrong, backward makes
-its own pass too. After two wrong guesses running, none is made until a scale comes twice. The guess
-changes no bit of any result.
+Backward must multiply them by the upstream gradient, which in float16 or bfloat16 would round
+twice. So for those dtypes, forward guesses that the upstream gradient will be that of the last such
+call, and multiplies first. If the guess is wrong, backward makes its own pass. After two wrong
+guesses in a row, forward stops guessing until the same value comes twice. The guess changes no bit
+of any result.
 """
 
 import math

@@ -1,5 +1,7 @@
-"""Sums of one kernel matrix under many labellings. Each tile above the diagonal is made once, and
-goes through one matrix product with them all."""
+"""The sums that the permutation test needs: those of one kernel matrix, under many labellings.
+
+Each tile above the diagonal is made once, and is multiplied by all the labellings together.
+"""
 
 from collections.abc import Callable, Sequence
 

@@ -1,8 +1,8 @@
 """The fused loss's native calls, and a cache of them.
 
-Python takes several times as long over the checks of a small call as the kernel does over its
-sums, and all that it works out follows from the options and from the tensors' shapes, strides and
-dtypes. So it is kept under those, as a plan.
+For a small call, Python's checks take several times as long as the kernel's sums. Their outcome
+depends only on the options and on the tensors' shapes, strides and dtypes. So it is cached under
+those, and called a plan.
 """
 
 import functools

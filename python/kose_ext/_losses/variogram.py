@@ -1,4 +1,4 @@
-"""The variogram score's own checks, and its way through the general form."""
+"""Checks the variogram score's own arguments, and computes it from a checked call."""
 
 from __future__ import annotations  # which the compiler then need not trace
 

@@ -1,8 +1,8 @@
-"""What a kernel is a function of, in plain torch: a tile of distances or dot products at a time,
-and the points' gradient from a gradient in each tile.
+"""Tiles of distances or dot products in plain torch, and the points' gradient from a tile's.
 
-Two sets count as one list, y first, with one batch axis. A tile has some of its points as rows, and
-as columns either later ones, or the rows themselves and then later ones.
+The two sets of points count as one list, y first, with one batch axis. A tile's rows are a run of
+those points. Only the upper triangle is needed, so its columns are later points, perhaps after the
+rows' own.
 """
 
 import functools

@@ -1,9 +1,9 @@
-"""The built-in kernels as torch functions of a matrix of distances ρ, which are squared but for the
-Laplacian's. Calling one gives its values, with every derivative.
+"""The built-in kernels as torch functions of a matrix of distances ρ.
 
-`linearised` is a quicker way to the first. Its function takes a matrix with one batch axis, which
-it may overwrite. That gives the values, and a way from a gradient in them to the gradients in the
-matrix and in each `learned` parameter.
+The distances are squared, except for the Laplacian's. Calling a profile gives the kernel's values,
+with every derivative. `linearised` is a quicker way to first derivatives. It gives a function that
+takes a matrix with one batch axis, which it may overwrite. That returns the values, and a function
+that maps their gradient to the gradients in the matrix and in each `learned` parameter.
 """
 
 import math

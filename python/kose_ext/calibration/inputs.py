@@ -1,4 +1,4 @@
-"""Completes a fit in free coordinates with what it was given: fixed values, and `Estimate`s.
+"""Adds to a fit the values that it was given: fixed ones, and each `Estimate`.
 
 The effect of an estimate's error is measured by fitting again a standard error to each side, on the
 same random numbers. That serves every solver, and holds where the model is wrong.

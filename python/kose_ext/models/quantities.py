@@ -1,4 +1,4 @@
-"""From the places in a model that hold markers, to the quantities that they stand for."""
+"""Maps a model's marked arguments to its parameters. Arguments that share a name are one."""
 
 import math
 from collections.abc import Sequence

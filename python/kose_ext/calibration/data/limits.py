@@ -1,5 +1,8 @@
-"""Cells that were censored or are missing. Both are a clamp, which is then done to the draws that
-the row is scored against: a missing cell is held to one value."""
+"""Cells that were censored or are missing.
+
+Both are treated as clamping to limits, which for a missing cell are equal. The draws that a row is
+scored against are clamped in the same way.
+"""
 
 from collections.abc import Mapping
 from typing import Any

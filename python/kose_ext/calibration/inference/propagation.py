@@ -1,8 +1,9 @@
 """Carries the parameters' uncertainty to a function of them, which may have to be simulated.
 
-Its interval is its range over the set for one degree of freedom, around every competing minimum.
-That range is sought at the ends of the set's axes, and then in the direction in which it rose. On
-common random numbers those changes need few draws, so only the centre gets many.
+The interval is the function's range over a confidence set that is sized for one quantity, around
+every competing minimum. The function is taken at the ends of the set's axes, and then in the
+direction in which it rose most. On common random numbers, those changes from the centre need few
+draws. So only the centre gets many.
 """
 
 import math
@@ -14,11 +15,16 @@ import numpy as np
 from ..._checks import TINY, Floats
 from .confidence import Ellipsoid
 
-_MARGIN, _GROWTH = 1.1, 16  # in draws: for the error in a measured error, and the most in a round
-_NEGLIGIBLE = 1e-4  # of a value, for noise to need no more draws whatever the standard error
+# Draws are planned with this margin, since the noise is itself estimated, and grow by at most this
+# factor at a time.
+_MARGIN, _GROWTH = 1.1, 16
+# Noise below this share of the value needs no more draws, however small the standard error.
+_NEGLIGIBLE = 1e-4
 # In the link's units: a move that shows if a parameter matters, and one along a flat direction.
 _FAR, _ALONG = 2.0, 0.25
-_CANCELLED = 0.03  # of the parameters' separate effects, for a function to be level along it
+# A function is constant along a direction if its change is under this share of the parameters'
+# separate effects.
+_CANCELLED = 0.03
 _ROUNDING = 1e-9
 
 

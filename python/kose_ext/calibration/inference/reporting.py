@@ -1,5 +1,7 @@
-"""From a solver's free coordinates to the parameters that a fit reports, with the errors of any
-known numbers that were themselves estimated."""
+"""Restates a solver's result in the parameters that a fit reports.
+
+That puts back fixed values and the last of any shares, and adds the error of each `Estimate`.
+"""
 
 from dataclasses import replace
 

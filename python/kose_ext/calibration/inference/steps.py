@@ -1,8 +1,8 @@
-"""Finds what should change the draws and does not: a parameter that is rounded, or the seed.
+"""Finds a parameter that the simulator rounds, or a seed that it ignores.
 
-Differences and polynomials both smooth a step into a steep slope, and so give a narrow set at its
-edge. This looks directly: on the same random numbers, a move to the end of the set must change some
-of the draws.
+Both solvers would smooth a step into a steep slope, and so give a narrow set at the step's edge. So
+this looks directly. On the same random numbers, moving a parameter to the end of its interval must
+change some of the draws.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The target system's output as the score sees it."""
+"""The data together with the kernel: all that is needed to score some draws."""
 
 from functools import cached_property
 from typing import NamedTuple

@@ -24,13 +24,18 @@ from .posterior import Draws, Normal, Posterior, posterior
 # would be quicker for a simulator that makes many draws in a call, but would show less.
 _POINTS, _DRAWS = 60, 8
 _CLOSING = 5, 20  # stages that close in: the fewest, and the most
-_WIDE, _LAST = 2, 4  # the stages after those, and how many times as large the very last is
-_TIGHT, _WIDTH = 1.5, 2.5  # a design's width: over the posterior's, and then over the likelihood's
-_SHRINKING, _GROWING = 0.2, 2.0  # the most, in one stage
+# The number of wide stages after those, and how many times larger the last of them is.
+_WIDE, _LAST = 2, 4
+# A design is `_TIGHT` times as wide as the posterior while closing in, and then `_WIDTH` times as
+# wide as the likelihood.
+_TIGHT, _WIDTH = 1.5, 2.5
+# The least and greatest factors by which a design's width may change in one stage.
+_SHRINKING, _GROWING = 0.2, 2.0
 _STEADY = 0.6  # a factor on the widths, above which a design has stopped shrinking
 # In the design's units: the most that it moves, and steps that show it has arrived, or has not.
 _LONGEST_STEP, _CALM, _ASTRAY = 2.5, 0.7, 1.5
-_BROAD = 0.2  # on the log scale; below it, that scale and the plain one hardly differ
+# With a standard error below this on the log scale, that scale and the plain one hardly differ.
+_BROAD = 0.2
 _WIDEST_PLAIN = 10  # times the posterior's width, for a parameter that has left the log scale
 _TRIES = 20  # for a point within the bounds
 _DOF = 100  # of the covariance, which a few hundred points measure within 14%

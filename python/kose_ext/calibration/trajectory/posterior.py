@@ -16,13 +16,17 @@ from ..objective.link import Link
 from .basis import SeriesBasis
 
 _LEARNING = 8000  # draws; more would hardly improve the statistics
-_RIM = 0.95  # earlier draws are learned from if they lie within this share of the latest
-_NEAREST = 0.2  # of the draws
+# Earlier draws are reused if they lie in the region that holds this share of the latest ones.
+_RIM = 0.95
+# The share of the draws that the posterior keeps.
+_NEAREST = 0.2
 _DOUBT = 2  # a typical error of prediction counts as so many standard deviations of the design
 _LEAST_GAP = 0.01  # of the design: statistics that vary less are no guide to an adjustment
 _HEAVIEST = 0.97  # the quantile at which importance weights are cut
 _ROUNDING, _CONSTANT = 1e-9, 1e-5  # of an offset, and of a term, which may be a float32
-_UNSEEN = 0.6  # of the prior's variance: if the data leave more, they hardly see a direction
+# The data hardly see a direction if the posterior keeps more than this share of the prior's
+# variance.
+_UNSEEN = 0.6
 
 
 class Draws(NamedTuple):

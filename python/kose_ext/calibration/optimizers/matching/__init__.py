@@ -1,8 +1,14 @@
-"""The solver that needs no gradients: it learns p statistics, and matches their means.
+"""The solver that needs no gradients. It learns p statistics, and matches their means.
 
-A kernel score is least where p statistics have the same mean in the model as in the data. So this
-solver scatters parameters over a `design`, keeps the draws in a `pool`, makes `statistics` of them,
-regresses their means on the parameters (`surface`), and solves for the match (`equations`). That is
-one `stage`, whose errors `measure` works out. A `descent` repeats it from one start, with
-`reshaping` and `effort` to plan the next, and `basins` shares the draws among several descents.
+At the minimum of a kernel score, p statistics have the same mean in the model as in the data.
+docs/solvers.md describes the method. Its parts are:
+
+- `design`: the cloud of parameter values at which to simulate;
+- `pool`: the draws made so far;
+- `statistics`: what is matched, learned from those draws;
+- `surface`: the statistics' means as a function of the parameters;
+- `equations`: the parameters at which those means equal the data's;
+- `stage`: one round of all that, whose errors `measure` works out;
+- `descent`: stages from one start, with `reshaping` and `effort` to plan each next one;
+- `basins`: several descents, which share the draws.
 """

@@ -25,22 +25,30 @@ from .result import minimum_of
 
 # Standard errors worse than the best: outside the 95% set, the 99% set, and any usual set.
 _BEATEN, _OUTSIDE, _HOPELESS = 2.0, 2.8, 4.0
-_RIVAL_LEEWAY = 2.0  # times the usual errors, for a rival that only larger sets take in
+# A minimum outside the 95% set may be measured this many times less precisely.
+_RIVAL_LEEWAY = 2.0
 # A stage of exploring takes so many draws for each unknown and one more, but at most this share of
 # the budget. Each is larger than the last, so that a hard descent sees more.
 _EXPLORING_DRAWS, _EXPLORING_SHARE, _EXPLORING_GROWTH = 160, 1 / 18, 1.04
 # Once one start has led somewhere, the others get this share of the budget and so many draws
 # between them.
 _RIVAL_SHARE, _RIVAL_DRAWS = 0.25, 12_000
-_FIRST_TURN = 20  # stages, which is enough for nearly every descent
-_JOINED = 1.5  # the mean square of a descent's offsets in another's design, to be in its basin
-_FOR_MEASURING, _FIRST_MEASURE = 0.3, 1 / 8  # shares of the budget: kept back, and in one stage
-_ENOUGH = 3  # times a stage's draws: with so many nearby already, it needs no more
+# The stages that a start gets before the next has its turn. Nearly every descent needs fewer.
+_FIRST_TURN = 20
+# A descent has joined another if its mean squared offset in that one's design is below this.
+_JOINED = 1.5
+# Shares of the budget: what exploring must leave, and the most for the first stage of measuring.
+_FOR_MEASURING, _FIRST_MEASURE = 0.3, 1 / 8
+# A stage makes no new draws if this many times its size are nearby already.
+_ENOUGH = 3
 _LAST_STAGE = 1.5  # a stage takes all that is left, if that is at most so many times its size
 _MOST_DESCENTS = 64
-_FEW_VALUES = 16  # an integer with more starts relaxed: it is fitted as if it were smooth
-_RELAXED = 0.5  # whole steps: the least standard error, and width of design, for that
-_USUAL_PER_ROW, _USUAL_PER_UNKNOWN = (40, 300), 4000  # draws; the second under conditions
+# An integer with more values than this starts "relaxed": it is fitted as if it were continuous.
+_FEW_VALUES = 16
+# It is held at a whole value once its standard error or the design's width falls below this.
+_RELAXED = 0.5
+# The draws that a fit usually takes: for each row, without and with conditions, and each unknown.
+_USUAL_PER_ROW, _USUAL_PER_UNKNOWN = (40, 300), 4000
 
 Candidate = Descent | Held
 

@@ -31,17 +31,27 @@ _FIRST_SHARE, _FIRST_WIDTH = 1 / 3, 0.5
 # Points in a stage. What the quadratic misses at one does not shrink with its draws, so there are
 # many; but each is a call to the simulator.
 _FEWEST_POINTS, _MOST_POINTS, _DRAWS_PER_POINT = 32, 400, 24
-_USABLE = 0.6  # of the fewest points, for a stage to be fitted
+# A stage is fitted only if it has this share of the fewest points, after leaving out invalid ones.
+_USABLE = 0.6
 _MOST_STAGES, _MOST_BLOCKED = 80, 6  # a usual descent takes ten stages, and is never blocked
-_CALM, _STEADY = 0.6, 1.7  # a step's share of the design's radius, and a factor on its widths
+# A step is short if it is under `_CALM` of the design's radius. The design is steady if no width
+# changes by a factor of `_STEADY`.
+_CALM, _STEADY = 0.6, 1.7
 # A descent has settled if its statistics match the data's within so many standard deviations, and
 # their variances within this factor; or if it has moved half as far for so many stages.
 _NEAR, _ALIKE, _PATIENCE = 0.25, 3, 3
-_ONWARDS = 0.5  # the cosine between two steps that go the same way
-_NARROWING, _NARROWEST = 0.6, 0.15  # factors on the usual width: in one stage, and in all
-_FREEDOM, _FREED_AFTER = 2, 4000  # on the widest design, once so many draws have shown no slope
-_WEAK, _MOVED = 0.4, 0.7  # on a log scale: a standard error that nears a bound, and a new place
-_VOTERS, _RETREAT = 3, 0.5  # the points that say if a place is valid; a factor on the design
+# Two steps go the same way if the cosine between them is above this.
+_ONWARDS = 0.5
+# A design that is too wide is narrowed by the first factor at each stage, down to the second.
+_NARROWING, _NARROWEST = 0.6, 0.15
+# The limit on a design's width is raised by this factor once so many draws have shown no slope.
+_FREEDOM, _FREED_AFTER = 2, 4000
+# A parameter with a standard error above `_WEAK` on the log scale is checked for being near its
+# bound. It is checked again after moving by `_MOVED`.
+_WEAK, _MOVED = 0.4, 0.7
+# A point counts as invalid if most of its `_VOTERS` nearest neighbours were. The design then
+# shrinks by `_RETREAT`.
+_VOTERS, _RETREAT = 3, 0.5
 
 
 @dataclass
@@ -88,6 +98,9 @@ class Descent:
         self.design = design or first_design(self.objective, theta, free)
         self.p, self.path = int(free.sum()), [theta]
         self.kernel: Fisher | None = None  # None stands for the target's fixed kernel
+        # settled: it has finished exploring. matched: the statistics agree with the data's.
+        # interior: its last step was short and not cut. blocked: that step led to invalid points.
+        # steady: the design has stopped changing.
         self.settled = self.matched = self.interior = self.blocked = self.steady = False
         self.hindered = False  # whether the last step that it tried led to invalid points
         self.stages = self.setbacks = self._waited = 0

@@ -20,15 +20,23 @@ SHARING = 0.75
 # When to stop. Each of these adds about 3% to the width of an interval, or less: simulation noise
 # over the standard error, the slope's relative error, and the variance from imperfect statistics.
 _NOISE_LIMIT, _SLOPE_ERROR, _WASTE = 0.25, 0.08, 0.03
-_DRAWS_PER_UNKNOWN, _DRAWS_PER_ROW = 15_000, 40  # the larger is the most to look for a slope with
-_MOST_UNKNOWNS = 5  # more share their draws, since each draw shows the slopes in all
+# The solver gives up looking for a slope after the larger of these numbers of draws.
+_DRAWS_PER_UNKNOWN, _DRAWS_PER_ROW = 15_000, 40
+# Unknowns beyond this many add no draws, since each draw shows the slopes in all of them.
+_MOST_UNKNOWNS = 5
 # Under conditions a fixed kernel needs each row's own slope. That takes so many times the draws
 # from a black box, or from a cheap model, and the design narrows as for so many times fewer rows.
 _BY_ROW, _BY_ROW_IF_CHEAP, _FEWER_ROWS = 8, 32, 5
-OVERRUN = 2.5  # times the most draws, for a descent whose design keeps leaving them behind
-WHILE_MOVING = 0.25  # the share that a stage then adds to the draws, so that the design can follow
-_MARGIN, _GROWTH = 1.2, 3  # in draws: for the error in a measured error, and the most in a stage
-_CROWDED = 0.3  # of the design: draws so near the centre measure the level twice as well
+# A moving design leaves draws behind, so a descent may spend this many times that limit.
+OVERRUN = 2.5
+# While the design moves, each stage adds only this share to the draws.
+WHILE_MOVING = 0.25
+# Draws are planned with this margin, since the noise is itself estimated, and grow by at most this
+# factor in a stage.
+_MARGIN, _GROWTH = 1.2, 3
+# Draws that only measure the "level", the statistics' mean at the centre, come from this inner
+# share of the design. That measures it twice as well.
+_CROWDED = 0.3
 
 
 def _by_row(target: Target, kernel: Fisher | None) -> bool:

@@ -12,12 +12,16 @@ from .design import Design
 from .statistics import Measured, secant
 from .surface import Surface, trust, whitening
 
-_VISIBLE = 2.5  # errors of its own, for a slope to be worth following
-WITNESS_CAUTION = 4  # times its noise: where the model fits, the witness is all noise
+# A slope is followed only if it is this many times its own standard error.
+_VISIBLE = 2.5
+# The MMD's witness function is E k(Y, ·) − E k(X, ·). Where the model fits, it is all noise, so its
+# terms count only above this many times their noise.
+WITNESS_CAUTION = 4
 _ROUNDING = 1e-7  # of a slope, in standard deviations of the statistic
 _STEP = 1.2  # the trust region's radius, over the design's root mean square radius
 _NEWTON_STEPS = 4
-_DAMPINGS = 0, *np.geomspace(1e-4, 1e4, 41)  # Levenberg's; a slope is at most 1
+# The Levenberg–Marquardt dampings to try. A slope is at most 1 in these units.
+_DAMPINGS = 0, *np.geomspace(1e-4, 1e4, 41)
 
 
 class Slopes(NamedTuple):

@@ -1,4 +1,4 @@
-"""A point at which every unknown is an integer that is held, so that only its score is open."""
+"""Stands in for a descent when every unknown is an integer: it only measures the score there."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What a stage's equations say of the estimate: its sandwich, its noise, and its score."""
+"""The estimate's sandwich covariance, simulation noise and score, from a stage's equations."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,11 +14,18 @@ from ...objective.target import Target
 from .equations import Equations, Slopes
 from .surface import Surface, whitening
 
-_SIGNIFICANT = 4  # errors of its own, for a slope to count; there are many chances to pass
-_PLAIN = 6  # errors of its own, for a slope across the design that should have been measured
-_RIM = 6  # times the variance further in; halving the width costs four
+# A slope counts if it is this many times its own standard error. That is strict, because it is
+# tested many times.
+_SIGNIFICANT = 4
+# A slope across the whole design that is this many standard errors should also show at the
+# estimate.
+_PLAIN = 6
+# The design's outer points are too noisy if they have this many times the variance of the inner
+# ones. Halving the width would cost a factor of four.
+_RIM = 6
 _ROUNDING, _TURN_ROUNDING = 1e-9, 1e-7  # of a variance, and of a direction
-_PINNED = 2  # times the noise, by which a solution lies beyond a bound
+# An estimate is on a bound if the solution lies beyond it by this many times the noise.
+_PINNED = 2
 _LEAST_PART = 0.05  # of a flat direction, for a parameter that has a real part in it
 # A parameter acts in steps if the residuals of neighbours along it agree beyond chance, by more
 # than the set could absorb, and by a share of the slope's square that no smooth bend leaves.

@@ -15,7 +15,9 @@ from ...objective.target import Sample, Target
 
 # Of the data's range. A draw further out acts as this one does, but its rounding swamps the rest.
 _FARTHEST = 1e8
-_OUTAGE = 12  # failed points in a row, where at most one in so many failed before
+# The simulator has broken down if this many points fail in a row, and at most one in so many failed
+# before.
+_OUTAGE = 12
 
 
 class Batch(NamedTuple):

@@ -12,9 +12,13 @@ from .design import Design
 from .equations import Equations
 
 _CHANGES = 0.2, 2.5  # the least and the greatest factor on a width in one stage
-_LEAST_REACH = 0.45  # the distance between two draws, over that from a draw to the data
-_MOST_BEND = 2  # the statistics' second derivative, over the first that is wanted
-_WIDEST = 0.8  # on a log or logit scale with one unknown; the rim is further out with more
+# The design widens until the distance between two draws is this share of that from a draw to the
+# data.
+_LEAST_REACH = 0.45
+# It narrows if the statistics' second derivative is over this many times the slope that is wanted.
+_MOST_BEND = 2
+# The greatest width on a log or logit scale, for one unknown. With more, it is less.
+_WIDEST = 0.8
 _WIDEST_LINEAR = 100  # times a parameter's size, unless the data are larger
 
 

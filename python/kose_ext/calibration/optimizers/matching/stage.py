@@ -1,4 +1,4 @@
-"""All that one design's draws say, under the Fisher statistics and under the fit's kernel."""
+"""One stage: the statistics and equations that come from the draws of one design."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,9 @@ from .pool import Pool
 from .statistics import Measured
 from .surface import Polynomial, Surface
 
-_NOISELESS = 0.15  # of the statistics' variance within a point; a usual design leaves over half
+# A model is nearly noiseless if under this share of the statistics' variance is among draws at one
+# point. Usually over half is.
+_NOISELESS = 0.15
 _OWN_SPREAD = 0.72  # of the draws' whole spread, which leaves them half of their variance
 _NO_NOISE = 0.03  # of the data's
 _TYPICAL_DRAWS, _USUAL = 4000, 0.9  # for a typical distance, which is clipped at this quantile

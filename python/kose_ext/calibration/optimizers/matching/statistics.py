@@ -1,7 +1,8 @@
 """The p statistics whose means are matched. This is all that differs from kernel to kernel.
 
-Statistics would look better than they are on the draws that they were made from. So each half of
-the pool makes its own, which are measured on the other half. The data get the mean of the two.
+Statistics would look better than they are on the draws that they were learned from. So each half of
+the draws learns its own, which are measured on the other half. The data's statistics are the mean
+of the two.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""The mean of some statistics as a quadratic in the design's offsets u."""
+"""Fits the statistics' means by a quadratic in u, a point's offset from the design's centre."""
 
 from functools import cached_property
 
