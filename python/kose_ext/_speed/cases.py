@@ -77,7 +77,7 @@ def _ensembles() -> Iterator[Case]:
         "Variogram score, batch 200, 20 members, d = 100",
         ((200, 20, 100), (200, 1, 100)),
         variogram_score,
-        (formulas.variogram(halved=True),),
+        (formulas.variogram(halved=True), formulas.variogram(halved=False)),
     )
 
 

@@ -81,12 +81,13 @@ def written_out_norms(y: Tensor, x: Tensor) -> Tensor:
 
 
 def written_out_crps(dim: int, area: Tensor | None = None) -> Loss:
-    """Takes the arguments of kose.crps, and computes in float32 as it does."""
+    """Takes the arguments of kose.crps, and like it computes in float32 at the least."""
 
     def loss(ensemble: Tensor, observation: Tensor) -> Tensor:
-        members = [each.float() for each in ensemble.unbind(dim)]
+        dtype = torch.promote_types(ensemble.dtype, torch.float32)
+        members = [each.to(dtype) for each in ensemble.unbind(dim)]
         if area is None:
-            return _written_out(members, [observation.float()], torch.abs)
+            return _written_out(members, [observation.to(dtype)], torch.abs)
         n, pairs = len(members), itertools.combinations(members, 2)
         skill = sum((each - observation).abs() for each in members) / n
         scores = skill - sum((a - b).abs() for a, b in pairs) / (n * (n - 1))

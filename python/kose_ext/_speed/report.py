@@ -86,6 +86,10 @@ def _contenders(case: Case, inputs: Sequence[Tensor]) -> tuple[dict[str, Run], s
     return runs, failed
 
 
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:.0f}"
+
+
 def speeds(case: Case, device: torch.device) -> list[str]:
     """The cells under `SPEED_TITLES`, after the name."""
     inputs = case.inputs(device)
@@ -93,10 +97,10 @@ def speeds(case: Case, device: torch.device) -> list[str]:
     least_bytes = sum(each.nbytes for each in (*inputs, *runs["ours"]()))
     times = timing.race(runs, _ROUNDS, _TURN)
     ours = times.pop("ours")
-    cells = [f"{1e3 * ours:.3g}"]
+    cells = [_milliseconds(ours)]
     for kind in _PEERS:
         best = min((each for name, each in times.items() if name.startswith(kind)), default=None)
-        cells.append(f"{1e3 * best:.3g}" if best else "failed" if kind in failed else "")
+        cells.append(_milliseconds(best) if best else "failed" if kind in failed else "")
     fastest = min(times, key=times.__getitem__, default=None)
     cells.append(f"{times[fastest] / ours:.2f}" if fastest else "")
     for name in "ours", fastest:
