@@ -42,7 +42,7 @@ def test_the_page_of_warnings_has_every_code():
     source = "".join(each.read_text("utf-8") for each in ROOT.glob("python/**/*.py"))
     issued = set(re.findall(r'CalibrationWarning\(\s*"(\w+)"', source))
     page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
-    listed = set(re.findall(r"^\| `([a-z_]+)` \|", page.partition("## Other")[0], re.M))
+    listed = set(re.findall(r"^### `(\w+)`", page, re.M))
     assert len(issued) > 20
     assert issued <= listed
     assert all(f'"{code}"' in source for code in listed)

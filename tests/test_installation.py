@@ -26,6 +26,18 @@ def test_every_public_name_exists():
     assert not hasattr(kose, "kernel_scores")
 
 
+def test_it_imports_without_its_docstrings():
+    """As under -OO, but without compiling all of torch again."""
+    code = """
+import importlib.machinery, torch, tqdm
+loader = importlib.machinery.SourceFileLoader
+loader.get_code = lambda self, name: compile(self.get_source(name), self.path, "exec", optimize=2)
+import kose_ext as kose
+print(all(getattr(kose, name) for name in kose.__all__), kose.energy_score.__doc__)
+"""
+    assert python(code) == ["True", "None"]
+
+
 def test_the_stub_matches_the_native_module():
     stub = ast.parse(Path(_lib.__file__).with_name("_native.pyi").read_text())
     declared = {

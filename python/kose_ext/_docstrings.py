@@ -26,9 +26,9 @@ def documented_like(source: Any, *sections: str) -> Callable[[_Documented], _Doc
     """Takes from `source` the arguments that a docstring leaves out, and the sections named."""
 
     def complete(target: Any) -> Any:
-        if target.__doc__ is None:  # Python was run with -OO
-            return target
         own, theirs = sections_of(target), sections_of(source)
+        if "Args" not in theirs:  # Python was run with -OO, which removes docstrings
+            return target
         entries = entries_of(theirs["Args"]) | entries_of(own.get("Args", ""))
         names = inspect.signature(target).parameters
         own["Args"] = "\n".join(entries[name] for name in names if name in entries)

@@ -205,7 +205,7 @@ def crps(
 
     Here y and y′ are members, and x is the observation. Each position along the other axes is one
     case. Lower is better. By default it is the unbiased, or "fair", estimate, which does not reward
-    a small ensemble for being too narrow. Many libraries default to `unbiased=False`.
+    a small ensemble for being too narrow.
 
     Args:
         ensemble: A tensor of any shape, with n members along `dim`.

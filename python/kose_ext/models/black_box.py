@@ -92,7 +92,7 @@ class BlackBox(Wrapper):
             of that call share. Other values are passed on as they are.
 
     Raises:
-        TypeError: `simulate` is not callable, or does not take these arguments.
+        TypeError: `simulate` is not callable.
         ValueError: The budget is too small.
 
     Example:

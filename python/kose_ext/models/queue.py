@@ -76,6 +76,7 @@ class Queue(Simulator):
             with the parameters, so the queue is fitted without gradients.
 
     Raises:
+        TypeError: An input is not one of those distributions.
         ValueError: A number is out of its range, a distribution can be negative, or `output` has no
             such value.
 

@@ -67,7 +67,7 @@ class Model(Wrapper):
             passed on as they are, except that CPU tensors are moved to the fit's device.
 
     Raises:
-        TypeError: `simulate` is not callable, or does not take these arguments.
+        TypeError: `simulate` is not callable.
 
     Example:
         >>> import torch, kose_ext as kose

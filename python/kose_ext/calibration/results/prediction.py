@@ -35,7 +35,7 @@ class Prediction:
         low: The lower end of the interval, shaped like `value`. Each interval holds alone.
         high: The upper end.
         level: The interval's level.
-        names: The names of the outputs, or None if they have none.
+        names: The names of the outputs, as a tuple. It is empty if they have none.
         conditions: The conditions of each row, as a dict of arrays.
         warnings: The reasons to doubt the answer, each a `CalibrationWarning`.
         draws: How many draws it simulated.
