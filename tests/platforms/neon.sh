@@ -41,6 +41,6 @@ rm -rf "$site/kose_ext"
 cp -r python/kose_ext "$site"
 cmake --install "$work/cmake" --prefix "$site" >/dev/null
 
-python tests/platforms/same_results.py write "$work/x86.npz"
-"$work/python" tests/platforms/same_results.py compare "$work/x86.npz"
+python tests/platforms/same_results.py write "$work/x86.pt"
+"$work/python" tests/platforms/same_results.py compare "$work/x86.pt"
 if [ $# -gt 0 ]; then "$work/python" -m pytest -q -p no:cacheprovider "$@"; fi

@@ -17,16 +17,17 @@ from kose_ext._ops.trials import small_trials
 from kose_ext.models import Exponential, Gamma, Queue
 
 # Of a result's largest element. Each machine's is within this of the true value.
-TOLERANCE = {"float32": 2e-5, "float64": 2e-11}
+TOLERANCE = {torch.float32: 2e-5, torch.float64: 2e-11}
+# Halves are rounded from float32, so two machines may differ in the last bit.
+TOLERANCE |= {each: torch.finfo(each).eps for each in (torch.float16, torch.bfloat16)}
 SHAPES = [(37, 5, 1, 1), (19, 6, 4, 3), (1, 900, 700, 1), (1, 150, 90, 3), (2, 70, 40, 90)]
 KERNELS = [kose.Riesz(), kose.Riesz(1.5), kose.Gaussian(times=(1, 2)), kose.Laplacian(3.0)]
 
 
 def results():
     backend, random = dispatch.cpu_kernels(), np.random.default_rng(0)
-    for trial in small_trials(torch.device("cpu"), thorough=True):
-        if "crps" not in trial.operation:  # which only a GPU has
-            yield from ((trial.name, each.to(trial.dtype)) for each in trial.run(backend))
+    for trial in small_trials(torch.device("cpu"), thorough=True, shares_median=False):
+        yield from ((trial.name, each.to(trial.dtype)) for each in trial.run(backend))
     for algorithm, shape, kernel, dtype in itertools.product(
         ALGORITHMS, SHAPES, KERNELS, (torch.float32, torch.float64)
     ):
@@ -42,15 +43,15 @@ def results():
 
 
 def main(action, path):
-    names, found = zip(*((name, each.detach().numpy()) for name, each in results()), strict=True)
+    names, found = zip(*((name, each.detach()) for name, each in results()), strict=True)
     if action == "write":
-        return np.savez(path, *found)
+        return torch.save(found, path)
     worst = dict.fromkeys(TOLERANCE, 0.0)
-    for name, got, expected in zip(names, found, np.load(path).values(), strict=True):
-        error, dtype = np.abs(got - expected).max() / np.abs(expected).max(), got.dtype.name
-        assert error <= TOLERANCE[dtype], f"{name} in {dtype} differs by {error:.1e}"
-        worst[dtype] = max(worst[dtype], float(error))
-    return print(f"{len(found)} results of {dispatch.vector_sets()[0]} agree, to {worst}.")
+    for name, got, expected in zip(names, found, torch.load(path), strict=True):
+        error = float((got.double() - expected).abs().max() / expected.abs().max())
+        assert error <= TOLERANCE[got.dtype], f"{name} in {got.dtype} differs by {error:.1e}"
+        worst[got.dtype] = max(worst[got.dtype], error)
+    return print(f"{len(found)} results of {dispatch.build_info()['cpu']} agree, to {worst}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The choice of a CPU module, and of those to build."""
+"""The choice of a CPU module and of those to build, and that they agree."""
 
 import shutil
 import subprocess
@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from kose_ext import _lib
-from kose_ext._ops import vector_sets
+from kose_ext._ops import dispatch, vector_sets
 
 ALL = ["avx512", "avx2", "sse2"]
 
@@ -58,3 +58,15 @@ def test_only_an_install_leaves_sets_out(monkeypatch, command, count):
     parent = [sys.executable, "-c", f"import subprocess; subprocess.run({cmake}, check=True)"]
     said = subprocess.check_output([*parent, *command], text=True)
     assert len(said.split()[-1].split(";")) == count
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("lower", dispatch.vector_sets()[1:])
+def test_a_lower_set_gives_the_same_results(monkeypatch, tmp_path, lower):
+    """By the script that `make neon` runs."""
+    script, path = Path(__file__).with_name("same_results.py"), tmp_path / "results.pt"
+    monkeypatch.delenv("KOSE_CPU", raising=False)
+    subprocess.run([sys.executable, script, "write", path], check=True)
+    monkeypatch.setenv("KOSE_CPU", lower)
+    said = subprocess.check_output([sys.executable, script, "compare", path], text=True)
+    assert f"results of {lower} agree" in said
