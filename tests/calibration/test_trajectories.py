@@ -66,6 +66,18 @@ def test_its_sets_cover_an_epidemic_within_30_000_draws():
     assert np.median([each.std_errors["beta"] for each in fits]) < 0.15  # its spread is 0.11
 
 
+@pytest.mark.long
+@pytest.mark.slow
+def test_a_chaotic_series_does_not_lose_its_noise():
+    unknowns = {"log_r": 3.0, "sigma": 0.5, "phi": 5.0}
+    model = curves.Batched(curves.ricker, **{k: Parameter(v, lower=0) for k, v in unknowns.items()})
+    series = curves.ricker(24, np.random.default_rng(0), 3.8, 0.3, 10.0)
+    fits = [quiet_fit(model, each, trajectory=True, seed=k) for k, each in enumerate(series)]
+    assert at_least(sum(each.theta["sigma"] > 0.03 for each in fits), 24, 0.99)
+    ends = np.array([each.intervals()["log_r"] for each in fits])
+    assert at_least(((ends[:, 0] < 3.8) & (ends[:, 1] > 3.8)).sum(), 24, 0.95)
+
+
 def test_the_summary_says_that_it_trusts_the_model(fit):
     assert "the set trusts the model" in repr(fit)
     assert "The data look like a draw of the fitted model" in repr(fit)

@@ -161,11 +161,10 @@ class Sample:
         if target.m > 1:
             differences = (self.row_scores - other.row_scores)[:, None]
             variance = target.dependence.covariance(differences)[0, 0] / target.m
-        else:  # the other's own draws stand in for rows
-            rows = Rows(other.draws[:128])
-            variance = np.subtract(
-                *(target.sums.row_scores(a.draws, rows) for a in (self, other))
-            ).var()
+        else:  # if this is the truth, its own draws are what the data might have been
+            rows = Rows(self.draws[:128])
+            own, others = (target.sums.row_scores(a.draws, rows) for a in (self, other))
+            variance = (own - others).var()
         # Draws so wild that their own error is huge are no match for the data either.
         errors = np.minimum([self.error, other.error], target.scale if target.m > 1 else np.inf)
         return (self.loss - slack - other.loss) / (

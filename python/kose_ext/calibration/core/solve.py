@@ -44,7 +44,7 @@ class Source(Protocol):
     def problem(self) -> Problem: ...
 
     def starts(self) -> list[Design]:
-        """Places from which to look for minima, the user's first."""
+        """Places from which to look for minima, the most promising first."""
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
         """A design on the nearest minimum, roughly. None if that is known, or nothing is valid."""

@@ -3,6 +3,7 @@ series. With no rows to show their spread, that is the model's own."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from ..checks.warnings import CalibrationWarning
 from ..core.blas import one_thread
 from ..core.runs import Runs
 from ..core.scores import Sample, Target
+from ..data.dependence import products
 from ..moments.fisher import Fisher
 from ..moments.regression import ridge
-from ..moments.tabled import TableWave
+from ..moments.tabled import Crossed, TableWave
 from .series import SeriesBasis
 
 _ROUNDING = 1e-5  # of a term, which is of order one and may be a float32
@@ -55,6 +57,18 @@ class SeriesWave(TableWave):
         sizes = (terms := basis(runs.draws)).std(0)
         sizes[sizes < _ROUNDING] = 1
         return SeriesStatistics(basis, ridge(terms / sizes, offsets) / sizes[:, None])
+
+    @cached_property
+    def statistics(self) -> Crossed:
+        """The data's are those for a prior that is flat in θ, and not in its logarithm, as in Chung
+        et al. (2013). Otherwise one series often sends a noise level to zero, where the model has
+        no spread, and the set no width."""
+        design, found = self.design, super().statistics
+        ends = design.at(np.multiply.outer([1, -1], np.eye(design.k)))
+        tilt = np.subtract(*np.log(np.abs(design.link.slope(ends))).sum(2)) / 2
+        misses = self.offsets - self.offsets.mean(0) - found.values
+        found.data = found.data + tilt @ products(misses, misses) / len(misses)
+        return found
 
     def learned(self) -> Any:
         return None
