@@ -31,7 +31,7 @@ function(add_backend name)
   install(FILES python/kose_ext/_lib/_native.pyi DESTINATION kose_ext/_lib/${name})
 endfunction()
 
-file(GLOB cpu_sources CONFIGURE_DEPENDS csrc/cpu/*.cpp)
+file(GLOB_RECURSE cpu_sources CONFIGURE_DEPENDS csrc/cpu/*.cpp)
 
 function(add_cpu_backend name)
   add_backend(${name} ${cpu_sources})

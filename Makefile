@@ -6,8 +6,8 @@ export PATH := $(BIN):$(PATH)
 # free to keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install -q --no-compile
-NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/*.cmake csrc/*.cpp csrc/*/*)
-CXX_FILES := $(wildcard csrc/*.cpp csrc/*/* tests/emulator/*.h tests/emulator/*.cpp)
+NATIVE := CMakeLists.txt pyproject.toml $(wildcard cmake/*.cmake csrc/*.cpp csrc/*/*.* csrc/*/*/*)
+CXX_FILES := $(wildcard csrc/*.cpp csrc/*/*.* csrc/*/*/* tests/emulator/*.h tests/emulator/*.cpp)
 
 .PHONY: demo test test-long docs lint format sanitize clang neon toolkits bench gpu-kit wheel packaging clean
 

@@ -89,7 +89,7 @@ def _random_call(generator: random.Random) -> tuple[str, tuple]:
 
 
 def _trial(kernels: Cpu, description: str, call: tuple) -> Trial:
-    arguments = prepared(*call)
+    arguments = prepared(kernels, *call)
 
     def run(algorithm: int) -> None:
         kernels.module.force_algorithm(algorithm)

@@ -3,8 +3,6 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <tuple>
-
 #include "common/backend.h"
 #include "common/cpu.h"
 #include "common/gpu.h"
@@ -17,18 +15,15 @@ using namespace kose;
 
 namespace {
 
-// Reads a struct from the Python tuple of its fields.
-template <class Struct, class... Fields>
-struct TupleCaster {
-  PYBIND11_TYPE_CASTER(Struct, py::detail::const_name("tuple"));
+template <class T>
+void read_field(py::handle source, py::handle name, T& field) {
+  field = py::cast<T>(source.attr(name));
+}
 
-  bool load(py::handle source, bool convert) {
-    py::detail::make_caster<std::tuple<Fields...>> fields;
-    if (!fields.load(source, convert)) return false;
-    value = std::apply([](Fields... each) { return Struct{std::move(each)...}; },
-                       static_cast<std::tuple<Fields...>>(std::move(fields)));
-    return true;
-  }
+// All that a fused loss has but its addresses, which is then converted only once.
+struct Prepared {
+  Score score;
+  Layouts layouts;
 };
 
 // The operation, returning its plan.
@@ -44,41 +39,64 @@ auto planned(void (*operation)(const Context&, Arguments...)) {
 
 }  // namespace
 
-namespace pybind11::detail {
-template <>
-struct type_caster<Context> : TupleCaster<Context, bool, int, Address, Address> {};
-template <>
-struct type_caster<Arrays> : TupleCaster<Arrays, Address, Address, Address, Address> {};
-template <>
-struct type_caster<Pairs> : TupleCaster<Pairs, Index, Index, Index, Index, int, double, Address,
-                                        double, double, double, double> {};
-template <>
-struct type_caster<Rows> : TupleCaster<Rows, Index, Index, int> {};
-template <>
-struct type_caster<Input>
-    : TupleCaster<Input, int, int, Index, Address, Address, Index, Address, bool> {};
-template <>
-struct type_caster<Queue> : TupleCaster<Queue, Index, Index, Index, Index, int, bool, std::uint64_t,
-                                        Index, Address, Index> {};
-template <>
-struct type_caster<Workspace> : TupleCaster<Workspace, Address, Address, Address, Address, bool> {};
-template <>
-struct type_caster<ProductStrip> : TupleCaster<ProductStrip, Address, Index, Index, Index> {};
-template <>
-struct type_caster<Variogram>
-    : TupleCaster<Variogram, Index, Index, Index, Index, double, double, Address, Address> {};
-template <>
-struct type_caster<Layout> : TupleCaster<Layout, int, std::vector<Index>> {
-  bool load(handle source, bool convert) {
-    value = {};  // for an array that is absent
-    return source.is_none() || TupleCaster::load(source, convert);
+// A struct is read from the attributes of a Python object: kose_ext/_lib/structs.py has them all.
+#define KOSE_NAME(name)                                               \
+  [] {                                                                \
+    static const handle interned = PyUnicode_InternFromString(#name); \
+    return interned;                                                  \
+  }()
+#define F(name) read_field(source, KOSE_NAME(name), value.name)
+#define SLOT(name, which) read_field(source, KOSE_NAME(name), value[slot::which])
+#define KOSE_STRUCT(Struct, ...)                       \
+  struct type_caster<Struct> {                         \
+    PYBIND11_TYPE_CASTER(Struct, const_name(#Struct)); \
+    bool load(handle source, bool) {                   \
+      value = {};                                      \
+      if (!source.is_none()) (__VA_ARGS__);            \
+      return true;                                     \
+    }                                                  \
   }
-};
-template <>
-struct type_caster<Score> : TupleCaster<Score, std::vector<Index>, std::vector<Index>, Index, Index,
-                                        int, std::vector<double>, std::vector<double>, double,
-                                        double, double, bool, int, int> {};
+
+// clang-format off
+namespace pybind11::detail {
+template <> KOSE_STRUCT(Context, F(is_double), F(threads), F(stream), F(scratch));
+template <> KOSE_STRUCT(Arrays, F(y), F(x), F(u), F(v));
+template <> KOSE_STRUCT(Pairs, F(batch), F(n), F(m), F(d), F(family), F(parameter), F(bandwidths),
+                        F(yy), F(yx), F(xx), F(power));
+template <> KOSE_STRUCT(Rows, F(rows), F(length), F(servers));
+template <> KOSE_STRUCT(Input, F(law), F(tangents), F(rows), F(affine), F(table), F(table_stride),
+                        F(row_tables), F(shape_moves));
+template <> KOSE_STRUCT(Queue, F(points), F(paths), F(burn_in), F(customers), F(servers),
+                        F(keep_waits), F(seed), F(rows), F(row_servers), F(first_block));
+template <> KOSE_STRUCT(Workspace, F(frames), F(tallies), F(centred), F(field), F(median));
+template <> KOSE_STRUCT(ProductStrip, F(matrix), F(top), F(rows), F(left));
+template <> KOSE_STRUCT(Variogram, F(batch), F(n), F(d), F(bands), F(order), F(fair),
+                        F(pair_weights), F(scales));
+template <> KOSE_STRUCT(KernelSpec, F(family), F(constants), F(parameters), F(times), F(power),
+                        F(program), F(definite));
+template <> KOSE_STRUCT(Factor, F(kernel), F(d), F(rows), F(columns), F(parameters), F(to_rows),
+                        F(to_columns), F(to_parameters));
+template <> KOSE_STRUCT(Product, F(batch), F(n), F(m), F(unbiased));
+template <> KOSE_STRUCT(Layout, F(dtype), F(strides));
+template <> KOSE_STRUCT(Score, F(batch), F(vector), F(n), F(m), F(kernel), F(fair),
+                        F(spread_weight), F(both), F(missing), F(reduce));
+template <class T>
+KOSE_STRUCT(Slots<T>, SLOT(y, kY), SLOT(x, kX), SLOT(u, kU), SLOT(v, kV), SLOT(w, kCaseWeights),
+            SLOT(c, kCoordinateWeights), SLOT(parameters, kParameters), SLOT(to_y, kGradY),
+            SLOT(to_x, kGradX), SLOT(to_parameters, kGradParameters), SLOT(state, kState),
+            SLOT(upstream, kUpstream), SLOT(values, kValues), SLOT(skill, kSkill),
+            SLOT(spread, kSpread), SLOT(kept, kKept));
 }  // namespace pybind11::detail
+// clang-format on
+
+namespace {
+
+void prepared_score(const Context& context, const Prepared& own, const Addresses& addresses,
+                    double guess) {
+  score(context, own.score, own.layouts, addresses, guess);
+}
+
+}  // namespace
 
 PYBIND11_MODULE(_native, module) {
   const py::call_guard<py::gil_scoped_release> without_gil;
@@ -89,7 +107,8 @@ PYBIND11_MODULE(_native, module) {
   module.def("lindley_tangent", planned(lindley_tangent), without_gil);
   module.def("lindley_adjoint", planned(lindley_adjoint), without_gil);
   module.def("simulate_queue", planned(simulate_queue), without_gil);
-  module.def("score", planned(score), without_gil);
+  py::class_<Prepared>(module, "Prepared", py::module_local()).def(py::init<Score, Layouts>());
+  module.def("score", planned(prepared_score), without_gil);
   if (!median_distance) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
@@ -98,12 +117,11 @@ PYBIND11_MODULE(_native, module) {
     module.def("finish_products", planned(finish_products), without_gil);
     return;
   }
-  py::class_<Pull>(module, "Pull", py::module_local())
-      .def("__call__", &Pull::operator(), without_gil);
-  module.def("stored_distances", stored_distances, without_gil);
-  module.def("bandwidth_sums", planned(bandwidth_sums), without_gil);
+  module.def("product_sums", product_sums, without_gil);
   module.def("variogram", planned(variogram), without_gil);
   module.def("median_distance", median_distance, without_gil);
   module.def("force_algorithm", force_algorithm);
-  module.def("score_work", score_work);
+  module.def("score_work", [](const Context& context, const Prepared& own, const Addresses& at) {
+    return score_work(context, own.score, own.layouts, at);
+  });
 }

@@ -163,7 +163,7 @@ def algorithms_for(cpu_kernels):
     def forcing(batch, n, m, d):
         score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
         inputs = Inputs(torch.empty(batch, n, d), torch.empty(batch, m, d))
-        work = work_of(cpu_kernels, *prepared(score, inputs, [None, None]))
+        work = work_of(cpu_kernels, *prepared(cpu_kernels, score, inputs, [None, None]))
         assert any(work)
         for k in np.flatnonzero(list(map(len, work))).tolist():
             cpu_kernels.module.force_algorithm(k)

@@ -42,6 +42,19 @@ def problem(kernel, batch, n, m, d, dtype, device="cpu", weighted=True, xx=0.7):
     return Pairs(family, parameter, 1.1, -0.9, xx, None, *power), arrays
 
 
+def _gram(a, b, pairs, parameter):
+    deltas = a.unsqueeze(-2) - b.unsqueeze(-3)
+    if pairs.family == RIESZ:
+        squares = deltas.square().sum(-1)
+        roots = (squares.where(squares != 0, 1) ** (parameter / 2)).where(squares != 0, 0)
+        return -(squares if parameter == 2 else roots) / 2
+    deltas = deltas / torch.as_tensor(parameter, dtype=a.dtype)[..., None, None, None]
+    if pairs.family == LAPLACIAN:
+        return torch.exp(-deltas.abs().sum(-1))
+    squares = deltas.square().sum(-1)
+    return torch.exp(-squares / 2) if pairs.family == GAUSSIAN else (1 + squares) ** -pairs.power
+
+
 def _terms(pairs, y, x, u, v):
     """Terms that add up to S, for each batch entry. The first sample stands apart because a sum
     of signs can be exactly zero, which would hide their size."""
@@ -49,7 +62,7 @@ def _terms(pairs, y, x, u, v):
 
     def weighted(a, b, first, second):
         multiples = pairs.times or [1]
-        gram = sum(reference._gram(a, b, pairs, parameter * t) for t in multiples) / len(multiples)
+        gram = sum(_gram(a, b, pairs, parameter * t) for t in multiples) / len(multiples)
         return first[..., None] * gram * second[..., None, :]
 
     return [
@@ -113,7 +126,7 @@ def check_contraction(backend, pairs, arrays, count):
     sources, targets = (each.cpu().double() for each in (y, x))
 
     def gram(points):
-        return reference._gram(points, targets, pairs, pairs.parameter)
+        return _gram(points, targets, pairs, pairs.parameter)
 
     changes = [torch.func.jvp(gram, (sources,), (t,))[1] for t in jacobian.cpu().double().unbind(1)]
     assert_sum(got, (pairs.yx * torch.stack(changes, 1)).unbind(2), TOLERANCE[y.dtype])

@@ -58,7 +58,9 @@ struct Arrays {
   Address v;  // (batch, m), the weights of x
 };
 
-enum Family : int { kRiesz = 0, kGaussian = 1, kLaplacian = 2, kInverseMultiquadric = 3 };
+// The last two are a user's own function of the squared distance, or of the dot product. Only the
+// operations that take a `KernelSpec` have those.
+enum Family : int { kRiesz, kGaussian, kLaplacian, kInverseMultiquadric, kRadial, kDot };
 
 // S = yy Σ_{i<j} u_i u_j k(y_i, y_j) + yx Σ_{i,j} u_i v_j k(y_i, x_j) + xx Σ_{i<j} v_i v_j k(x_i,
 // x_j)
@@ -69,6 +71,8 @@ struct Pairs {
   Address bandwidths;  // (batch,) doubles that replace `parameter`
   double yy, yx, xx;
   double power = 0;  // the inverse multiquadric's
+  // Under kDot, what a point's pair with itself counts for, over half of yy or of xx.
+  double self_y = 0, self_x = 0;
 };
 
 // S into `value` (batch,), and its gradient into those of `gradient` that are present.

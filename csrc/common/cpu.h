@@ -1,27 +1,30 @@
 // What the general form has on the CPU beyond backend.h. All arrays are contiguous.
 #pragma once
 
-#include <functional>
-
 #include "common/score.h"
 
 namespace kose {
 
-// Takes the gradient of something in a stored matrix, which must be symmetric where the matrix is,
-// and fills its gradients in the points. It may be called once, while the points still exist.
-using Pull = std::function<void(Address slopes, Address to_y, Address to_x)>;
+// One kernel's matrix, of rows (batch, n, d) against columns (batch, m, d). Absent gradients are
+// not computed.
+struct Factor {
+  KernelSpec kernel;
+  Index d;
+  Address rows, columns, parameters;  // the last is (batch, kernel.parameters)
+  Address to_rows, to_columns, to_parameters;
+};
 
-// Fills `matrix` (batch, rows, n + m) with ρ among y and x as one list, under the family's metric.
-// It has the rows of x too if `xx` is not zero. `finite` (batch,) gets 1, or NaN for an entry with
-// a coordinate that is not finite.
-KOSE_CPU_ONLY Pull stored_distances(const Context&, const Pairs&, const Arrays& in, Address matrix,
-                                    Address finite);
+// Σ Kᵢⱼ Lᵢⱼ. With m = 0 the rows are paired with each other, and both matrices are centred and the
+// sum divided as in the Hilbert–Schmidt independence criterion. Only then may a bandwidth be left
+// to the median.
+struct Product {
+  Index batch, n, m;
+  bool unbiased;
+};
 
-// The mean of pair_sums over these bandwidths, through the same matrix, and its derivative in each
-// of them into `to_bandwidths` (batch, count). Their ratios squared must suit the dtype.
-KOSE_CPU_ONLY void bandwidth_sums(const Context&, const Pairs&, const Arrays& in,
-                                  const Arrays& gradient, Address value,
-                                  const std::vector<double>& bandwidths, Address to_bandwidths);
+// The sum into `values` (batch,), and its gradients. Returns false if a bandwidth is unusable.
+KOSE_CPU_ONLY bool product_sums(const Context&, const Product&, const Factor& k, const Factor& l,
+                                Address values);
 
 // Σ_{i<j} pair_weights_ij scales_i scales_j (mean |y_i − y_j|^order − |x_i − x_j|^order)², less
 // `fair` times the variance of that mean. Absent weights and scales are ones.

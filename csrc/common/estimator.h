@@ -35,9 +35,11 @@ template <class V>
 struct Coefficients {
   using Mask = decltype(V(0) < V(0));
   V yy, yx, xx;
-  V self_pairs;  // the loss is S plus this, with it and yy times the spread's weight,
-  V floor;       // and rounding must not take it below this
-  Mask kept;     // unless a NaN policy has left it no observation
+  V self_y, self_x;  // of w² k(z, z), for each point z
+  V self_pairs;      // their sum where k(z, z) = 1. The loss is S plus it, with it and yy times the
+                     // spread's weight,
+  V floor;           // and rounding must not take it below this
+  Mask kept;         // unless a NaN policy has left it no observation
   // Whether it is kept, and has enough points for the estimator. One that is kept without them is
   // NaN, and spoils a sum over the batch unless its case weight is zero.
   Mask defined;
@@ -45,22 +47,25 @@ struct Coefficients {
 
 struct Estimator {
   double fair, spread_weight;
+  double skill_weight = 1;  // of the term between the sets, in the gradient of a mixture of parts
   bool both, omit, mask;
-  double at_zero;  // k(y, y)
+  double at_zero;  // 1 if k(z, z) is one number that is not zero, and otherwise 0
   // The loss cannot be negative: for any weights, or where those of y are all equal or zero.
   bool never_negative, never_negative_if_even;
 
   // The V-statistic is a squared norm, plus a mean distance in the energy score. For β ≤ 1 the fair
   // energy score is a mean of triangle inequalities.
-  Estimator(int family, double beta, double fair, double spread_weight, bool both, int missing)
-      : fair(fair),
-        spread_weight(spread_weight),
-        both(both),
-        omit(missing == kOmit),
-        mask(missing == kMask),
-        at_zero(family != kRiesz),
-        never_negative(spread_weight <= 1 && fair == 0 && (family == kRiesz || both)),
-        never_negative_if_even(spread_weight <= 1 && family == kRiesz && !both && beta <= 1) {}
+  explicit Estimator(const Score& score)
+      : fair(score.fair),
+        spread_weight(score.spread_weight),
+        both(score.both),
+        omit(score.missing == kOmit),
+        mask(score.missing == kMask),
+        at_zero(score.kernel.family != kRiesz && score.kernel.family != kDot) {
+    const bool riesz = score.kernel.family == kRiesz, proper = spread_weight <= 1;
+    never_negative = proper && fair == 0 && (riesz || (both && score.kernel.definite));
+    never_negative_if_even = proper && riesz && !both && score.kernel.constants.at(0) <= 1;
+  }
 
   template <class V>
   KOSE_INLINE Coefficients<V> operator()(const Tally<V>& y, const Tally<V>& x) const {
@@ -79,8 +84,10 @@ struct Estimator {
     if (never_negative_if_even) floor = O::select(y.uneven == zero, zero, floor);
     const V observed = both ? y.total * x.total : x.total;
     return {within(y, each_y),
-            V(-2) * each_y * each_x,
+            V(T(-2 * skill_weight)) * each_y * each_x,
             both ? within(x, each_x) : zero,
+            biased * each_y * each_y,
+            both ? biased * each_x * each_x : zero,
             biased * V(T(at_zero)) * squares,
             floor,
             observed > (omit || mask ? zero : V(-1)),

@@ -54,6 +54,7 @@ KOSE_INLINE Frame bounded_frame(const Pairs& pairs, double scale, double h) {
 template <class T>
 KOSE_INLINE Frame make_frame(const Pairs& pairs, Index entry, double largest) {
   if (!(largest <= DBL_MAX)) return {1, -1, NAN, NAN};
+  if (pairs.family >= kRadial) return {1, 0, 1, pairs.family == kRadial ? 2.0 : 1.0};
   if (pairs.family == kRiesz) {
     // A square root loses nothing on long lengths, so β = 1 leaves more room for short ones.
     const double beta = pairs.parameter, room = beta == 1 && largest > kLongest ? 0x1p48 : 1;

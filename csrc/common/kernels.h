@@ -36,6 +36,11 @@ struct Taxicab {
   static KOSE_INLINE V direction(V delta) { return Ops<V>::sign(delta); }
 };
 
+// Under this "metric" ρ is the dot product, and e is the other point.
+struct Inner {
+  static constexpr bool kEuclidean = false;
+};
+
 // Riesz with β = 1 on the line.
 template <class V>
 struct Absolute : Taxicab<V> {

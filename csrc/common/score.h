@@ -4,36 +4,38 @@
 #include <array>
 #include <vector>
 
-#include "common/backend.h"
+#include "common/kernel_spec.h"
 
 // A weak symbol, which is null in the CUDA module.
 #define KOSE_CPU_ONLY __attribute__((weak))
 
 namespace kose {
 
-// A loss's arrays. From the upstream gradient on they have the batch's shape, or are one number
-// where the loss is reduced. The last three are its parts: the score is skill − ½ spread_weight ·
-// spread, and `kKept` is an entry's case weight, or zero if it drops out. In a GPU's
-// backward, `kSkill` and `kSpread` hold any upstream gradients of those two.
+// A loss's arrays. From kUpstream to kKept they have the batch's shape, or are one number where the
+// loss is reduced. The score is skill − ½ spread_weight · spread, and `kKept` is an entry's case
+// weight, or zero if it drops out. In backward, `kSkill` and `kSpread` hold any upstream gradients
+// of those two. The kernel's parameters get a gradient for each entry.
 namespace slot {
 // clang-format off
 enum Slot : int {
-  kY, kX, kU, kV, kCaseWeights, kCoordinateWeights, kBandwidths,
-  kGradY, kGradX, kState, kUpstream, kValues, kSkill, kSpread, kKept, kSlots
+  kY, kX, kU, kV, kCaseWeights, kCoordinateWeights, kParameters,
+  kGradY, kGradX, kState, kUpstream, kValues, kSkill, kSpread, kKept, kGradParameters, kSlots
 };
 // clang-format on
 }  // namespace slot
 
 // Strides count elements: one for each batch axis, one for the points, and one for each axis of a
-// vector. Any that are left off are zero. The bandwidths lie along the points' axis.
+// vector. Any that are left off are zero. The parameters lie along the points' axis.
 struct Layout {
   int dtype;
   std::vector<Index> strides;
 
   Index stride(std::size_t axis) const { return axis < strides.size() ? strides[axis] : 0; }
 };
-using Layouts = std::array<Layout, slot::kSlots>;
-using Addresses = std::array<Address, slot::kSlots>;  // null for an array that is absent
+template <class T>
+struct Slots : std::array<T, slot::kSlots> {};
+using Layouts = Slots<Layout>;
+using Addresses = Slots<Address>;  // null for an array that is absent
 
 // What a NaN leaves out: nothing, its point, or if it is in an observation its coordinate of all
 // the entry's points. With `both`, every point is an observation.
@@ -47,14 +49,9 @@ constexpr double kWeightRounding = 1e-6;
 struct Score {
   std::vector<Index> batch, vector;  // their shapes
   Index n, m;
-  int family;
-  // β, or the bandwidths to average over, or none for the median. An array of bandwidths replaces
-  // as many of these.
-  std::vector<double> parameters;
-  std::vector<double> times;  // the multiples of the median to average over, if any
-  double power;               // the inverse multiquadric's
-  double fair;                // the U-statistic's share of the estimator
-  double spread_weight;       // multiplies the term between the points of y
+  KernelSpec kernel;
+  double fair;           // the U-statistic's share of the estimator
+  double spread_weight;  // multiplies the term between the points of y
   bool both;
   int missing;  // a Missing
   int reduce;   // a Reduce

@@ -4,9 +4,9 @@
 #include <cmath>
 #include <numeric>
 
-#include "cpu/channels.h"
 #include "cpu/costs.h"
 #include "cpu/entry.h"
+#include "cpu/fields/channels.h"
 
 namespace kose {
 namespace {
@@ -28,9 +28,11 @@ constexpr double kL1Bytes = 32768, kL2Bytes = 524288;
 
 // Vector operations for one kernel value and slope.
 double kernel_steps(const Shape& shape) {
+  const int kernels = greater(1, shape.profile->mixed());
+  if (shape.profile->program()) return 12.0 + 4 * shape.profile->program().size();
   if (const double power = shape.pairs.power; power && power != 0.5 && power != 1)
-    return 36.0 * shape.kernels;
-  if (shape.pairs.family != kRiesz) return 12.0 * shape.kernels;
+    return 36.0 * kernels;
+  if (shape.pairs.family != kRiesz) return 12.0 * kernels;
   return is_absolute(shape.pairs) ? 1 : shape.pairs.parameter == 1 ? 8 : 30;
 }
 
@@ -50,7 +52,7 @@ Index piece_length(const Shape& shape) {
   constexpr Index kTimesIfCached = 16, kTimesSamples = 4, kShortest = 64, kLongest = 4096;
   constexpr Index kPieceBytes = 1 << 18, kFewestPieces = 4;
   const Pairs& pairs = shape.pairs;
-  if (pairs.xx || shape.to_u) return pairs.m;
+  if (pairs.xx || shape.to_u || shape.profile->learned()) return pairs.m;
   const Index cached = lesser<Index>(kLongest, kPieceBytes / (pairs.d * sizeof(T)));
   const bool repays = cached >= greater(kShortest, kTimesIfCached * pairs.n);
   const Index length = round_up(repays ? cached : greater(kLongest, kTimesSamples * pairs.n), 16);
@@ -74,26 +76,27 @@ std::optional<Work> piece_work(Algorithm algorithm, const Shape& shape) {
   };
   const double rows = n * (1 + (m > 0)) + (pairs.xx ? m : 0);
 
+  if (pairs.family == kDot && algorithm != kWide) return std::nullopt;
+  const bool sorts = prefers_sorting(pairs) && !shape.profile->learned();
   if (algorithm == kLine) {
-    if (!prefers_sorting(pairs)) return std::nullopt;
+    if (!sorts) return std::nullopt;
     const bool scans = !is_absolute(pairs) || shape.weighted;
-    return Work{1, size, scans * size * shape.kernels};
+    return Work{1, size, scans * size * greater(1, shape.profile->mixed())};
   }
   if (algorithm == kNarrow) {
     // The costs of the sort and its scans are known, but not those of the expansions.
-    if (pairs.d > kWidestNarrow || (prefers_sorting(pairs) && !is_scanned(pairs)))
-      return std::nullopt;
+    if (pairs.d > kWidestNarrow || (sorts && !is_scanned(pairs))) return std::nullopt;
     const double padded = padded_coordinates(pairs.d), all = tiled(2);
     return Work{
         1,           (size + n) * d, rows * (1 + d),
         all * steps, all * padded,   all * padded * (shape.to_y || shape.to_x) * pull_steps(pairs)};
   }
   // Sorting wins by far there, and it sums in double.
-  if (prefers_sorting(pairs) && size > kLongestLaneSum) return std::nullopt;
+  if (sorts && size > kLongestLaneSum) return std::nullopt;
   const double stored = n * size + m * (pairs.xx ? size : n);
   const double by_differences = is_euclidean(pairs) ? 1 : 2.5;
   if (algorithm == kWide) {
-    if (pairs.d > kWidestTile && stored <= size * d) return std::nullopt;
+    if (pairs.d > kWidestTile && stored <= size * d && pairs.family != kDot) return std::nullopt;
     const double packed = round_up(pairs.n, 16) * (2 + size / 256) + round_up(pairs.m, 16);
     const double beyond_cache = lesser(size, 384.0) * d * sizeof(T) > kL2Bytes;
     return Work{1,
@@ -146,7 +149,8 @@ std::optional<Work> lane_work(Algorithm algorithm, const Problem& problem, const
     if (!problem.is_crps()) return std::nullopt;
     work = {1, moved, transposed, all};
   } else {
-    if (pairs.parameter == kMedian || numbers > kMostLaneNumbers) {
+    if (pairs.parameter == kMedian || numbers > kMostLaneNumbers ||
+        !problem.parameters.is_shared()) {
       return std::nullopt;
     }
     const double pair_steps = all * d * (2 + gradients * (1 + pull_steps(pairs)));
@@ -180,12 +184,8 @@ bool streams_fields(const Problem& problem) {
 }
 
 Shape shape_of(const Problem& problem) {
-  return {problem.pairs,
-          greater(1, problem.mixture.size()),
-          problem[kU] || problem[kV],
-          bool(problem[kGradY]),
-          bool(problem[kGradX]),
-          bool(problem[kGradU])};
+  return {problem.pairs,         &problem.profile,      problem[kU] || problem[kV],
+          bool(problem[kGradY]), bool(problem[kGradX]), bool(problem[kGradU])};
 }
 
 double cost_of(Algorithm algorithm, const Work& work) {
@@ -233,8 +233,9 @@ Choice choose_for_batch(const Problem& problem) {
 }
 
 template <class T>
-bool products_pay(Index size, Index d, bool gradients) {
-  const Shape shape{{1, size, 0, d, kGaussian, 1, 0, 1, 0, 0}, 1, false, gradients, false, false};
+bool products_pay(Index size, Index d) {
+  const Profile plain;
+  const Shape shape{{1, size, 0, d, kGaussian, 1, 0, 1, 0, 0}, &plain, false, false, false, false};
   const auto products = piece_work<T>(kProducts, shape);
   const auto differences = piece_work<T>(kDifferences, shape);
   return products && cost_of(kProducts, *products) < cost_of(kDifferences, *differences);
@@ -255,8 +256,8 @@ std::vector<std::vector<double>> all_work(const Problem& problem) {
 
 template Choice choose_for_entry<float>(const Shape&);
 template Choice choose_for_entry<double>(const Shape&);
-template bool products_pay<float>(Index, Index, bool);
-template bool products_pay<double>(Index, Index, bool);
+template bool products_pay<float>(Index, Index);
+template bool products_pay<double>(Index, Index);
 template Choice choose_for_batch<float>(const Problem&);
 template Choice choose_for_batch<double>(const Problem&);
 template std::vector<std::vector<double>> all_work<float>(const Problem&);

@@ -9,7 +9,7 @@ namespace kose {
 // All that an entry's cost depends on.
 struct Shape {
   Pairs pairs;
-  int kernels;  // how many are mixed
+  const Profile* profile;
   bool weighted;
   bool to_y, to_x;  // which points get gradients
   bool to_u;        // whether y's weights do
@@ -18,7 +18,7 @@ struct Shape {
 template <class T>
 Shape shape_of(const Task<T>& task) {
   return {task.pairs,
-          greater(1, task.mixture->size()),
+          task.profile,
           task.u || task.v,
           bool(task.gradient.y),
           bool(task.gradient.x),
@@ -43,10 +43,9 @@ bool finds_own_median(const Shape& shape) {
   return !shape.weighted && shape.pairs.xx && (algorithm == kDifferences || algorithm == kProducts);
 }
 
-// Whether the distances among so many points come quicker from products than from differences,
-// with their gradients if those are wanted.
+// Whether the distances among so many points come quicker from products than from differences.
 template <class T>
-bool products_pay(Index size, Index d, bool gradients = false);
+bool products_pay(Index size, Index d);
 
 // As score_work in common/score.h.
 template <class T>

@@ -3,7 +3,7 @@
 
 #include "common/cloud.h"
 #include "common/frame.h"
-#include "cpu/kernel_terms.h"
+#include "cpu/kernel/terms.h"
 
 namespace kose {
 
@@ -27,10 +27,11 @@ struct Entry {
   Index index;
   Cloud<const T> in;
   Frame frame;
-  const Mixture* mixture;  // absent in the curvature and the contraction
+  const Profile* profile;           // absent in the curvature and the contraction
+  double* to_parameters = nullptr;  // as in `Task`
 
-  Entry(const Pairs& pairs, const Arrays& arrays, Index index, const Mixture* mixture = nullptr)
-      : pairs(pairs), index(index), in(pairs, arrays, index), mixture(mixture) {
+  Entry(const Pairs& pairs, const Arrays& arrays, Index index, const Profile* profile = nullptr)
+      : pairs(pairs), index(index), in(pairs, arrays, index), profile(profile) {
     const double y = largest_magnitude(in.y, in.n * in.d), x = largest_magnitude(in.x, in.m * in.d);
     frame = make_frame<T>(pairs, index, std::isnan(x) ? x : greater(y, x));
   }
@@ -49,7 +50,7 @@ inline bool is_scanned(const Pairs& pairs) {
 // Whether sorting pays. Per point, the fast Gauss transform costs about as much as 100 pairs, and
 // the multipole method 200.
 inline bool prefers_sorting(const Pairs& pairs) {
-  if (pairs.d != 1 || pairs.family == kInverseMultiquadric) return false;
+  if (pairs.d != 1 || pairs.family >= kInverseMultiquadric) return false;
   if (is_scanned(pairs)) return true;
   return pair_count(pairs) > (pairs.family == kGaussian ? 100.0 : 200.0) * (pairs.n + pairs.m);
 }

@@ -50,8 +50,9 @@ class Weights {
  public:
   double least = 0, largest = 0, sum = 0;  // the last is over all the axes
 
-  Weights(const Axes& axes, Address address, const Layout& layout, int threads)
-      : axes_(axes), address_(address), layout_(&layout), threads_(threads) {
+  // With `blanks`, a NaN is left to spoil its entry, unless that drops out.
+  Weights(const Axes& axes, Address address, const Layout& layout, int threads, bool blanks)
+      : axes_(axes), address_(address), layout_(&layout), threads_(threads), blanks_(blanks) {
     measure();
   }
 
@@ -68,7 +69,8 @@ class Weights {
       std::fill(piece + count, piece + round_up(count, kLanes<double>), 0);
       V low(0), high(0), total(0);
       for (Index k = 0; k < count; k += kLanes<double>) {
-        const V weight = load(piece + k);
+        V weight = load(piece + k);
+        if (blanks_) weight = Ops<V>::keep(weight == weight, weight);
         low = xsimd::min(low, weight), high = xsimd::max(high, weight);
         total += Ops<V>::keep(!(weight < V(0)), weight);  // which keeps a NaN
       }
@@ -109,6 +111,7 @@ class Weights {
   Address address_;
   const Layout* layout_;
   const int threads_;
+  const bool blanks_;
   Layout dense_;
   std::optional<Buffer<T>> copy_;
 };
@@ -158,6 +161,7 @@ class Loss {
   void backward(const State& state) {
     double scale = 1;
     if (score_.reduce != kEach) read(number(slot::kUpstream), 1, 1, &scale);
+    if (score_.reduce != kEach) scale = weigh_parts(scale);
     scale *= state.owed;
     scales_halves(scale) ? run(state.factor, scale) : run(state.factor * scale, 1);
   }
@@ -166,7 +170,24 @@ class Loss {
   Elements number(int which) const { return {addresses_[which], Dtype(layouts_[which].dtype)}; }
 
   Weights<T> weights(const Axes& axes, int which) const {
-    return {axes, addresses_[which], layouts_[which], context_.threads};
+    return {axes, addresses_[which], layouts_[which], context_.threads,
+            which == slot::kCaseWeights && score_.missing != kPropagate};
+  }
+
+  // The upstream gradients of the skill and the spread only change what the two terms count for.
+  // Returns the factor that is left.
+  double weigh_parts(double of_score) {
+    double of_skill = 0, of_spread = 0;
+    if (const Elements given = number(slot::kSkill)) read(given, 1, 1, &of_skill);
+    if (const Elements given = number(slot::kSpread)) read(given, 1, 1, &of_spread);
+    if (of_skill == 0 && of_spread == 0) return of_score;
+    Estimator& estimator = *problem_.estimator;
+    const double between = of_score + of_skill;
+    const double within = of_score * estimator.spread_weight - 2 * of_spread;
+    const double common = std::hypot(between, within);
+    if (!(common > 0)) return common;
+    estimator.skill_weight = between / common, estimator.spread_weight = within / common;
+    return common;
   }
 
   // An upstream gradient for each entry multiplies them.
@@ -190,7 +211,7 @@ class Loss {
   // By what multiplies the coordinates, so that their plain distances are the weighted ones.
   void weigh_coordinates() {
     Weights<T> own = weights(vector_, slot::kCoordinateWeights);
-    if (score_.family == kLaplacian) {
+    if (score_.kernel.family == kLaplacian) {
       own.replace([](double weight) { return weight; });
     } else {
       own.replace([](double weight) { return std::sqrt(weight); });
@@ -213,6 +234,7 @@ class Loss {
   }
 
   bool scales_halves(double scale) const {
+    if (problem_.to_parameters) return false;
     for (Role role : {kGradY, kGradX}) {
       if (problem_[role] && problem_[role].first.dtype < kFloat16) return false;
     }

@@ -83,23 +83,18 @@ Problem::Problem(const Pairs& given, const Arrays& in, const Arrays& gradient, A
 
 Problem::Problem(const Score& score, const Axes& batch, const Axes& vector, const Layouts& layouts,
                  const Addresses& addresses)
-    : pairs{batch.count(),      score.n,    score.m, vector.count(), score.family, kMedian, 0, 1, 1,
-            double(score.both), score.power},
-      parts(addresses[slot::kSkill]) {
+    : pairs{batch.count(), score.n, score.m, vector.count(), 0, 0, 0, 1, 1, double(score.both)},
+      estimator(score),
+      parts(addresses[slot::kSkill] && !addresses[slot::kUpstream]),
+      kernel(&score.kernel) {
   const std::size_t rank = score.batch.size();
-  std::vector<double> parameters = score.parameters;
-  if (const Layout& given = layouts[slot::kBandwidths]; addresses[slot::kBandwidths]) {
-    read({addresses[slot::kBandwidths], Dtype(given.dtype)}, given.stride(rank), parameters.size(),
-         parameters.data());
-    for (double each : parameters) {
-      if (!(each > 0 && std::isfinite(each))) throw Refusal();
-    }
+  for (const auto& [array, which] : {std::pair(&parameters, slot::kParameters),
+                                     std::pair(&to_parameters, slot::kGradParameters)}) {
+    if (!addresses[which]) continue;
+    *array = batch.array(addresses[which], layouts[which]);
+    array->point = layouts[which].stride(rank);
   }
-  if (!parameters.empty()) pairs.parameter = parameters[0];
-  if (parameters.size() > 1) mixture = Mixture::of(parameters, pairs);
-  for (double each : score.times) mixture.add_multiple(each, score.family);
-  estimator.emplace(score.family, pairs.parameter, score.fair, score.spread_weight, score.both,
-                    score.missing);
+  if (pairs.batch) profile = profile_of(0, pairs);
 
   const auto take = [&](int role, int which, bool has_coordinates) {
     if (!addresses[which]) return;
@@ -115,8 +110,14 @@ Problem::Problem(const Score& score, const Axes& batch, const Axes& vector, cons
     take(kU + set, slot::kU + set, false);
     take(kGradY + set, slot::kGradY + set, true);
   }
-  for (int k = 0; score.reduce == kEach && kValues + k < kRoles; ++k)
+  for (int k = 0; score.reduce == kEach && !addresses[slot::kUpstream] && kValues + k < kRoles; ++k)
     take(kValues + k, slot::kValues + k, false);
+}
+
+Profile Problem::profile_of(Index entry, Pairs& own) const {
+  std::vector<double> given(kernel->parameters);
+  if (parameters) read(parameters.locate(entry), parameters.point, given.size(), given.data());
+  return Profile(*kernel, given, bool(to_parameters), own);
 }
 
 Origins Problem::locate(Index entry) const {

@@ -8,7 +8,7 @@
 
 #include "common/estimator.h"
 #include "cpu/elements.h"
-#include "cpu/kernel_terms.h"
+#include "cpu/kernel/terms.h"
 
 namespace kose {
 
@@ -86,7 +86,7 @@ using Origins = std::array<Elements, kRoles>;
 
 struct Problem {
   Pairs pairs;  // with the bandwidth kMedian if it is to be found
-  Mixture mixture;
+  Profile profile;
   // Without one, `pairs` has the coefficients, and the weights are contiguous and used as they are.
   std::optional<Estimator> estimator;
   bool parts = false;
@@ -94,6 +94,8 @@ struct Problem {
   double factor = 1;
   Elements scales;  // of the coordinates
   std::array<Array, kRoles> arrays;
+  const KernelSpec* kernel = nullptr;  // of a loss
+  Array parameters, to_parameters;     // `profile` is for the first entry's
 
   Problem(const Pairs&, const Arrays& in, const Arrays& gradient, Address value, Dtype);
   // Its case weights and scales are left for the caller to prepare.
@@ -101,9 +103,10 @@ struct Problem {
 
   const Array& operator[](Role role) const { return arrays[role]; }
   Origins locate(Index entry) const;
+  Profile profile_of(Index entry, Pairs&) const;
   bool differentiates() const { return arrays[kGradY] || arrays[kGradX]; }
   // What multiplies S, so that a mixture's kernels are averaged.
-  double sum_factor() const { return factor / greater(1, mixture.size()); }
+  double sum_factor() const { return factor / greater(1, profile.mixed()); }
   bool stretches() const { return scales || (estimator && estimator->mask); }
   // With y's points first, those from here on mask a coordinate if they have a NaN in it.
   Index first_masking() const {
@@ -117,11 +120,6 @@ struct Problem {
   }
   bool is_crps() const;
 };
-
-constexpr double kMedian = 0;
-
-// Thrown for weights or a bandwidth that are unusable, or a median with no two different points.
-struct Refusal {};
 
 inline Total& operator+=(Total& total, Total part) {
   return total = {total.sum + part.sum, total.kept + part.kept, total.skill + part.skill,

@@ -32,11 +32,11 @@ class Side {
     if (const Elements given = origins[kU + set]) {
       weights.resize(size);
       read(given, problem[Role(kU + set)].point, size, weights.data());
-      for (double weight : weights) {
-        if (!(weight >= 0 && weight <= DBL_MAX)) throw Refusal();
-      }
     }
     if (estimator.omit || !weights.empty()) leave_out(estimator.omit, problem.pairs.d);
+    for (double weight : weights) {
+      if (!(weight >= 0 && weight <= DBL_MAX)) throw Refusal();
+    }
     if (weights.empty()) {
       tally = Tally<double>::of_ones(points.size);
       return;
@@ -65,7 +65,7 @@ class Side {
 
   // It may be a fill value, which must not set the entry's frame.
   bool is_weightless(Index i, Index d) const {
-    if (weights.empty() || weights[i] > 0) return false;
+    if (weights.empty() || weights[i] != 0) return false;
     return !std::isnan(largest_coordinate<double>({points.part(i, 1), {}}, d));
   }
 
@@ -98,24 +98,25 @@ double sums_or_nan(const Task<T>& task, int threads) {
 template <class T>
 double plain_sums(const Problem& problem, const Origins& at, Pairs pairs, int threads) {
   return sums_or_nan<T>(
-      {pairs, &problem.mixture, sets_of(problem, at, kY), sets_of(problem, at, kGradY),
+      {pairs, &problem.profile, sets_of(problem, at, kY), sets_of(problem, at, kGradY),
        at[kU].as<T>(), at[kV].as<T>(), at[kGradU].as<T>(), at[kGradV].as<T>()},
       threads);
 }
 
 template <class T>
-double weighted_sums(const Problem& problem, const Side& y, const Side& x, const Pairs& pairs,
-                     Split& split, int threads) {
+double weighted_sums(const Problem& problem, const Profile& profile, const Side& y, const Side& x,
+                     const Pairs& pairs, Split& split, double* to_parameters, int threads) {
   const std::vector<T> u(y.weights.begin(), y.weights.end()), v(x.weights.begin(), x.weights.end());
   Task<T> task{pairs,
-               &problem.mixture,
+               &profile,
                {y.points, x.points},
                {y.gradient, x.gradient},
                u.empty() ? nullptr : u.data(),
                v.empty() ? nullptr : v.data(),
                nullptr,
                nullptr,
-               problem.parts ? &split : nullptr};
+               problem.parts ? &split : nullptr,
+               to_parameters};
   const bool both = problem.estimator->both;
   if (pairs.parameter == kMedian && !(both && finds_own_median<T>(shape_of(task)))) {
     std::vector<Index> of_y, of_x;
@@ -146,6 +147,15 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
     return result(plain_sums<T>(problem, origins, pairs, threads), true);
   }
 
+  std::optional<Profile> own;
+  if (!problem.parameters.is_shared()) own = problem.profile_of(entry, pairs);
+  const Profile& profile = own ? *own : problem.profile;
+  std::vector<double> learned(profile.learned()), learned_at_zero(learned);
+  const auto write_learned = [&] {
+    const Array& to = problem.to_parameters;
+    if (to) write(learned.data(), learned.size(), to.locate(entry), to.point);
+  };
+
   const Estimator& estimator = *problem.estimator;
   const PointSets given = sets_of(problem, origins, kY), out = sets_of(problem, origins, kGradY);
   std::optional<Stretched<T>> stretched;
@@ -159,6 +169,7 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   if (!by.defined) {
     out.y.fill(pairs.d, 0);
     out.x.fill(pairs.d, 0);
+    write_learned();
     return result(NAN, by.kept && weight != 0);
   }
   const double factor = weight * problem.sum_factor();
@@ -167,15 +178,28 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   pairs.yy = factor * by.yy * estimator.spread_weight;
   pairs.yx = factor * by.yx;
   pairs.xx = factor * by.xx;
+  if (pairs.family == kDot) {
+    pairs.self_y = 2 * by.self_y / by.yy;
+    pairs.self_x = estimator.both ? 2 * by.self_x / by.xx : 0;
+  }
   const auto lopsided = [&](const Side& side) {
     return estimator.fair && !side.weights.empty() && side.tally.pairs < kLeastPairWeight;
   };
   const bool needs_range = lopsided(y) || (estimator.both && lopsided(x));
   Split split;
-  const double sum = needs_range ? weighted_sums<double>(problem, y, x, pairs, split, threads)
-                                 : weighted_sums<T>(problem, y, x, pairs, split, threads);
+  const double sum =
+      (needs_range ? weighted_sums<double>
+                   : weighted_sums<T>)(problem, profile, y, x, pairs, split,
+                                       learned.empty() ? nullptr : learned.data(), threads);
   if (stretched) stretched->write_gradient();
-  const double self_pairs = weight * problem.factor * by.self_pairs;
+  double self_pairs = weight * problem.factor * by.self_pairs;
+  if (pairs.family == kRadial && by.self_pairs) {
+    const double at_zero = KernelTerms<T>(pairs, profile).at_zero(learned_at_zero.data());
+    for (std::size_t q = 0; q < learned.size(); ++q)
+      learned[q] += estimator.spread_weight * self_pairs * learned_at_zero[q];
+    self_pairs *= at_zero;
+  }
+  write_learned();
   const double value = greater(sum + estimator.spread_weight * self_pairs, by.floor);
   if (std::isnan(sum)) return result(NAN, true);
   return result(value, true, factor * by.yx * split.yx,

@@ -23,8 +23,8 @@ Total solve_in(const Problem& problem, int threads) {
 template <class Run>
 auto with_range(const Context& context, const Problem& problem, Run run) {
   constexpr double kWidestRatio = 0x1p40;
-  const double* const ratios = problem.mixture.ratios<double>();
-  const bool spread = std::any_of(ratios, ratios + problem.mixture.size(),
+  const double* const ratios = problem.profile.ratios<double>();
+  const bool spread = std::any_of(ratios, ratios + problem.profile.mixed(),
                                   [](double ratio) { return ratio > kWidestRatio; });
   return context.is_double || spread ? run(double{}) : run(float{});
 }

@@ -64,7 +64,7 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
 
   // All the points go side by side, so that each number comes from memory once.
   const T* const* const from = rows.data();
-  const bool weighted = bool(problem.scales);
+  const bool weighted = bool(problem.scales), centres = problem.pairs.family != kDot;
   typename V::batch_bool_type any_left(false);
   const auto column = [&](Index c, auto there, auto get, auto put) __attribute__((always_inline)) {
     V low = V(T(INFINITY)), high = -low;
@@ -74,7 +74,7 @@ bool Stretched<T>::stretch(const Problem& problem, const PointSets& given, Index
       high = O::select(value > high, value, high);
       if (i >= first_masking) there = there && value == value;
     }
-    const V offset = weighted ? shared_offset(low, high) : V(0);
+    const V offset = weighted && centres ? shared_offset(low, high) : V(0);
     const V scale = O::keep(there, weighted ? get(scales + c) : V(1));
     for (Index i = 0; i < size; ++i)
       put(to + i * d + c, O::keep(there, (get(from[i] + c) - offset) * scale));

@@ -46,7 +46,8 @@ std::optional<double> whole_sums(const Task<T>& task, Algorithm algorithm, int t
   y.load();
   x.load();
   const auto arrays = [](auto*... each) { return Arrays{Address(each)...}; };
-  const Entry<T> entry(pairs, arrays(y.data(), x.data(), task.u, task.v), 0, task.mixture);
+  Entry<T> entry(pairs, arrays(y.data(), x.data(), task.u, task.v), 0, task.profile);
+  entry.to_parameters = task.to_parameters;
   if (!entry.frame.finite()) return std::nullopt;
   const Cloud<T> out(pairs, arrays(grad_y.data(), grad_x.data(), task.grad_u, task.grad_v), 0);
   const bool by_counts = is_absolute(pairs) && !task.u && !task.v;
@@ -131,13 +132,14 @@ std::optional<double> task_sums(Task<T> task, int threads) {
   // A stored matrix has both sums already. The other algorithms mix them, so go over each again.
   if (task.split &&
       (pieces || (choice.algorithm != kDifferences && choice.algorithm != kProducts))) {
-    Task<T> each{task.pairs, task.mixture, task.in, {}, task.u, task.v, nullptr, nullptr};
+    Task<T> each{task.pairs, task.profile, task.in, {}, task.u, task.v, nullptr, nullptr};
     each.gradient = {{{}, task.in.y.size}, {{}, task.in.x.size}};
     each.pairs.yy = 0, each.pairs.yx = 1;
     task.split->yx = task_sums(each, threads).value_or(NAN);
     each.pairs.yy = 1, each.pairs.yx = 0, each.pairs.m = 0;
     each.in.x = each.gradient.x = {}, each.v = nullptr;
-    if (each.pairs.n > 1) task.split->yy = task_sums(each, threads).value_or(NAN);
+    if (each.pairs.n > 1 || each.pairs.self_y)
+      task.split->yy = task_sums(each, threads).value_or(NAN);
     task.split = nullptr;
   }
   return pieces ? piecewise_sums(task, choice, threads)
@@ -151,7 +153,7 @@ double or_spoiled(const Task<T>& task, std::optional<double> sum) {
   task.gradient.x.fill(task.pairs.d, NAN);
   if (task.grad_u) std::fill_n(task.grad_u, task.pairs.n, T(NAN));
   if (task.grad_v) std::fill_n(task.grad_v, task.pairs.m, T(NAN));
-  if (task.by_bandwidths) std::fill_n(task.by_bandwidths, task.mixture->size(), NAN);
+  if (task.to_parameters) std::fill_n(task.to_parameters, task.profile->learned(), NAN);
   return NAN;
 }
 

@@ -80,13 +80,12 @@ struct Split {
 template <class T>
 struct Task {
   Pairs pairs;  // for a batch of one
-  const Mixture* mixture;
+  const Profile* profile;
   PointSets in, gradient;
   const T *u, *v;
   T *grad_u, *grad_v;
-  Split* split = nullptr;  // to be filled, if there is one
-  // Likewise, and only by `matrix_sums`: S's derivative in the logarithm of each mixed bandwidth.
-  double* by_bandwidths = nullptr;
+  Split* split = nullptr;           // to be filled, if there is one
+  double* to_parameters = nullptr;  // if the profile has any that are learned
 
   // Of a point in the list of y, then x.
   T weight(Index i) const { return i < pairs.n ? (u ? u[i] : 1) : (v ? v[i - pairs.n] : 1); }

@@ -211,7 +211,7 @@ class Careful {
       const bool absent = job.estimator.omit && member != member;
       absent_ |= std::uint64_t(absent) << i;
       y[i] = absent ? 0 : member, w[i] = absent ? 0 : weight;
-      spoiled_ += 0 * y[i] + (weight < 0 ? T(NAN) : 0 * weight);
+      spoiled_ += 0 * y[i] + (w[i] < 0 ? T(NAN) : 0 * w[i]);
       largest = greater(largest, w[i]);
     }
     Tally<T> tally;

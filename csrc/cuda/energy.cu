@@ -53,7 +53,7 @@ struct EnergyJob : ScoreJob {
   Seen* seen = nullptr;    // (entries, pieces)
 
   EnergyJob(const Given& given, int width)
-      : ScoreJob(given, 1), vector(given, width, &batch), beta(given.score.parameters.at(0)) {
+      : ScoreJob(given, 1), vector(given, width, &batch), beta(given.score.kernel.constants.at(0)) {
     const Index rounds = ceil_div(vector.grid.tiles, kWarp);
     const Index wanted = splits_for(entries, kBusyThreads / kWarp, rounds / kFewestTilesEach);
     piece_tiles = kWarp * lesser(ceil_div(rounds, wanted), kMostTilesEach);
@@ -202,9 +202,9 @@ class Entry {
     }
     seen_ = across_warp(seen_);
     for (int i = 1; i <= job.n; ++i) {
-      const double weight = given_weight(i);
+      const double weight = is_absent(i) ? 0 : given_weight(i);
       spoiled_ += weight < 0 ? NAN : 0 * weight;
-      if (!is_absent(i)) heaviest_ = greater(heaviest_, weight);
+      heaviest_ = greater(heaviest_, weight);
     }
     if (!seen_.weights.usable()) spoiled_ = NAN;
     Tally<double> tally;

@@ -36,7 +36,7 @@ void launch_totals(const Launcher& launch, const ScoreJob& job) {
 
 void score(const Context& context, const Score& score, const Layouts& layouts,
            const Addresses& addresses, double) {
-  if (score.family != kRiesz || score.both || score.m != 1 || addresses[slot::kV]) {
+  if (score.kernel.family != kRiesz || score.both || score.m != 1 || addresses[slot::kV]) {
     throw std::invalid_argument("The fused CUDA loss is the energy score of one observation.");
   }
   const Given given{score, layouts, addresses};

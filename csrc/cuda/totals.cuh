@@ -84,8 +84,7 @@ struct ScoreJob {
 
   ScoreJob(const Given& given, int width)
       : batch(given, width),
-        estimator(kRiesz, given.score.parameters.at(0), given.score.fair, given.score.spread_weight,
-                  false, given.score.missing),
+        estimator(given.score),
         n(int(given.score.n)),
         reduce(given.score.reduce),
         entries(std::accumulate(given.score.batch.begin(), given.score.batch.end(), Index(1),

@@ -276,6 +276,13 @@ def family_of(kernel: Riesz | _Scaled) -> int:
     return kernel._family
 
 
+def is_definite(kernel: AnyKernel) -> bool:
+    """Whether a squared MMD under it is known not to be negative."""
+    if isinstance(kernel, Polynomial):
+        return all(a is None or (not isinstance(a, Tensor) and a >= 0) for a in kernel.parameters)
+    return not isinstance(kernel, Custom)
+
+
 def multiplied(kernel: _Scaled) -> list[float]:
     """Its bandwidths, which must be plain numbers, at each of its `times`."""
     given: Any = kernel.bandwidth if isinstance(kernel.bandwidth, tuple) else [kernel.bandwidth]

@@ -1,16 +1,15 @@
 """Kernel scores and the Lindley recursion, differentiable and in linear memory."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from ._docstrings import documented_like
-from ._losses import pipeline, variogram
-from ._losses.arguments import Options, check_queue
-from ._losses.fused import loss
+from ._losses import variogram
+from ._losses.arguments import Options, check_call, check_queue
 from ._losses.points import both_as_points
+from ._losses.route import loss
 from ._ops import lindley as _lindley
 from .kernels import AnyKernel, Gaussian, Riesz
 
@@ -210,8 +209,8 @@ def crps(
 
     Args:
         ensemble: A tensor of any shape, with n members along `dim`.
-        observation: Shaped like `ensemble` without `dim`, or with 1 there. For a single ensemble it
-            may be a number.
+        observation: Shaped like `ensemble` without `dim`, or with 1 there. An ensemble is shared
+            along its axes of size 1, and a 1-D one by observations of any shape, or by a number.
         dim: The axis of the members.
         unbiased: True averages |y − y′| over the n(n − 1) pairs of different members. False
             averages it over all n² pairs. A number α between 0 and 1 mixes the two, with α on the
@@ -311,11 +310,10 @@ def variogram_score(
         tensor(2.)
     """
     weights = sample_weights, observation_weights, case_weights, coordinate_weights
-    return pipeline.loss(  # type: ignore[return-value]
-        functools.partial(variogram.loss, variogram.check_order(order), pair_weights),
-        (ensemble, observation, *weights),
-        Options("variogram_score", _RIESZ, unbiased, nan_policy, reduction, dim, over),
-    )
+    options = Options("variogram_score", _RIESZ, unbiased, nan_policy, reduction, dim, over)
+    order = variogram.check_order(order)
+    call = check_call((ensemble, observation, *weights), options)
+    return variogram.loss(order, pair_weights, call)  # type: ignore[return-value]
 
 
 @documented_like(kernel_score, "Raises", "Warns")

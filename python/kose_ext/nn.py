@@ -49,6 +49,15 @@ class _Loss(torch.nn.Module):
         else:
             self.register_buffer(name, tensor)
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Weights follow the module to a device, but a half could not hold them."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            found = fn(tensor)
+            return tensor.to(found.device) if found.itemsize < min(4, tensor.itemsize) else found
+
+        return super()._apply(moved, recurse)
+
     @property
     def kernel(self) -> AnyKernel:
         """The kernel, with the module's current tensors."""

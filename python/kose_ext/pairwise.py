@@ -5,13 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._general import distances
-from ._general.independence import criterion
-from ._losses import any_kernel
-from ._losses.arguments import Options, check_call, working_dtype
+from ._losses.arguments import Call, Options, check_call, working_dtype
 from ._losses.coordinates import stretched
+from ._losses.own_kernels import function_of, recorded
 from ._losses.points import both_as_points
 from ._losses.sides import Side
+from ._ops import dispatch
+from ._ops.floats import accumulator
+from ._ops.medians import with_median
+from ._ops.problems import MEDIAN_SUBSAMPLE, Inputs
+from ._pairs import distances
+from ._pairs.hsic import Criterion, on_tiles
 from .kernels import AnyKernel, Gaussian, Riesz
 
 __all__ = ["hsic", "squared_distances"]
@@ -46,10 +50,11 @@ def squared_distances(
     """
     options = Options("squared_distances", Riesz(), False, "propagate", "none")
     call = check_call((x, x if y is None else y, None, None, None, coordinate_weights), options)
-    first, second = stretched(call.flat(), call.score)
-    dtype = working_dtype(first, second)
-    found = distances.squared_distances(first.to(dtype), None if y is None else second.to(dtype))
-    return found.to(call.dtype)
+    first, second, *_, weights, _ = call.flat()
+    # Weighing a coordinate rounds it, which close points cannot afford in float32.
+    dtype = working_dtype(first, second) if weights is None else accumulator(first)
+    points = stretched(Inputs(first.to(dtype), second.to(dtype), c=weights), call.score)
+    return distances.squared_distances(*points).to(call.dtype)
 
 
 def hsic(
@@ -93,7 +98,7 @@ def hsic(
     """
     if not isinstance(unbiased, bool):
         raise ValueError(f"unbiased must be True or False, not {unbiased!r}.")
-    x, y, _ = both_as_points(x, y, None, dim, over)
+    x, y, _ = both_as_points(x, y, None, dim, over, paired=True)
     calls = [
         check_call(
             (each, each, None, None, None, None), Options(name, kernel, False, "propagate", "none")
@@ -107,7 +112,20 @@ def hsic(
             f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}. They must be (..., n, d) and "
             "(..., n, e), with the same batch and rows, and n of 4 or more unless unbiased=False."
         )
-    of_x = any_kernel.matrices(kernel_x, calls[0], Side(first), Side(first))
-    of_y = any_kernel.matrices(kernel_y, calls[1], Side(second), Side(second))
-    value = criterion(first, second, of_x, of_y, unbiased)
-    return value.to(torch.promote_types(calls[0].dtype, calls[1].dtype))
+    result = torch.promote_types(calls[0].dtype, calls[1].dtype)
+    k, l = (recorded(Call(a.given, a.inputs, a.score, dtype, a.function)) for a in calls)  # noqa: E741
+    if k.function or l.function or not (first.is_cpu and dispatch.cpu_kernels()):
+        of_x = function_of(k, Side(first), Side(first))
+        of_y = function_of(l, Side(second), Side(second))
+        return on_tiles(first, second, of_x, of_y, unbiased).to(result)
+    tensors = first, _parameters(k, first), second, _parameters(l, second)
+    constants = *k.score.kernel(), *l.score.kernel(), unbiased
+    return Criterion.call(True, tensors, *constants).to(result)
+
+
+def _parameters(call: Call, points: Tensor) -> Tensor | None:
+    """For each entry. The native code finds the median of few points itself."""
+    found = call.inputs.parameters
+    if points.shape[-2] > MEDIAN_SUBSAMPLE:
+        found = with_median(call.score.kernel(), found, points)
+    return None if found is None else found.to(points.dtype).expand(*points.shape[:-2], -1)

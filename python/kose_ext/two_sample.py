@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ._losses.kernel_tiles import labelled_sums
+from ._losses.labelled_sums import statistics
 from ._losses.permutations import MMDTestResult, permutation_test
 from .kernels import AnyKernel
 
@@ -52,4 +52,4 @@ def mmd_test(
         >>> kose.mmd_test(before, before + 1, seed=0).p_value
         0.001
     """
-    return permutation_test(labelled_sums, x, y, kernel, permutations, seed, scale, block)
+    return permutation_test(statistics, x, y, kernel, permutations, seed, scale, block)

@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import kose_ext as kose
+from kose_ext._lib.structs import Context
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
 from kose_ext._speed import timing
@@ -83,11 +84,11 @@ class _Planner(cuda.Cuda):
 
     def score(self, call: Any, arrays: Any, guess: float = 1.0) -> None:
         self._bytes = _bytes(arrays)
-        addresses = [0 if each is None else _ALIGNED for each in arrays]
-        self._run("score", call, call.problem, call.layouts, addresses, guess)
+        addresses = arrays._make(0 if each is None else _ALIGNED for each in arrays)
+        self._run("score", call, call.prepared, addresses, guess)
 
     def _run(self, name: str, call: Any, *arguments: Any) -> None:
-        scratch, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)
+        scratch, launches = getattr(self.module, name)(Context(call.is_double), *arguments)
         self._counter.launches += len(launches)
         self._counter.allocated += scratch
         self._counter.moved += 2 * scratch + self._bytes * sum(a in _PASSES for a, _ in launches)

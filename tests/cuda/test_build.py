@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import kose_ext as kose
+from kose_ext._lib.structs import Context, Rows
 from kose_ext._ops import cuda, dispatch
 
 # Instructions for each byte where they are over the target of 10, as docs/cuda-kernels.md says.
@@ -63,7 +64,9 @@ def test_no_two_headers_of_a_module_define_one_name():
     """The linker would merge their members without a word."""
     for backend in "cpu", "cuda":
         folders = (cuda_resources.SOURCES / each for each in ("common", backend))
-        text = "".join(each.read_text("utf-8") for folder in folders for each in folder.glob("*h"))
+        text = "".join(
+            each.read_text("utf-8") for folder in folders for each in folder.rglob("*.*h")
+        )
         names = Counter(re.findall(r"^(?:struct|class) (\w+) [:{]", text, re.M))
         assert len(names) > 30
         assert [name for name, count in names.items() if count > 1] == []
@@ -90,7 +93,7 @@ def test_the_build_found_nvcc():
 )
 def test_without_a_driver_a_launch_is_an_error():
     with pytest.raises(RuntimeError, match="CUDA refused"):
-        cuda.module().lindley((False, 0, 0, 16), (1, 1, 1), 0, 0, 0, 0)
+        cuda.module().lindley(Context(False, scratch=16), Rows(1, 1, 1), 0, 0, 0, 0)
 
 
 @pytest.mark.gpu

@@ -6,6 +6,7 @@ import math
 import pytest
 import torch
 
+from kose_ext._lib.structs import Arrays, Context, Pairs
 from kose_ext._ops import cuda
 from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ
 from kose_ext._ops.trials import FIRST_TRIALS, first_trials, small_trials
@@ -27,8 +28,8 @@ ONCE_IDLE = [(1, 512, 10**6, 3), (1, 256, 50_000, 64), (8, 16, 1, 12_288), (1, 5
 
 
 def plan(shape, gradients=(16, 0, 0, 0), xx=0.0, family=RIESZ):
-    pairs = (*shape, family, 1.0, 0, 1.0, 1.0, xx, 0.0)
-    return cuda.module().pair_sums((False, 0, 0, 0), pairs, (16, 16, 0, 0), gradients, 16)
+    pairs = Pairs(*shape, family, 1.0, 1.0, 1.0, xx)
+    return cuda.module().pair_sums(Context(False), pairs, Arrays(16, 16), Arrays(*gradients), 16)
 
 
 def benchmark_shapes():
@@ -80,7 +81,7 @@ def test_a_gpus_checks_try_every_kernel(thorough):
 
     class Planner(cuda.Cuda):
         def _run(self, name, call, *arguments):
-            _, launches = getattr(self.module, name)((call.is_double, 0, 0, 0), *arguments)
+            _, launches = getattr(self.module, name)(Context(call.is_double), *arguments)
             names.update((kernel, call.is_double) for kernel, _ in launches)
 
     for trial in small_trials() if thorough else itertools.chain(*map(first_trials, FIRST_TRIALS)):

@@ -13,26 +13,21 @@ from torch.testing import assert_close
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._general import quick, sums, tiles
-from kose_ext._ops import geometry
+from kose_ext._losses import general
+from kose_ext._ops import dispatch
+from kose_ext._ops.portable import Portable
+from kose_ext._pairs import distances, tiles
 
 
 def rooted(squares, h):
     return torch.exp(-squares.sqrt() / h)
 
 
-@pytest.fixture(params=["stored", "one tile", "swept", "kept", "cut", "recomputed"])
+@pytest.fixture(params=["native", "one tile", "recomputed"])
 def each_tiling(request, monkeypatch):
-    """The sweep's three ways, and then the composition's."""
-    changes = [(geometry, "_MOST_GATHERED", 20)]
-    if request.param != "stored":
-        changes += (quick, "_MOST_ENTRIES", 0), (sums, "_MOST_STORED", 0)
-    if request.param == "swept":
-        changes += (geometry, "_IN_A_TILE", 100), (geometry, "LEAST_PAIRS", 20)
-    if request.param in ("kept", "cut", "recomputed"):
-        changes.append((quick, "are_plain", lambda _: False))
-    if request.param == "cut":
-        changes.append((tiles, "_WORTH_CUTTING", 4))
+    changes = [(distances, "_MOST_GATHERED", 20)]
+    if request.param != "native":
+        changes.append((dispatch, "_cpu", Portable()))
     if request.param == "recomputed":
         changes += (tiles, "_MOST_KEPT", 0), (tiles, "_IN_A_TILE", 1), (tiles, "_LEAST_SIDE", 4)
     for change in changes:
@@ -110,7 +105,7 @@ def test_learned_bandwidths_share_their_distances(each_tiling, monkeypatch, fami
         .requires_grad_()
     )
     expected = reference.mmd2(y.double(), x.double(), family(h.double(), times=(1, 2)))
-    monkeypatch.setattr(kose._losses.composed, "pair_sums", None)
+    monkeypatch.setattr(general, "pair_sums", None)
     same(kose.mmd2(y, x, family(h, times=(1, 2))), expected, (y, x, h), 1e-5)
 
 
@@ -156,7 +151,7 @@ def test_a_kernel_that_is_infinite_at_zero_leaves_out_the_self_pairs(each_tiling
 
 @pytest.mark.parametrize("many", [0, 1], ids=["in float64", "one by one"])
 def test_tight_clusters_keep_their_digits(each_tiling, monkeypatch, many):
-    monkeypatch.setattr(geometry, "_MANY_CLOSE", many)
+    monkeypatch.setattr(distances, "_MANY_CLOSE", many)
     z = 1e3 * torch.randn(3, 40).repeat(9, 1) + 1e-2 * torch.randn(27, 40)
     z[7] = z[2]
     y, x = z[:15].clone().requires_grad_(), z[15:].clone().requires_grad_()
@@ -166,7 +161,7 @@ def test_tight_clusters_keep_their_digits(each_tiling, monkeypatch, many):
         same(kose.kernel_score(y, other, kernel), expected, given, 1e-5)
 
 
-def test_the_sweep_works_under_a_checkpoint_and_twice():
+def test_it_works_under_a_checkpoint_and_twice():
     y, x, h = leaves((3, 9, 6), (3, 5, 6), (3,))
 
     def loss(y):
@@ -312,15 +307,16 @@ def test_recomputed_tiles_under_every_transform(monkeypatch, loss):
     assert_close(
         torch.autograd.grad(loss(leaf := z.clone().requires_grad_()), leaf)[0], expected[0]
     )
-    monkeypatch.setattr(quick, "are_plain", lambda _: False)
+    monkeypatch.setattr(dispatch, "_cpu", Portable())
     for name, value in ("_MOST_KEPT", 0), ("_IN_A_TILE", 1), ("_LEAST_SIDE", 5):
         monkeypatch.setattr(tiles, name, value)
     assert_close([each(z) for each in modes], expected)
 
 
-@pytest.mark.parametrize("swept", [True, False])
-def test_no_tile_is_kept_for_backward(monkeypatch, swept):
-    monkeypatch.setattr(quick, "are_plain", lambda _: swept)
+@pytest.mark.parametrize("native", [True, False])
+def test_no_tile_is_kept_for_backward(monkeypatch, native):
+    if not native:
+        monkeypatch.setattr(dispatch, "_cpu", Portable())
     (x, y), saved = leaves((2000, 8), (2000, 8), dtype=torch.float32), []
     with torch.autograd.graph.saved_tensors_hooks(
         lambda a: saved.append(a.numel()) or a, lambda a: a

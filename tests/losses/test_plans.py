@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import fused, plans
+from kose_ext._losses import fused, plans, route
 from kose_ext._ops.cpu import Cpu
 
 LAYOUTS = [
@@ -133,7 +133,7 @@ def test_a_repeated_call_is_not_checked_again(monkeypatch):
     y, x = torch.randn(2, 5, 3)
     first = kose.energy_score(y, x)
     monkeypatch.setattr(fused, "check_call", None)
-    monkeypatch.setattr(fused, "pipeline", None)
+    monkeypatch.setattr(route, "check_call", None)
     assert kose.energy_score(y.clone(), x.clone()) == first
 
 

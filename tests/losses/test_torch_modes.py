@@ -299,6 +299,9 @@ def test_a_compiled_step_takes_one_pass_and_may_be_retained(name, dtype, monkeyp
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("name", sorted(OPERATIONS))
 def test_opcheck(device, name):
+    if name in ("hsic", "variogram") and not torch.ones(1, device=device).is_cpu:
+        pytest.skip("only the CPU has this operator")
+
     def new(*shape, grad=True):
         return torch.rand(shape, dtype=torch.float64, device=device).requires_grad_(grad)
 
@@ -306,13 +309,31 @@ def test_opcheck(device, name):
         return [new(*shape, grad=grad) for shape in [(2, 5, 3), (2, 4, 3), (2, 5), (2, 4)]]
 
     terms = 1, 0.7, 1.0, -2.0, 1.0, 0.0, 0.0, [1.0, 2.0], 15
-    score = *Score("kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0, [], 0.5, True), True, True
+    score = *Score("kernel_score", 1, [0.7, 2.0], 1.0, "omit", "mean", 0, [], 0.5, True), [1, 1, 0]
+    kernel, (y, x, *_) = (1, [0.7], [], 0.0, []), arrays(True)
     state, upstream = new(len(State._fields), grad=False), new(grad=False)
     given = *arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), new(3, grad=False), None
     arguments = {
         "score": (*given, *score),
         "raising_score": (*given, *score[:4], "raise", *score[5:]),
         "score_gradient": (*arrays(False), *[None] * 3, state, upstream, None, None, *score),
+        "hsic": (
+            y,
+            None,
+            new(2, 5, 2),
+            new(2, 1),
+            None,
+            *kernel,
+            1,
+            [],
+            [],
+            0.0,
+            [],
+            True,
+            [1, 0, 1, 1],
+        ),
+        "point_sums": (y, x, new(2, 4, 2), None, None, *kernel, [0] * 4),
+        "variogram": (y, new(2, 1, 3), None, None, None, 0.5, 0.0, [1, 1, 0, 0]),
         "pair_sums": (*arrays(True), None, *terms),
         "pair_gradient": (*arrays(True), None, *arrays(False), *terms),
         "pair_curvature": (*arrays(False), None, *arrays(True), *terms),

@@ -11,8 +11,8 @@ import torch
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import kernel_tiles, permutations
-from kose_ext._ops import geometry
+from kose_ext._losses import labelled_sums, permutations
+from kose_ext._pairs import distances
 from sampling import at_least, plausible
 
 KERNELS = [
@@ -36,9 +36,9 @@ def agrees(x, y, kernel, tolerance=1e-6):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(kernel_tiles, "_ROWS", 16)
-    monkeypatch.setattr(kernel_tiles, "_COLUMNS", 48)
-    monkeypatch.setattr(geometry, "_MOST_GATHERED", 2000)
+    monkeypatch.setattr(labelled_sums, "_ROWS", 16)
+    monkeypatch.setattr(labelled_sums, "_COLUMNS", 48)
+    monkeypatch.setattr(distances, "_MOST_GATHERED", 2000)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)

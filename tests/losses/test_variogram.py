@@ -9,7 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import kose_ext as kose
-from kose_ext._general import tiles, variogram
+from kose_ext._pairs import tiles
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-11}
 
@@ -52,7 +52,6 @@ def each_tiling(request, monkeypatch):
     if request.param:
         for name, value in ("_MOST_KEPT", 0), ("_IN_A_TILE", 1), ("_LEAST_SIDE", 3):
             monkeypatch.setattr(tiles, name, value)
-        monkeypatch.setattr(variogram, "_LISTED_AT_ONCE", 1)
 
 
 @pytest.mark.parametrize(("unbiased", "expected"), [(False, 2), (True, 0), (0.25, 1.5)])

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import twins
-from kose_ext._ops import geometry, sorted_line, sweep, tiled
+from kose_ext._ops import sorted_line, tiled
 from kose_ext._ops.dispatch import backend_for
 from kose_ext._ops.problems import GAUSSIAN, RIESZ, Pairs
 
@@ -190,10 +190,8 @@ def test_contraction(backend, each_backend, kernel, dtype):
 
 def test_the_torch_path_across_tile_edges(monkeypatch):
     monkeypatch.setattr(tiled, "_TILE_ELEMENTS", 200)
-    monkeypatch.setattr(geometry, "_IN_A_TILE", 200)
-    monkeypatch.setattr(geometry, "LEAST_PAIRS", 20)
     pairs, arrays = twins.problem("gaussian", 2, 23, 11, 3, torch.float64)
-    twins.check_pair_sums(sweep, pairs, arrays)
+    twins.check_pair_sums(tiled, pairs, arrays)
     twins.check_curvature(tiled, pairs, arrays)
     twins.check_contraction(tiled, pairs, arrays, 2)
 

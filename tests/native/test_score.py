@@ -93,7 +93,7 @@ def test_the_shapes_reach_their_algorithm(cpu_kernels):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     for k, algorithm in enumerate(ALGORITHMS):
         for shape in SHAPES[algorithm]:
-            arguments = prepared(score, Inputs(*points(*shape)), [None, None])
+            arguments = prepared(cpu_kernels, score, Inputs(*points(*shape)), [None, None])
             assert work_of(cpu_kernels, *arguments)[k]
 
 
@@ -324,4 +324,4 @@ def test_arrays_that_do_not_fit_never_reach_the_native_code(cpu_kernels, spoil):
     score = Score("kernel_score", RIESZ, [1.0], 1.0, "propagate", "sum")
     arrays = *spoil(*points(2, 5, 4, 3), torch.ones(2, 5)), *[None] * 4
     with pytest.raises((ValueError, RuntimeError), match=r"Expected|needs|must be|storage|size"):
-        fused._FusedScore.compute(*arrays, *score, False, False)
+        fused._FusedScore.compute(*arrays, *score, [False] * 3)

@@ -1,112 +1,85 @@
-# The tuples hold the fields of the structs in csrc/common/backend.h; arrays are addresses.
-# Nothing is checked at this level: call through kose_ext._ops.native.
+# Arrays are addresses. Nothing is checked at this level: call through kose_ext._ops.native.
 from collections.abc import Sequence
 from typing import TypeAlias
 
-_Context: TypeAlias = tuple[bool, int, int, int]
-_Pairs: TypeAlias = tuple[int, int, int, int, int, float, int, float, float, float, float]
-_Arrays: TypeAlias = Sequence[int]
-_Rows: TypeAlias = tuple[int, int, int]
-_Input: TypeAlias = tuple[int, int, int, int, int, int, int, bool]
-_Queue: TypeAlias = tuple[int, int, int, int, int, bool, int, int, int, int]
-_LaunchPlan: TypeAlias = tuple[int, list[tuple[str, int]]]  # empty on the CPU
-_Layouts: TypeAlias = Sequence[tuple[int, Sequence[int]] | None]
-_Workspace: TypeAlias = tuple[int, int, int, int, bool]
-_Strip: TypeAlias = tuple[int, int, int, int]
-_Variogram: TypeAlias = tuple[int, int, int, int, float, float, int, int]
-_Floats: TypeAlias = Sequence[float]
-_Shape: TypeAlias = Sequence[int]
-_Score: TypeAlias = tuple[
-    _Shape, _Shape, int, int, int, _Floats, _Floats, float, float, float, bool, int, int
-]
+from kose_ext._lib import structs as s
 
-def score(
-    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, guess: float, /
-) -> _LaunchPlan: ...
+_Plan: TypeAlias = tuple[int, list[tuple[str, int]]]  # scratch bytes and launches; none on the CPU
+_Floats: TypeAlias = Sequence[float]
+
+class Prepared:
+    def __init__(self, score: s.Score, layouts: s.Slots, /) -> None: ...
+
+def score(context: s.Context, call: Prepared, addresses: s.Slots, guess: float, /) -> _Plan: ...
 def pair_sums(
-    context: _Context, pairs: _Pairs, given: _Arrays, gradient: _Arrays, value: int, /
-) -> _LaunchPlan: ...
+    context: s.Context, pairs: s.Pairs, given: s.Arrays, gradient: s.Arrays, value: int, /
+) -> _Plan: ...
 def curvature(
-    context: _Context, pairs: _Pairs, given: _Arrays, tangent: _Arrays, out: _Arrays, /
-) -> _LaunchPlan: ...
+    context: s.Context, pairs: s.Pairs, given: s.Arrays, tangent: s.Arrays, out: s.Arrays, /
+) -> _Plan: ...
 def contraction(
-    context: _Context, pairs: _Pairs, given: _Arrays, jacobian: int, count: int, out: int, /
-) -> _LaunchPlan: ...
+    context: s.Context, pairs: s.Pairs, given: s.Arrays, jacobian: int, count: int, out: int, /
+) -> _Plan: ...
 def lindley(
-    context: _Context, rows: _Rows, service: int, gaps: int, waits: int, route: int, /
-) -> _LaunchPlan: ...
+    context: s.Context, rows: s.Rows, service: int, gaps: int, waits: int, route: int, /
+) -> _Plan: ...
 def lindley_tangent(
-    context: _Context, rows: _Rows, route: int, service: int, gaps: int, waits: int, /
-) -> _LaunchPlan: ...
+    context: s.Context, rows: s.Rows, route: int, service: int, gaps: int, waits: int, /
+) -> _Plan: ...
 def lindley_adjoint(
-    context: _Context, rows: _Rows, route: int, waits: int, service: int, gaps: int, /
-) -> _LaunchPlan: ...
+    context: s.Context, rows: s.Rows, route: int, waits: int, service: int, gaps: int, /
+) -> _Plan: ...
 def simulate_queue(
-    context: _Context,
-    queue: _Queue,
-    arrival: _Input,
-    service: _Input,
-    patience: _Input,
+    context: s.Context,
+    queue: s.Queue,
+    arrival: s.Input,
+    service: s.Input,
+    patience: s.Input,
     values: int,
     channels: int,
     /,
-) -> _LaunchPlan: ...
+) -> _Plan: ...
 
 # Only in the CUDA module: csrc/common/gpu.h and products.h.
 def mixed_pair_sums(
-    context: _Context,
-    pairs: _Pairs,
-    given: _Arrays,
-    gradient: _Arrays,
+    context: s.Context,
+    pairs: s.Pairs,
+    given: s.Arrays,
+    gradient: s.Arrays,
     value: int,
     times: _Floats,
     /,
-) -> _LaunchPlan: ...
-def distances(context: _Context, pairs: _Pairs, given: _Arrays, out: int, /) -> _LaunchPlan: ...
+) -> _Plan: ...
+def distances(context: s.Context, pairs: s.Pairs, given: s.Arrays, out: int, /) -> _Plan: ...
 def centre_points(
-    context: _Context, pairs: _Pairs, given: _Arrays, work: _Workspace, /
-) -> _LaunchPlan: ...
+    context: s.Context, pairs: s.Pairs, given: s.Arrays, work: s.Workspace, /
+) -> _Plan: ...
 def strip_terms(
-    context: _Context,
-    pairs: _Pairs,
-    given: _Arrays,
-    work: _Workspace,
-    strip: _Strip,
+    context: s.Context,
+    pairs: s.Pairs,
+    given: s.Arrays,
+    work: s.Workspace,
+    strip: s.ProductStrip,
     times: _Floats,
     /,
-) -> _LaunchPlan: ...
+) -> _Plan: ...
 def finish_products(
-    context: _Context,
-    pairs: _Pairs,
-    given: _Arrays,
-    work: _Workspace,
-    gradient: _Arrays,
+    context: s.Context,
+    pairs: s.Pairs,
+    given: s.Arrays,
+    work: s.Workspace,
+    gradient: s.Arrays,
     value: int,
     /,
-) -> _LaunchPlan: ...
+) -> _Plan: ...
 
 # Only in the CPU modules: csrc/common/score.h and cpu.h.
-class Pull:
-    def __call__(self, slopes: int, to_y: int, to_x: int, /) -> None: ...
-
-def stored_distances(
-    context: _Context, pairs: _Pairs, given: _Arrays, matrix: int, finite: int, /
-) -> Pull: ...
-def bandwidth_sums(
-    context: _Context,
-    pairs: _Pairs,
-    given: _Arrays,
-    gradient: _Arrays,
-    value: int,
-    bandwidths: _Floats,
-    to_bandwidths: int,
-    /,
-) -> _LaunchPlan: ...
+def product_sums(
+    context: s.Context, product: s.Product, first: s.Factor, second: s.Factor, values: int, /
+) -> bool: ...
 def variogram(
-    context: _Context, problem: _Variogram, y: int, x: int, values: int, gradients: int, /
-) -> _LaunchPlan: ...
-def median_distance(context: _Context, family: int, points: int, n: int, d: int, /) -> float: ...
+    context: s.Context, problem: s.Variogram, y: int, x: int, values: int, gradients: int, /
+) -> _Plan: ...
+def median_distance(context: s.Context, family: int, points: int, n: int, d: int, /) -> float: ...
 def force_algorithm(algorithm: int, /) -> None: ...
-def score_work(
-    context: _Context, score: _Score, layouts: _Layouts, addresses: _Arrays, /
-) -> list[list[float]]: ...
+def score_work(context: s.Context, call: Prepared, addresses: s.Slots, /) -> list[list[float]]: ...

@@ -1,5 +1,5 @@
 """What stands behind the public losses.
 
-`arguments` checks a call. `fused` then computes it in one native operation where it can, and
-otherwise `composed`, the general form, assembles it from pairwise sums.
+`arguments` checks a call, and `route` chooses how to compute it. `fused` does that in one native
+operation, and `general` assembles it from pairwise sums or from tiles.
 """

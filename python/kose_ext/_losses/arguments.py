@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
+from .._ops.floats import accumulator
 from .._ops.problems import DTYPES, SERVER_LIMIT, Inputs, Score
-from .._ops.tiled import accumulator
+from .._ops.torch_internals import is_symbolic
 from .._ops.uploads import moved_once
-from ..kernels import AnyKernel, Custom, Riesz, multiplied
+from ..kernels import AnyKernel, Custom, Riesz, is_definite, multiplied
+from . import labelled
 from .shapes import (
     Axes,
     as_vectors,
@@ -24,9 +26,9 @@ from .shapes import (
     point_sets,
 )
 
-# What each loss calls y, x and their weights, for its messages.
 _KERNELS = AnyKernel.__args__  # which the compiler of torch 2.6 cannot look up
 _MOST_SLICES = 10**7
+# What each loss calls y, x and their weights, for its messages.
 NAMES = {
     "kernel_score": ("samples", "observations", "sample_weights", "observation_weights"),
     "crps": ("ensemble", "observation", "weights", ""),
@@ -82,6 +84,8 @@ class Call(NamedTuple):
     inputs: Inputs  # views of those, arranged
     score: Score
     dtype: torch.dtype  # the result's
+    function: Custom | None = None  # a user's own kernel, until it is recorded
+    shared: Tensor | None = None  # y, arranged but not broadcast, if that differs
 
     @staticmethod
     def of(given: Inputs, score: Score) -> "Call":
@@ -90,12 +94,11 @@ class Call(NamedTuple):
     def d(self) -> int:
         return math.prod(self.inputs.y.shape[-self.score.vector_axes() :])
 
+    def batch(self) -> Sequence[int]:
+        return self.inputs.y.shape[: -1 - self.score.vector_axes()]
+
     def result_shape(self) -> Sequence[int]:
-        return (
-            self.inputs.y.shape[: -1 - self.score.vector_axes()]
-            if self.score.reduction == "none"
-            else ()
-        )
+        return self.batch() if self.score.reduction == "none" else ()
 
     def flat(self) -> Inputs:
         """With one axis for a vector, which may take a copy."""
@@ -107,15 +110,15 @@ class Call(NamedTuple):
     def flattened(self) -> "Call":
         inputs = self.flat()
         fields: Any = tuple(self.score)[:-2]  # less `dim` and `over`
-        return Call(inputs, inputs, Score(*fields), self.dtype)
+        return Call(inputs, inputs, Score(*fields), self.dtype, self.function)
 
     def gradients(self, dtypes: Sequence[torch.dtype | None]) -> list[Tensor | None]:
-        """How those of y and x will lie, arranged."""
-        y, x = (
-            torch.empty_like(a, dtype=b, device="meta")
-            for a, b in zip(self.given[:2], dtypes, strict=True)
-        )
-        found = zip(_arranged(Inputs(y, x), self.score), dtypes, strict=False)
+        """How those of y, x and the kernel's parameters will lie, arranged."""
+        pairs = zip(self.given[:2], dtypes, strict=False)
+        y, x = (torch.empty_like(a, dtype=b, device="meta") for a, b in pairs)
+        count = 0 if self.given.parameters is None else self.given.parameters.shape[-1]
+        own = y.new_empty((*self.batch(), count), dtype=dtypes[2])
+        found = zip((*_arranged(Inputs(y, x), self.score)[:2], own), dtypes, strict=True)
         return [each if dtype else None for each, dtype in found]
 
 
@@ -173,6 +176,7 @@ def check_tensor(name: str, value: Any, may_be_complex: bool = False) -> Tensor:
 
 def _from_numpy(name: str, value: Any) -> Tensor:
     """Masked cells become NaN."""
+    value = value.to_numpy() if labelled.is_labelled(value) else value
     if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
         raise TypeError(
             f"{name} must be a tensor or a NumPy array of numbers, not {type(value).__name__}. "
@@ -225,11 +229,11 @@ def working_dtype(first: Tensor, second: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (first.dtype, second.dtype) else torch.float32
 
 
-def _expanded(points: Tensor, batch: list[int]) -> Tensor:
-    if list(points.shape[:-2]) == batch:
+def _expanded(points: Tensor, shape: Sequence[int]) -> Tensor:
+    if list(points.shape) == list(shape):
         return points
     # The entries' gradients are summed in this dtype, so it cannot be a half.
-    return points.to(torch.promote_types(points.dtype, torch.float32)).expand(*batch, -1, -1)
+    return points.to(torch.promote_types(points.dtype, torch.float32)).expand(*shape)
 
 
 def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
@@ -245,22 +249,24 @@ def _score(
     options: Options, like: Tensor, dim: int | None, over: list[int]
 ) -> tuple[Score, Tensor | None]:
     """Also the bandwidths, if they are a tensor."""
-    kernel, parameters, times, bandwidths = options.kernel, [], [], None
+    kernel, constants, times, bandwidths = options.kernel, [], [], None
+    given: Any = getattr(kernel, "bandwidth", None)
+    if is_symbolic(given):  # which as a constant would need a new graph for each value
+        given = like.new_ones((), dtype=accumulator(like)) * given
     if isinstance(kernel, Riesz):
-        parameters = [float(kernel.beta)]
-    elif isinstance(kernel, Custom):
-        parameters = [1.0]  # so that no median is looked for
-    elif isinstance(kernel.bandwidth, str):
+        constants = [float(kernel.beta)]
+    elif isinstance(given, str):
         times = list(kernel.times or ())
-    elif isinstance(kernel.bandwidth, Tensor):
-        bandwidths = moved_once(kernel.bandwidth, like.device, accumulator(like)).reshape(-1)
+    elif isinstance(given, Tensor):
+        bandwidths = moved_once(given, like.device, accumulator(like)).reshape(-1)
         if kernel.times:
             bandwidths = torch.cat([bandwidths * each for each in kernel.times])
-    else:
-        parameters = multiplied(kernel)
+    elif given is not None:
+        constants = multiplied(kernel)
     estimator = float(options.unbiased), options.nan_policy, options.reduction
     rest = getattr(kernel, "power", 0.0), times, float(options.spread_weight), options.parts
-    fields: Any = options.loss, kernel._family, parameters, *estimator, *rest, dim, over
+    fields: Any = options.loss, kernel._family, constants, *estimator, *rest
+    fields += [], is_definite(kernel), dim, over
     return Score(*fields), bandwidths
 
 
@@ -307,42 +313,64 @@ def _arranged(given: Inputs, score: Score) -> Inputs:
     return Inputs(y, x, u, v, w, c, bandwidths)
 
 
+def _by_labels(given: Given, options: Options) -> tuple[Given, Options]:
+    """The members lie along the one axis that the observations lack, if there is one."""
+    y, x, *weights = given
+    axes, dim, names = labelled.axis_names(y), options.dim, NAMES[options.loss]
+    lacking = [each for each in axes if each not in labelled.axis_names(x)]
+    if labelled.is_labelled(x) and len(lacking) == 1:
+        dim = lacking[0] if dim is None or (dim == -1 and options.loss == "crps") else dim
+    dim, over = labelled.numbered(axes, dim), labelled.numbered(axes, options.over)
+    free = axes[max(-2, -len(axes)) if dim is None else dim]
+    u, v, w, c = weights
+    if dim is not None:
+        u, w = labelled.like(y, names[2], u), labelled.like(y, "case_weights", w)
+    found = y.to_numpy(), labelled.like(y, names[1], x, free), u, v, w, c
+    return found, options._replace(dim=dim, over=over)
+
+
 def check_call(given: Given, options: Options) -> Call:
+    if not isinstance(given[0], Tensor) and labelled.is_labelled(given[0]):
+        given, options = _by_labels(given, options)
     check_options(options)
-    names = NAMES[options.loss]
-    y, x, dtype = _points(options.loss, given[0], given[1])
+    names, dim = NAMES[options.loss], options.dim
+    own, x, dtype = _points(options.loss, given[0], given[1])
     all_names = *names[2:], "case_weights", "coordinate_weights"
-    u, v, w, c = (_weights(name, each, y) for name, each in zip(all_names, given[2:], strict=True))
-    roles: tuple[int | None, list[int]] = None, []
-    if options.dim is not None or options.loss == "crps":
-        roles = Axes(names, y.shape, options.dim, options.over).roles
+    u, v, w, c = (_weights(name, a, own) for name, a in zip(all_names, given[2:], strict=True))
+    y, axes = own, None
+    if dim is not None or options.loss == "crps":
+        if own.dim() == 1 and dim in (0, -1) and not options.over and x.shape not in ((), (1,)):
+            own, dim = own[(None,) * x.dim()], -1  # one ensemble, for every observation
+        axes = Axes(names, own.shape, dim, options.over)
+        y = _expanded(own, axes.for_observations(x.shape))
     elif batch := point_sets(names, y, x)[2]:
         if options.loss in ("kernel_score", "variogram_score"):
             check_not_an_ensemble(names, y.shape, x.shape)
-        y, x = _expanded(y, batch), _expanded(x, batch)
-    score, bandwidths = _score(options, y, *roles)
-    inputs = Inputs(y, x, u, v, w, c, bandwidths)
-    call = Call(inputs, _arranged(inputs, score), score, dtype)
-    if bandwidths is not None:
-        _check_not_by_case(options.kernel.bandwidth, call)
-    return _in_real_coordinates(call.flattened()) if y.is_complex() else call
-
-
-def _check_not_by_case(given: Tensor, call: Call) -> None:
-    batch = call.inputs.y.shape[: -1 - call.score.vector_axes()]
-    if given.numel() > 1 and batch == given.shape:
+        y, x = (_expanded(each, (*batch, *each.shape[-2:])) for each in (y, x))
+    score, bandwidths = _score(options, y, *(axes.roles if axes else (None, [])))
+    inputs, kernel = Inputs(y, x, u, v, w, c, bandwidths), options.kernel
+    shared = None if y is own else axes.arranged(own) if axes else own
+    function = kernel if isinstance(kernel, Custom) else None
+    call = Call(inputs, _arranged(inputs, score), score, dtype, function, shared)
+    given_bandwidths = getattr(kernel, "bandwidth", None)
+    if (
+        isinstance(given_bandwidths, Tensor)
+        and given_bandwidths.numel() > 1
+        and call.batch() == given_bandwidths.shape
+    ):
         raise ValueError(
-            f"There are as many bandwidths as cases, {len(given)}. For the mean of those kernels "
-            "in every case, pass h[None] or a list. For a bandwidth in each case, divide its "
-            "points by h[:, None, None], and pass a bandwidth of 1."
+            f"There are as many bandwidths as cases, {len(given_bandwidths)}. For the mean of "
+            "those kernels in every case, pass h[None] or a list. For a bandwidth in each "
+            "case, divide its points by h[:, None, None], and pass a bandwidth of 1."
         )
+    return _in_real_coordinates(call.flattened()) if y.is_complex() else call
 
 
 def _in_real_coordinates(call: Call) -> Call:
     y, x, u, v, w, c, bandwidths = call.inputs
     y, x = (torch.view_as_real(each.resolve_conj()).flatten(-2) for each in (y, x))
     inputs = Inputs(y, x, u, v, w, c if c is None else c.repeat_interleave(2), bandwidths)
-    return Call(inputs, inputs, call.score, call.dtype)
+    return Call(inputs, inputs, call.score, call.dtype, call.function)
 
 
 def check_queue(

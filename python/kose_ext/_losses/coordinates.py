@@ -5,21 +5,26 @@ import math
 import torch
 from torch import Tensor
 
+from .._ops.floats import accumulator
 from .._ops.inspections import required
 from .._ops.problems import DOT, LAPLACIAN, Inputs, Score
-from .._ops.tiled import accumulator
-from .._ops.torch_internals import hidden_derivatives
+from .._ops.torch_internals import hidden_derivatives, is_readable
 from .arguments import working_dtype
 
 # An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
 _ROUNDING = 1e-6
+_MODERATE = 2.0**20  # weights of this size leave float32 room for a mean and its gradient
 
 
-def checked_weights(name: str, weights: Tensor) -> Tensor:
-    """Case or coordinate weights, in the widest float."""
-    weights = weights.to(accumulator(weights))
+def checked_weights(name: str, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Case or coordinate weights, in the widest float, or in `dtype` if that is seen to do."""
     if not weights.numel():
         return weights
+    if dtype is not None and is_readable(weights):
+        least, largest = map(float, weights.detach().aminmax())
+        if least >= 0 and 1 / _MODERATE < largest < _MODERATE:
+            return weights.to(dtype)
+    weights = weights.to(accumulator(weights))
     given = weights.detach()
     usable = (given >= -_ROUNDING * given.amax()) & (given < math.inf)
     return required(

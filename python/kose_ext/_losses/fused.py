@@ -1,6 +1,6 @@
 """A whole loss as one operator with one backward rule, on the tensors as the user gave them.
 
-It gives first derivatives in the points, in reverse mode. Anything more goes through `composed`.
+It gives first derivatives in reverse mode. Anything more goes through `general`.
 """
 
 import functools
@@ -14,8 +14,8 @@ from .._ops import dispatch
 from .._ops.cpu import Cpu
 from .._ops.cuda import Cuda
 from .._ops.native import whole
-from .._ops.operation import Maybe, Operation, placed
-from .._ops.problems import Arrays, Inputs, Score
+from .._ops.operation import Constants, Maybe, Operation, Tensors, placed
+from .._ops.problems import FAMILIES, Arrays, Inputs, Score, Wanted
 from .._ops.torch_internals import (
     are_plain,
     hidden_derivatives,
@@ -24,36 +24,39 @@ from .._ops.torch_internals import (
     quick_apply,
     with_autograd,
 )
+from .._ops.twinned import through
 from ..kernels import Custom
-from . import any_kernel, composed, kept, pipeline, plans, shapes
+from . import general, kept, plans, shapes
 from .arguments import Call, Given, Loss, Options, Parts, check_call
+from .sides import bandwidths, sides_of
 
-_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? bandwidths"
+_INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? parameters"
 _CONSTANTS = (
-    "str loss, int family, float[] parameters, float fair, str nan_policy, str reduction, "
-    "float power, float[] times, float spread_weight, bool parts, int? dim, int[] over, "
-    "bool to_y, bool to_x"
+    "str loss, int family, float[] constants, float fair, str nan_policy, str reduction, "
+    "float power, float[] times, float spread_weight, bool parts, int[] program, bool definite, "
+    "int? dim, int[] over, int[] wanted"
 )
 _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
-_NEITHER = False, False
+_NONE = False, False, False  # of the gradients that it has: in y, x and the kernel's parameters
+_MOST_LEARNED_ON_A_LINE = 1024  # points; with more, the general form's sorting wins
 _MOST_COPIED = 1 << 18  # weights on the CPU, which may then be changed before backward
 
 
-def loss(given: Given, options: Options) -> Any:
+def by_plan(given: Given, options: Options) -> Loss | None:
     """A plain eager call that has been checked before goes straight to its plan."""
-    if isinstance(options.kernel, Custom):
-        return pipeline.loss(functools.partial(any_kernel.loss, options.kernel), given, options)
-    if torch.compiler.is_compiling() or not _are_ordinary(given, options):
-        return pipeline.loss(_either_form, given, options)
+    if not _are_ordinary(given, options):
+        return None
     y, x, *weights = given
-    wanted = (y.requires_grad, x.requires_grad) if torch.is_grad_enabled() else _NEITHER
+    wanted = (y.requires_grad, x.requires_grad, False) if torch.is_grad_enabled() else _NONE
+    # 1 and 1.0 are equal, and only one of them is an axis.
+    key = options, wanted, repr((options.dim, options.over, options.parts))
     try:
-        plan = plans.remembered((options, wanted), given, _plan, given, options, wanted)
+        plan = plans.remembered(key, given, _plan, given, options, wanted)
     except TypeError:  # an option that has no hash, or one that the checks will refuse again
-        plan = None
+        return None
     if plan is None:
-        return pipeline.loss(_either_form, given, options)
-    if wanted == _NEITHER:
+        return None
+    if wanted == _NONE:
         return _packed(plan.forward((*given, None))[:-1])
     found = _record(y, x, weights, plan)
     return Parts(*found) if options.parts else found
@@ -67,7 +70,8 @@ def _are_ordinary(given: Given, options: Options) -> bool:
             learned = k > 1 and each.requires_grad and torch.is_grad_enabled()
             if learned or each.layout != torch.strided or whole(each) is not each:
                 return False
-    return not isinstance(getattr(options.kernel, "bandwidth", None), Tensor)
+    bandwidth = getattr(options.kernel, "bandwidth", None)
+    return not (isinstance(options.kernel, Custom) or isinstance(bandwidth, Tensor))
 
 
 def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
@@ -80,56 +84,96 @@ def _packed(results: Sequence[Tensor]) -> Loss:
     return results[0] if len(results) == 1 else Parts(*results)
 
 
-def _either_form(call: Call) -> Loss:
-    if any_kernel.shares_distances(call):
-        return any_kernel.loss(None, call)
-    if not _is_fused(call):
-        return composed.loss(composed.from_pair_sums, call)
+def _is_learned(tensor: Maybe) -> bool:
+    return tensor is not None and tensor.requires_grad and torch.is_grad_enabled()
+
+
+def takes(call: Call) -> bool:
+    y, x, u, v, _, c, parameters = call.inputs
+    if hidden_derivatives() or _is_learned(u) or _is_learned(v) or _is_learned(c):
+        return False
+    if y.is_cpu and dispatch.cpu_kernels():
+        on_a_line = _is_learned(parameters) and call.score.family in FAMILIES and call.d() == 1
+        axis = -1 - call.score.vector_axes()
+        return not on_a_line or y.shape[axis] + x.shape[axis] <= _MOST_LEARNED_ON_A_LINE
+    return not y.is_cpu and dispatch.may_be_native(y) and Cuda.fuses(call.inputs, call.score)
+
+
+def loss(call: Call) -> Loss:
+    if _is_learned(call.inputs.w):
+        return _by_entry(call)
     if call.inputs.y.is_cpu and not shapes.lie_as_vectors(tuple(call.inputs)[:2], call.score):
         call = call.flattened()
-    recording = torch.is_grad_enabled()
-    wanted = recording and call.given.y.requires_grad, recording and call.given.x.requires_grad
+    *tensors, parameters = call.given
+    # An exported size may lie on both sides of the limit, so the operator decides when it runs.
+    if call.inputs.y.is_cpu and not (is_exporting() or Cpu.fuses(call.inputs, call.score)):
+        with torch.no_grad():
+            parameters = bandwidths(None, *sides_of(call.flat(), call.score), call.score)
+    wanted = [int(_is_learned(each)) for each in (call.given.y, call.given.x, parameters)]
     operation = _RaisingScore if call.score.nan_policy == "raise" else _FusedScore
-    results = operation.apply(*call.given, *call.score, *wanted)[:-1]
+    results = operation.apply(*tensors, parameters, *call.score, wanted)[:-1]
     return _packed([each.to(call.dtype) for each in results])
 
 
-def _is_fused(call: Call) -> bool:
-    y = call.inputs.y
-    if hidden_derivatives():
-        return False
-    if torch.is_grad_enabled():
-        for each in tuple(call.inputs)[2:]:  # torch 2.6 cannot compile a named tuple's slice
-            if each is not None and each.requires_grad:
-                return False
-    if y.is_cpu and dispatch.cpu_kernels():
-        # An exported size may lie on both sides of a limit, so the operator decides when it runs.
-        return is_exporting() or Cpu.fuses(call.inputs, call.score)
-    # A trace cannot try the device's kernels. If they fail it, the operator is the general form.
-    traced = y.is_cuda and (torch.compiler.is_compiling() or not are_plain([y]))
-    on_gpu = traced or isinstance(dispatch.backend_for(y.device), Cuda)
-    return on_gpu and Cuda.fuses(call.inputs, call.score)
+def _by_entry(call: Call) -> Loss:
+    """Case weights get their gradients by weighing each entry's loss afterwards."""
+    score, weights = call.score, call.inputs.w
+    may_lack = score.drops_entries() or call.inputs.u is not None or call.inputs.v is not None
+    parts = score.parts or score.drops_entries()
+    fields: Any = *tuple(score)[:5], "none", *tuple(score)[6:9], parts, *tuple(score)[10:]
+    given, inputs = (
+        Inputs(a.y, a.x, a.u, a.v, None, a.c, a.parameters) for a in (call.given, call.inputs)
+    )
+    found = loss(Call(given, inputs, Score(*fields), call.dtype))
+    each, counted = [found] if isinstance(found, Tensor) else list(found), None
+    if may_lack:  # an entry with too few points counts only if it has weight
+        counted = ~each[0].isnan() | (weights != 0)
+        counted = counted & (each[3] > 0) if score.drops_entries() else counted
+    count = 3 if score.parts else 1
+    results = [general.reduced(a, counted, weights, score.reduction) for a in each[:count]]
+    results += [general.total_weight(each[0], counted, call)] if score.parts else []
+    return _packed([a.to(call.dtype) for a in results])
 
 
 def _native_gradients(
-    tensors: Sequence[Any], state: Tensor, upstreams: Arrays, score: Score, wanted: Sequence[bool]
-) -> Sequence[Maybe]:
-    """Nothing, unless a native kernel has them. The CPU's take only the score's upstream."""
+    tensors: Tensors, state: Tensor, upstreams: Arrays, score: Score, wanted: Wanted
+) -> Arrays:
+    """Nothing, unless a native kernel has them."""
     of_score, *of_parts = upstreams
-    spare: Arrays = None, None
+    spare: Arrays = None, None, None
+    if state.is_cpu:  # where a compiler's zeros for the parts that were not used can be seen
+        of_parts = [None if each is None or not each.any() else each for each in of_parts]
+    plain = all(each is None for each in of_parts)
+    if of_score is None:  # by which the kernels know a backward call
+        of_score = torch.zeros_like(next(each for each in upstreams if each is not None))
     if state.is_cpu:
-        # A compiler passes zeros for the parts that were not used.
-        if of_score is None or any(each is not None and each.any() for each in of_parts):
-            return ()
-        spare, ready = kept.taken(state, of_score, wanted)
+        spare, ready = kept.taken(state, of_score if plain else None, wanted)
         if ready:
             return spare
-        of_parts = []
-    elif of_score is None:  # by which the kernels know a backward call
-        of_score = torch.zeros_like(next(each for each in of_parts if each is not None))
-    tensors, upstreams = _whole(tensors), _whole([of_score, *of_parts, None, None][:3])
+        if score.reduction == "none" and not plain:
+            return _by_terms(tensors, state, (of_score, *of_parts), score, wanted)
+    return _pass(tensors, state, (of_score, *of_parts), score, wanted, spare)
+
+
+def _pass(
+    tensors: Tensors, state: Tensor, upstreams: Arrays, score: Score, wanted: Wanted, spare: Arrays
+) -> Arrays:
+    tensors, upstreams = _whole(tensors), _whole([*upstreams, None, None][:3])
     plan = plans.plan_for(tensors, score, wanted, upstreams)
     return plan.backward(tensors, whole(state), upstreams, spare) if plan else ()
+
+
+def _by_terms(
+    tensors: Tensors, state: Tensor, upstreams: Tensors, score: Score, wanted: Wanted
+) -> Arrays:
+    """Each entry's mixture of the parts is one of the skill and of the proper score."""
+    of_score, of_skill, of_spread = (0 if each is None else each for each in upstreams)
+    proper: Any = of_score * score.spread_weight - 2 * of_spread
+    found: list[Any] = [
+        _pass(tensors, state, [each], score._replace(spread_weight=weight), wanted, [None] * 3)
+        for weight, each in ((0.0, of_score + of_skill - proper), (1.0, proper))
+    ]
+    return [a if a is None else a.add_(b) for a, b in zip(*found, strict=True)]
 
 
 def _whole(tensors: Arrays) -> list[Any]:
@@ -137,31 +181,44 @@ def _whole(tensors: Arrays) -> list[Any]:
 
 
 def _gradients(
-    tensors: Sequence[Any], state: Tensor, upstreams: Arrays, score: Score, wanted: Sequence[bool]
-) -> Sequence[Maybe]:
-    """From the upstream gradients of the score, and of any skill and spread."""
+    tensors: Tensors, state: Tensor, upstreams: Arrays, score: Score, wanted: Wanted
+) -> Arrays:
+    """The three, from the upstream gradients of the score, and of any skill and spread."""
     if found := _native_gradients(tensors, state, upstreams, score, wanted):
-        return found
+        return *found[:2], found[2] if found[2] is None else found[2].sum_to_size(tensors[-1].shape)
+    needed = _among_inputs(wanted)
     with with_autograd():
-        points = [a.detach().requires_grad_(b) for a, b in zip(tensors, wanted, strict=False)]
-        found = composed.gradients(score, [*points, *tensors[2:]], upstreams, wanted, False)
-    pairs = zip(points, found, strict=True)
-    return [b if b is None else torch.empty_like(a).copy_(b) for a, b in pairs]
+        own = [
+            a.detach().requires_grad_() if b else a for a, b in zip(tensors, needed, strict=True)
+        ]
+        found = through(functools.partial(general.results, score), own, upstreams, needed)
+    pairs = zip(own, found, strict=True)
+    return _of_three([b if b is None else torch.empty_like(a).copy_(b.detach()) for a, b in pairs])
 
 
-def _backward(
-    saved: Sequence[Any], score: Score, grads: Arrays, needed: Sequence[bool]
-) -> Sequence[Maybe]:
-    (*tensors, state), upstreams = saved, grads[: 3 if score.parts else 1]
+def _among_inputs(three: Tensors) -> Tensors:
+    return *three[:2], None, None, None, None, three[2]
+
+
+def _of_three(inputs: Tensors) -> Tensors:
+    return *inputs[:2], inputs[_TENSORS - 1]
+
+
+def _backward(saved: Tensors, score: Score, grads: Arrays, needed: Wanted) -> Arrays:
+    (*tensors, state), upstreams, wanted = (
+        saved,
+        grads[: 3 if score.parts else 1],
+        _of_three(needed),
+    )
     given = [each for each in upstreams if each is not None]
     if not given:
         return None, None
-    if True in needed[2:] or any(map(is_differentiated, given)):
-        return composed.gradients(score, tensors, upstreams, needed, torch.is_grad_enabled())
+    if True in needed[2:-1] or any(map(is_differentiated, given)):
+        return through(functools.partial(general.results, score), tensors, upstreams, needed)
     if are_plain((*saved, *given)):
-        return _gradients(tensors, state, upstreams, score, needed[:2])
-    upstreams = *upstreams, None, None
-    return placed(_ScoreGradient.apply(*saved, *upstreams[:3], *score, *needed[:2]), needed[:2])
+        return _among_inputs(_gradients(tensors, state, upstreams, score, wanted))
+    found = _ScoreGradient.apply(*saved, *(*upstreams, None, None)[:3], *score, [*map(int, wanted)])
+    return _among_inputs(placed(found, wanted))
 
 
 class _FusedScore(Operation):
@@ -172,23 +229,23 @@ class _FusedScore(Operation):
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
         tensors = _whole(arguments[:_TENSORS])
-        score = Score(*arguments[_TENSORS:-2])
-        if plan := plans.plan_for(tensors, score, arguments[-2:]):
+        score = Score(*arguments[_TENSORS:-1])
+        if plan := plans.plan_for(tensors, score, arguments[-1]):
             return plan.forward(tensors)
         *results, state = _FusedScore.fake(*arguments)
-        found = zip(results, composed.general(score, *tensors), strict=True)
+        found = zip(results, general.results(score, *tensors), strict=True)
         return [*(each.copy_(value) for each, value in found), state.zero_()]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
-        call = Call.of(Inputs(*arguments[:_TENSORS]), Score(*arguments[_TENSORS:-2]))
+        call = Call.of(Inputs(*arguments[:_TENSORS]), Score(*arguments[_TENSORS:-1]))
         y, count = call.given.y, 4 if call.score.parts else 1
         results = [y.new_empty(call.result_shape(), dtype=call.dtype) for _ in range(count)]
         size = (Cpu if y.is_cpu else Cuda).state_size(call.inputs, call.score)
         return [*results, y.new_empty(size, dtype=torch.float64)]
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         return *tensors, outputs[-1]
 
     @staticmethod
@@ -196,10 +253,8 @@ class _FusedScore(Operation):
         return min(3, len(outputs) - 1)
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
-        return _backward(saved, Score(*constants[:-2]), grads, needed)
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
+        return _backward(saved, Score(*constants[:-1]), grads, needed)
 
 
 class _RaisingScore(_FusedScore):
@@ -217,18 +272,16 @@ class _ScoreGradient(Operation):
 
     @staticmethod
     def compute(*arguments: Any) -> list[Tensor]:
-        tensors, (state, *upstreams) = arguments[:_TENSORS], arguments[_TENSORS : -2 - _FIELDS]
-        score = Score(*arguments[-2 - _FIELDS : -2])
-        found = zip(
-            tensors, _gradients(tensors, state, upstreams, score, arguments[-2:]), strict=False
-        )
-        return [each.to(like.dtype) for like, each in found if each is not None]
+        tensors, (state, *upstreams) = arguments[:_TENSORS], arguments[_TENSORS : -1 - _FIELDS]
+        score = Score(*arguments[-1 - _FIELDS : -1])
+        found = _gradients(tensors, state, upstreams, score, arguments[-1])
+        pairs = zip(_of_three(tensors), found, strict=True)
+        return [each.to(like.dtype) for like, each in pairs if each is not None]
 
     @staticmethod
     def fake(*arguments: Any) -> list[Tensor]:
-        return [
-            torch.empty_like(a) for a, want in zip(arguments, arguments[-2:], strict=False) if want
-        ]
+        pairs = zip(_of_three(arguments), arguments[-1], strict=True)
+        return [torch.empty_like(each) for each, want in pairs if want]
 
     @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:
@@ -254,7 +307,8 @@ class _Planned(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Maybe, ...]:
-        found = _backward(ctx.saved_tensors, ctx.score, grads, ctx.needs_input_grad[:2])
+        needed = *ctx.needs_input_grad[:2], False, False, False, False, False
+        found = _backward(ctx.saved_tensors, ctx.score, grads, needed)
         return found[0], found[1], None, None
 
 

@@ -22,7 +22,7 @@ from .._ops.problems import RIESZ, Arrays
 from .._ops.torch_internals import keeps_graph
 from .arguments import Call, working_dtype
 
-_NONE = None, None
+_NONE = None, None, None
 # Up to this many points, a pass costs little more than moving its numbers through memory.
 _FEW_POINTS = 64
 
@@ -33,19 +33,20 @@ class Keeper:
     def __init__(self, call: Call, wanted: Sequence[bool]) -> None:
         score, (y, x), axes = call.score, call.inputs[:2], call.score.vector_axes()
         n, m, each = y.shape[-1 - axes], x.shape[-1 - axes], score.reduction == "none"
-        halves = {a.element_size() == 2 for a, want in zip((y, x), wanted, strict=True) if want}
+        halves = {a.element_size() == 2 for a, want in zip((y, x), wanted, strict=False) if want}
         # Those of many points wait in float32. Those of few are made again, unless one number is
         # likely to scale them all; so are the CRPS's, whose pass costs no more than a scaling.
-        few, is_crps = n + m <= _FEW_POINTS, m * call.d() == 1 and score.family == RIESZ
+        few = n + m <= _FEW_POINTS and not wanted[2]
+        is_crps = m * call.d() == 1 and score.family == RIESZ
         keeps = not (few and (len(halves) > 1 or (each and (is_crps or True in halves))))
         self.dtypes = [
             (a.dtype if few else working_dtype(a, a)) if want and keeps else None
-            for a, want in zip((y, x), wanted, strict=True)
-        ]
+            for a, want in zip((y, x), wanted, strict=False)
+        ] + [call.dtype if wanted[2] else None]
+        self.given_dtypes = [a.dtype if b else None for a, b in zip((y, x), wanted, strict=False)]
         self.guess, self._scales, self._guesses = 1.0, (1.0, 1.0), few and halves == {True}
         weighted = call.inputs.u is not None or call.inputs.v is not None
         self._has_gaps = each and (score.drops_entries() or weighted)
-        self._spare_axes = (None,) * (1 + axes)
         arranged = call.gradients(self.dtypes) if each else ()
         self._views: list[Any] = [a if a is None else (a.shape, a.stride()) for a in arranged]
 
@@ -66,19 +67,23 @@ class Keeper:
             if each is not None:
                 each = made[k] = each.clone() if again else each
                 if self._views:
-                    each.as_strided(*self._views[k]).mul_(upstream[(..., *self._spare_axes)])
+                    view = each.as_strided(*self._views[k])
+                    view.mul_(upstream[(..., *[None] * (view.dim() - upstream.dim()))])
                 elif scale != found.made_for:
                     each.mul_(scale)
         return made, True
 
 
-def taken(state: Tensor, upstream: Tensor, wanted: Sequence[bool]) -> tuple[Arrays, bool]:
-    """The gradients times `upstream`, and True; or any memory to make them in, and False."""
+def taken(state: Tensor, upstream: Maybe, wanted: Sequence[bool]) -> tuple[Arrays, bool]:
+    """The gradients times any `upstream`, and True; or any memory to make them in, and False."""
     again, held = keeps_graph(), vars(state)
     if (kept := held.get("kept") if again else held.pop("kept", None)) is None:
         return _NONE, False
-    keeper, (to_y, to_x), found, defined = kept
-    if (wanted[0] and to_y is None) or (wanted[1] and to_x is None):
+    keeper, gradients, found, defined = kept
+    made = [each if want else None for each, want in zip(gradients, wanted, strict=True)]
+    if any(want and each is None for each, want in zip(made, wanted, strict=True)):
         return _NONE, False
-    made = [to_y if wanted[0] else None, to_x if wanted[1] else None]
+    if upstream is None:
+        fits = keeper.dtypes[:2] == keeper.given_dtypes
+        return made if fits and not again else _NONE, False
     return Keeper.scaled(keeper, made, found, defined, upstream, again)

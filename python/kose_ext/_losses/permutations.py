@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
-from .._ops.problems import DOT, Inputs, Score
-from .._ops.tiled import accumulator, full_precision
-from ..kernels import Custom, Gaussian, Riesz
-from .arguments import Options, check_call, working_dtype
+from .._ops.floats import accumulator, full_precision
+from .._ops.problems import DOT, Inputs
+from ..kernels import Gaussian, Riesz
+from .arguments import Call, Options, check_call, working_dtype
 from .blocks import block_length
-from .sides import prepare
 
 # Statistics this many roundings apart count as tied. Their own error is about six.
 _TIE_ROUNDINGS = 100
@@ -59,11 +58,6 @@ class Labels(NamedTuple):
     in_first: Tensor  # (labellings, points), of bools
     n: int  # how many points the first sample has
 
-    def contrasts(self, points: slice, like: Tensor) -> Tensor:
-        """Whole numbers that tell the samples apart, and sum to zero over all the points."""
-        part = self.in_first[:, points].view(torch.uint8).to(like.device, like.dtype)
-        return part.mul_(self.in_first.shape[1]).sub_(self.n)
-
 
 def _labellings(observed: np.ndarray, count: int, generator: np.random.Generator) -> Labels:
     """Each takes the points with the n least of some random keys, which is several times quicker
@@ -94,28 +88,9 @@ def _block_labellings(
     return Labels(torch.from_numpy(chosen[:, (order - n % block) // block + 1]), n)
 
 
-class Sums(NamedTuple):
-    """Over i ≠ j, for each labelling's contrasts b."""
-
-    quadratic: Tensor  # Σ bᵢ bⱼ k(i, j)
-    linear: Tensor  # Σ bᵢ k(i, j)
-    total: Tensor  # Σ k(i, j)
-
-
-# (the pooled points, the score, β or the bandwidths or a user's own kernel, the labels)
-Method = Callable[[Tensor, Score, Sequence[float] | Custom, Labels], Sums]
-
-
-def _statistics(sums: Sums, n: int, m: int, roundoff: float) -> tuple[Tensor, float]:
-    """Each labelling's unbiased squared MMD, and how far apart two may be and still tie."""
-    size, within_x, within_y, between = n + m, 1 / (n * (n - 1)), 1 / (m * (m - 1)), 1 / (n * m)
-    # The three sums' weights follow from writing the first sample's indicator as (b + n) / size.
-    quadratic = (within_x + within_y + 2 * between) / size**2
-    linear = 2 * (within_x - within_y) / size**2
-    constant = (1 / (n - 1) + 1 / (m - 1)) / size**2
-    found = quadratic * sums.quadratic + linear * sums.linear + constant * sums.total
-    typical = quadratic * n * m * abs(float(sums.total)) / size  # Σ b² times the mean kernel value
-    return found, _TIE_ROUNDINGS * roundoff * typical
+# From the call, its pooled points and the labels, to each labelling's unbiased squared MMD and the
+# kernel's sum over all pairs.
+Method = Callable[[Call, Tensor, Labels], tuple[Tensor, float]]
 
 
 def _standardised(inputs: Inputs, family: int) -> Inputs:
@@ -150,17 +125,14 @@ def _under(
 ) -> tuple[Tensor, float]:
     """Each labelling's statistic, and the tolerance for a tie."""
     options = Options("mmd2", kernel, False, "propagate", "mean")
-    _, inputs, score, _ = check_call((inputs.y, inputs.x, None, None, None, None), options)
-    first, second, settings = prepare(inputs, score)
-    parameters = [float(value) * each for value, times in settings for each in times or [1]]
-    pooled = torch.cat([first.points, second.points])[torch.from_numpy(order)]
-    for dtype in dict.fromkeys([pooled.dtype, accumulator(pooled)]):
+    call = check_call((inputs.y, inputs.x, None, None, None, None), options)
+    pooled = torch.cat(call.inputs[:2])[torch.from_numpy(order)]
+    n, m, size = labels.n, len(order) - labels.n, len(order)
+    for dtype in dict.fromkeys([working_dtype(pooled, pooled), accumulator(pooled)]):
         with full_precision(pooled.device):
-            own = kernel if isinstance(kernel, Custom) else parameters
-            sums = method(pooled.to(dtype), score, own, labels)
-        found, tolerance = _statistics(
-            sums, labels.n, len(order) - labels.n, torch.finfo(dtype).eps
-        )
+            found, total = method(call, pooled.to(dtype), labels)
+        typical = (m / (n - 1) + n / (m - 1) + 2) * abs(total) / size**3  # of a statistic's terms
+        tolerance = _TIE_ROUNDINGS * torch.finfo(dtype).eps * typical
         if found[1:].std(correction=0) > _LEAST_SPREAD * tolerance:
             break
     if not found.isfinite().all():
@@ -204,7 +176,7 @@ def permutation_test(
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     generator = np.random.default_rng(whole_number("seed", seed, least=0))
     options = Options("mmd2", Gaussian() if kernel is None else kernel, False, "propagate", "mean")
-    _, inputs, score, _ = check_call((x, y, None, None, None, None), options)
+    _, inputs, score, *_ = check_call((x, y, None, None, None, None), options)
     n, m = inputs.y.shape[-2], inputs.x.shape[-2]
     whole_number(f"permutations of {n + m:,} points", count, 1, _MOST_LABELS // (n + m + _BESIDES))
     if inputs.y.dim() > 2 or min(n, m) < 2:

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._lib.structs import Slots
 from .._ops import dispatch
 from .._ops.cpu import Cpu, State
 from .._ops.cuda import Cuda
@@ -21,7 +22,7 @@ from .._ops.inspections import inspect
 from .._ops.operation import Maybe
 from .._ops.problems import Arrays, Inputs, Score
 from .._ops.scores import ScoreCall
-from . import advice, composed, shapes
+from . import advice, general, shapes
 from .arguments import NAMES, Call
 from .coordinates import checked_weights
 from .kept import Keeper
@@ -29,12 +30,6 @@ from .sides import checked_point_weights, fair_share
 
 _MOST_PLANS = 1024
 _plans: OrderedDict[tuple[Any, ...], "Plan | None"] = OrderedDict()
-
-
-def _in_slots(upstreams: Arrays) -> Arrays:
-    """In backward, the skill's and the spread's lie where forward puts those results."""
-    of_score, of_skill, of_spread = upstreams
-    return of_score, None, of_skill, of_spread, None
 
 
 class Plan:
@@ -45,27 +40,27 @@ class Plan:
         self._kernels, self.score, inputs = kernels, call.score, call.inputs
         forward, self._on_cpu = not upstreams, isinstance(kernels, Cpu)
         self._keeper = Keeper(call, wanted) if forward and self._on_cpu and any(wanted) else None
-        own = [
-            a.dtype if b and not forward else None for a, b in zip(inputs[:2], wanted, strict=True)
-        ]
+        dtypes = inputs.y.dtype, inputs.x.dtype, call.dtype
+        own = [a if b and not forward else None for a, b in zip(dtypes, wanted, strict=True)]
         self._dtypes = self._keeper.dtypes if self._keeper else own
         empty = functools.partial(torch.empty, device=inputs.y.device)
         self._new_result = functools.partial(empty, call.result_shape(), dtype=call.dtype)
         self._state = kernels.state_size(inputs, call.score)
         self._new_state = functools.partial(empty, self._state, dtype=torch.float64)
-        self._count = forward * (4 if call.score.parts else 1)
-        self._absent = [None] * (4 - self._count)
-        results = [self._new_result(device="meta")] * self._count + self._absent
-        ends = (None, *results) if forward else _in_slots(upstreams)
+        self._count, self._batch = forward * (4 if call.score.parts else 1), call.batch()
+        results = [self._new_result(device="meta")] * self._count
+        ends = (None, *results) if forward else (upstreams[0], None, *upstreams[1:])
         rest = *call.gradients(self._dtypes), self._new_state(device="meta"), *ends
-        self._call = ScoreCall.of(call.score, inputs, rest)
+        self._call = ScoreCall(kernels.module, call.score, Slots(*inputs, *rest))
         self._omits_vectors = call.score.nan_policy == "omit" and call.d() > 1
         self._weighs_by_entry = any(a is not None and a.dim() > 1 for a in inputs[2:4])
-        self._shares_weights = any(a is not None and a.dim() == 1 for a in inputs[2:4])
 
     def _gradient(self, tensors: Any, k: int, spare: Maybe = None) -> Maybe:
+        """Of y, of x, or for each entry of the kernel's parameters."""
         if (dtype := self._dtypes[k]) is None:
             return None
+        if k == 2:
+            return tensors[-1].new_empty((*self._batch, tensors[-1].shape[-1]), dtype=dtype)
         fits = spare is not None and spare.stride() == tensors[k].stride()
         return spare if fits else torch.empty_like(tensors[k], dtype=dtype)
 
@@ -73,9 +68,9 @@ class Plan:
         """The results, and then the state."""
         if not self._on_cpu:  # where only a call's first time reads anything back
             inspect(tensors[0], self, functools.partial(self._look, tensors))
-        gradients, keeper = (self._gradient(tensors, 0), self._gradient(tensors, 1)), self._keeper
+        gradients, keeper = [self._gradient(tensors, k) for k in range(3)], self._keeper
         results, state = [self._new_result() for _ in range(self._count)], self._new_state()
-        arrays = *tensors, *gradients, state, None, *results, *self._absent
+        arrays = Slots(*(*tensors, *gradients, state, None, *results))
         self._kernels.score(self._call, arrays, keeper.guess if keeper else 1.0)
         raises = self.score.nan_policy == "raise"
         if not self._on_cpu:
@@ -87,7 +82,7 @@ class Plan:
             self._explain(tensors)
         if found.refused:
             raise RuntimeError("The native kernels refused input that the checks allow.")
-        if found.spoiled and self._shares_weights:  # which may leave too few points
+        if found.spoiled:  # as by weights that leave too few points, or that are NaN
             self._check(tensors)
         if self._weighs_by_entry or (found.dropped and self._omits_vectors):
             advice.on_call(Call.of(Inputs(*tensors), self.score), bool(found.dropped))
@@ -101,8 +96,10 @@ class Plan:
             raise ValueError("This state is not from a forward pass on such tensors.")
         if self._on_cpu and math.isnan(state.tolist()[0]):
             return ()
-        gradients = self._gradient(tensors, 0, spare[0]), self._gradient(tensors, 1, spare[1])
-        self._kernels.score(self._call, (*tensors, *gradients, state, *_in_slots(upstreams)))
+        gradients = [self._gradient(tensors, k, spare[k]) for k in range(3)]
+        of_score, of_skill, of_spread = upstreams
+        arrays = Slots(*(*tensors, *gradients, state, of_score, None, of_skill, of_spread))
+        self._kernels.score(self._call, arrays)
         return gradients
 
     @torch.no_grad()
@@ -115,6 +112,9 @@ class Plan:
         """Of the weights, with no copy of the points."""
         call = Call.of(Inputs(*tensors), self.score)
         _, _, u, v, w, c, _ = call.inputs
+        if any(each is not None and each.isnan().any() for each in (u, v, w)):
+            self._explain(tensors)  # since those of what is left out may be NaN
+            return
         for k, each in enumerate((u, v)):
             if each is not None:
                 name = NAMES[self.score.loss][2 + k]
@@ -126,7 +126,7 @@ class Plan:
     @torch.no_grad()
     def _explain(self, tensors: Sequence[Any]) -> None:
         """Raises the error that the general form has for these values, if it has one."""
-        composed.general(self.score, *tensors)
+        general.results(self.score, *tensors)
 
 
 def remembered(
@@ -148,7 +148,7 @@ def made(call: Call, wanted: Sequence[bool], upstreams: Arrays = ()) -> Plan | N
     kernels, points = dispatch.backend_for(call.inputs.y.device), call.inputs[:2]
     if not (isinstance(kernels, Cpu | Cuda) and kernels.fuses(call.inputs, call.score)):
         return None
-    gradients = call.gradients([each.dtype for each in points])
+    gradients = call.gradients([points[0].dtype, points[1].dtype, None])[:2]
     if isinstance(kernels, Cpu) and not shapes.lie_as_vectors([*points, *gradients], call.score):
         return None
     return Plan(kernels, call, wanted, upstreams)

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from . import labelled
 from .arguments import check_tensor
 from .shapes import Axes, fitted
 
@@ -45,7 +46,13 @@ def _for_coordinates(weights: Any, sample: Any, dim: Any, over: Any) -> Any:
     return fitted("coordinate_weights", own, axes.vector, "one point").expand(axes.vector).flatten()
 
 
-def both_as_points(x: Any, y: Any, weights: Any, dim: Any, over: Any) -> tuple[Any, Any, Any]:
-    """Two samples, and their coordinate weights."""
+def both_as_points(
+    x: Any, y: Any, weights: Any, dim: Any, over: Any, paired: bool = False
+) -> tuple[Any, Any, Any]:
+    """Two samples, and their coordinate weights. Those that are `paired` have other columns."""
+    if not isinstance(x, Tensor) and (names := labelled.axis_names(x)):
+        dim, over = labelled.numbered(names, dim), labelled.numbered(names, over)
+        free = names[max(-2, -len(names)) if dim is None else dim]
+        x, y = x.to_numpy(), labelled.paired(x, y) if paired else labelled.like(x, "y", y, free)
     own = as_points("x", x, dim, over), as_points("y", y, dim, over)
     return *own, _for_coordinates(weights, x, dim, over)

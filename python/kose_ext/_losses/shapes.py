@@ -131,6 +131,13 @@ class Axes:
         view = tensor.permute([*self._batch, self._member, *self._over])
         return view if self._over else view.unsqueeze(-1)
 
+    def for_observations(self, shape: Sequence[int]) -> list[int]:
+        """The ensemble's shape, once it is shared along any batch axes of size 1."""
+        if len(shape) == len(self._shape) - 1:
+            shape = (*shape[: self._member], 1, *shape[self._member :])
+        grows = self._batch if len(shape) == len(self._shape) else []
+        return [shape[k] if k in grows and a == 1 else a for k, a in enumerate(self._shape)]
+
     def observed(self, observation: Tensor) -> Tensor:
         before, after = self._shape[: self._member], self._shape[self._member + 1 :]
         if observation.shape == (*before, *after):

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._ops.floats import accumulator
 from .._ops.inspections import required
-from .._ops.medians import median_bandwidth
-from .._ops.problems import MEDIAN, Inputs, Score, Setting
-from .._ops.tiled import accumulator
+from .._ops.medians import median_bandwidth, with_median
+from .._ops.problems import FAMILIES, MEDIAN, Inputs, Score, Setting
 from .._ops.torch_internals import hidden_derivatives
 from .advice import advised
 from .arguments import NAMES, working_dtype
 from .coordinates import stretched
 from .shapes import CASE_WEIGHTS_HINT
+
+_THERE = " and not negative. Only those of points that are left out may be NaN."
 
 
 class Side(NamedTuple):
@@ -45,13 +47,18 @@ def fair_share(score: Score, which: int) -> float:
     return score.fair * (score.both() or not which)
 
 
-def _side(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
+def side_of(which: int, points: Tensor, weights: Tensor | None, score: Score) -> Side:
     name, weight_name = NAMES[score.loss][which::2]
     observed, fair = which or score.both(), fair_share(score, which)
     policy = "propagate" if score.nan_policy == "mask" and not which else score.nan_policy
     if policy == "raise":
         message = f'{name} has NaN or infinite values. Remove them, or pass nan_policy="omit".'
         points = required(points, points.isfinite().all(-1, keepdim=True), message, always=True)
+    if weights is not None and policy == "omit":  # a point that is left out needs no weight
+        blank = weights.isnan()
+        weights, message = weights.masked_fill(blank, 0), f"{weight_name} must be finite"
+        usable = points.isnan().any(-1, keepdim=True) | ~blank.unsqueeze(-1)
+        points = points + required(torch.zeros_like(points[..., :1]), usable, message + _THERE)
     if weights is not None:
         weights = checked_point_weights(weight_name, weights, fair).expand(points.shape[:-1])
         if not (hidden_derivatives() or weights.requires_grad):
@@ -75,41 +82,42 @@ def _counted(side: Side) -> Tensor:
     return side.weights > 0
 
 
-def median(y: Side, x: Side, score: Score) -> Tensor:
+def _for_the_median(y: Side, x: Side, score: Score) -> tuple[Tensor, Tensor | None]:
     sides = (y, x) if score.both() else (x,)
     counted = None
     if any(side.weights is not None for side in sides):
         counted = torch.cat([_counted(side) for side in sides], -1)
         for side in sides:  # an entry that drops out needs no bandwidth
             counted = counted & _counted(side).any(-1, keepdim=True)
-    points = torch.cat([y.points.detach(), x.points.detach()], -2) if score.both() else x.points
-    return median_bandwidth(points, counted, score.family)
+    return torch.cat([side.points.detach() for side in sides], -2), counted
 
 
 def sides_of(inputs: Inputs, score: Score) -> tuple[Side, Side]:
-    points = stretched(inputs, score)
-    dtype = working_dtype(*points)
-    return _side(0, points[0].to(dtype), inputs.u, score), _side(
-        1, points[1].to(dtype), inputs.v, score
-    )
+    y, x = stretched(inputs, score)
+    dtype = working_dtype(y, x)
+    return side_of(0, y.to(dtype), inputs.u, score), side_of(1, x.to(dtype), inputs.v, score)
 
 
-def checked_bandwidths(given: Tensor, dtype: torch.dtype) -> Tensor:
-    given = given.to(dtype)
+def bandwidths(given: Tensor | None, y: Side, x: Side, score: Score) -> Tensor | None:
+    """A kernel's tensor of parameters, checked, or the multiples of the median that it needs."""
+    if score.kernel().needs_median(given):
+        return with_median(score.kernel(), given, *_for_the_median(y, x, score))
+    if given is None or score.family not in FAMILIES:
+        return given
+    given = given.to(y.points.dtype)
     usable = (given > 0) & (given < math.inf)
     return required(given, usable, "bandwidth must be positive and finite.")
 
 
-def prepare(
-    inputs: Inputs, score: Score, leaves_median: bool = False
-) -> tuple[Side, Side, list[Setting]]:
-    """The two sets, and the parameters to average over. Every error that depends on the tensors'
-    values is raised here, unless it `leaves_median` to a sum that has all the same pairs."""
-    y, x = sides_of(inputs, score)
-    if score.parameters:
-        return y, x, [Setting.of(score.parameters)]
-    if inputs.bandwidths is not None:
-        given = checked_bandwidths(inputs.bandwidths, y.points.dtype)
-        return y, x, [Setting(each, []) for each in given.unbind()]
-    leaves_median = leaves_median and score.both() and y.weights is None and x.weights is None
-    return y, x, [Setting(MEDIAN if leaves_median else median(y, x, score), list(score.times))]
+def settings_of(inputs: Inputs, y: Side, x: Side, score: Score) -> list[Setting]:
+    """The parameters to average over. A sum that has all the median's pairs is left to find it."""
+    if score.constants:
+        return [Setting.of(score.constants)]
+    if inputs.parameters is not None:
+        given = bandwidths(inputs.parameters, y, x, score)
+        assert given is not None
+        return [Setting(each, []) for each in given.unbind(-1)]
+    if score.both() and y.weights is None and x.weights is None:
+        return [Setting(MEDIAN, list(score.times))]
+    median = median_bandwidth(*_for_the_median(y, x, score), score.family)
+    return [Setting(median, list(score.times))]

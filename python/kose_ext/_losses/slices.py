@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._ops.floats import accumulator, full_precision
 from .._ops.problems import Inputs
-from .._ops.tiled import accumulator, full_precision
 from . import coordinates
 from .advice import advised
 from .arguments import NAMES, Call, Loss, Method, Parts, working_dtype
@@ -14,7 +14,7 @@ from .arguments import NAMES, Call, Loss, Method, Parts, working_dtype
 _SHORTEST = 1e-15  # a normal draw can be exactly zero, and a reflection needs a direction
 
 
-def _directions(count: int, d: int, like: Tensor) -> Tensor:
+def directions_for(count: int, d: int, like: Tensor) -> Tensor:
     """(count, d): uniform on the sphere up to their signs, and orthogonal in blocks of d.
 
     A block is a product of random reflections (Stewart, 1980), as the Q of a normal matrix is. With
@@ -36,11 +36,11 @@ def _directions(count: int, d: int, like: Tensor) -> Tensor:
 
 def sliced(method: Method, call: Call, count: int) -> Loss:
     """‖δ‖^β is a multiple of the mean of |θ · δ|^β over directions θ, so each is a batch entry."""
-    _, inputs, score, dtype = call.flattened()
+    _, inputs, score, dtype, _, _ = call.flattened()
     (y, x), (u, v, w) = coordinates.stretched(inputs, score), tuple(inputs)[2:5]
-    d, beta = y.shape[-1], score.parameters[0]
+    d, beta = y.shape[-1], score.constants[0]
     y, x = coordinates.centred(y, x, working_dtype(y, x), score)
-    directions = _directions(count, d, y)
+    directions = directions_for(count, d, y)
 
     def projected(which: int, points: Tensor) -> Tensor:
         with full_precision(points.device):

@@ -6,14 +6,16 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._general import variogram
-from .._general.matrices import unless_finite
-from .._ops.problems import RADIAL, Inputs, Score
+from .._ops import dispatch
+from .._ops.problems import Inputs, Score
 from .._ops.uploads import moved_once
-from . import composed
+from .._pairs import variogram
+from .._pairs.functions import unless_finite
+from . import general
 from .arguments import Call, Loss, check_tensor
 from .coordinates import checked_weights
 from .sides import sides_of
@@ -27,26 +29,31 @@ def check_order(order: Any) -> float:
     return float(order)
 
 
-def _pair_weights(given: Any, like: Tensor) -> Tensor:
-    """Dense, or coalesced."""
-    is_sparse, d = isinstance(given, Tensor) and given.layout != torch.strided, like.shape[-1]
-    if not is_sparse and hasattr(given, "tocoo"):  # one of SciPy's sparse arrays
-        given, is_sparse = given.tocoo(), True
-        places = torch.stack([torch.from_numpy(each).long() for each in (given.row, given.col)])
-        given = torch.sparse_coo_tensor(places, given.data, given.shape, check_invariants=True)
-    given = given.to_sparse_coo().coalesce() if is_sparse else check_tensor("pair_weights", given)
-    if given.shape != (d, d) or (is_sparse and given.dense_dim()):
+@torch.compiler.disable
+def _listed(given: Any) -> tuple[Tensor, Tensor]:
+    """The places and the values of a sparse array, which no compiler can follow."""
+    if isinstance(given, Tensor):
+        given = given.to_sparse_coo().coalesce()
+        return given.indices(), given.values()
+    given = given.tocoo()
+    return torch.tensor(np.array([given.row, given.col])).long(), torch.tensor(given.data)
+
+
+def _pair_weights(given: Any, like: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+    sparse = given.layout != torch.strided if isinstance(given, Tensor) else hasattr(given, "tocoo")
+    d, shape = (
+        like.shape[-1],
+        tuple(np.shape(given) if sparse else check_tensor("pair_weights", given).shape),
+    )
+    places, weights = _listed(given) if sparse else (None, check_tensor("pair_weights", given))
+    if shape != (d, d) or weights.dim() != (1 if sparse else 2):
         raise ValueError(
-            f"pair_weights has shape {tuple(given.shape)}, but needs a weight for each pair of a "
+            f"pair_weights has shape {shape}, but needs a weight for each pair of a "
             f"vector's coordinates: ({d}, {d}). Several axes are numbered as by flatten."
         )
-    given = moved_once(given, like.device, given.dtype)
-    weights = checked_weights("pair_weights", given.values() if is_sparse else given).to(like.dtype)
-    if not is_sparse:
-        return weights
-    return torch.sparse_coo_tensor(
-        given.indices(), weights, (d, d), is_coalesced=True, check_invariants=False
-    )
+    weights = checked_weights("pair_weights", moved_once(weights, like.device, weights.dtype))
+    weights = weights.to(like.dtype)
+    return weights if places is None else (moved_once(places, like.device, places.dtype), weights)
 
 
 def loss(order: float, pair_weights: Any, call: Call) -> Loss:
@@ -56,8 +63,8 @@ def loss(order: float, pair_weights: Any, call: Call) -> Loss:
             f"{tuple(call.given.y.shape)} has only one. Put them on the last axis, or in over."
         )
     # It is no kernel score, so nothing is known of its sign, and it takes the weights itself.
-    others: Any = tuple(call.score)[2:]  # torch 2.6 cannot compile `_replace`
-    score = Score(call.score.loss, RADIAL, *others)
+    fields: Any = tuple(call.score)  # torch 2.6 cannot compile `_replace`
+    score = Score(*fields[:11], *(False, *fields[12:]))
     call, inputs = Call(call.given, call.inputs, score, call.dtype), call.flat()
     y, x = sides_of(Inputs(inputs.y, inputs.x, inputs.u, inputs.v), score)
     dtype, n = y.points.dtype, y.points.shape[-2]
@@ -69,11 +76,13 @@ def loss(order: float, pair_weights: Any, call: Call) -> Loss:
         scales = scales.expand_as(y.points[..., 0, :])
     rest = scales, None if pair_weights is None else _pair_weights(pair_weights, y.points)
 
-    if y.weights is None and x.points.shape[-2] == 1:
-        values = variogram.uniform_score(y.points, x.points, *rest, order, score.fair)
+    if y.weights is None and x.points.shape[-2] == 1 and not isinstance(rest[1], tuple):
+        learned = any(isinstance(each, Tensor) and each.requires_grad for each in rest)
+        natively = y.points.is_cpu and dispatch.cpu_kernels() is not None and not learned
+        values = variogram.Uniform.call(natively, (y.points, x.points, *rest), order, score.fair)
     else:
-        u, v = (composed.shares_of(each) for each in (y, x))
-        weights = [each.to(dtype) for each in (u, composed.for_pairs(u, 1) if n > 1 else u, v)]
+        u, v = (general.shares_of(each) for each in (y, x))
+        weights = [each.to(dtype) for each in (u, general.for_pairs(u, 1) if n > 1 else u, v)]
         values = variogram.score(y.points, x.points, weights, *rest, order, score.fair)
     values = values * unless_finite(y.points, x.points)
-    return composed.from_terms(lambda *_: values, y, x, call)
+    return general.from_terms(lambda *_: values, y, x, call)

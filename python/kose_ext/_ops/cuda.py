@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _lib
+from .._lib.structs import Context
 from . import cuda_products, sorted_line, sorted_median
 from .native import Native, _Invocation, _PairCall
 from .problems import (
@@ -39,12 +40,12 @@ _SHORTEST = 64  # coordinates, below which a warp's sums over its lanes are most
 class Cuda(Native):
     def _run(self, name: str, call: _Invocation | ScoreCall, *arguments: Any) -> None:
         operation = getattr(self.module, name)
-        size, _ = operation((call.is_double, 0, 0, 0), *arguments)  # which launches nothing
+        size, _ = operation(Context(call.is_double), *arguments)  # which launches nothing
         with torch.cuda.device(call.device):
             # Torch's allocator reuses this only for later work on the same stream.
             memory = torch.empty(max(1, size), dtype=torch.uint8, device=call.device)
             stream = torch.cuda.current_stream(call.device).cuda_stream
-            operation((call.is_double, 0, stream, memory.data_ptr()), *arguments)
+            operation(Context(call.is_double, stream=stream, scratch=memory.data_ptr()), *arguments)
 
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         if _prefers_sorting(pairs, arrays):
@@ -64,6 +65,7 @@ class Cuda(Native):
         return self._run_pairs("mixed_pair_sums", call, call.write_all(wanted), value, ratios)
 
     def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
+        """Whether `pair_sums` takes the bandwidth MEDIAN for these points."""
         size = y.shape[-2] + x.shape[-2]
         whole = size <= cuda_products.height(y.shape[:-2].numel(), size)
         return whole and cuda_products.suits(pairs, y) and _mixes(pairs)
@@ -86,7 +88,7 @@ class Cuda(Native):
             if each.numel() >= _LONGEST_STRIDE and max(each.stride()) >= _LONGEST_STRIDE:
                 return False
         if d == 1:
-            return score.parameters[0] == 1 and inputs.c is None and n <= _MOST_MEMBERS
+            return score.constants[0] == 1 and inputs.c is None and n <= _MOST_MEMBERS
         narrow = torch.float64 not in (y.dtype, x.dtype)
         return narrow and n <= _MOST_LONG_MEMBERS and _SHORTEST <= d < INDEX_LIMIT
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._lib.structs import ProductStrip, Workspace
 from .native import _PairCall
 from .problems import LAPLACIAN, MEDIAN, Arrays, Pairs, Wanted
 
@@ -46,10 +47,16 @@ def pair_sums(
 
     frames, tallies = empty(_FRAME, dtype=torch.float64), empty(n + m, _TALLY, dtype=torch.float64)
     centred, field = empty(n + m, d), empty(n + m, d) if any(wanted[:2]) else None
-    addresses = [0 if a is None else a.data_ptr() for a in (frames, tallies, centred, field)]
+    work = Workspace(
+        frames=frames.data_ptr(),
+        tallies=tallies.data_ptr(),
+        centred=centred.data_ptr(),
+        field=0 if field is None else field.data_ptr(),
+        median=median,
+    )
 
     def step(name: str, *arguments: Any) -> None:
-        run(name, call, call.pairs, call.arrays, (*addresses, median), *arguments)
+        run(name, call, call.pairs, call.arrays, work, *arguments)
 
     step("centre_points")
     rows, most = n + (m if pairs.xx else 0), height(batch, n + m)
@@ -60,7 +67,7 @@ def pair_sums(
         shape = batch, bottom - top, n + m - left
         strip = room[: batch * shape[1] * shape[2]].view(shape)
         torch.bmm(centred[:, top:bottom], centred[:, left:].mT, out=strip)
-        step("strip_terms", (strip.data_ptr(), top, shape[1], left), ratios)
+        step("strip_terms", ProductStrip(strip.data_ptr(), top, shape[1], left), ratios)
         if field is None:
             continue
         if wanted[0] or bottom > n:

@@ -10,6 +10,7 @@ from .. import _lib
 from . import cuda, cuda_checks, driver
 from .cpu import Cpu
 from .portable import Portable
+from .torch_internals import are_plain
 from .vector_sets import chosen_set, vector_sets
 
 Backend = Cpu | cuda.Cuda | Portable
@@ -28,6 +29,13 @@ def backend_for(device: torch.device) -> Backend:
     if device == _CPU or device.type == "cpu":  # the type is slow to ask for
         return _cpu
     return _for_gpu(device) if device.type == "cuda" else _PORTABLE
+
+
+def may_be_native(tensor: torch.Tensor) -> bool:
+    """Whether its device has kernels. A trace cannot try a GPU's, and takes them to work."""
+    if tensor.is_cpu or not (torch.compiler.is_compiling() or not are_plain([tensor])):
+        return not isinstance(_cpu if tensor.is_cpu else backend_for(tensor.device), Portable)
+    return tensor.is_cuda
 
 
 def cpu_kernels() -> Cpu | None:

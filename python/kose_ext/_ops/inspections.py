@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .operation import Maybe, Operation
+from .operation import Constants, Operation, Tensors
+from .problems import Arrays
 from .torch_internals import is_readable
 
 _MOST_PASSED = 4096
@@ -41,13 +42,15 @@ class Inspection:
     """For an operation that has no derivative."""
 
     @staticmethod
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
+        return ()
+
+    @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:
         return 0
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         return ()
 
 

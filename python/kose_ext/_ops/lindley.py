@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .dispatch import backend_for
-from .operation import Maybe, Operation
+from .operation import Constants, Operation, Tensors
+from .problems import Arrays, Wanted
 
 
 def lindley(service: Tensor, gaps: Tensor, servers: int) -> Tensor:
@@ -23,7 +24,7 @@ def _empty(like: Tensor, count: int) -> list[Tensor]:
     return [like.new_empty(like.shape) for _ in range(count)]
 
 
-def _push(route: Tensor, tangents: Sequence[Maybe], servers: int) -> Sequence[Tensor]:
+def _push(route: Tensor, tangents: Arrays, servers: int) -> Sequence[Tensor]:
     filled = (torch.zeros_like(route) if each is None else each for each in tangents)
     return _Tangent.apply(route, *filled, servers)
 
@@ -40,7 +41,7 @@ class _Lindley(Operation):
         return _empty(arguments[0], 1 if arguments[2] == 1 else 2)
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         return outputs[-1:]
 
     @staticmethod
@@ -48,15 +49,11 @@ class _Lindley(Operation):
         return 1
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         return () if grads[0] is None else _Adjoint.apply(saved[0].detach(), grads[0], *constants)
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         return _push(saved[0].detach(), tangents, *constants)
 
 
@@ -72,19 +69,15 @@ class _Tangent(Operation):
         return _empty(arguments[0], 1)
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         return tensors[:1]
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         return None, *_Adjoint.apply(saved[0], grads[0], *constants)
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         return _push(saved[0], tangents[1:], *constants)
 
 
@@ -101,13 +94,9 @@ class _Adjoint(Operation):
         return _empty(arguments[0], 2)
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         return None, *_push(saved[0], grads, *constants)
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         return _Adjoint.apply(saved[0], tangents[1], *constants)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .dispatch import backend_for
 from .inspections import Inspection, inspect
 from .operation import Maybe, Operation
-from .problems import GAUSSIAN, MEDIAN_SUBSAMPLE
+from .problems import GAUSSIAN, MEDIAN_SUBSAMPLE, Spec
 
 # k² times a multiplier, modulo a prime, has no period that data could share.
 _MULTIPLIER, _PRIME = 2654435761, 4294967291
@@ -24,7 +24,15 @@ def median_bandwidth(points: Tensor, counted: Maybe, family: int) -> Tensor:
     return _Median.apply(points.detach(), counted, family)[0]
 
 
-def _places(size: int | Tensor, device: torch.device) -> Tensor:
+def with_median(kernel: Spec, parameters: Maybe, points: Tensor, counted: Maybe = None) -> Maybe:
+    """The kernel's parameters, which are the median's multiples if it needs those."""
+    if not kernel.needs_median(parameters):
+        return parameters
+    found = median_bandwidth(points, counted, kernel.family)
+    return torch.stack([found * each for each in kernel.times or [1.0]], -1)
+
+
+def subsample_places(size: int | Tensor, device: torch.device) -> Tensor:
     """One place in each of MEDIAN_SUBSAMPLE equal runs of at least so many points."""
     k = torch.arange(MEDIAN_SUBSAMPLE + 1, device=device)
     starts = k * size // MEDIAN_SUBSAMPLE
@@ -41,7 +49,7 @@ def _counted_first(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 def _subsample(points: Tensor, counts: Maybe) -> Tensor:
     """Of (batch, n, d). It has two different points if the entry has."""
     size = points.shape[1] if counts is None else counts.clamp(min=MEDIAN_SUBSAMPLE)[:, None]
-    places = _places(size, points.device).expand(len(points), -1)
+    places = subsample_places(size, points.device).expand(len(points), -1)
     chosen = points.take_along_dim(places[..., None], 1)
     differs = (points != chosen[:, :1]).any(-1)
     other = points.take_along_dim(differs.byte().argmax(1)[:, None, None], 1)[:, 0]

@@ -9,8 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._lib import structs
+from .._lib.structs import Context, Slots
 from .mixtures import one_at_a_time
 from .problems import (
+    FAMILIES,
     INDEX_LIMIT,
     MOST_ROW_TABLES,
     SERVER_LIMIT,
@@ -23,11 +26,9 @@ from .problems import (
     Wanted,
     check_sizes,
 )
-from .scores import ScoreCall
+from .scores import ScoreCall, addresses_of
 from .torch_internals import is_lazy
 from .uploads import uploaded
-
-_NO_INPUT = 0, 0, 1, 0, 0, 0, 0, False
 
 
 def whole(tensor: Tensor) -> Tensor:
@@ -82,22 +83,25 @@ class _PairCall(_Invocation):
         super().__init__(y)
         *batch, n, d = y.shape
         m = 0 if x is None else x.shape[-2]
-        check_sizes(pairs.family, n, m, d)
+        check_sizes(n, m, d)
+        if pairs.family not in FAMILIES:
+            raise ValueError(f"There is no kernel family {pairs.family}.")
         self.batch = tuple(batch)
         self.shapes = (*batch, n, d), (*batch, m, d), (*batch, n), (*batch, m)
         each = None if pairs.bandwidths is None else pairs.bandwidths.double()
         bandwidths = self.read(each, self.batch, torch.float64)
-        self.pairs = (math.prod(batch), n, m, d, *pairs[:2], bandwidths, *pairs[2:5], pairs.power)
+        self.pairs = structs.Pairs(math.prod(batch), n, m, d, *pairs[:5], bandwidths, pairs.power)
         self.arrays = self.read_all(arrays)
         self._given = [each is not None for each in arrays]
 
-    def read_all(self, arrays: Arrays) -> list[int]:
-        return [self.read(*each) for each in zip(arrays, self.shapes, strict=True)]
+    def read_all(self, arrays: Arrays) -> structs.Arrays:
+        return structs.Arrays._make(map(self.read, arrays, self.shapes))
 
-    def write_all(self, wanted: Wanted) -> list[int]:
+    def write_all(self, wanted: Wanted) -> structs.Arrays:
         if any(want and not given for want, given in zip(wanted, self._given, strict=True)):
             raise ValueError("Only an array that is given can have a derivative.")
-        return [self.write(s) if w else 0 for w, s in zip(wanted, self.shapes, strict=True)]
+        pairs = zip(wanted, self.shapes, strict=True)
+        return structs.Arrays._make([self.write(shape) if want else 0 for want, shape in pairs])
 
 
 def _check_servers(servers: int) -> None:
@@ -117,24 +121,25 @@ def _row_numbers(
     return call.read(uploaded(values, call.device, torch.float32), (rows,))
 
 
-def _queue_input(call: _Invocation, source: Input, points: int) -> tuple[Any, ...]:
+def _queue_input(call: _Invocation, source: Input, points: int) -> structs.Input:
     by_row = tuple(source.affine.shape[1:-1][:1])
     rows, width = math.prod(by_row), 2 + 3 * source.tangents
     affine = call.read(source.affine, (points, *by_row, width), torch.float32)
     if source.law not in range(3) or source.tangents < 0 or not rows:
         raise ValueError(f"{source} is not a queue's input.")
     if source.law != TABULATED:
-        return source.law, source.tangents, rows, affine, 0, 0, 0, False
+        return structs.Input(source.law, source.tangents, rows, affine)
     if source.table is None:
         raise ValueError("A tabulated input needs its table.")
     by_point = source.row_tables is None and len(source.table) != 1
     tables = points if by_point else max(1, min(len(source.table), MOST_ROW_TABLES))
     table = call.read(source.table, (tables, 2, TABLE_SEGMENTS, 4))
-    places = (
-        by_point * 8 * TABLE_SEGMENTS,
-        _row_numbers(call, source.row_tables, rows, 0, tables - 1),
+    return structs.Input(
+        *(source.law, source.tangents, rows, affine, table),
+        table_stride=by_point * 8 * TABLE_SEGMENTS,
+        row_tables=_row_numbers(call, source.row_tables, rows, 0, tables - 1),
+        shape_moves=source.shape_moves,
     )
-    return source.law, source.tangents, rows, affine, table, *places, source.shape_moves
 
 
 class Native:
@@ -143,21 +148,17 @@ class Native:
     def __init__(self, module: ModuleType) -> None:
         self.module = module
 
-    def _run(self, name: str, call: _Invocation | ScoreCall, *arguments: Any) -> None:
+    def _run(self, name: str, call: _Invocation | ScoreCall, *arguments: Any) -> Any:
         # Asking for the thread count is also what applies it to a new thread.
-        getattr(self.module, name)((call.is_double, torch.get_num_threads(), 0, 0), *arguments)
+        context = Context(call.is_double, torch.get_num_threads())
+        return getattr(self.module, name)(context, *arguments)
 
-    def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
-        """Whether `pair_sums` takes the bandwidth MEDIAN for these points."""
-        return False
-
-    def score(self, call: ScoreCall, arrays: Arrays, guess: float = 1.0) -> None:
+    def score(self, call: ScoreCall, arrays: Slots, guess: float = 1.0) -> None:
         """A fused loss, forward or backward. The arrays must be `whole`, and lie as the call's."""
-        addresses = [0 if each is None else each.data_ptr() for each in arrays]
-        self._run("score", call, call.problem, call.layouts, addresses, guess)
+        self._run("score", call, call.prepared, addresses_of(arrays), guess)
 
     def _run_pairs(self, name: str, call: _PairCall, *arguments: Any) -> list[Tensor]:
-        if call.pairs[0]:
+        if call.pairs.batch:
             self._run(name, call, call.pairs, call.arrays, *arguments)
         return call.outputs
 
@@ -191,7 +192,7 @@ class Native:
     ) -> list[Tensor]:
         _check_servers(servers)
         call, shape = _Invocation(inputs[0]), inputs[0].shape
-        rows = (math.prod(shape[:-1]), shape[-1], servers)
+        rows = structs.Rows(math.prod(shape[:-1]), shape[-1], servers)
         addresses = [call.read(each, shape) for each in inputs]
         addresses += [call.write(shape) if each else 0 for each in written]
         if inputs[0].numel():
@@ -222,7 +223,7 @@ class Native:
             raise ValueError(f"A queue needs from 1 to 2**31 - 1 runs and customers: {paths}.")
         call, points = _Invocation(arrival.affine), len(arrival.affine)
         inputs = [_queue_input(call, each, points) for each in (arrival, service)]
-        inputs.append(_NO_INPUT if patience is None else _queue_input(call, patience, points))
+        inputs.append(structs.Input() if patience is None else _queue_input(call, patience, points))
         channels = arrival.tangents + service.tangents
         if patience is not None and channels + patience.tangents:
             raise ValueError("A queue with patience has no tangents.")
@@ -232,6 +233,6 @@ class Native:
         rows = 1 if paths.row_servers is None else len(paths.row_servers)
         row_servers = _row_numbers(call, paths.row_servers, rows, 1, paths.servers)
         if points:
-            queue = points, *paths[:-2], rows, row_servers, paths.first_block
+            queue = structs.Queue(points, *paths[:6], rows, row_servers, paths.first_block)
             self._run("simulate_queue", call, queue, *inputs, *out)
         return call.outputs

@@ -13,10 +13,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import torch_internals
+from .problems import Arrays, Wanted
 from .registry import OPERATIONS
 from .torch_internals import are_plain, hidden_derivatives
 
 Maybe = Tensor | None
+Tensors = Sequence[Any]  # which may be None
+Constants = Sequence[Any]
 
 _LIBRARY = torch.library.Library("kose_ext", "DEF")
 _RESULTS, _PADDING = 5, torch.uint8
@@ -24,7 +27,7 @@ _RESULTS, _PADDING = 5, torch.uint8
 _UNSAFE_IN_GRAPHS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
-def placed(results: Sequence[Maybe], places: Sequence[bool]) -> list[Maybe]:
+def placed(results: Arrays, places: Sequence[bool]) -> list[Maybe]:
     """The results in turn where `places` is true, and None elsewhere."""
     remaining = iter(results)
     return [next(remaining) if place else None for place in places]
@@ -69,9 +72,9 @@ class Operation:
         raise NotImplementedError
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         """What the derivatives find in `saved`."""
-        return ()
+        return tensors
 
     @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:
@@ -79,16 +82,12 @@ class Operation:
         return len(outputs)
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         """Gradients for the leading inputs. At least one of `grads` is not None."""
         raise NotImplementedError
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         """Tangents for the differentiable outputs."""
         raise NotImplementedError
 
@@ -127,6 +126,8 @@ class Operation:
         return *outputs[:count], *(each.clone() for each in outputs[count:])
 
     def __init_subclass__(cls) -> None:
+        if not hasattr(cls, "schema"):  # a base for others
+            return
         cls.name, signature = cls.schema.split("(", 1)
         cls._tensors = signature.count("Tensor")
         plain, cls._eager, cls._transformable = _functions(cls)
@@ -159,7 +160,7 @@ def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
     in reverse mode, for any in either mode, and for torch.func."""
     count = operation._tensors
 
-    def save(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Tensor]) -> Arrays:
         saved = operation.save(arguments[:count], outputs)
         ctx.save_for_backward(*saved)
         ctx.constants = arguments[count:]
@@ -218,5 +219,5 @@ def _functions(operation: type[Operation]) -> tuple[Any, Any, Any]:
     return function(forward=forward_plain), function(forward=forward), transformable
 
 
-def _padded(results: Sequence[Maybe], length: int) -> tuple[Maybe, ...]:
+def _padded(results: Arrays, length: int) -> tuple[Maybe, ...]:
     return (*results, *[None] * (length - len(results)))

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .cuda import Cuda
 from .dispatch import backend_for
-from .inspections import inspect
+from .inspections import Inspection, inspect
 from .medians import median_bandwidth
-from .operation import Maybe, Operation, placed, scale_saved
+from .operation import Constants, Maybe, Operation, Tensors, placed, scale_saved
 from .problems import MEDIAN, MEDIAN_SUBSAMPLE, Arrays, Pairs, Wanted
 from .torch_internals import hidden_derivatives
 
@@ -74,7 +75,8 @@ def _with_median(pairs: Pairs, arrays: Sequence[Any], may_share: bool = False) -
         return median_bandwidth(torch.cat([y, x], -2), None, pairs.family)
 
     whole = pairs.xx and y.shape[-2] + x.shape[-2] <= MEDIAN_SUBSAMPLE
-    if may_share and whole and backend_for(y.device).shares_median(pairs, y, x):
+    backend = backend_for(y.device)
+    if may_share and whole and isinstance(backend, Cuda) and backend.shares_median(pairs, y, x):
         inspect(y, ("shared median", x.shape), find)  # which words the error if there is none
         return pairs
     return pairs._replace(parameter=1.0, bandwidths=find())
@@ -88,7 +90,7 @@ def _flags(mask: int) -> Wanted:
     return bool(mask & 1), bool(mask & 2), bool(mask & 4), bool(mask & 8)
 
 
-def _spread(results: Sequence[Maybe], mask: int) -> list[Maybe]:
+def _spread(results: Arrays, mask: int) -> list[Maybe]:
     """One item for each of y, x, u and v."""
     return placed(results, _flags(mask))
 
@@ -117,7 +119,7 @@ def _gradients(saved: Sequence[Any], constants: Sequence[Any], needed: Wanted) -
 
 
 def _curvature(
-    inputs: Sequence[Any], terms: Sequence[Any], tangents: Sequence[Maybe], mask: int
+    inputs: Sequence[Any], terms: Sequence[Any], tangents: Arrays, mask: int
 ) -> list[Tensor]:
     if torch.is_grad_enabled():
         inputs = [_NoThirdOrder.apply(a)[0] if a is not None else a for a in inputs[:4]] + [
@@ -141,7 +143,7 @@ class _PairSums(Operation):
         return [y.new_empty(y.shape[:-2]), *_like(arguments, arguments[-1])]
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         return *tensors, *outputs[1:]
 
     @staticmethod
@@ -149,9 +151,7 @@ class _PairSums(Operation):
         return 1
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         upstream = grads[0]
         if upstream is None:
             return ()
@@ -159,9 +159,7 @@ class _PairSums(Operation):
         return [None if each is None else scale_saved(each, upstream) for each in gradients]
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         gradients = _gradients(saved, constants, [each is not None for each in tangents[:4]])
         batch_axes = saved[0].dim() - 2
         parts = [
@@ -187,21 +185,17 @@ class _Gradient(Operation):
         return _like(arguments, arguments[-1])
 
     @staticmethod
-    def save(tensors: Sequence[Maybe], outputs: Sequence[Tensor]) -> Sequence[Maybe]:
+    def save(tensors: Arrays, outputs: Sequence[Tensor]) -> Arrays:
         return tensors[:5]
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         # The Hessian is symmetric, so one product serves both modes.
         tangents, mask = _spread(grads, constants[-1]), _mask(needed)
         return _spread(_curvature(saved, constants[:-1], tangents, mask), mask)
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         return _curvature(saved, constants[:-1], tangents[:4], constants[-1])
 
 
@@ -223,9 +217,7 @@ class _Curvature(Operation):
         return backend.curvature(pairs, arrays, tangents, _flags(mask))
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         # The points' own zeros only lead autograd on to _NoThirdOrder, if it is going that way.
         onward = [
             torch.zeros_like(a) if need else None for a, need in zip(saved, needed, strict=False)
@@ -233,9 +225,7 @@ class _Curvature(Operation):
         return *onward, *_Gradient.backward(saved, constants, grads, needed[5:])
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         if any(each is not None for each in tangents[:4]):
             raise NotImplementedError(_THIRD_ORDER)
         return _Gradient.jvp(saved, constants, tangents[5:])
@@ -254,16 +244,12 @@ class _NoThirdOrder(Operation):
     def compute(*arguments: Any) -> list[Tensor]:
         return [arguments[0].clone(memory_format=torch.contiguous_format)]
 
-    fake = compute
+    fake, save = compute, Inspection.save
 
     @staticmethod
-    def backward(
-        saved: Sequence[Any], constants: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]
-    ) -> Sequence[Maybe]:
+    def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
         raise NotImplementedError(_THIRD_ORDER)
 
     @staticmethod
-    def jvp(
-        saved: Sequence[Any], constants: Sequence[Any], tangents: Sequence[Maybe]
-    ) -> Sequence[Maybe]:
+    def jvp(saved: Tensors, constants: Constants, tangents: Arrays) -> Arrays:
         raise NotImplementedError(_THIRD_ORDER)

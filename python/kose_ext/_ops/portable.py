@@ -1,11 +1,15 @@
 """The backend for devices without native kernels, and the twin that those are tested against."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from . import sorted_line, sorted_median, stepwise, sweep, tiled
+from . import sorted_line, sorted_median, stepwise, tiled
+from .floats import accumulator
 from .mixtures import one_at_a_time
-from .problems import Arrays, Pairs, Wanted
+from .problems import GAUSSIAN, MEDIAN, Arrays, Pairs, Wanted
 
 
 def _distances(points: Tensor, taxicab: bool) -> Tensor:
@@ -17,11 +21,17 @@ def _distances(points: Tensor, taxicab: bool) -> Tensor:
 class Portable:
     """The operations of `native.Native` in plain torch."""
 
-    shares_median = staticmethod(sweep.shares_median)
+    def pair_sums(self, pairs: Pairs, arrays: Any, wanted: Wanted) -> list[Tensor]:
+        if pairs.parameter == MEDIAN:  # as the twin of a sum that finds it, for one batch axis
+            found = self.median_distances(torch.cat(arrays[:2], -2), None, pairs.family)
+            each = (found / math.sqrt(1 + (pairs.family == GAUSSIAN))).to(arrays[0])
+            pairs = pairs._replace(parameter=1.0, bandwidths=each)
+        return self._pair_sums(pairs, arrays, wanted)
 
-    def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
+    @one_at_a_time
+    def _pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         assert arrays[0] is not None
-        path = sorted_line if pairs.is_absolute(arrays[0].shape[-1]) else sweep
+        path = sorted_line if pairs.is_absolute(arrays[0].shape[-1]) else tiled
         return path.pair_sums(pairs, arrays, wanted)
 
     @one_at_a_time
@@ -36,7 +46,7 @@ class Portable:
         return path.contraction(pairs, y, x, jacobian)
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
-        wide = points.to(tiled.accumulator(points))
+        wide = points.to(accumulator(points))
         return sorted_median.median_distances(_distances, wide, counts, family)
 
     lindley = staticmethod(stepwise.lindley)

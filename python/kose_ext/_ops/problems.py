@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._lib.structs import KernelSpec
+
 RIESZ, GAUSSIAN, LAPLACIAN, INVERSE_MULTIQUADRIC = FAMILIES = range(4)
-RADIAL, DOT = 4, 5  # a user's own functions, which no native module takes
+RADIAL, DOT = 4, 5  # a user's own functions, which only the CPU has natively
 UNIFORM, EXPONENTIAL, TABULATED = range(3)
 TABLE_SEGMENTS, TABLE_REACH = 264, 33
 SERVER_LIMIT, INDEX_LIMIT = 4096, 2**31
@@ -24,14 +26,12 @@ Arrays = Sequence[Tensor | None]
 Wanted = Sequence[bool]
 
 
-def check_sizes(family: int, n: int, m: int, d: int) -> None:
+def check_sizes(n: int, m: int, d: int) -> None:
     if n == 0 or d == 0 or n + m >= INDEX_LIMIT:
         raise ValueError(
             f"A batch entry needs from 1 to 2**31 - 1 points of at least one coordinate, not "
             f"{n} and {m} points of {d}. Split larger sets."
         )
-    if family not in FAMILIES:
-        raise ValueError(f"There is no kernel family {family}.")
 
 
 class Setting(NamedTuple):
@@ -66,6 +66,22 @@ class Pairs(NamedTuple):
         return self.family == RIESZ and self.parameter == 1 and d == 1
 
 
+class Spec(NamedTuple):
+    """A kernel, but for any tensor of parameters. csrc/common/kernel_spec.h explains it."""
+
+    family: int
+    constants: Sequence[float]
+    times: Sequence[float]
+    power: float
+    program: Sequence[int]
+
+    def native(self, parameters: Tensor | None, definite: bool = False) -> KernelSpec:
+        return KernelSpec(*self, 0 if parameters is None else parameters.shape[-1], definite)
+
+    def needs_median(self, parameters: Tensor | None) -> bool:
+        return self.family in FAMILIES and not self.constants and parameters is None
+
+
 class Inputs(NamedTuple):
     """A loss's tensors, each in a float dtype of its own. These are their shapes once they are
     arranged, and a vector may then have several axes until they are made flat."""
@@ -76,7 +92,7 @@ class Inputs(NamedTuple):
     v: Tensor | None = None
     w: Tensor | None = None  # the case weights, which broadcast to (...)
     c: Tensor | None = None  # the coordinate weights, which broadcast to (d,)
-    bandwidths: Tensor | None = None  # (count,), in place of the score's parameters
+    parameters: Tensor | None = None  # (..., count): bandwidths, or those of a program
 
 
 class Score(NamedTuple):
@@ -84,7 +100,7 @@ class Score(NamedTuple):
 
     loss: str  # "kernel_score", "crps" or "mmd2"
     family: int
-    parameters: list[float]  # β, or the bandwidths to average over, or none for the median
+    constants: list[float]  # as in `Spec`
     fair: float  # the U-statistic's share of the estimator
     nan_policy: str
     reduction: str
@@ -92,8 +108,13 @@ class Score(NamedTuple):
     times: Sequence[float] = ()  # the multiples of the median to average over, if any
     spread_weight: float = 1.0
     parts: bool = False
+    program: Sequence[int] = ()
+    definite: bool = True  # whether a squared MMD is known not to be negative
     dim: int | None = None  # the members' axis, unless the inputs are arranged as they are given
     over: Sequence[int] = ()  # with `dim`, a vector's axes
+
+    def kernel(self) -> Spec:
+        return Spec(self.family, self.constants, self.times, self.power, self.program)
 
     def vector_axes(self) -> int:
         return max(1, len(self.over))

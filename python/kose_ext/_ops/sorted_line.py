@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .floats import accumulator
 from .problems import Arrays, Pairs, Wanted
-from .tiled import accumulator, spoil
+from .tiled import spoil
 
 # A GPU scans each row with one block, so rows longer than the square of this are folded.
 _FOLD = 256

@@ -1,29 +1,17 @@
-"""Second derivatives and contractions in plain torch, a tile at a time. The formulas are those of
-csrc/common/kernels.h and curvature.h."""
+"""The pairwise operations in plain torch, by differences and a tile at a time. The formulas are
+those of csrc/common/kernels.h and curvature.h."""
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .floats import accumulator
 from .problems import GAUSSIAN, INVERSE_MULTIQUADRIC, RIESZ, Arrays, Pairs, Wanted
 
 _TILE_ELEMENTS = 2**21
-
-
-def accumulator(like: Tensor) -> torch.dtype:
-    """The widest float that the tensor's device has."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Keeps autocast from narrowing a matrix product."""
-    kind = device.type
-    narrows = kind != "meta" and (torch.compiler.is_compiling() or torch.is_autocast_enabled(kind))
-    return torch.autocast(kind, enabled=False) if narrows else nullcontext()
 
 
 def blocks(pairs: Pairs, arrays: Arrays) -> Iterator[tuple[int, int, float]]:
@@ -108,6 +96,20 @@ def _filled(arrays: Arrays, like: Arrays, fill: float) -> list[Tensor]:
 
 def _zeros(full: list[Tensor]) -> list[Tensor]:
     return [each.new_zeros(each.shape, dtype=accumulator(each)) for each in full]
+
+
+def pair_sums(pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
+    full = _filled(arrays, arrays, 1)
+    sums = _zeros(full)
+    for row, column, coefficient in blocks(pairs, arrays):
+        for tile in _tiles(pairs, full[row], full[column], row == column):
+            own, w = full[2 + row][..., tile.rows, None], full[2 + column][..., None, tile.columns]
+            sums[2 + row][..., tile.rows] += coefficient * (w * tile.value).sum(-1)
+            if wanted[row]:
+                pulls = ((w * tile.slope)[..., None] * tile.direction).sum(-2)
+                sums[row][..., tile.rows, :] += coefficient * own * pulls
+    value = ((sums[2] * full[2]).sum(-1) + (sums[3] * full[3]).sum(-1)) / 2
+    return spoil([value, *(s for s, want in zip(sums, wanted, strict=True) if want)], arrays)
 
 
 def curvature(pairs: Pairs, arrays: Arrays, tangents: Arrays, wanted: Wanted) -> list[Tensor]:

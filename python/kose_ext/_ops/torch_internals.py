@@ -47,6 +47,16 @@ def is_readable(tensor: Tensor) -> bool:
     return tensor.is_cpu and are_plain([tensor])
 
 
+def is_symbolic(number: Any) -> bool:
+    """Whether a compiler has seen this float change, and so no longer takes it for a constant."""
+    if not (torch.compiler.is_compiling() and isinstance(number, float)):
+        return False
+    from torch.fx.experimental import symbolic_shapes
+
+    has_static_value = getattr(symbolic_shapes, "has_static_value", None)  # from torch 2.7
+    return has_static_value is not None and not has_static_value(number)
+
+
 def is_lazy(tensor: Tensor) -> bool:
     """Lazily negated tensors and autograd's lazy zeros do not hold their values."""
     return tensor.is_neg() or tensor._is_zerotensor()

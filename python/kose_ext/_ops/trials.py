@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._lib.structs import Slots
 from .portable import Portable
 from .problems import (
     EXPONENTIAL,
@@ -96,9 +97,9 @@ def _energy(backend: Any, y: Tensor, x: Tensor) -> list[Tensor]:
     inputs, score = Inputs(y, x), Score("kernel_score", RIESZ, [1.0], 1.0, "omit", "sum")
     state = y.new_empty(backend.state_size(inputs, score), dtype=torch.float64)
     (value, one), gradient = y.new_ones(2, dtype=torch.float64), torch.empty_like(y)
-    for rest in (None, None, state, None, value), (gradient, None, state, one, None):
-        arrays = *rest, None, None, None
-        backend.score(ScoreCall.of(score, inputs, arrays), (*inputs, *arrays))
+    for arrays in Slots(y, x, values=value), Slots(y, x, to_y=gradient, upstream=one):
+        arrays = arrays._replace(state=state)
+        backend.score(ScoreCall(backend.module, score, arrays), arrays)
     return [value, gradient]
 
 

@@ -133,6 +133,7 @@ def _energy(name: str, batch: int, n: int, m: int, d: int) -> Case:
 
 
 def _ensembles() -> Iterator[Case]:
+    yield Case("CRPS, 797 ensembles of 5", ((797, 5), (797,)), crps, [formulas.written_out_crps(1)])
     yield Case(
         "CRPS, 100,000 ensembles of 16",
         ((100_000, 16, 1), (100_000, 1, 1)),
@@ -141,6 +142,28 @@ def _ensembles() -> Iterator[Case]:
     )
     for batch, n, d in (1, 2, 10**6), (8, 4, 10**5), (4096, 16, 16):
         yield _energy(f"Energy score, batch {batch:,}, {n} members, d = {d:,}", batch, n, 1, d)
+    shapes = (20_000, 8), (20_000,), (20_000,)
+    yield Case("CRPS, 20,000 ensembles of 8", shapes[:2], crps, [formulas.written_out_crps(1)])
+    yield Case(
+        "CRPS, 20,000 ensembles of 8, learned case weights",
+        shapes,
+        lambda y, x, w: crps(y, x, case_weights=w),
+        [lambda y, x, w: formulas.written_out_crps(1, w)(y, x)],
+        prepare=lambda y, x, w: (y, x, w.exp()),
+        gradients=3,
+    )
+    yield Case(
+        "CRPS, 20,000 ensembles of 8, by its parts",
+        shapes[:2],
+        lambda y, x: (parts := crps(y, x, parts=True)).skill - parts.spread / 2,
+        [formulas.written_out_crps(1)],
+    )
+    yield Case(
+        "CRPS, 500 observations of one ensemble of 1,000",
+        ((1000,), (500,)),
+        crps,
+        [lambda y, x: formulas.sort_and_search(y[:, None], x[:, None])],
+    )
     yield Case(
         "Variogram score, batch 200, 20 members, d = 100",
         ((200, 20, 100), (200, 1, 100)),
@@ -167,16 +190,29 @@ def _features() -> Iterator[Case]:
         ours = partial(mmd2, kernel=kernel)  # type: ignore[arg-type]
         name = f"MMD², {words}, 512 × 2,048"
         yield Case(name, [(n, d)] * 2, ours, [peer], gradients=2, flops=12 * n * n * d)
-    yield Case(
-        "MMD², five learned bandwidths, 512 × 2,048",
-        ((n, d), (n, d), (5,)),
-        lambda y, x, h: mmd2(y, x, Gaussian(h)),
-        [lambda y, x, h: formulas.gram_mmd(h)(y, x)],
-        prepare=lambda y, x, _: (y, x, torch.tensor(five)),
-        gradients=3,
-        flops=12 * n * n * d,
-        captures=False,
-    )
+    for n, d in (64, 128), (256, 2048):
+        bandwidths = torch.tensor(five) * math.sqrt(d / 2048)
+        yield Case(
+            f"MMD², five learned bandwidths, {n} × {d:,}",
+            ((n, d), (n, d), (5,)),
+            lambda y, x, h: mmd2(y, x, Gaussian(h)),
+            [lambda y, x, h: formulas.gram_mmd(h)(y, x)],
+            prepare=partial(lambda h, y, x, _: (y, x, h), bandwidths),
+            gradients=3,
+            flops=12 * n * n * d,
+            captures=False,
+        )
+    for n, d in (128, 32), (2048, 3):
+        own = Radial(lambda squared, h: torch.exp(-squared / (2 * h * h)), d**0.5)
+        for name, kernel in ("Gaussian", Gaussian(d**0.5)), ("the same as a `Radial`", own):
+            yield Case(
+                f"MMD², {n:,} × {d}, {name}",
+                [(n, d)] * 2,
+                partial(mmd2, kernel=kernel),
+                [formulas.gram_mmd([d**0.5])],
+                gradients=2,
+                captures=kernel is not own,
+            )
     each = Gaussian(32**0.5)
     for n in 256, 2048:
         yield Case(
