@@ -59,7 +59,8 @@ auto planned(void (*operation)(const Context&, Arguments...)) {
 
 // clang-format off
 namespace pybind11::detail {
-template <> KOSE_STRUCT(Context, F(is_double), F(threads), F(stream), F(scratch));
+template <> KOSE_STRUCT(Context, F(is_double), F(threads), F(stream), F(scratch),
+                        F(processors));
 template <> KOSE_STRUCT(Arrays, F(y), F(x), F(u), F(v));
 template <> KOSE_STRUCT(Pairs, F(batch), F(n), F(m), F(d), F(family), F(parameter), F(bandwidths),
                         F(yy), F(yx), F(xx), F(power));
@@ -69,7 +70,7 @@ template <> KOSE_STRUCT(Input, F(law), F(tangents), F(rows), F(affine), F(table)
 template <> KOSE_STRUCT(Queue, F(points), F(paths), F(burn_in), F(customers), F(servers),
                         F(keep_waits), F(seed), F(rows), F(row_servers), F(first_block));
 template <> KOSE_STRUCT(Workspace, F(frames), F(tallies), F(centred), F(field), F(median));
-template <> KOSE_STRUCT(ProductStrip, F(matrix), F(top), F(rows), F(left));
+template <> KOSE_STRUCT(ProductTile, F(matrix), F(top), F(rows), F(left), F(columns));
 template <> KOSE_STRUCT(Variogram, F(batch), F(n), F(d), F(bands), F(order), F(fair),
                         F(pair_weights), F(scales));
 template <> KOSE_STRUCT(KernelSpec, F(family), F(constants), F(parameters), F(times), F(power),
@@ -113,7 +114,7 @@ PYBIND11_MODULE(_native, module) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);
     module.def("centre_points", planned(centre_points), without_gil);
-    module.def("strip_terms", planned(strip_terms), without_gil);
+    module.def("tile_terms", planned(tile_terms), without_gil);
     module.def("finish_products", planned(finish_products), without_gil);
     return;
   }

@@ -49,7 +49,7 @@ def test_the_stub_matches_the_native_module():
     members = [each for module in modules for each in vars(module).items() if each[0][0] != "_"]
     members = [(name, f) for name, f in members if not isinstance(f, type)]
     if not _lib.is_built("cuda"):
-        steps = "centre_points", "strip_terms", "finish_products"
+        steps = "centre_points", "tile_terms", "finish_products"
         for name in "mixed_pair_sums", "distances", *steps:
             del declared[name]
     assert declared == {name: f.__doc__.count("arg") for name, f in members}

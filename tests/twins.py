@@ -1,6 +1,8 @@
 """Compares a backend's operations with dense float64 autograd, relative to the size of the
 terms."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -185,6 +187,37 @@ def check_lindley(backend, rows, length, servers, dtype, device="cpu"):
     ]
     for result, expected in zip(got, [waits, tangent, *adjoints], strict=True):
         assert torch.equal(result.cpu().double(), expected)
+
+
+def check_long_lindley(backend, rows, length, device="cpu"):
+    """One server, beside sums and running minima. Busy spells span many stretches."""
+    service, gaps, upstream = ((torch.rand(rows, length) * 64).round() / 64 for _ in range(3))
+    service[:, length // 3] = 100
+
+    def by_scans(a, b):
+        # The small step makes the latest of equal minima the one that counts.
+        sums = torch.nn.functional.pad((a - b - 2.0**-30).cumsum(-1), (1, 0))
+        return (sums - sums.cummin(-1).values)[:, 1:]
+
+    wide = service.double(), gaps.double()
+    waits, tangent = torch.func.jvp(by_scans, wide, (upstream.double(), wide[0]))
+    expected = [(waits * 64).round() / 64, tangent]
+    expected += torch.func.vjp(by_scans, *wide)[1](upstream.double())
+    service, gaps, upstream = (each.to(device) for each in (service, gaps, upstream))
+    got = backend.lindley(service, gaps, 1)
+    got += backend.lindley_tangent(got[0], upstream, service, 1)
+    got += backend.lindley_adjoint(got[0], upstream, 1)
+    for result, twin in zip(got, expected, strict=True):
+        assert torch.equal(result.cpu().double(), twin)
+
+    # An endless gap empties the queue, an endless service fills it, and the two make a NaN.
+    gaps[:, length // 5], service[:, length // 5 + 1] = math.inf, math.inf
+    gaps[0, length // 2] = math.inf
+    (waits,) = backend.lindley(service, gaps, 1)
+    assert (waits[:, length // 5] == 0).all()
+    assert (waits[:, length // 5 + 1 : length // 2] == math.inf).all()
+    assert waits[0, length // 2 :].isnan().all()
+    assert (waits[1:, -1] == math.inf).all()
 
 
 def check_queue(backend, paths, arrival, service, device="cpu", patience=None):

@@ -46,6 +46,7 @@ struct Context {
   int threads;      // CPU only
   Address stream;   // CUDA only
   Address scratch;  // CUDA only: as many bytes as the plan asks for, and at least one
+  int processors;   // CUDA only: the device's multiprocessors
   LaunchPlan* plan = nullptr;
 };
 

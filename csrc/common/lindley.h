@@ -10,9 +10,17 @@
 
 namespace kose {
 
-struct OneServer {
-  KOSE_INLINE constexpr operator int() const { return 1; }
+template <int Count>
+struct Servers {
+  KOSE_INLINE constexpr operator int() const { return Count; }
 };
+using OneServer = Servers<1>;
+
+// A count that is known at compile time lets the state stay in registers.
+template <class Count>
+constexpr int kKnownServers = 1;
+template <int Count>
+constexpr int kKnownServers<Servers<Count>> = Count;
 
 // Routes are stored as one number, which float32 holds exactly for fewer servers than this.
 constexpr int kServerLimit = 4096;
@@ -49,7 +57,7 @@ KOSE_INLINE Route<V> advance(State work, Count servers, V service, V gap) {
   // The difference comes first: a short wait would be lost in a sum with a long service.
   V used = work[0] + (service - gap);
   Route<V> route{V(0), V(0)};
-  KOSE_CUDA_UNROLL(1)
+  KOSE_CUDA_UNROLL((kKnownServers<Count>))
   for (int k = 0; k < servers; ++k) {
     V earliest = used;
     if (k + 1 < servers) {
@@ -81,7 +89,7 @@ KOSE_INLINE void advance_tangent(State tangent, Count servers, Route<V> route, V
                                  V d_gap) {
   using O = Ops<V>;
   const V used = tangent[0] + d_service;
-  KOSE_CUDA_UNROLL(1)
+  KOSE_CUDA_UNROLL((kKnownServers<Count>))
   for (int k = 0; k < servers; ++k) {
     V source = k == 0 ? used : O::select(route.rank == V(k), used, tangent[k]);
     if (k + 1 < servers) source = O::select(route.rank > V(k), tangent[k + 1], source);
@@ -97,7 +105,7 @@ KOSE_INLINE void retreat_adjoint(State adjoint, Count servers, Route<V> route, V
   V previous = O::select(route.idle > V(0), V(0), adjoint[0] + g_wait);
   V total = previous;
   g_service = previous;
-  KOSE_CUDA_UNROLL(1)
+  KOSE_CUDA_UNROLL((kKnownServers<Count>))
   for (int k = 1; k < servers; ++k) {
     const V own = O::select(route.idle > V(k), V(0), adjoint[k]);
     total = total + own;
@@ -109,8 +117,52 @@ KOSE_INLINE void retreat_adjoint(State adjoint, Count servers, Route<V> route, V
   g_gap = V(0) - total;
 }
 
-// The steps as the array operations take them, with arguments in the order of backend.h.
+// With one server, a stretch of customers acts on the state through two numbers: `end`, the state
+// that it leaves if it starts from zero, and `through`, a sum over its customers. So stretches can
+// be summed up side by side, and then joined. Each way of joining is itself a step, over stretches
+// in place of customers, which gives the state that each starts from.
+template <class Self>
+struct JoinStep {
+  using Join = Self;
+  static constexpr float kAbsent = 0;
+  template <class V>
+  static KOSE_INLINE V through(const V* in) {
+    return in[1];
+  }
+  template <class V, class State, class Count>
+  KOSE_INLINE void operator()(State state, Count, const V* in, V* out) const {
+    out[0] = state[0];
+    state[0] = Self::joined(out[0], in[0], in[1]);
+  }
+};
+
+// For waits. The sum of service less gaps counts only if the server is never idle, and it is then
+// no larger than a wait, so nothing drifts.
+struct MaxPlus : JoinStep<MaxPlus> {
+  template <class V>
+  static KOSE_INLINE V joined(V start, V end, V through) {
+    const V busy = start + through;
+    return !(start < V(INFINITY)) || busy > end ? busy : end;
+  }
+};
+
+// For derivatives, which forget the start if `through`, the number of idle arrivals, is not zero.
+struct ResettingSum : JoinStep<ResettingSum> {
+  template <class V>
+  static KOSE_INLINE V joined(V start, V end, V through) {
+    return through > 0 ? end : start + end;
+  }
+};
+
+// The steps as the array operations take them, with arguments in the order of backend.h. `kAbsent`
+// is the state of a server that is only padding.
 struct WaitStep {
+  using Join = MaxPlus;
+  static constexpr float kAbsent = INFINITY;
+  template <class V>
+  static KOSE_INLINE V through(const V* in) {
+    return in[0] - in[1];
+  }
   template <class V, class State, class Count>
   KOSE_INLINE void operator()(State work, Count servers, const V* in, V* out) const {
     out[1] = advance(work, servers, in[0], in[1]).packed();
@@ -118,7 +170,16 @@ struct WaitStep {
   }
 };
 
-struct TangentStep {
+struct DerivativeStep {
+  using Join = ResettingSum;
+  static constexpr float kAbsent = 0;
+  template <class V>
+  static KOSE_INLINE V through(const V* in) {
+    return count_if_idle(in[0]);
+  }
+};
+
+struct TangentStep : DerivativeStep {
   template <class V, class State, class Count>
   KOSE_INLINE void operator()(State tangent, Count servers, const V* in, V* out) const {
     advance_tangent(tangent, servers, unpack_route(in[0], servers), in[1], in[2]);
@@ -126,7 +187,7 @@ struct TangentStep {
   }
 };
 
-struct AdjointStep {
+struct AdjointStep : DerivativeStep {
   template <class V, class State, class Count>
   KOSE_INLINE void operator()(State adjoint, Count servers, const V* in, V* out) const {
     retreat_adjoint(adjoint, servers, unpack_route(in[0], servers), in[1], out[0], out[1]);

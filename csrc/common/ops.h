@@ -20,11 +20,25 @@ struct Ops {
   static KOSE_INLINE V abs(V x) { return ::fabs(x); }
   static KOSE_INLINE V sign(V x) { return V(x > 0) - V(x < 0); }
   static KOSE_INLINE V exp2(V x) { return ::exp2(x); }
-  static KOSE_INLINE V decay(V x) { return exp2(x); }  // for x ≤ 0
+  // For x ≤ 0. What is too small to be a normal number may be zero.
+  static KOSE_INLINE V decay(V x) {
+#if defined(__CUDA_ARCH__)
+    if constexpr (sizeof(V) == 4) {
+      asm("ex2.approx.ftz.f32 %0, %0;" : "+f"(x));
+      return x;
+    }
+#endif
+    return exp2(x);
+  }
   static KOSE_INLINE V log2(V x) { return ::log2(x); }
   static KOSE_INLINE V floor(V x) { return ::floor(x); }
+  // Of a normal number.
   static KOSE_INLINE V rsqrt(V x) {
 #if defined(__CUDA_ARCH__)
+    if constexpr (sizeof(V) == 4) {
+      asm("rsqrt.approx.ftz.f32 %0, %0;" : "+f"(x));
+      return x;
+    }
     return ::rsqrt(x);
 #else
     return 1 / ::sqrt(x);

@@ -20,13 +20,6 @@ struct AnyKernel : Metric {
         rate(rate),
         power(T(pairs.power)) {}
 
-  // The same kernel of ratio · ρ. Those without a bandwidth take only a ratio of 1.
-  KOSE_INLINE AnyKernel stretched(T ratio) const {
-    AnyKernel other = *this;
-    other.rate *= ratio;
-    return other;
-  }
-
   template <class Use>
   KOSE_INLINE auto visit(Use use) const {
     if (form == kDecay) return use(Decay<T, Metric>(rate, power));

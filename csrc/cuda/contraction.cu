@@ -68,7 +68,7 @@ void contraction(const Context& context, const Pairs& pairs, const Arrays& in, A
   const PairJob job{pairs, in, {}, find_frames(launch, pairs, in), nullptr};
   const Runs bursts(pairs, {pairs.n, pairs.m, 0, pairs.n}, kBurst);
   const Index rows = pairs.batch * pairs.m;
-  const Index splits = splits_for(rows, kBusyThreads, pairs.n / kFewestPerSplit);
+  const Index splits = splits_for(rows, launch.busy_threads(), pairs.n / kFewestPerSplit);
   launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
     const Partials<T> partials(launch, splits, rows, count);

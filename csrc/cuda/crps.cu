@@ -5,9 +5,9 @@
 namespace kose {
 namespace {
 
-// Enough for a last wave to matter little, and few enough for one block to sum their totals. A
+// Enough waves for the last to matter little, and few enough for one block to sum their totals. A
 // thread adds up its tiles in float32, so with very many there are more blocks.
-constexpr Index kUsualBlocks = 8 * kBusyBlocks, kMostTilesEach = 64;
+constexpr Index kWaves = 6, kMostTilesEach = 64;
 
 template <class T, int Width>
 __device__ __forceinline__ void read_or(int absent, const Strided& array, const Place& place,
@@ -218,7 +218,7 @@ void launch_way(const Context& context, const Given& given) {
 
   Launcher launch(context);
   const Index most = blocks_for_threads(job.batch.grid.tiles);
-  job.blocks = greater(lesser(most, kUsualBlocks), ceil_div(most, kMostTilesEach));
+  job.blocks = greater(lesser(most, kWaves * launch.busy_blocks()), ceil_div(most, kMostTilesEach));
   if (job.batch[slot::kUpstream]) {
     return launch("crps gradients", crps_gradients_kernel<T, Way>, job.blocks, job);
   }

@@ -67,7 +67,8 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
 
 void curvature_pass(Launcher launch, const PairJob& job, const Arrays& tangent, const Pass& pass) {
   const Strip strip(job.pairs, pass, 1);
-  const Index splits = splits_for(strip.rows(), kBusyThreads, pass.columns / kFewestPerSplit);
+  const Index splits =
+      splits_for(strip.rows(), launch.busy_threads(), pass.columns / kFewestPerSplit);
   launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
     const Partials<T> partials(launch, splits, strip.rows(), job.pairs.d + 1);

@@ -52,10 +52,11 @@ struct EnergyJob : ScoreJob {
   double* sums = nullptr;  // (entries, pairs, pieces)
   Seen* seen = nullptr;    // (entries, pieces)
 
-  EnergyJob(const Given& given, int width)
+  EnergyJob(const Launcher& launch, const Given& given, int width)
       : ScoreJob(given, 1), vector(given, width, &batch), beta(given.score.kernel.constants.at(0)) {
     const Index rounds = ceil_div(vector.grid.tiles, kWarp);
-    const Index wanted = splits_for(entries, kBusyThreads / kWarp, rounds / kFewestTilesEach);
+    const Index wanted =
+        splits_for(entries, launch.busy_threads() / kWarp, rounds / kFewestTilesEach);
     piece_tiles = kWarp * lesser(ceil_div(rounds, wanted), kMostTilesEach);
     pieces = ceil_div(vector.grid.tiles, piece_tiles);
   }
@@ -396,16 +397,16 @@ void launch_energy(const Context& context, const Given& given) {
   }
   with_members(given.layouts[slot::kY].dtype, int(given.score.n), [&](auto tag) {
     using Members = typename decltype(tag)::type;
-    EnergyJob job(given, Members::kWidth);
+    Launcher launch(context);
+    EnergyJob job(launch, given, Members::kWidth);
     job.y_lies = Members::lie(job.vector.grid, job.vector[slot::kY], job.n);
     job.gradient_lies = Members::lie(job.vector.grid, job.vector[slot::kGradY], job.n);
 
-    Launcher launch(context);
     const Index tasks = job.entries * job.pieces, blocks = blocks_for_threads(tasks * kWarp);
     if (job.batch[slot::kUpstream]) {
       return launch("energy gradients", energy_gradients_kernel<float, Members>, blocks, job);
     }
-    job.blocks = lesser(kBusyBlocks, blocks_for_threads(job.entries * kWarp));
+    job.blocks = lesser(launch.busy_blocks(), blocks_for_threads(job.entries * kWarp));
     job.sums = launch.take<double>(tasks * pairs_of(job.n));
     job.seen = launch.take<Seen>(tasks);
     job.partials = launch.take<Totals<double>>(job.blocks);

@@ -14,10 +14,6 @@ namespace kose {
 
 constexpr int kThreads = 128, kWarp = 32;
 constexpr unsigned kAllLanes = 0xffffffffu;
-// Work is split until it would fill the largest GPUs a few times over.
-constexpr Index kBusyBlocks = 1024, kBusyThreads = kBusyBlocks * kThreads;
-// Two for each of an A100's multiprocessors. Below this, a less efficient shape of task wins.
-constexpr Index kFewestBlocks = 216;
 
 inline void check(cudaError_t status) {
   if (status == cudaSuccess) return;
@@ -55,6 +51,12 @@ class Launcher {
                                                 dim3(threads_), pointers, 0,
                                                 reinterpret_cast<cudaStream_t>(context_.stream)));
   }
+
+  // Work is split until it would fill the GPU a few times over.
+  Index busy_blocks() const { return 10 * context_.processors; }
+  Index busy_threads() const { return busy_blocks() * kThreads; }
+  // Below this, a less efficient shape of task wins.
+  Index fewest_blocks() const { return 2 * context_.processors; }
 
   Launcher with_threads(int threads) const {
     Launcher other = *this;

@@ -8,8 +8,8 @@ namespace {
 
 // A strip has about this many elements, or one group, so that memory stays linear.
 constexpr Index kMostStored = 1 << 23;
-// With fewer coordinates, a tile of gradients is mostly padding.
-constexpr Index kFewestForTiles = kTile / 2;
+// With fewer coordinates, a tile of distances or of gradients is mostly padding.
+constexpr Index kShortestForTiles = 8, kFewestForTiles = kTile / 2;
 
 template <class T>
 struct WholeDistances : Summation {
@@ -59,7 +59,7 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
 #pragma unroll 1
     for (Index j = first + split; j < last;) {  // y's columns, then x's
       const Index count = ceil_div((j < in.n ? in.n : last) - j, step);
-      const T times = T(coefficient(pairs, i, j)), booked = T(share(pairs, i, j));
+      const T times = T(coefficient(pairs, i, j)), booked = times * portion(pairs, i, j);
       const Index self = (i - j) % step ? -1 : (i - j) / step;
       const Spread<const T> weights{in.slot(j), step};
       const Spread<T> elements{matrix.column(0, group, j - first) + r, step * strip.height};
@@ -91,7 +91,8 @@ void sum_terms(Launcher launch, const PairJob& job, const Mixture& mixture, cons
     reduce(launch, "whole distances", matrix.size(), matrix.splits,
            WholeDistances<T>{{}, matrix.first, matrix.size()});
   }
-  const Index splits = splits_for(strip.rows(), kBusyThreads, strip.pass.columns / kFewestColumns);
+  const Index splits =
+      splits_for(strip.rows(), launch.busy_threads(), strip.pass.columns / kFewestColumns);
   const Partials<T> partials(launch, splits, strip.rows(), 2);
   with_metric<T>(job.pairs, [&](auto metric) {
     launch("terms", terms_kernel<T, typename decltype(metric)::type>,
@@ -101,17 +102,18 @@ void sum_terms(Launcher launch, const PairJob& job, const Mixture& mixture, cons
 }
 
 // Tiles take about half the instructions of quads, but must be enough, and not all padding.
-bool suits_tiles(const Pairs& pairs, const Pass& pass) {
+bool suits_tiles(const Launcher& launch, const Pairs& pairs, const Pass& pass) {
   const Index tiles = ceil_div(pass.rows, kTile) * ceil_div(pass.columns, kTile);
-  return pairs.d > kWidestNarrow && 3.0 * pass.rows * pass.columns >= 1.0 * tiles * kTile * kTile &&
-         1.0 * pairs.batch * tiles * ceil_div(pairs.d, kTile) >= kFewestBlocks;
+  return pairs.d > kShortestForTiles &&
+         3.0 * pass.rows * pass.columns >= 1.0 * tiles * kTile * kTile &&
+         1.0 * pairs.batch * tiles * ceil_div(pairs.d, kTile) >= launch.fewest_blocks();
 }
 
 // Calls use(launcher, matrix) with the distances of each strip in turn.
 template <class T, class Use>
 void for_each_strip(Launcher launch, const PairJob& job, const Pass& pass, Use use) {
   const Pairs& pairs = job.pairs;
-  const bool tiles = suits_tiles(pairs, pass);
+  const bool tiles = suits_tiles(launch, pairs, pass);
   Strip strip(pairs, pass, tiles ? kTile : kQuad);
   const Index groups = strip.groups;
   const Index most = greater<Index>(1, kMostStored / (strip.height * pass.columns));

@@ -102,7 +102,7 @@ Matrix<T> ByQuads<T>::distances(Launcher& launch, const PairJob& job, const Stri
   while (lanes < kWarp && 2 * lanes * kFewestCoordinates <= d) lanes *= 2;
   Matrix<T> matrix{strip, 1, d, nullptr};
   const Index splits =
-      splits_for(matrix.pieces() * lanes, kBusyThreads, d / (lanes * kFewestCoordinates));
+      splits_for(matrix.pieces() * lanes, launch.busy_threads(), d / (lanes * kFewestCoordinates));
   matrix.depth = round_up(ceil_div(d, splits), lanes);
   matrix.splits = ceil_div(d, matrix.depth);
   matrix.first = launch.take<T>(matrix.splits * matrix.size());
@@ -119,8 +119,9 @@ void ByQuads<T>::gradients(Launcher launch, const PairJob& job, const Matrix<T>&
   const Strip& strip = matrix.strip;
   const Index chunks = ceil_div(job.pairs.d, kLongestChunk), chunk = ceil_div(job.pairs.d, chunks);
   const Index tasks = strip.rows() / kQuad * chunks * chunk;
-  const Fields<T> fields(launch, job, strip,
-                         splits_for(tasks, kBusyThreads, strip.pass.columns / kFewestColumns));
+  const Fields<T> fields(
+      launch, job, strip,
+      splits_for(tasks, launch.busy_threads(), strip.pass.columns / kFewestColumns));
   with_metric<T>(job.pairs, [&](auto metric) {
     const Index threads = tasks * fields.splits;
     launch("quad gradients", quad_gradients_kernel<T, typename decltype(metric)::type>,

@@ -159,7 +159,7 @@ template <class T>
 Matrix<T> ByTiles<T>::distances(Launcher& launch, const PairJob& job, const Strip& strip) {
   const Index d = job.pairs.d;
   Matrix<T> matrix{strip, 1, d, nullptr};
-  const Index splits = splits_for(matrix.pieces(), kBusyBlocks, ceil_div(d, kTile));
+  const Index splits = splits_for(matrix.pieces(), launch.busy_blocks(), ceil_div(d, kTile));
   matrix.depth = round_up(ceil_div(d, splits), kTile);
   matrix.splits = ceil_div(d, matrix.depth);
   matrix.first = launch.take<T>(matrix.splits * matrix.size());
@@ -175,7 +175,7 @@ void ByTiles<T>::gradients(Launcher launch, const PairJob& job, const Matrix<T>&
   const Strip& strip = matrix.strip;
   const Index tasks = strip.groups * ceil_div(job.pairs.d, kTile);
   const Fields<T> fields(launch, job, strip,
-                         splits_for(tasks, kBusyBlocks, matrix.pieces_across()));
+                         splits_for(tasks, launch.busy_blocks(), matrix.pieces_across()));
   with_metric<T>(job.pairs, [&](auto metric) {
     launch("tile gradients", tile_gradients_kernel<T, typename decltype(metric)::type>,
            tasks * fields.splits, job, matrix, fields);

@@ -76,14 +76,17 @@ constexpr Index kMostIdle = 4;
 
 bool suits_ensembles(const Pairs& pairs, const Arrays& out) {
   const Index points = pairs.n + pairs.m;
-  return pairs.d <= kWidestNarrow && points <= kLargestEnsemble &&
+  return pairs.d <= kWidestEnsemble && points <= kLargestEnsemble &&
          kMostIdle * used_rows(pairs, out) >= points;
 }
 
 void sum_pass(const Launcher& launch, const PairJob& job, const Mixture& mixture,
               const Pass& pass) {
-  const bool narrow = job.pairs.d <= kWidestNarrow && kMostIdle * pass.rows >= kThreads;
-  (narrow ? narrow_pass : matrix_pass)(launch, job, mixture, pass);
+  launch.with_dtype([&](auto zero) {
+    const bool fits = job.pairs.d * Index(sizeof zero) <= kWidestNarrow;
+    const bool narrow = fits && kMostIdle * pass.rows >= kThreads;
+    (narrow ? narrow_pass : matrix_pass)(launch, job, mixture, pass);
+  });
 }
 
 }  // namespace

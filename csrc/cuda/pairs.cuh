@@ -13,7 +13,9 @@
 
 namespace kose {
 
-constexpr Index kWidestNarrow = 8;
+// The most bytes of a point that a thread keeps in registers, and the most coordinates of one in
+// an ensemble.
+constexpr Index kWidestNarrow = 256, kWidestEnsemble = 8;
 // Blocks that must fit one multiprocessor. Left to guess, ptxas spills registers to fit more.
 constexpr int kPairBlocks = 3;
 
@@ -58,9 +60,8 @@ struct PairJob {
 };
 
 // The part of a pair's value that its row books: y rows take all of a pair between the sets.
-KOSE_INLINE double share(const Pairs& pairs, Index i, Index j) {
-  if (i < pairs.n) return j < pairs.n ? pairs.yy / 2 : pairs.yx;
-  return j < pairs.n ? 0 : pairs.xx / 2;
+KOSE_INLINE float portion(const Pairs& pairs, Index i, Index j) {
+  return (i < pairs.n) == (j < pairs.n) ? 0.5f : float(i < pairs.n);
 }
 
 KOSE_INLINE Index valued_rows(const Pairs& pairs) { return pairs.n + (pairs.xx != 0) * pairs.m; }

@@ -43,22 +43,26 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
 
     if (live && i < rows) {
       const AnyKernel<T, Metric> kernel(T(frame.rate), pairs);
-      RowTotals<T, D> totals;
+      T totals[D] = {}, potential = 0, share = 0;
 #pragma unroll 1
       for (int begin = 0, end = n; begin < size; begin = end, end = size) {
         const T times = T(coefficient(pairs, i, begin));
         if (times == 0) continue;
-        totals.add(kernel, mixture, own, tile + first + begin, end - begin, i - begin, times,
-                   T(share(pairs, i, begin)));
+        HeldRows<T, 1, D> row{{own}};
+        row.add(kernel, mixture, tile + first + begin, end - begin, i - begin, 0, true);
+#pragma unroll
+        for (int c = 0; c < D; ++c) totals[c] += times * row.field[0][c];
+        potential += times * row.potential[0];
+        share += times * portion(pairs, i, begin) * row.potential[0];
       }
       const Cloud<T> out(pairs, gradient, entry);
       T* const field = out.point(i);
 #pragma unroll
       for (int c = 0; c < D; ++c) {
-        if (field && c < pairs.d) field[c] = own.weight * totals.at[c] * T(frame.gradient);
+        if (field && c < pairs.d) field[c] = own.weight * totals[c] * T(frame.gradient);
       }
-      if (T* slot = out.slot(i)) *slot = T(frame.value * totals.at[D]);
-      shares[thread] = own.weight * totals.at[D + 1];
+      if (T* slot = out.slot(i)) *slot = T(frame.value * potential);
+      shares[thread] = own.weight * share;
     }
     __syncthreads();  // the shares are ready
 
@@ -75,12 +79,12 @@ __global__ void __launch_bounds__(kThreads, kPairBlocks)
 
 void ensemble_sums(const Launcher& launch, const Pairs& pairs, const Mixture& mixture,
                    const Arrays& in, const Arrays& out, Address value) {
-  const Index entries =
-      lesser(kThreads / (pairs.n + pairs.m), greater<Index>(1, pairs.batch / kFewestBlocks));
+  const Index entries = lesser(kThreads / (pairs.n + pairs.m),
+                               greater<Index>(1, pairs.batch / launch.fewest_blocks()));
   launch.with_dtype([&](auto zero) {
     using T = decltype(zero);
     const Frame usual = pairs.bandwidths ? Frame{} : make_frame<T>(pairs, 0, 1);
-    with_row_kernel<T>(pairs, [&](auto metric, auto d) {
+    with_row_kernel<T, 1, 3, kWidestEnsemble>(pairs, [&](auto metric, auto d) {
       launch("ensemble", ensemble_kernel<T, typename decltype(metric)::type, decltype(d)::value>,
              ceil_div(pairs.batch, entries), pairs, mixture, in, out, int(entries), usual,
              at<T>(value));

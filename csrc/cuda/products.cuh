@@ -32,7 +32,7 @@ struct ProductJob {
   KOSE_INLINE Index size() const { return pairs.n + pairs.m; }
 };
 
-// Gives each entry the frame of its median bandwidth, from the absolute values of its whole matrix.
+// Gives each entry the frame of its median bandwidth, from its whole matrix of ρ.
 template <class T>
 void choose_medians(const Launcher&, const ProductJob<T>&, const T* matrix);
 

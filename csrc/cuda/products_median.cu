@@ -26,7 +26,7 @@ __device__ __forceinline__ T middle(const T* matrix, int size, unsigned upper) {
     for (int i = threadIdx.x / kWarp; i < size; i += kSelectors / kWarp) {
 #pragma unroll 4
       for (int j = i + 1 + lane(); j < size; j += kWarp) {
-        const Key key = bit_cast<Key>(Ops<T>::abs(matrix[Index(i) * size + j]));
+        const Key key = bit_cast<Key>(matrix[Index(i) * size + j]);
         if (key && key >> shift >> kDigitBits == prefix)
           atomicAdd(&counts[(key >> shift) % kDigits][lane()], 1u);
       }

@@ -52,10 +52,11 @@ void reduce(Launcher launch, const char* name, Index count, Index length,
            reduction, round);
   };
   while (round.lanes < kWarp && 2 * round.lanes * kLaneShare <= length &&
-         (Reduction::kContiguous || count * round.lanes < kBusyThreads)) {
+         (Reduction::kContiguous || count * round.lanes < launch.busy_threads())) {
     round.lanes *= 2;
   }
-  round.parts = splits_for(count * round.lanes, kBusyThreads, length / (kWarp * kPartShare));
+  round.parts =
+      splits_for(count * round.lanes, launch.busy_threads(), length / (kWarp * kPartShare));
   if (round.parts > 1) {
     round.partials = launch.take<Total>(count * round.parts);
     run();

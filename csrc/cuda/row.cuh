@@ -1,4 +1,4 @@
-// Small d: a thread keeps one row in registers, and reads its columns from shared memory.
+// A thread keeps its rows and their gradients in registers, and reads columns from shared memory.
 #pragma once
 
 #include "cuda/any_kernel.cuh"
@@ -28,54 +28,62 @@ struct alignas(D == 1 ? 2 * sizeof(T) : 16) Point {
   }
 };
 
-// A row's sums: its field, its potential, and its share of S. They lack its own weight.
-template <class T, int D>
-struct RowTotals {
-  T at[D + 2] = {};
+// R rows, which share each load of a column. Their sums lack their own weights.
+template <class T, int R, int D>
+struct HeldRows {
+  Point<T, D> own[R];
+  T field[R][D] = {}, potential[R] = {};
 
-  // The columns are of one set, and are summed on their own first, which keeps rounding small.
+  // Row r is itself column self + r · `apart`, if there is one such. Long points have their fields
+  // made only `with_field`.
   template <class Metric>
   __device__ __forceinline__ void add(const AnyKernel<T, Metric>& any, const Mixture& mixture,
-                                      const Point<T, D>& own, const Point<T, D>* columns, int count,
-                                      int self, T times, T booked) {
-#pragma unroll 1
-    for (int k = 0; k < mixture.size; ++k) {
-      const T ratio = mixture.ratio<T>(k);
-      T field[D] = {}, potential = 0;
-      any.stretched(ratio).visit([&](const auto& kernel) {
+                                      const Point<T, D>* columns, int count, int self, int apart,
+                                      bool with_field) {
+    // `masks` is for the kernels that are not zero between a point and itself.
+    const auto sweep = [&](auto masks, const auto& kernel) {
+      constexpr int kChains = D < 16 ? 1 : 2;  // of additions, each waiting for the one before
 #pragma unroll(sizeof(T) == 4 && D <= 3 ? 2 : 1)
-        for (int j = 0; j < count; ++j) {
-          const Point<T, D> other = columns[j];
-          T delta[D], rho = -T(0);  // which, unlike +0, the compiler may drop from the sum
+      for (int j = 0; j < count; ++j) {
+        const Point<T, D> other = columns[j];
+#pragma unroll
+        for (int r = 0; r < R; ++r) {
+          T delta[D], rho[] = {-T(0), -T(0)};  // which, unlike +0, the compiler may drop from a sum
 #pragma unroll
           for (int c = 0; c < D; ++c) {
-            delta[c] = own.at[c] - other.at[c];
-            rho = Metric::add(rho, delta[c]);
+            delta[c] = own[r].at[c] - other.at[c];
+            rho[c % kChains] = Metric::add(rho[c % kChains], delta[c]);
           }
-          const Terms<T> terms = kernel(rho);
-          const T weight = j == self ? 0 : other.weight;
-          potential += weight * terms.value;
+          const Terms<T> terms = kernel(rho[0] + rho[1]);
+          const T weight = decltype(masks)::value && j - self == r * apart ? 0 : other.weight;
+          potential[r] += weight * terms.value;
+          if (D > kWidestEnsemble && !with_field) continue;
 #pragma unroll
           for (int c = 0; c < D; ++c)
-            field[c] += weight * terms.slope * Metric::direction(delta[c]);
+            field[r][c] += weight * terms.slope * Metric::direction(delta[c]);
         }
-      });
-#pragma unroll
-      for (int c = 0; c < D; ++c) at[c] += times * ratio * field[c];
-      at[D] += times * potential;
-      at[D + 1] += booked * potential;
-    }
+      }
+    };
+    any.visit([&](const auto& kernel) {
+      using Kernel = std::decay_t<decltype(kernel)>;
+      constexpr bool kDecays = std::is_same_v<Kernel, Decay<T, Metric>>;
+      if constexpr (kDecays || std::is_same_v<Kernel, InverseMultiquadric<T>>) {
+        if (kDecays && mixture.size == 1) return sweep(std::true_type(), kernel);
+        sweep(std::true_type(), [&](T rho) { return mixture.terms(kernel, rho); });
+      } else {
+        sweep(std::false_type(), kernel);
+      }
+    });
   }
 };
 
-// Calls run(Tag<Metric>, the padded d as a constant).
-template <class T, class Run>
+// Calls run(Tag<Metric>, a constant): the first of the widths that holds d.
+template <class T, int Width, int... Wider, class Run>
 void with_row_kernel(const Pairs& pairs, Run run) {
-  with_metric<T>(pairs, [&](auto metric) {
-    if (pairs.d == 1) return run(metric, std::integral_constant<int, 1>());
-    if (pairs.d <= 3) return run(metric, std::integral_constant<int, 3>());
-    run(metric, std::integral_constant<int, kWidestNarrow>());
-  });
+  if constexpr (sizeof...(Wider) > 0 && Width * sizeof(T) < kWidestNarrow) {
+    if (pairs.d > Width) return with_row_kernel<T, Wider...>(pairs, run);
+  }
+  with_metric<T>(pairs, [&](auto metric) { run(metric, std::integral_constant<int, Width>()); });
 }
 
 }  // namespace kose

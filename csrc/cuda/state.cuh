@@ -1,4 +1,5 @@
-// Where a thread keeps a number for each server: a register for one server, else scratch memory.
+// Where a thread keeps a number for each server: registers if their count is known at compile
+// time, and else scratch memory.
 #pragma once
 
 #include "common/lindley.h"
@@ -7,8 +8,8 @@
 namespace kose {
 
 // `memory` holds `servers` arrays of `threads` numbers, starting from array `first`.
-template <class T>
-__device__ __forceinline__ T* state_of(OneServer, T& own, T*, Index, Index, Index) {
+template <class T, int Count>
+__device__ __forceinline__ T* state_of(Servers<Count>, T& own, T*, Index, Index, Index) {
   return &own;
 }
 

@@ -41,12 +41,14 @@ class Counts(NamedTuple):
 
 
 class _Counter(TorchDispatchMode):
-    def __init__(self) -> None:
+    def __init__(self, processors: int) -> None:
         super().__init__()
+        self.processors = processors
         self.start()
 
     def start(self) -> None:
         self.launches = self.reads = self.uploads = self.moved = self.allocated = 0
+        self.kernels: list[tuple[str, int]] = []  # our own, with their blocks
         self.operators: set[Any] = set()
 
     def __torch_dispatch__(
@@ -59,6 +61,8 @@ class _Counter(TorchDispatchMode):
         self.operators.add(operator.overloadpacket)
         if operator.overloadpacket in _READING and given[0].is_meta:
             self.reads += 1
+            if operator.overloadpacket == aten.nonzero:
+                return given[0].new_empty(0, given[0].dim(), dtype=torch.int64)
             return True if given[0].dtype == torch.bool else 1.0
         results = operator(*given, **options or {})
         if not any(each.is_meta for each in tree_leaves(results) if isinstance(each, Tensor)):
@@ -88,7 +92,9 @@ class _Planner(cuda.Cuda):
         self._run("score", call, call.prepared, addresses, guess)
 
     def _run(self, name: str, call: Any, *arguments: Any) -> None:
-        scratch, launches = getattr(self.module, name)(Context(call.is_double), *arguments)
+        context = Context(call.is_double, processors=self._counter.processors)
+        scratch, launches = getattr(self.module, name)(context, *arguments)
+        self._counter.kernels += launches
         self._counter.launches += len(launches)
         self._counter.allocated += scratch
         self._counter.moved += 2 * scratch + self._bytes * sum(a in _PASSES for a, _ in launches)
@@ -123,8 +129,10 @@ def steps(members: int = 4) -> Iterator[Step]:
     yield Step("Its `energy_score`", kose.energy_score, shape, members, weights, "mask", 5)
 
 
-def second_step(step: Callable[[], object], kernels: bool = True) -> _Counter:
-    counter = _Counter()
+def second_step(
+    step: Callable[[], object], kernels: bool = True, processors: int = 132
+) -> _Counter:
+    counter = _Counter(processors)
     backend = _Planner(counter) if kernels else Portable()
     with mock.patch.object(dispatch, "_PORTABLE", backend), counter:
         for _ in range(2):

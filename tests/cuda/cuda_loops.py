@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cuda_resources import SOURCES, compile_all, demangled
+from cuda_resources import SOURCES, compile_all, demangled, rows_each
 
 from kose_ext._speed import timing
 
@@ -107,17 +107,25 @@ def _struct_at(line: int) -> str:
 
 def _function(loop: list[Instruction], metric: str) -> str:
     structs = {_struct_at(n) for each in loop for file, n in each.places if file == "kernels.h"}
+    if "Decay" in structs and any(
+        _is_from(a, "pairs.cuh") and _is_from(a, "row.cuh") for a in loop
+    ):
+        return "a mixture, of one"
     if "Decay" in structs:
         return "Gaussian" if metric == "Euclidean" else "Laplacian"
     return next((_FUNCTIONS[each] for each in _FUNCTIONS if each in structs), "Riesz, β = 1")
 
 
-def _of_rows(kernel: str, metric: str, d: int, found: list[list[Instruction]]) -> Iterator[Count]:
+def _of_rows(
+    kernel: str, metric: str, arguments: str, found: list[list[Instruction]]
+) -> Iterator[Count]:
+    d, rows = int(arguments.rsplit(" ", 1)[1]), rows_each(kernel, arguments)
     main = [loop for loop in found if any(_is_from(each, "row.cuh") for each in loop)]
     # An ensemble's thread also passes over its entry for the magnitudes and for the value.
-    scans = sum(len(loop) / (_bytes(loop, "LDS") / 4) for loop in found if loop not in main)
+    others = [loop for loop in found if loop not in main and kernel == "ensemble"]
+    scans = sum(len(loop) / (_bytes(loop, "LDS") / 4) for loop in others)
     for loop in main:
-        function, pairs = _function(loop, metric), _bytes(loop, "LDS") // (4 * (d + 1))
+        function, pairs = _function(loop, metric), _bytes(loop, "LDS") // (4 * (d + 1)) * rows
         if function != "Riesz, β = 1" or (metric == "Taxicab") == (d == 1):  # or it never runs
             yield Count(f"{kernel}, d ≤ {d}", function, "pair", len(loop) / pairs + scans)
 
@@ -126,7 +134,7 @@ def _of_kernel(kernel: str, arguments: str, found: list[list[Instruction]]) -> I
     metric = "Euclidean" if "Euclidean" in arguments else "Taxicab"
     name, unit = kernel.replace("_", " "), "pair and coordinate"
     if kernel in ("narrow", "ensemble"):
-        yield from _of_rows(kernel, metric, int(arguments.rsplit(" ", 1)[1]), found)
+        yield from _of_rows(kernel, metric, arguments, found)
     for k, loop in enumerate(found):
         if kernel == "terms" and _bytes(loop, "STG"):
             yield Count(name, _function(loop, metric), "pair", len(loop) * 4 / _bytes(loop, "STG"))

@@ -28,8 +28,9 @@ _PAIRWISE = (
     "quad",
     "terms",
     "centre",
-    "repair",
-    "strip_terms",
+    "piece_terms",
+    "margins",
+    "scan",
     "finish_products",
     "median",
     "crps",
@@ -50,13 +51,19 @@ class Usage(NamedTuple):
     registers: int
     shared: int
     spilled: int
+    threads: int = _THREADS
 
     def occupancy(self, architecture: int) -> float:
         """The share of a multiprocessor's warps that registers and shared memory leave room for."""
         warps, blocks, shared, reserve = _LIMITS[architecture]
-        by_registers = _REGISTERS // (-(-self.registers // 8) * 8 * _THREADS)
+        by_registers = _REGISTERS // (-(-self.registers // 8) * 8 * self.threads)
         by_memory = shared // max(1, self.shared + reserve)
-        return min(blocks, by_registers, by_memory, warps * 32 // _THREADS) * _THREADS / 32 / warps
+        return (
+            min(blocks, by_registers, by_memory, warps * 32 // self.threads)
+            * self.threads
+            / 32
+            / warps
+        )
 
 
 def demangled(symbol: str) -> tuple[str, str]:
@@ -65,14 +72,21 @@ def demangled(symbol: str) -> tuple[str, str]:
     return re.findall(r"(\w+)_kernel<(.*?)>\(", name)[0]
 
 
+def rows_each(kernel: str, arguments: str) -> int:
+    """Of a thread."""
+    return int(arguments.split(", ")[-2]) if kernel == "narrow" else 1
+
+
 def parse(report: str) -> list[Usage]:
     found = []
     for symbol, stores, loads, registers, rest in _REPORT.findall(report):
         kernel, arguments = demangled(symbol)
+        threads = 32 if kernel in ("scan", "piece_terms") else _THREADS
+        threads //= rows_each(kernel, arguments)
         if kernel in ("narrow", "ensemble"):
             kernel += f", d ≤ {arguments.rsplit(' ', 1)[1]}"
         elif kernel in ("scan", "queue"):
-            kernel += ", one server" if "OneServer" in arguments else ", several servers"
+            kernel += ", one server" if "Servers<1>" in arguments else ", several servers"
         elif most := re.search(r"(?:Members<.*, |Sorted<)(\d+)>", arguments):
             kernel += f", up to {int(most[1]):2} members"
         shared = re.search(r"(\d+) bytes smem", rest)
@@ -84,6 +98,7 @@ def parse(report: str) -> list[Usage]:
                 int(registers),
                 int(shared[1]) if shared else 0,
                 int(stores) + int(loads),
+                threads,
             )
         )
     return found

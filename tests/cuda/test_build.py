@@ -52,6 +52,21 @@ def test_the_inner_loops_are_short(tmp_path):
 @needs_nvdisasm
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_a_pair_of_short_points_takes_few_instructions(tmp_path, architecture):
+    usages = cuda_resources.compile_all(architecture, tmp_path, "pairs_narrow")
+    assert cuda_resources.spilling(usages) == []
+    # The longest of each, since there is also a loop that makes no gradient.
+    counts = {each[:2]: each.instructions for each in sorted(cuda_loops.count_all(tmp_path))}
+    for function in "Riesz, β = 1", "Gaussian":  # a coordinate cannot take less than three
+        assert 9 < counts["narrow, d ≤ 3", function] <= 17
+        assert 96 < counts["narrow, d ≤ 32", function] <= 125
+
+
+@needs_nvcc
+@needs_nvdisasm
+@pytest.mark.slow
+@pytest.mark.long
 def test_the_fused_losses_take_few_instructions_a_byte(tmp_path):
     assert cuda_resources.spilling(cuda_resources.compile_all(80, tmp_path)) == []
     for each in cuda_paths.count_all(tmp_path):
@@ -77,7 +92,7 @@ def test_a_spill_would_be_noticed():
         8 bytes stack frame, 4 bytes spill stores, 12 bytes spill loads
         Used 255 registers, used 1 barriers, 512 bytes smem"""
     assert cuda_resources.spilling(cuda_resources.parse(report)) == [
-        ("tile", "float32", 255, 512, 16)
+        ("tile", "float32", 255, 512, 16, 128)
     ]
 
 

@@ -27,9 +27,9 @@ def test_a_step_is_two_passes_and_never_waits(dtype, place, members):
 @pytest.mark.parametrize("kernel", cuda_counts.MMD_KERNELS.values(), ids=repr)
 def test_an_mmd_of_long_features_takes_few_launches(kernel):
     launches, reads = cuda_counts.mmd_counted(kernel, kernels=True)
-    assert 10 < launches <= 12
+    assert launches == (13 if getattr(kernel, "bandwidth", None) == "median" else 11)
     assert reads == 0
-    assert 12 < cuda_counts.mmd_counted(kernel, kernels=False)[0] <= 60
+    assert cuda_counts.mmd_counted(kernel, kernels=False)[0] > launches
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,9 @@ class Recorder:
         self._module, self.launches = module, []
 
     def __getattr__(self, name):
+        if name == "Prepared":
+            return self._module.Prepared
+
         def operation(*arguments):
             plan = getattr(self._module, name)(*arguments)
             self.launches += plan[1]
@@ -85,23 +88,35 @@ def launched(backend):
 
 
 def test_narrow(backend, gpu):
-    # Rows come 128 to a tile and columns 64, or 16 in the fewest tiles.
+    # Rows come 128 to a block, in four or two turns of its threads, and columns 4 to 64 to a tile.
     sizes = [(63, 2), (64, 1), (65, 63), (127, 64), (128, 65), (129, 127), (32, 128), (2, 129)]
-    for shift in 0, 1, 2:
-        widths = np.roll([1, 1, 2, 3, 3, 4, 7, 8], 3 * shift).tolist()
-        sweep(
-            backend,
-            gpu,
-            [(1, *size, d) for size, d in zip(sizes, widths, strict=True)] + [(2, 70, 9, 2)],
-        )
+    for widths in (
+        [1, 1, 2, 3, 3, 4, 7, 8],
+        [4, 7, 8, 1, 1, 2, 3, 3],
+        [9, 16, 17, 32, 33, 31, 64, 5],
+    ):
+        shapes = [(1, *size, d) for size, d in zip(sizes, widths, strict=True)]
+        sweep(backend, gpu, [*shapes, (2, 70, 33, widths[0])])
     sweep(backend, gpu, [(110, 64, 63, 1), (110, 65, 1, 2), (75, 66, 64, 3)])
     assert "narrow" in launched(backend)
 
 
+@pytest.mark.parametrize("d", [3, 8, 20, 64])
+def test_narrow_on_clusters_far_from_zero(backend, gpu, d):
+    for kernel in "riesz", "gaussian":
+        pairs, (y, x, u, v) = twins.problem(kernel, 1, 70, 40, d, FLOAT, gpu)
+        y[:, ::2] += 300
+        x[:, ::2] += 300
+        twins.check_pair_sums(backend, pairs, (y + 1e3, x + 1e3, u, v))
+    assert launched(backend) == {"narrow"}
+
+
 def test_a_block_reuses_its_tile(backend, gpu):
     """So many entries that a block has to take several runs of columns."""
-    pairs, arrays = twins.problem("gaussian", 520, 33, 66, 2, FLOAT, gpu, weighted=False, xx=0.0)
-    twins.check_pair_sums(backend, pairs, arrays, (1, 0, 0, 0))
+    for d in 2, 8, 20:
+        pairs, arrays = twins.problem("gaussian", 25, 133, 166, d, FLOAT, gpu, xx=0.0)
+        with mock.patch.object(cuda, "processors", lambda _: 1):
+            twins.check_pair_sums(backend, pairs, arrays, (1, 0, 1, 0))
     assert launched(backend) == {"narrow"}
 
 
@@ -109,30 +124,35 @@ def test_a_block_reuses_its_tile(backend, gpu):
 def test_tiles(backend, gpu):
     # Tiles are 64 by 64, and slabs 32 coordinates.
     shapes = [
-        (108, 63, 64, 9),
-        (108, 64, 63, 31),
-        (36, 65, 66, 32),
-        (54, 127, 1, 33),
-        (108, 64, 4, 63),
-        (54, 50, 50, 65),
-        (72, 40, 1, 129),
-        (10, 40, 41, 700),
-        (24, 129, 60, 32),
-        (216, 40, 3, 64),
+        (2, 31, 64, 9),
+        (2, 31, 63, 31),
+        (2, 30, 31, 32),
+        (1, 127, 1, 33),
+        (2, 64, 4, 65),
+        (1, 50, 50, 65),
+        (1, 40, 1, 129),
+        (1, 40, 41, 700),
+        (1, 129, 60, 96),
+        (2, 63, 65, 64),
     ]
-    sweep(backend, gpu, [*shapes, (108, 50, 15, 10)])
+    with mock.patch.object(cuda, "processors", lambda _: 1):
+        sweep(backend, gpu, [*shapes, (3, 50, 15, 70)])
+    sweep(backend, gpu, [(108, 40, 3, 70)])
     assert {"tile distances", "tile gradients", "whole distances"} <= launched(backend)
 
 
-# Strips of five rows, on points that are few and short.
-short_strips = mock.patch.multiple(cuda_products, _FEWEST_POINTS=1, _SHORTEST=5, _IN_A_STRIP=1)
+def tiles_of(side):
+    """Even for points that are few and short."""
+    return mock.patch.multiple(
+        cuda_products, _FEWEST_POINTS=1, _WIDEST_NARROW=0, _LEAST_SIDE=side, _IN_A_TILE=1
+    )
 
 
-@short_strips
+@tiles_of(9)
 def test_products(backend, gpu):
-    # A warp takes 32 pairs or coordinates at a time, and a piece of a row is 256.
+    # A warp takes 32 × 32 pairs, or 128 coordinates.
     sweep(backend, gpu, [(1, 1, 1, 5), (1, 5, 6, 31), (2, 6, 4, 33), (1, 33, 2, 64), (2, 3, 9, 70)])
-    assert {"centre", "repair", "strip terms", "finish products"} <= launched(backend)
+    assert {"centre", "piece terms", "margins", "finish products"} <= launched(backend)
     pairs, arrays = twins.problem("gaussian", 1, 7, 6, 9, FLOAT, gpu)
     for yy, yx, xx in itertools.product([0.0, 0.6], repeat=3):
         for wanted in (1, 0, 1, 0), (0, 1, 0, 1):
@@ -141,7 +161,18 @@ def test_products(backend, gpu):
     twins.check_pair_sums(backend, *twins.problem("riesz", 1, 2, 260, 40, FLOAT, gpu, xx=0.0))
 
 
-@short_strips
+@pytest.mark.parametrize("side", [50, 2000])
+def test_products_on_clusters(backend, gpu, side):
+    """Each point has more close pairs than one list holds, in its row and in its column."""
+    for kernel, shape in ("riesz", (2, 75, 70, 130)), ("gaussian", (1, 3, 1100, 5)):
+        pairs, (y, x, u, v) = twins.problem(kernel, *shape, FLOAT, gpu, xx=0.0)
+        y[:, ::2] += 100
+        x[:, ::2] += 100
+        with tiles_of(side):
+            twins.check_pair_sums(backend, pairs, (y, x, u, v))
+
+
+@tiles_of(9)
 def test_close_pairs(backend, gpu):
     """Products would lose these distances."""
     for kernel in "riesz", "riesz-0.5", "gaussian":
@@ -155,7 +186,7 @@ def test_close_pairs(backend, gpu):
     pairs, (y, x, u, v) = twins.problem("gaussian", 1, 8, 6, 70, FLOAT, gpu)
     y[:, 0] *= 1e30  # which is in the centre, and whose square overflows
     twins.check_pair_sums(backend, pairs, (y, x, u, v))
-    assert "repair" in launched(backend)
+    assert "margins" in launched(backend)
 
 
 @mock.patch.object(cuda_products, "_FEWEST_POINTS", 1)
@@ -163,7 +194,7 @@ def test_shared_medians(backend, gpu):
     for (kernel, dtype), (n, m) in zip(
         [("gaussian", FLOAT), ("multiquadric", DOUBLE)], [(31, 5), (4, 3)], strict=True
     ):
-        pairs, (y, x, u, v) = twins.problem(kernel, 3, n, m, 64, dtype, gpu)
+        pairs, (y, x, u, v) = twins.problem(kernel, 3, n, m, 65, dtype, gpu)
         x[0, :2] = y[0, :2]
         for points in y, x:
             points[1] *= 1e-20
@@ -202,9 +233,8 @@ def test_quads(backend, gpu):
     assert {"quad distances", "quad gradients", "whole distances"} <= launched(backend)
 
 
-@mock.patch.object(cuda_products, "_FEWEST_POINTS", math.inf)
 @pytest.mark.parametrize(
-    ("name", "shape"), [("quad", (53, 5, 20_000, 2)), ("tile", (1, 65, 66_000, 9))]
+    ("name", "shape"), [("quad", (53, 5, 20_000, 2)), ("tile", (2, 31, 66_000, 9))]
 )
 def test_several_strips(backend, gpu, name, shape):
     pairs, arrays = twins.problem("laplacian", *shape, FLOAT, gpu, xx=0.0)
@@ -214,7 +244,7 @@ def test_several_strips(backend, gpu, name, shape):
 
 def test_absent_terms(backend, gpu):
     """Each algorithm leaves out the columns that count for nothing."""
-    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (1, 5, 6, 20), (216, 38, 2, 9):
+    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (1, 5, 6, 20), (216, 30, 18, 9):
         pairs, arrays = twins.problem("gaussian", *shape, FLOAT, gpu)
         for yy, yx, xx in itertools.product([0.0, 0.6], repeat=3):
             each = pairs._replace(yy=yy, yx=yx, xx=xx)
@@ -227,7 +257,7 @@ def test_absent_terms(backend, gpu):
 
 
 def test_mixtures(backend, gpu):
-    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (2, 5, 6, 20), (216, 38, 2, 9):
+    for shape in (3, 5, 4, 2), (1, 70, 40, 2), (2, 5, 6, 20), (216, 30, 18, 9):
         for kernel, dtype in ("gaussian", FLOAT), ("laplacian", DOUBLE), ("multiquadric", FLOAT):
             pairs, arrays = twins.problem(kernel, *shape, dtype, gpu)
             twins.check_pair_sums(backend, pairs._replace(times=(2, 0.5, 0.7)), arrays)
@@ -328,17 +358,14 @@ def test_long_sums(backend, gpu):
 
 
 def test_lindley(backend, gpu):
-    # Tiles are 128 rows by 16 floats or 8 doubles.
-    for rows, length, servers in (
-        (1, 1, 1),
-        (127, 15, 1),
-        (128, 16, 2),
-        (129, 17, 3),
-        (385, 9, 1),
-        (3, 33, 7),
-    ):
+    # Tiles are 32 rows by 16 floats or 8 doubles, and a stretch has 64 customers or more.
+    shapes = [(1, 1, 1), (31, 15, 1), (32, 16, 2), (33, 17, 3), (385, 9, 1), (3, 33, 7), (2, 70, 4)]
+    for shape in *shapes, (2, 70, 16), (33, 70, 17), (1, 192, 1), (35, 193, 1), (3, 1000, 1):
         for dtype in twins.DTYPES:
-            twins.check_lindley(backend, rows, length, servers, dtype, gpu)
+            twins.check_lindley(backend, *shape, dtype, gpu)
+    launched(backend)
+    twins.check_long_lindley(backend, 2, 20_001, gpu)
+    assert len(backend.module.launches) % 5 == 0  # stretches of stretches
 
 
 def test_queue(backend, gpu):

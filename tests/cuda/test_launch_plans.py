@@ -3,10 +3,12 @@
 import itertools
 import math
 
+import cuda_counts
 import pytest
 import torch
 
-from kose_ext._lib.structs import Arrays, Context, Pairs
+import kose_ext as kose
+from kose_ext._lib.structs import Arrays, Context, Pairs, Rows
 from kose_ext._ops import cuda
 from kose_ext._ops.problems import GAUSSIAN, LAPLACIAN, RIESZ
 from kose_ext._ops.trials import FIRST_TRIALS, first_trials, small_trials
@@ -14,7 +16,7 @@ from kose_ext._speed.cases import random_shapes
 
 pytestmark = pytest.mark.skipif(cuda.module() is None, reason="the CUDA kernels were not built")
 
-FEWEST_BLOCKS, LARGE = 216, 10**7  # two for each of an A100's multiprocessors; pair-coordinates
+A100, H100, LARGE = 108, 132, 10**7  # multiprocessors; pairs times coordinates
 # The kernels whose work grows with the pairs times the coordinates.
 MAIN = {
     "ensemble",
@@ -27,9 +29,10 @@ MAIN = {
 ONCE_IDLE = [(1, 512, 10**6, 3), (1, 256, 50_000, 64), (8, 16, 1, 12_288), (1, 50, 1, 10**6)]
 
 
-def plan(shape, gradients=(16, 0, 0, 0), xx=0.0, family=RIESZ):
+def plan(shape, gradients=(16, 0, 0, 0), xx=0.0, family=RIESZ, processors=H100):
     pairs = Pairs(*shape, family, 1.0, 1.0, 1.0, xx)
-    return cuda.module().pair_sums(Context(False), pairs, Arrays(16, 16), Arrays(*gradients), 16)
+    context = Context(False, processors=processors)
+    return cuda.module().pair_sums(context, pairs, Arrays(16, 16), Arrays(*gradients), 16)
 
 
 def benchmark_shapes():
@@ -45,22 +48,63 @@ def benchmark_shapes():
     "options",
     [{}, {"gradients": (0,) * 4}, {"gradients": (16,) * 4, "xx": 1.0, "family": LAPLACIAN}],
 )
-def test_large_shapes_fill_the_gpu(options):
+@pytest.mark.parametrize("processors", [A100, H100])
+def test_large_shapes_fill_the_gpu(options, processors):
     shapes = [*benchmark_shapes(), *ONCE_IDLE]
     large = [(b, n, m, d) for b, n, m, d in shapes if b * n * (n + m) * d > LARGE]
     assert len(large) > 500
     for shape in large:
-        blocks = [count for name, count in plan(shape, **options)[1] if name in MAIN]
+        launches = plan(shape, **options, processors=processors)[1]
+        blocks = [count for name, count in launches if name in MAIN]
         if options.get("xx"):  # x has a pass of its own, which may be small
             blocks = blocks[:1]
-        assert min(blocks) >= FEWEST_BLOCKS, shape
+        assert min(blocks) >= 2 * processors, shape
+
+
+def step_on(loss, *shapes, processors=H100):
+    leaves = [torch.empty(each, device="meta", requires_grad=True) for each in shapes]
+    return cuda_counts.second_step(
+        lambda: torch.autograd.grad(loss(*leaves), leaves), processors=processors
+    )
+
+
+@pytest.mark.parametrize("processors", [A100, H100])
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 600, 600, 65), (1, 4100, 4100, 128), (1, 30_000, 30_000, 512), (1, 40, 10**6, 70),
+     (1, 20_000, 1, 200), (64, 700, 5, 100), (5000, 65, 2, 80)],
+)  # fmt: skip
+def test_every_tile_of_products_fills_the_gpu(shape, processors):
+    batch, n, m, d = shape
+    counted = step_on(kose.energy_score, (batch, n, d), (batch, m, d), processors=processors)
+    blocks = [count for name, count in counted.kernels if name in ("piece terms", "margins")]
+    assert min(blocks) >= 2 * processors
+
+
+@pytest.mark.parametrize("processors", [A100, H100])
+@pytest.mark.parametrize(
+    "rows", [(1, 10**6, 1), (64, 10**6, 1), (500, 2000, 1), (25_000, 60, 1), (10_000, 50, 3)]
+)
+def test_lindley_fills_the_gpu(rows, processors):
+    context = Context(False, processors=processors)
+    _, launches = cuda.module().lindley(context, Rows(*rows), 16, 16, 16, 0)
+    assert len(launches) <= 7
+    assert min(launches[0][1], launches[-1][1]) >= 2 * processors  # the others only join stretches
+
+
+@pytest.mark.parametrize("d", [2, 3, 8, 9, 32, 33, 64])
+@pytest.mark.parametrize("kernel", [kose.Riesz(), kose.Gaussian(1.0)], ids=repr)
+def test_a_large_step_of_short_points_takes_few_launches(d, kernel):
+    counted = step_on(lambda y, x: kose.mmd2(y, x, kernel), (10**5, d), (10**5, d))
+    assert counted.launches <= 12
+    assert counted.allocated <= 60e6 + 4 * (2 * 10**5 * d * 4)
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 1, 10**6), (1, 50, 1, 10**6), (1, 512, 10**6, 3)])
 def test_the_pass_for_magnitudes_is_spread_out_too(shape):
     name, blocks = plan(shape)[1][0]
     assert name == "frames"
-    assert blocks >= FEWEST_BLOCKS
+    assert blocks >= 2 * H100
 
 
 @pytest.mark.parametrize("shape", [(8, 16, 1, 12_288), (1, 1024, 1024, 512)])
@@ -87,7 +131,7 @@ def test_a_gpus_checks_try_every_kernel(thorough):
     for trial in small_trials() if thorough else itertools.chain(*map(first_trials, FIRST_TRIALS)):
         trial.run(Planner(cuda.module()), torch.device("cpu"))
     small = {"frames", "terms", "whole distances", "gather", "value"}
-    small |= {"centre", "repair", "median", "strip terms", "finish products"}
+    small |= {"centre", "piece terms", "median", "margins", "finish products"}
     each_dtype = (
         MAIN | small | {"curvature", "contraction", "scan", "crps", "crps gradients", "totals"}
     )

@@ -17,13 +17,14 @@ from unittest import mock
 
 import torch
 
-from kose_ext._ops import dispatch
+from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.cuda_checks import Checked
 
 from .build import POSSIBLE, build
 
 __all__ = ["POSSIBLE", "Emulator", "build", "under"]
 
+PROCESSORS = 108  # an A100's
 _RUNTIMES = {"address": "libasan.so", "thread": "libtsan.so"}
 
 
@@ -60,6 +61,7 @@ class Emulator:
         try:
             with (
                 self._serving(self.backend, is_cpu=False),
+                mock.patch.object(cuda, "processors", lambda _: PROCESSORS),
                 mock.patch.multiple(
                     torch.cuda, device=contextlib.nullcontext, current_stream=lambda _: self.stream
                 ),

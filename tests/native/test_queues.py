@@ -36,6 +36,21 @@ def test_lindley_and_its_derivatives(each_backend, dtype, servers):
         twins.check_lindley(backend_for(each_backend), rows, length, servers, dtype, each_backend)
 
 
+@pytest.mark.parametrize("shape", [(1, 1024), (3, 2047), (1, 4096), (2, 4097), (1, 100_003)])
+def test_long_rows_are_cut_into_stretches(device, shape):
+    twins.check_long_lindley(backend_for(device), *shape, device)
+
+
+def test_threads_do_not_change_a_long_row():
+    service, gaps = torch.rand(2, 1, 300_000)
+    before, found = torch.get_num_threads(), []
+    for threads in 1, 2, 5:
+        torch.set_num_threads(threads)
+        found.append(torch.func.jvp(kose.lindley, (service, gaps), (gaps, service)))
+    torch.set_num_threads(before)
+    torch.testing.assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("k", range(len(INPUTS)))
 @pytest.mark.parametrize(("servers", "keep_waits"), [(1, False), (1, True), (3, False), (2, True)])
 def test_the_fused_queue(each_backend, k, servers, keep_waits):

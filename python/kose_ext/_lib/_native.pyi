@@ -54,12 +54,12 @@ def distances(context: s.Context, pairs: s.Pairs, given: s.Arrays, out: int, /) 
 def centre_points(
     context: s.Context, pairs: s.Pairs, given: s.Arrays, work: s.Workspace, /
 ) -> _Plan: ...
-def strip_terms(
+def tile_terms(
     context: s.Context,
     pairs: s.Pairs,
     given: s.Arrays,
     work: s.Workspace,
-    strip: s.ProductStrip,
+    tile: s.ProductTile,
     times: _Floats,
     /,
 ) -> _Plan: ...

@@ -10,6 +10,7 @@ class Context(NamedTuple):
     threads: int = 0
     stream: int = 0
     scratch: int = 0
+    processors: int = 1
 
 
 class Arrays(NamedTuple):
@@ -71,11 +72,12 @@ class Workspace(NamedTuple):
     median: bool
 
 
-class ProductStrip(NamedTuple):
+class ProductTile(NamedTuple):
     matrix: int
     top: int
     rows: int
     left: int
+    columns: int
 
 
 class Variogram(NamedTuple):

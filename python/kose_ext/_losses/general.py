@@ -127,7 +127,8 @@ def reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
     """Over the entries that are kept. Only the others' case weights may be NaN."""
     if weights is not None and kept is not None:
         blank = weights.isnan()
-        values = required(values, ~(blank & kept), "case_weights must be finite and not negative.")
+        message = "case_weights must be finite and not negative, but where a case is left out."
+        values = required(values, ~(blank & kept), message)
         weights = weights.masked_fill(blank, 0)
     if weights is not None:
         weights = checked_weights("case_weights", weights, values.dtype)

@@ -27,7 +27,7 @@ from .problems import (
 from .scores import ScoreCall
 
 # An estimate. Sorting takes about 40 launches of 10 µs, and then 2 ns a point. The narrow kernel
-# takes 12 instructions a pair, or about a picosecond on an A100.
+# takes 8 instructions a pair, or under a picosecond.
 _SORT_ABOVE_PAIRS, _SORT_ABOVE_PARTNERS = 2**29, 2048
 _FLOAT64_COST = 8  # between an A100's 2 and a consumer GPU's 64
 _MOST_MIXED = 16  # kMostMixed in csrc/common/gpu.h
@@ -38,14 +38,18 @@ _SHORTEST = 64  # coordinates, below which a warp's sums over its lanes are most
 
 
 class Cuda(Native):
+    def _processors(self, device: torch.device) -> int:
+        return processors(device)
+
     def _run(self, name: str, call: _Invocation | ScoreCall, *arguments: Any) -> None:
         operation = getattr(self.module, name)
-        size, _ = operation(Context(call.is_double), *arguments)  # which launches nothing
+        context = Context(call.is_double, processors=self._processors(call.device))
+        size, _ = operation(context, *arguments)  # which launches nothing
         with torch.cuda.device(call.device):
             # Torch's allocator reuses this only for later work on the same stream.
             memory = torch.empty(max(1, size), dtype=torch.uint8, device=call.device)
             stream = torch.cuda.current_stream(call.device).cuda_stream
-            operation(Context(call.is_double, stream=stream, scratch=memory.data_ptr()), *arguments)
+            operation(context._replace(stream=stream, scratch=memory.data_ptr()), *arguments)
 
     def pair_sums(self, pairs: Pairs, arrays: Arrays, wanted: Wanted) -> list[Tensor]:
         if _prefers_sorting(pairs, arrays):
@@ -67,7 +71,7 @@ class Cuda(Native):
     def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
         """Whether `pair_sums` takes the bandwidth MEDIAN for these points."""
         size = y.shape[-2] + x.shape[-2]
-        whole = size <= cuda_products.height(y.shape[:-2].numel(), size)
+        whole = size <= cuda_products.side(y.shape[:-2].numel())
         return whole and cuda_products.suits(pairs, y) and _mixes(pairs)
 
     def contraction(self, pairs: Pairs, y: Tensor, x: Tensor, jacobian: Tensor) -> list[Tensor]:
@@ -106,6 +110,11 @@ class Cuda(Native):
         call = _PairCall(pairs, (points, None, None, None))
         out = call.write((*points.shape[:-1], points.shape[-2]))
         return self._run_pairs("distances", call, out)[0]
+
+
+@functools.cache
+def processors(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).multi_processor_count
 
 
 def _mixes(pairs: Pairs) -> bool:

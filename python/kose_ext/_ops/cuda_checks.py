@@ -36,10 +36,17 @@ def obstacle() -> str | None:
     return driver.obstacle(driver.version(), cuda.module() is not None, nvcc_version())
 
 
-def _fault(backend: cuda.Cuda, device: torch.device, kernel: str) -> str | None:
+class _Smallest(cuda.Cuda):
+    """It plans for one multiprocessor, so that small calls reach every kernel on any card."""
+
+    def _processors(self, device: torch.device) -> int:
+        return 1
+
+
+def _fault(module: ModuleType, device: torch.device, kernel: str) -> str | None:
     try:
         for trial in first_trials(kernel):
-            if trial.error(trial.run(backend, device)) > trial.tolerance():
+            if trial.error(trial.run(_Smallest(module), device)) > trial.tolerance():
                 return (
                     f"The {trial.name} kernel disagrees with its plain-torch twin. Please report "
                     "that, with the output of `kose check`."
@@ -86,7 +93,7 @@ class Checked(cuda.Cuda):
                     f"kose-ext checks each kernel on its first use on {self._device}, which a CUDA "
                     "graph cannot capture. Take the same step once before the capture."
                 )
-            if fault := _fault(self._unchecked, self._device, kernel):
+            if fault := _fault(self.module, self._device, kernel):
                 self._sound = False
                 _warn(self._device, fault)
             self._tried.add(kernel)

@@ -33,9 +33,11 @@ def backend_for(device: torch.device) -> Backend:
 
 def may_be_native(tensor: torch.Tensor) -> bool:
     """Whether its device has kernels. A trace cannot try a GPU's, and takes them to work."""
-    if tensor.is_cpu or not (torch.compiler.is_compiling() or not are_plain([tensor])):
-        return not isinstance(_cpu if tensor.is_cpu else backend_for(tensor.device), Portable)
-    return tensor.is_cuda
+    if tensor.is_cpu:
+        return not isinstance(_cpu, Portable)
+    if torch.compiler.is_compiling() or not (tensor.is_meta or are_plain([tensor])):
+        return tensor.device.type in ("cpu", "cuda")
+    return not isinstance(backend_for(tensor.device), Portable)
 
 
 def cpu_kernels() -> Cpu | None:

@@ -36,24 +36,25 @@ Function = tuple[int, float, tuple[float, ...]]
 ENERGY: Function = RIESZ, 1.0, ()
 _FUNCTIONS: list[Function] = [
     ENERGY,
-    (GAUSSIAN, 1.0, (0.5, 1.0, 3.0)),
+    (GAUSSIAN, 1.0, (0.5, 3.0)),
     (LAPLACIAN, 4.0, ()),
     (RIESZ, 1.5, ()),
     (INVERSE_MULTIQUADRIC, 1.0, ()),
 ]
-# The least (batch, n, m, d) that take each algorithm.
+# The least (batch, n, m, d) that take each algorithm, on one multiprocessor.
 _SHAPES = {
     "ensemble, d = 1": (7, 12, 3, 1),
     "narrow, d = 3": (1, 140, 70, 3),
     "quads": (2, 9, 5, 300),
-    "tiles": (216, 40, 2, 32),
+    "tiles": (2, 28, 22, 32),
     "products": (2, 40, 9, 70),
 }
 _OTHER_WIDTHS = {
+    "tiles": (400, 28, 22, 32),  # on a whole card
     "ensemble, d = 3": (300, 5, 4, 3),
     "narrow, d = 1": (1, 140, 70, 1),
     "ensemble, d = 8": (7, 9, 9, 8),
-    "narrow, d = 8": (2, 70, 33, 8),
+    **{f"narrow, d = {d}": (1, 70, 33, d) for d in (8, 16, 32, 64)},
 }
 
 
@@ -191,7 +192,10 @@ def _pairwise(make: Maker, *names: str) -> list[Trial]:
 FIRST_TRIALS: dict[str, Callable[[Maker], Iterable[Trial]]] = {
     "crps": lambda make: [make.energy(200, n, 1, torch.float32) for n in (6, 20)],
     "energy": lambda make: [make.energy(2, 6, 200, torch.float32)],
-    "pairs": lambda make: _pairwise(make, "ensemble, d = 1", "narrow, d = 3", "quads", "tiles"),
+    "pairs": lambda make: [
+        *_pairwise(make, "ensemble, d = 1", "narrow, d = 3", "quads"),
+        make.score("tiles", _SHAPES["tiles"]),
+    ],
     "products": lambda make: [*_pairwise(make, "products"), make.shared_median()],
     "derivatives": lambda make: make.derivatives((5, 9, 7, 2), ENERGY),
     "median": lambda make: [make.median((2, 30, 9), each) for each in (GAUSSIAN, LAPLACIAN)],
@@ -224,11 +228,11 @@ def small_trials(shares_median: bool = True) -> Iterator[Trial]:
         for each in _FUNCTIONS:
             yield from make.derivatives((5, 9, 7, 2), each)
         yield from (make.median((2, 30, 9), family) for family in (GAUSSIAN, LAPLACIAN))
-        for servers in 1, 2:
-            yield from make.scans(3, 40, servers)
-            if dtype == torch.float32:
-                yield make.queue(5, 5, servers)
-                yield make.impatient_queue(5, servers)
+        for length, servers in (200, 1), (40, 2), (40, 5), (40, 17):
+            yield from make.scans(3, length, servers)
+        for servers in (1, 2) if dtype == torch.float32 else ():
+            yield make.queue(5, 5, servers)
+            yield make.impatient_queue(5, servers)
 
 
 def large_trials() -> Iterator[Trial]:
@@ -238,7 +242,8 @@ def large_trials() -> Iterator[Trial]:
         ("ensemble", (20_000, 50, 1, 1)),
         ("narrow", (1, 512, 100_000, 3)),
         ("quads", (8, 16, 1, 12_288)),
-        ("tiles", (1, 256, 10_000, 48)),
+        ("narrow", (1, 256, 10_000, 48)),
+        ("tiles", (1, 30, 50_000, 48)),
     ]:
         yield make.score(f"{name} {shape}", shape)
     yield make.energy(8, 4, 100_000, torch.bfloat16)

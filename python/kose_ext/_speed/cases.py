@@ -226,8 +226,8 @@ def _features() -> Iterator[Case]:
 
 
 def _queues() -> Iterator[Case]:
-    for shape in (25_000, 60), (4, 10**6):
-        name = f"`lindley`, {shape[0]:,} rows of {shape[1]:,}"
+    for shape in (25_000, 60), (4, 10**6), (8, 250_000), (1, 2 * 10**6):
+        name = f"`lindley`, {shape[0]:,} row{'s' * (shape[0] > 1)} of {shape[1]:,}"
         yield Case(name, [shape] * 2, lindley, [formulas.lindley_by_scans], gradients=2)
     yield from procedures.fits()
 
