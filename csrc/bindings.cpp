@@ -6,6 +6,7 @@
 #include "common/backend.h"
 #include "common/cpu.h"
 #include "common/gpu.h"
+#include "common/graph.h"
 #include "common/launch_plan.h"
 #include "common/products.h"
 #include "common/score.h"
@@ -78,9 +79,11 @@ template <> KOSE_STRUCT(KernelSpec, F(family), F(constants), F(parameters), F(ti
 template <> KOSE_STRUCT(Factor, F(kernel), F(d), F(rows), F(columns), F(parameters), F(to_rows),
                         F(to_columns), F(to_parameters));
 template <> KOSE_STRUCT(Product, F(batch), F(n), F(m), F(unbiased));
+template <> KOSE_STRUCT(GraphLoss, F(kind), F(n), F(nodes), F(edges), F(reach), F(power), F(fair),
+                        F(spread_weight), F(floors), F(missing), F(reduce), F(table), F(weights));
 template <> KOSE_STRUCT(Layout, F(dtype), F(strides));
 template <> KOSE_STRUCT(Score, F(batch), F(vector), F(n), F(m), F(kernel), F(fair),
-                        F(spread_weight), F(both), F(missing), F(reduce));
+                        F(spread_weight), F(both), F(missing), F(reduce), F(keep));
 template <class T>
 KOSE_STRUCT(Slots<T>, SLOT(y, kY), SLOT(x, kX), SLOT(u, kU), SLOT(v, kV), SLOT(w, kCaseWeights),
             SLOT(c, kCoordinateWeights), SLOT(parameters, kParameters), SLOT(to_y, kGradY),
@@ -110,6 +113,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("simulate_queue", planned(simulate_queue), without_gil);
   py::class_<Prepared>(module, "Prepared", py::module_local()).def(py::init<Score, Layouts>());
   module.def("score", planned(prepared_score), without_gil);
+  module.def("graph_score", planned(graph_score), without_gil);
   if (!median_distance) {
     module.def("mixed_pair_sums", planned(mixed_pair_sums), without_gil);
     module.def("distances", planned(distances), without_gil);

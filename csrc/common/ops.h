@@ -16,6 +16,7 @@ struct Ops {
   using Scalar = V;
   static KOSE_INLINE V select(bool mask, V a, V b) { return mask ? a : b; }
   static KOSE_INLINE V keep(bool mask, V value) { return mask ? value : V(0); }
+  static KOSE_INLINE bool any(bool mask) { return mask; }
   static KOSE_INLINE V fma(V a, V b, V c) { return a * b + c; }
   static KOSE_INLINE V abs(V x) { return ::fabs(x); }
   static KOSE_INLINE V sign(V x) { return V(x > 0) - V(x < 0); }

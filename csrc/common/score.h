@@ -55,6 +55,8 @@ struct Score {
   bool both;
   int missing;  // a Missing
   int reduce;   // a Reduce
+  // CPU only: batch axes that a mean or a sum leaves. Each place along them has a state of its own.
+  std::vector<Index> keep;
 };
 
 // Forward fills the results, and leaves in the state's doubles what backward needs. Backward is the

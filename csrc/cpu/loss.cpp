@@ -6,6 +6,7 @@
 // A guess of NaN says that they will not be used.
 #include <cmath>
 #include <limits>
+#include <utility>
 
 #include "cpu/parallel.h"
 #include "cpu/task.h"
@@ -50,9 +51,16 @@ class Weights {
  public:
   double least = 0, largest = 0, sum = 0;  // the last is over all the axes
 
-  // With `blanks`, a NaN is left to spoil its entry, unless that drops out.
-  Weights(const Axes& axes, Address address, const Layout& layout, int threads, bool blanks)
-      : axes_(axes), address_(address), layout_(&layout), threads_(threads), blanks_(blanks) {
+  // With `blanks`, a NaN is left to spoil its entry, unless that drops out. If these are a part of
+  // some weights, what counts as rounding follows the largest of them all, `overall`.
+  Weights(const Axes& axes, Address address, const Layout& layout, int threads, bool blanks,
+          double overall = 0)
+      : axes_(axes),
+        address_(address),
+        layout_(&layout),
+        threads_(threads),
+        blanks_(blanks),
+        overall_(overall) {
     measure();
   }
 
@@ -80,7 +88,8 @@ class Weights {
     double total = least = largest = 0;
     for (const auto& [low, high, part] : found)
       least = lesser(least, low), largest = greater(largest, high), total += part;
-    if (std::isnan(total) || std::isinf(largest) || least < -kWeightRounding * largest)
+    if (std::isnan(total) || std::isinf(largest) ||
+        least < -kWeightRounding * greater(largest, overall_))
       throw Refusal();
     sum *= total / own.count();
   }
@@ -112,6 +121,7 @@ class Weights {
   const Layout* layout_;
   const int threads_;
   const bool blanks_;
+  const double overall_;
   Layout dense_;
   std::optional<Buffer<T>> copy_;
 };
@@ -120,7 +130,7 @@ template <class T>
 class Loss {
  public:
   Loss(const Context& context, const Score& score, const Layouts& layouts,
-       const Addresses& addresses)
+       const Addresses& addresses, double heaviest)
       : context_(context),
         score_(score),
         layouts_(layouts),
@@ -128,7 +138,7 @@ class Loss {
         batch_(score.batch, 0, layouts[slot::kY]),
         vector_(score.vector, score.batch.size() + 1, layouts[slot::kY]),
         problem_(score, batch_, vector_, layouts, addresses),
-        cases_(weights(batch_, slot::kCaseWeights)),
+        cases_(weights(batch_, slot::kCaseWeights, heaviest)),
         scales_(addresses[slot::kCoordinateWeights] ? problem_.pairs.d : 0) {
     weigh_cases();
     if (addresses[slot::kCoordinateWeights]) weigh_coordinates();
@@ -169,9 +179,13 @@ class Loss {
  private:
   Elements number(int which) const { return {addresses_[which], Dtype(layouts_[which].dtype)}; }
 
-  Weights<T> weights(const Axes& axes, int which) const {
-    return {axes, addresses_[which], layouts_[which], context_.threads,
-            which == slot::kCaseWeights && score_.missing != kPropagate};
+  Weights<T> weights(const Axes& axes, int which, double overall = 0) const {
+    return {axes,
+            addresses_[which],
+            layouts_[which],
+            context_.threads,
+            which == slot::kCaseWeights && score_.missing != kPropagate,
+            overall};
   }
 
   // The upstream gradients of the skill and the spread only change what the two terms count for.
@@ -258,21 +272,52 @@ class Loss {
   const Buffer<T> scales_;
 };
 
+// Calls visit(a score, its addresses) for each place along the axes that are kept.
+template <class Visit>
+void for_each_kept(const Score& score, const Layouts& layouts, const Addresses& addresses,
+                   Visit visit) {
+  if (score.keep.empty()) return visit(score, addresses);
+  Score part = score;
+  Index places = 1;
+  for (Index axis : score.keep) places *= std::exchange(part.batch[axis], 1);
+  for (Index place = 0; place < places; ++place) {
+    Addresses own = addresses;
+    for (Index k = score.keep.size(), rest = place; k-- > 0; rest /= score.batch[score.keep[k]]) {
+      const Index axis = score.keep[k], along = rest % score.batch[axis];
+      for (int which = 0; which < slot::kSlots; ++which) {
+        const Elements first{own[which], Dtype(layouts[which].dtype)};
+        own[which] = (first + along * layouts[which].stride(axis)).address;
+      }
+    }
+    own[slot::kState] = addresses[slot::kState] + place * sizeof(State);
+    visit(part, own);
+  }
+}
+
 }  // namespace
 
 void score(const Context& context, const Score& score, const Layouts& layouts,
            const Addresses& addresses, double guess) {
-  State& state = *at<State>(addresses[slot::kState]);
   const bool backward = addresses[slot::kUpstream];
-  const auto run = [&](auto&& loss) {
-    backward ? loss.backward(state) : void(state = loss.forward(guess));
-  };
   try {
-    context.is_double ? run(Loss<double>(context, score, layouts, addresses))
-                      : run(Loss<float>(context, score, layouts, addresses));
+    double heaviest = 0;
+    if (!score.keep.empty()) {
+      heaviest =
+          Weights<double>(Axes(score.batch, 0, layouts[slot::kY]), addresses[slot::kCaseWeights],
+                          layouts[slot::kCaseWeights], context.threads, score.missing != kPropagate)
+              .largest;
+    }
+    for_each_kept(score, layouts, addresses, [&](const Score& part, const Addresses& own) {
+      State& state = *at<State>(own[slot::kState]);
+      const auto run = [&](auto&& loss) {
+        backward ? loss.backward(state) : void(state = loss.forward(guess));
+      };
+      context.is_double ? run(Loss<double>(context, part, layouts, own, heaviest))
+                        : run(Loss<float>(context, part, layouts, own, heaviest));
+    });
   } catch (const Refusal&) {
     if (backward) throw std::invalid_argument("A loss's weights were changed before its backward.");
-    state = {NAN, NAN, NAN, 0, 1, 1};
+    *at<State>(addresses[slot::kState]) = {NAN, NAN, NAN, 0, 1, 1};
   }
 }
 

@@ -175,6 +175,7 @@ struct Ops<xsimd::batch<T, A>> {
     return select(mask, value, V(0));
 #endif
   }
+  static KOSE_INLINE bool any(typename V::batch_bool_type mask) { return xsimd::any(mask); }
   static KOSE_INLINE V fma(V a, V b, V c) { return xsimd::fma(a, b, c); }
   static KOSE_INLINE V abs(V x) { return xsimd::abs(x); }
   static KOSE_INLINE V floor(V x) { return xsimd::floor(x); }

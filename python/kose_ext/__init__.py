@@ -20,10 +20,11 @@ if TYPE_CHECKING:
         load,
     )
     from .calibration.calibrate import calibrate
+    from .graph import Graph
     from .kernels import Dot, Gaussian, InverseMultiquadric, Laplacian, Polynomial, Radial, Riesz
     from .losses import crps, energy_score, kernel_score, lindley, mmd2, variogram_score
     from .models import BlackBox, Condition, Estimate, Model, Parameter, Probabilities
-    from .pairwise import hsic, squared_distances
+    from .pairwise import hsic, kernel_sum, squared_distances
     from .two_sample import mmd_test
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "Fit",
     "FixedSample",
     "Gaussian",
+    "Graph",
     "InverseMultiquadric",
     "Laplacian",
     "Model",
@@ -54,6 +56,7 @@ __all__ = [
     "energy_score",
     "hsic",
     "kernel_score",
+    "kernel_sum",
     "lindley",
     "load",
     "mmd2",
@@ -69,10 +72,11 @@ _HOMES = {
     "_ops.dispatch": "build_info",
     "calibration": "Adam CalibrationWarning Fisher Fit FixedSample calibrate compare "
     "coverage_study load",
+    "graph": "Graph",
     "kernels": "Dot Gaussian InverseMultiquadric Laplacian Polynomial Radial Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2 variogram_score",
     "models": "BlackBox Condition Estimate Model Parameter Probabilities",
-    "pairwise": "hsic squared_distances",
+    "pairwise": "hsic kernel_sum squared_distances",
     "two_sample": "mmd_test",
 }
 

@@ -6,11 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from ._docstrings import documented_like
-from ._losses import variogram
+from ._losses import neighbourhoods, variogram
 from ._losses.arguments import Options, check_call, check_queue
 from ._losses.points import both_as_points
 from ._losses.route import loss
 from ._ops import lindley as _lindley
+from ._ops.graph_scores import CRPS, ENERGY, VARIOGRAM
+from .graph import Graph
 from .kernels import AnyKernel, Gaussian, Riesz
 
 __all__ = ["crps", "energy_score", "kernel_score", "lindley", "mmd2", "variogram_score"]
@@ -33,6 +35,7 @@ def kernel_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
@@ -64,8 +67,9 @@ def kernel_score(
         case_weights: A weight for each case, which broadcasts to the batch's shape. "mean" gives Σ
             w·score / Σ w. "sum" and "none" multiply each score by its weight.
         coordinate_weights: A weight for each coordinate, which broadcasts to the shape of one
-            point. The squared distance becomes Σ w·δ², and the Laplacian's distance Σ w·|δ|. They
-            are used as they are, and not scaled to sum to one.
+            point. With more axes they differ by case, and broadcast to the shape of the samples
+            without their members. The squared distance becomes Σ w·δ², and the Laplacian's distance
+            Σ w·|δ|. They are used as they are, and not scaled to sum to one.
         slices: For the Riesz kernel only. Estimates the score without bias from projections on this
             many random directions, in time that is nearly linear in n + m.
         nan_policy: "propagate" gives NaN for a case that has a NaN or infinite coordinate, and
@@ -73,6 +77,8 @@ def kernel_score(
             out of a case the coordinates that are NaN in its observations. A case with nothing left
             to score drops out of the mean or sum.
         reduction: "mean", "sum" or "none", over the batch axes.
+        keep: Axes of the cases that "mean" and "sum" leave, such as that of the variables. They are
+            numbered as the samples have them, and the result has them in that order.
         spread_weight: Multiplies the term between the samples, which rewards their spread. The
             score is proper only at 1.
         parts: True returns the score together with the terms that it is made of.
@@ -121,6 +127,7 @@ def kernel_score(
             slices,
             spread_weight,
             parts,
+            keep,
         ),
     )
 
@@ -133,6 +140,7 @@ def energy_score(
     *,
     dim: int | None = None,
     over: int | Sequence[int] | None = None,
+    graph: Graph | None = None,
     unbiased: bool | float = True,
     sample_weights: Tensor | None = None,
     observation_weights: Tensor | None = None,
@@ -141,6 +149,7 @@ def energy_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
@@ -151,6 +160,9 @@ def energy_score(
 
     Args:
         beta: The power of the distance, above 0 and at most 2. At 2 only the means are compared.
+        graph: Makes the score local. A point's coordinates, flattened, are the graph's nodes, and
+            each node i is a case, with the distance √(Σⱼ wᵢⱼ δⱼ²) over its neighbours j. The case
+            weights, and a result that is not reduced, are then shaped like one member.
 
     Example:
         >>> import torch, kose_ext as kose
@@ -171,21 +183,11 @@ def energy_score(
         coordinate_weights,
     )
     kernel = _RIESZ if type(beta) is float and beta == 1 else Riesz(beta)
-    return loss(
-        given,
-        Options(
-            "kernel_score",
-            kernel,
-            unbiased,
-            nan_policy,
-            reduction,
-            dim,
-            over,
-            slices,
-            spread_weight,
-            parts,
-        ),
-    )
+    rest: Any = reduction, dim, over, slices, spread_weight, parts, keep
+    options = Options("kernel_score", kernel, unbiased, nan_policy, *rest)
+    if graph is None:
+        return loss(given, options)
+    return neighbourhoods.loss(ENERGY, float(beta), graph, given, options)
 
 
 def crps(
@@ -193,11 +195,14 @@ def crps(
     observation: Tensor | float,
     *,
     dim: int = -1,
+    over: int | Sequence[int] | None = None,
+    graph: Graph | None = None,
     unbiased: bool | float = True,
     weights: Tensor | None = None,
     case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
@@ -212,6 +217,9 @@ def crps(
         observation: Shaped like `ensemble` without `dim`, or with 1 there. An ensemble is shared
             along its axes of size 1, and a 1-D one by observations of any shape, or by a number.
         dim: The axis of the members.
+        over: With `graph`, the axes that are its nodes once flattened. The default is the last.
+        graph: Scores differences in place of values. Node i gets Σⱼ wᵢⱼ times the CRPS of yⱼ − yᵢ,
+            over its neighbours j.
         unbiased: True averages |y − y′| over the n(n − 1) pairs of different members. False
             averages it over all n² pairs. A number α between 0 and 1 mixes the two, with α on the
             first, which is the "almost fair" CRPS.
@@ -224,6 +232,8 @@ def crps(
             makes that an error. "mask" leaves out the cases whose observation is NaN. "omit" leaves
             out those, and also members that are NaN.
         reduction: "mean", "sum" or "none", over the cases.
+        keep: Axes of the cases that "mean" and "sum" leave, such as that of the variables. They are
+            numbered as the ensemble has them, and the result has them in that order.
         spread_weight: Multiplies the term between the members, which rewards their spread. The
             score is proper only at 1.
         parts: True returns the score together with the terms that it is made of.
@@ -254,12 +264,13 @@ def crps(
         torch.Size([8, 91, 180])
     """
     given = ensemble, observation, weights, None, case_weights, None
-    return loss(
-        given,
-        Options(
-            "crps", _RIESZ, unbiased, nan_policy, reduction, dim, (), None, spread_weight, parts
-        ),
-    )
+    if graph is None and over is not None:
+        raise ValueError("crps takes over only with a graph. For whole vectors, use energy_score.")
+    rest: Any = reduction, dim, () if graph is None else over, None, spread_weight, parts, keep
+    options = Options("crps", _RIESZ, unbiased, nan_policy, *rest)
+    if graph is None:
+        return loss(given, options)
+    return neighbourhoods.loss(CRPS, 1.0, graph, given, options)
 
 
 @documented_like(kernel_score, "Raises")
@@ -269,6 +280,7 @@ def variogram_score(
     order: float = 0.5,
     *,
     pair_weights: Tensor | None = None,
+    graph: Graph | None = None,
     dim: int | None = None,
     over: int | Sequence[int] | None = None,
     unbiased: bool | float = False,
@@ -278,6 +290,7 @@ def variogram_score(
     coordinate_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
 ) -> Tensor:
     """Scheuerer and Hamill's (2015) score of how an ensemble's coordinates vary together.
 
@@ -293,6 +306,9 @@ def variogram_score(
         pair_weights: The weights w, of shape (d, d) and not negative. The default is ones. With a
             sparse tensor or SciPy array, only the pairs that it lists are visited. If a point has
             several axes, its coordinates are numbered as by `flatten`.
+        graph: In place of `pair_weights`. The coordinates are its nodes, and each node i is a case,
+            with the sum over its neighbours j. The case weights, and a result that is not reduced,
+            are then shaped like one member.
         unbiased: False, the default, is the usual score. True takes out the sampling variance of
             the members' mean, so that small ensembles are not rewarded for being narrow. It can
             then be negative.
@@ -310,10 +326,18 @@ def variogram_score(
         tensor(2.)
     """
     weights = sample_weights, observation_weights, case_weights, coordinate_weights
-    options = Options("variogram_score", _RIESZ, unbiased, nan_policy, reduction, dim, over)
+    given: Any = ensemble, observation, *weights
+    rest: Any = reduction, dim, over, None, 1.0, False, keep
+    options = Options("variogram_score", _RIESZ, unbiased, nan_policy, *rest)
     order = variogram.check_order(order)
-    call = check_call((ensemble, observation, *weights), options)
-    return variogram.loss(order, pair_weights, call)  # type: ignore[return-value]
+    found: Any
+    if graph is None:
+        found = variogram.loss(order, pair_weights, check_call(given, options))
+    elif pair_weights is None:
+        found = neighbourhoods.loss(VARIOGRAM, order, graph, given, options)
+    else:
+        raise ValueError("Pass a graph or pair_weights, not both. A graph has its own weights.")
+    return found
 
 
 @documented_like(kernel_score, "Raises", "Warns")

@@ -17,6 +17,7 @@ from torch import Tensor
 from . import losses
 from ._docstrings import documented_like
 from ._losses.arguments import Options, check_options, check_tensor
+from .graph import Graph
 from .kernels import AnyKernel, Custom, Gaussian, Riesz
 
 __all__ = ["CRPSLoss", "EnergyScoreLoss", "KernelScoreLoss", "MMDLoss"]
@@ -29,12 +30,14 @@ class _Loss(torch.nn.Module):
     slices: int | None = None
     spread_weight: float = 1.0
     parts: bool = False
+    keep: int | Sequence[int] | None = None
+    graph: Graph | None = None
 
     def __init__(self, options: Options, **weights: Tensor | None) -> None:
         super().__init__()
         check_options(options)
         self._kernel, self.unbiased, self.nan_policy, self.reduction = options[1:5]
-        self.dim, self.over, self.slices, self.spread_weight, self.parts = options[5:]
+        self.dim, self.over, self.slices, self.spread_weight, self.parts, self.keep = options[5:]
         bandwidth = getattr(options.kernel, "bandwidth", None)
         self._own("bandwidth", bandwidth if isinstance(bandwidth, Tensor) else None)
         for k, each in enumerate(getattr(options.kernel, "parameters", ())):
@@ -48,6 +51,11 @@ class _Loss(torch.nn.Module):
             self.register_parameter(name, tensor)
         else:
             self.register_buffer(name, tensor)
+
+    def _own_graph(self, graph: Graph | None) -> None:
+        self.graph = graph
+        if isinstance(getattr(graph, "weights", None), torch.nn.Parameter):
+            self._own("edge_weights", graph.weights)  # type: ignore[union-attr]
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Weights follow the module to a device, but a half could not hold them."""
@@ -71,7 +79,7 @@ class _Loss(torch.nn.Module):
 
     def _options(self, **weights: Tensor | None) -> dict[str, Any]:
         """Weights that `forward` is given take the place of the module's own."""
-        names = "dim", "over", "slices", "unbiased", "nan_policy", "reduction", *weights
+        names = "dim", "over", "slices", "unbiased", "nan_policy", "reduction", "keep", *weights
         found = {name: getattr(self, name, None) for name in names}
         if self.spread_weight != 1 or self.parts:
             found.update({"spread_weight": self.spread_weight, "parts": self.parts})
@@ -107,6 +115,7 @@ class KernelScoreLoss(_Loss):
         slices: int | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
+        keep: int | Sequence[int] | None = None,
         spread_weight: float = 1.0,
         parts: bool = False,
     ) -> None:
@@ -121,6 +130,7 @@ class KernelScoreLoss(_Loss):
             slices,
             spread_weight,
             parts,
+            keep,
         )
         super().__init__(options, case_weights=case_weights, coordinate_weights=coordinate_weights)
 
@@ -136,14 +146,14 @@ class KernelScoreLoss(_Loss):
         coordinate_weights: Tensor | None = None,
     ) -> Any:
         """The score, under the options of the constructor."""
-        return losses.kernel_score(
-            samples,
-            observations,
-            self.kernel,
-            sample_weights=sample_weights,
-            observation_weights=observation_weights,
-            **self._options(case_weights=case_weights, coordinate_weights=coordinate_weights),
+        options = self._options(case_weights=case_weights, coordinate_weights=coordinate_weights)
+        options.update(
+            {"sample_weights": sample_weights, "observation_weights": observation_weights}
         )
+        if self.graph is None:
+            return losses.kernel_score(samples, observations, self.kernel, **options)
+        beta = self._kernel.beta
+        return losses.energy_score(samples, observations, beta, graph=self.graph, **options)
 
 
 @documented_like(losses.energy_score)
@@ -152,7 +162,7 @@ class EnergyScoreLoss(KernelScoreLoss):
 
     Args:
         **options: Any keyword of `KernelScoreLoss` but the kernel: `dim`, `over`, `unbiased`,
-            `case_weights`, `coordinate_weights`, `slices`, `nan_policy`, `reduction`,
+            `case_weights`, `coordinate_weights`, `slices`, `nan_policy`, `reduction`, `keep`,
             `spread_weight` and `parts`.
 
     Example:
@@ -161,8 +171,9 @@ class EnergyScoreLoss(KernelScoreLoss):
         tensor(1.)
     """
 
-    def __init__(self, beta: float = 1.0, **options: Any) -> None:
+    def __init__(self, beta: float = 1.0, *, graph: Graph | None = None, **options: Any) -> None:
         super().__init__(Riesz(beta), **options)
+        self._own_graph(graph)
 
 
 @documented_like(losses.crps)
@@ -180,17 +191,31 @@ class CRPSLoss(_Loss):
         self,
         *,
         dim: int = -1,
+        over: int | Sequence[int] | None = None,
+        graph: Graph | None = None,
         unbiased: bool | float = True,
         case_weights: Tensor | None = None,
         nan_policy: str = "propagate",
         reduction: str = "mean",
+        keep: int | Sequence[int] | None = None,
         spread_weight: float = 1.0,
         parts: bool = False,
     ) -> None:
         options = Options(
-            "crps", Riesz(), unbiased, nan_policy, reduction, dim, None, None, spread_weight, parts
+            "crps",
+            Riesz(),
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            over,
+            None,
+            spread_weight,
+            parts,
+            keep,
         )
         super().__init__(options, case_weights=case_weights)
+        self._own_graph(graph)
 
     @documented_like(losses.crps, "Returns")
     def forward(
@@ -203,7 +228,7 @@ class CRPSLoss(_Loss):
     ) -> Any:
         """The CRPS, under the options of the constructor."""
         options = self._options(case_weights=case_weights)
-        return losses.crps(ensemble, observation, weights=weights, **options)
+        return losses.crps(ensemble, observation, weights=weights, graph=self.graph, **options)
 
 
 @documented_like(losses.mmd2)

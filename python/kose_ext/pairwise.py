@@ -1,14 +1,16 @@
-"""Squared distances, and a measure of dependence, on matrix products."""
+"""Squared distances, kernel sums for each point, and a measure of dependence."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ._losses.arguments import Call, Options, check_call, working_dtype
+from ._losses import kernel_sums
+from ._losses.arguments import Call, Options, check_call, check_tensor, working_dtype
 from ._losses.coordinates import stretched
 from ._losses.own_kernels import function_of, recorded
 from ._losses.points import both_as_points
+from ._losses.shapes import broadcast
 from ._losses.sides import Side
 from ._ops import dispatch
 from ._ops.floats import accumulator
@@ -18,7 +20,7 @@ from ._pairs import distances
 from ._pairs.hsic import Criterion, on_tiles
 from .kernels import AnyKernel, Gaussian, Riesz
 
-__all__ = ["hsic", "squared_distances"]
+__all__ = ["hsic", "kernel_sum", "squared_distances"]
 
 
 def squared_distances(
@@ -55,6 +57,60 @@ def squared_distances(
     dtype = working_dtype(first, second) if weights is None else accumulator(first)
     points = stretched(Inputs(first.to(dtype), second.to(dtype), c=weights), call.score)
     return distances.squared_distances(*points).to(call.dtype)
+
+
+def kernel_sum(
+    x: Tensor,
+    y: Tensor,
+    values: Tensor | None = None,
+    kernel: AnyKernel = Gaussian(),
+    *,
+    normalize: bool = False,
+) -> Tensor:
+    """Σⱼ k(xᵢ, yⱼ) vⱼ for each point xᵢ, in linear memory.
+
+    It has gradients in the points, the values and the kernel's parameters.
+
+    Args:
+        x: Points of shape (..., n, d), or (n,) for d = 1.
+        y: Points of shape (..., m, d) with as many axes, or (m,). The batch axes broadcast.
+        values: The v, of shape (..., m, c), or (m,) for one column. The default is ones.
+        kernel: Any kernel. A median bandwidth is taken over x and y together, so give a number if
+            each point's sum must not depend on the others. `Riesz` is −½‖x − y‖^β.
+        normalize: True divides by Σⱼ k(xᵢ, yⱼ), which gives a weighted mean of the values. Under a
+            kernel with a bandwidth, that is right even for a point so far away that every term
+            underflows.
+
+    Returns:
+        A tensor of shape (..., n, c), or (..., n) without values or with 1-D ones. A NaN or an
+        infinity among a case's points makes the whole case NaN.
+
+    Raises:
+        ValueError: The shapes do not match.
+
+    Example:
+        >>> import torch, kose_ext as kose
+        >>> x, y = torch.tensor([0.5, 1000.0]), torch.tensor([0.0, 1.0])
+        >>> kose.kernel_sum(x, y, torch.tensor([2.0, 4.0]), kose.Gaussian(1.0), normalize=True)
+        tensor([3., 4.])
+    """
+    options = Options("kernel_sum", kernel, False, "propagate", "none")
+    call = check_call((x, y, None, None, None, None), options)
+    first, second = call.inputs.y, call.inputs.x
+    own = second.new_ones(second.shape[-2]) if values is None else check_tensor("values", values)
+    columns = own.unsqueeze(-1) if own.dim() == 1 else own
+    batch = broadcast(columns.shape[:-2], call.batch())
+    if columns.shape[-2:-1] != second.shape[-2:-1] or batch != list(call.batch()):
+        raise ValueError(
+            f"values has shape {tuple(own.shape)}, but needs a row for each point of y: "
+            f"{(*second.shape[:-1], 'c')}, or ({second.shape[-2]},). Batch axes may be left out, "
+            "or be 1. For one column in a batch, use unsqueeze(-1)."
+        )
+    dtype = torch.promote_types(working_dtype(first, second), working_dtype(own, own))
+    columns = columns.to(first.device, dtype).expand(*call.batch(), -1, -1)
+    call = Call(call.given, call.inputs, call.score, dtype, call.function)
+    found = kernel_sums.kernel_sum(call, first.to(dtype), second.to(dtype), columns, normalize)
+    return found.squeeze(-1) if own.dim() == 1 else found
 
 
 def hsic(

@@ -39,7 +39,7 @@ def _measured(call: Call, a: Tensor, b: Tensor, weights: Tensor | float) -> Tens
     a, b = a.unsqueeze(-2), b.unsqueeze(-3)
     family = call.score.family
     terms = a * b if family == DOT else (a - b).abs() if family == LAPLACIAN else (a - b).square()
-    return (terms * weights if isinstance(weights, Tensor) else terms).sum(-1)
+    return (terms * weights.unsqueeze(-2) if isinstance(weights, Tensor) else terms).sum(-1)
 
 
 def _subsample(points: Tensor, counted: Tensor) -> Tensor:
@@ -113,6 +113,7 @@ def _terms(call: Call, slices: int | None) -> tuple[Tensor, Tensor, Any, Tensor,
     score, (y, x, u, v, _, c, _) = call.score, call.flat()
     wide, n = accumulator(y), y.shape[-2]
     z = torch.cat([y.to(wide), x.to(wide)], -2)
+    weights: Any
     first_observed, weights = (
         0 if score.both() else n,
         1.0 if c is None else c.to(wide).clamp(min=0),
@@ -142,7 +143,9 @@ def _terms(call: Call, slices: int | None) -> tuple[Tensor, Tensor, Any, Tensor,
         if directions is None:
             gram = _gram(call, _measured(call, a, b, weights), counted, bandwidths)
         else:
-            deltas = (a.unsqueeze(-2) - b.unsqueeze(-3)) * weights**0.5
+            deltas = (a.unsqueeze(-2) - b.unsqueeze(-3)) * (
+                1 if c is None else weights.unsqueeze(-2) ** 0.5
+            )
             gram = _sliced(score.constants[0], deltas, directions)
         totals = [each.sum((-2, -1), keepdim=True) for each in (products * off, products)]
         u, v = (1 / each.where(each > 0, 1) for each in totals)
@@ -164,18 +167,25 @@ def _loss(given: Given, options: Options) -> Any:
     w = checked_weights("case_weights", w.where(kept, 0))
     kept = kept & (defined | (w != 0))
 
+    def summed(values: Tensor) -> Tensor:
+        count = len(score.keep)
+        values = values.movedim(list(score.keep), list(range(count)))
+        return values.unsqueeze(-1).flatten(count).sum(-1)
+
     def reduced(values: Tensor) -> Tensor:
         values = values.where(defined, math.nan).where(kept, 0) * w
         if score.reduction == "none":
             return values.where(kept, math.nan).to(call.dtype)
-        total = w.sum() if score.reduction == "mean" else w.new_ones(())
-        return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan).to(call.dtype)
+        total = summed(w) if score.reduction == "mean" else w.new_ones(())
+        return (
+            (summed(values) / total.where(total > 0, 1)).where(total > 0, math.nan).to(call.dtype)
+        )
 
     value = score.spread_weight * yy - 2 * yx + xx
     # Where the terms cancel, rounding must not make a distance negative.
     noise = 64 * torch.finfo(value.dtype).eps * yx.abs()
     value = reduced(value - value.detach().where((value < 0) & (value > -noise), 0))
-    weight = (w if score.reduction == "none" else w.sum()).to(call.dtype)
+    weight = (w if score.reduction == "none" else summed(w)).to(call.dtype)
     return Parts(value, reduced(-2 * yx), reduced(-2 * yy), weight) if score.parts else value
 
 
@@ -195,6 +205,7 @@ def kernel_score(
     slices: int | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
@@ -227,6 +238,7 @@ def kernel_score(
             slices,
             spread_weight,
             parts,
+            keep,
         ),
     )
 
@@ -258,6 +270,7 @@ def crps(
     case_weights: Tensor | None = None,
     nan_policy: str = "propagate",
     reduction: str = "mean",
+    keep: int | Sequence[int] | None = None,
     spread_weight: float = 1.0,
     parts: bool = False,
 ) -> Any:
@@ -272,7 +285,17 @@ def crps(
     return _loss(
         given,
         Options(
-            "crps", Riesz(), unbiased, nan_policy, reduction, dim, (), None, spread_weight, parts
+            "crps",
+            Riesz(),
+            unbiased,
+            nan_policy,
+            reduction,
+            dim,
+            (),
+            None,
+            spread_weight,
+            parts,
+            keep,
         ),
     )
 

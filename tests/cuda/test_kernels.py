@@ -115,7 +115,7 @@ def test_a_block_reuses_its_tile(backend, gpu):
     """So many entries that a block has to take several runs of columns."""
     for d in 2, 8, 20:
         pairs, arrays = twins.problem("gaussian", 25, 133, 166, d, FLOAT, gpu, xx=0.0)
-        with mock.patch.object(cuda, "processors", lambda _: 1):
+        with mock.patch.object(cuda, "processors", return_value=1):
             twins.check_pair_sums(backend, pairs, arrays, (1, 0, 1, 0))
     assert launched(backend) == {"narrow"}
 
@@ -135,7 +135,7 @@ def test_tiles(backend, gpu):
         (1, 129, 60, 96),
         (2, 63, 65, 64),
     ]
-    with mock.patch.object(cuda, "processors", lambda _: 1):
+    with mock.patch.object(cuda, "processors", return_value=1):
         sweep(backend, gpu, [*shapes, (3, 50, 15, 70)])
     sweep(backend, gpu, [(108, 40, 3, 70)])
     assert {"tile distances", "tile gradients", "whole distances"} <= launched(backend)

@@ -132,6 +132,7 @@ def test_a_gpus_checks_try_every_kernel(thorough):
         trial.run(Planner(cuda.module()), torch.device("cpu"))
     small = {"frames", "terms", "whole distances", "gather", "value"}
     small |= {"centre", "piece terms", "median", "margins", "finish products"}
+    small |= {"graph nodes", "graph totals", "graph gradients"}
     each_dtype = (
         MAIN | small | {"curvature", "contraction", "scan", "crps", "crps gradients", "totals"}
     )

@@ -61,7 +61,7 @@ class Emulator:
         try:
             with (
                 self._serving(self.backend, is_cpu=False),
-                mock.patch.object(cuda, "processors", lambda _: PROCESSORS),
+                mock.patch.object(cuda, "processors", return_value=PROCESSORS),
                 mock.patch.multiple(
                     torch.cuda, device=contextlib.nullcontext, current_stream=lambda _: self.stream
                 ),

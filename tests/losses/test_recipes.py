@@ -44,6 +44,32 @@ def test_the_threshold_weighted_crps_is_that_of_scoringrules():
     assert_close(got, torch.from_numpy(expected))
 
 
+def test_a_score_on_the_globe_does_not_depend_on_where_longitude_starts():
+    own = recipes()
+    options = {"dim": 1, "over": (3, 4), "case_weights": own.area, "nan_policy": "mask"}
+    turned = (each.roll(77, -1) for each in (own.forecast, own.truth))
+    assert_close(kose.energy_score(*turned, graph=own.globe, **options), own.local)
+
+
+def test_the_variables_losses_average_to_the_whole():
+    assert_close(torch.tensor(list(recipes().logged.values())).mean(), recipes().pointwise)
+
+
+def test_the_witness_finds_the_rows_that_drifted():
+    old, new = torch.randn(1000, 10), torch.randn(200, 10)
+    new[:20] = 3 + new[:20] / 2
+    found = recipes().witness(new, old, kose.Gaussian(2.0)).topk(20).indices
+    assert sorted(found.tolist()) == list(range(20))
+
+
+def test_a_stein_step_follows_its_definition():
+    x, scores = torch.randn(2, 30, 2, dtype=torch.float64)
+    deltas = x[:, None] - x
+    gram = (-deltas.square().sum(-1) / 8).exp()
+    direction = (gram @ scores + (gram[..., None] * deltas / 4).sum(1)) / 30
+    assert_close(recipes().stein_step(x, scores, 2.0, 0.1), x + 0.1 * direction)
+
+
 def masked_fields():
     """Most of the second half of the batch is missing."""
     forecast, truth = torch.randn(6, 4, 10).double(), torch.randn(6, 10).double()

@@ -39,6 +39,14 @@ def simulate_queue(
     channels: int,
     /,
 ) -> _Plan: ...
+def graph_score(
+    context: s.Context,
+    loss: s.GraphLoss,
+    batch: Sequence[int],
+    layouts: s.Slots,
+    addresses: s.Slots,
+    /,
+) -> _Plan: ...
 
 # Only in the CUDA module: csrc/common/gpu.h and products.h.
 def mixed_pair_sums(

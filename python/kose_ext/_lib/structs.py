@@ -119,6 +119,22 @@ class Product(NamedTuple):
     unbiased: bool
 
 
+class GraphLoss(NamedTuple):
+    kind: int
+    n: int
+    nodes: int
+    edges: int
+    reach: int
+    power: float
+    fair: float
+    spread_weight: float
+    floors: bool
+    missing: int
+    reduce: int
+    table: int
+    weights: int
+
+
 class Layout(NamedTuple):
     dtype: int
     strides: Sequence[int]
@@ -135,6 +151,7 @@ class Score(NamedTuple):
     both: bool
     missing: int
     reduce: int
+    keep: Sequence[int] = ()
 
 
 class Slots(NamedTuple):

@@ -35,6 +35,7 @@ NAMES = {
     "variogram_score": ("ensemble", "observation", "sample_weights", "observation_weights"),
     "mmd2": ("x", "y", "x_weights", "y_weights"),
     "squared_distances": ("x", "y", "", ""),
+    "kernel_sum": ("x", "y", "", ""),
     "hsic of x": ("x", "x", "", ""),
     "hsic of y": ("y", "y", "", ""),
 }
@@ -57,6 +58,7 @@ class Options(NamedTuple):
     slices: Any = None
     spread_weight: Any = 1.0
     parts: Any = False
+    keep: Any = None
 
 
 class Parts(NamedTuple):
@@ -98,13 +100,19 @@ class Call(NamedTuple):
         return self.inputs.y.shape[: -1 - self.score.vector_axes()]
 
     def result_shape(self) -> Sequence[int]:
-        return self.batch() if self.score.reduction == "none" else ()
+        batch = self.batch()
+        return batch if self.score.reduction == "none" else [batch[k] for k in self.score.keep]
+
+    def weighs_by_case(self) -> bool:
+        """Whether the coordinate weights have the batch's axes."""
+        return self.inputs.c is not None and self.inputs.c.dim() > self.score.vector_axes()
 
     def flat(self) -> Inputs:
         """With one axis for a vector, which may take a copy."""
         y, x, u, v, w, c, bandwidths = self.inputs
         if c is not None:
-            c = c.expand(y.shape[-self.score.vector_axes() :]).reshape(-1)
+            axes = self.score.vector_axes()
+            c = c.expand(*c.shape[:-axes], *y.shape[-axes:]).flatten(-axes)
         return Inputs(as_vectors(y, self.score), as_vectors(x, self.score), u, v, w, c, bandwidths)
 
     def flattened(self) -> "Call":
@@ -136,7 +144,7 @@ def check_kernel(kernel: Any) -> None:
 
 
 def check_options(options: Options) -> None:
-    _, kernel, unbiased, nan_policy, reduction, dim, over, slices, spread_weight, parts = options
+    _, kernel, unbiased, nan_policy, reduction, dim, over, slices, spread_weight, parts, _ = options
     check_kernel(kernel)
     if (
         not isinstance(spread_weight, (int, float, numbers.Real))
@@ -236,7 +244,7 @@ def _expanded(points: Tensor, shape: Sequence[int]) -> Tensor:
     return points.to(torch.promote_types(points.dtype, torch.float32)).expand(*shape)
 
 
-def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
+def check_weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
     if weights is None:
         return None
     weights = check_tensor(name, weights)
@@ -246,7 +254,7 @@ def _weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
 
 
 def _score(
-    options: Options, like: Tensor, dim: int | None, over: list[int]
+    options: Options, like: Tensor, keep: list[int], dim: int | None, over: list[int]
 ) -> tuple[Score, Tensor | None]:
     """Also the bandwidths, if they are a tensor."""
     kernel, constants, times, bandwidths = options.kernel, [], [], None
@@ -266,7 +274,7 @@ def _score(
     estimator = float(options.unbiased), options.nan_policy, options.reduction
     rest = getattr(kernel, "power", 0.0), times, float(options.spread_weight), options.parts
     fields: Any = options.loss, kernel._family, constants, *estimator, *rest
-    fields += [], is_definite(kernel), dim, over
+    fields += [], is_definite(kernel), keep, dim, over
     return Score(*fields), bandwidths
 
 
@@ -291,6 +299,8 @@ def _arranged(given: Inputs, score: Score) -> Inputs:
     if score.dim is None:
         y, x, _ = point_sets(names, y, x)
         vector = [y.shape[-1]]
+        if c is not None and 1 < c.dim() < y.dim():
+            c = c.unsqueeze(-2)
     else:
         axes = Axes(names, y.shape, score.dim, score.over)
         y, x, vector = axes.arranged(y), axes.observed(x), axes.vector
@@ -309,12 +319,18 @@ def _arranged(given: Inputs, score: Score) -> Inputs:
     if w is not None:
         w = fitted("case_weights", w, batch, "the batch")
     if c is not None:
-        c = fitted("coordinate_weights", c, vector, "one vector")
+        by_case = c.dim() > count
+        target = [*batch, 1, *y.shape[-count:]] if by_case else vector
+        c = fitted(
+            "coordinate_weights", c, target, "each case's vector" if by_case else "one vector"
+        )
     return Inputs(y, x, u, v, w, c, bandwidths)
 
 
-def _by_labels(given: Given, options: Options) -> tuple[Given, Options]:
+def unlabelled(given: Given, options: Options) -> tuple[Given, Options]:
     """The members lie along the one axis that the observations lack, if there is one."""
+    if isinstance(given[0], Tensor) or not labelled.is_labelled(given[0]):
+        return given, options
     y, x, *weights = given
     axes, dim, names = labelled.axis_names(y), options.dim, NAMES[options.loss]
     lacking = [each for each in axes if each not in labelled.axis_names(x)]
@@ -326,17 +342,16 @@ def _by_labels(given: Given, options: Options) -> tuple[Given, Options]:
     if dim is not None:
         u, w = labelled.like(y, names[2], u), labelled.like(y, "case_weights", w)
     found = y.to_numpy(), labelled.like(y, names[1], x, free), u, v, w, c
-    return found, options._replace(dim=dim, over=over)
+    return found, options._replace(dim=dim, over=over, keep=labelled.numbered(axes, options.keep))
 
 
 def check_call(given: Given, options: Options) -> Call:
-    if not isinstance(given[0], Tensor) and labelled.is_labelled(given[0]):
-        given, options = _by_labels(given, options)
+    given, options = unlabelled(given, options)
     check_options(options)
     names, dim = NAMES[options.loss], options.dim
     own, x, dtype = _points(options.loss, given[0], given[1])
     all_names = *names[2:], "case_weights", "coordinate_weights"
-    u, v, w, c = (_weights(name, a, own) for name, a in zip(all_names, given[2:], strict=True))
+    u, v, w, c = (check_weights(name, a, own) for name, a in zip(all_names, given[2:], strict=True))
     y, axes = own, None
     if dim is not None or options.loss == "crps":
         if own.dim() == 1 and dim in (0, -1) and not options.over and x.shape not in ((), (1,)):
@@ -347,7 +362,11 @@ def check_call(given: Given, options: Options) -> Call:
         if options.loss in ("kernel_score", "variogram_score"):
             check_not_an_ensemble(names, y.shape, x.shape)
         y, x = (_expanded(each, (*batch, *each.shape[-2:])) for each in (y, x))
-    score, bandwidths = _score(options, y, *(axes.roles if axes else (None, [])))
+    keep = []
+    if options.keep is not None:
+        keep = (axes or Axes(names, y.shape, -min(2, y.dim()), None)).kept(options.keep)
+    keep = [] if options.reduction == "none" else keep
+    score, bandwidths = _score(options, y, keep, *(axes.roles if axes else (None, [])))
     inputs, kernel = Inputs(y, x, u, v, w, c, bandwidths), options.kernel
     shared = None if y is own else axes.arranged(own) if axes else own
     function = kernel if isinstance(kernel, Custom) else None
@@ -369,7 +388,7 @@ def check_call(given: Given, options: Options) -> Call:
 def _in_real_coordinates(call: Call) -> Call:
     y, x, u, v, w, c, bandwidths = call.inputs
     y, x = (torch.view_as_real(each.resolve_conj()).flatten(-2) for each in (y, x))
-    inputs = Inputs(y, x, u, v, w, c if c is None else c.repeat_interleave(2), bandwidths)
+    inputs = Inputs(y, x, u, v, w, c if c is None else c.repeat_interleave(2, -1), bandwidths)
     return Call(inputs, inputs, call.score, call.dtype, call.function)
 
 

@@ -34,11 +34,12 @@ _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tenso
 _CONSTANTS = (
     "str loss, int family, float[] constants, float fair, str nan_policy, str reduction, "
     "float power, float[] times, float spread_weight, bool parts, int[] program, bool definite, "
-    "int? dim, int[] over, int[] wanted"
+    "int[] keep, int? dim, int[] over, int[] wanted"
 )
 _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
 _NONE = False, False, False  # of the gradients that it has: in y, x and the kernel's parameters
 _MOST_LEARNED_ON_A_LINE = 1024  # points; with more, the general form's sorting wins
+_LEAST_KEPT_APART = 4096  # numbers between two places along a kept axis, to repay a call for each
 _MOST_COPIED = 1 << 18  # weights on the CPU, which may then be changed before backward
 
 
@@ -49,7 +50,7 @@ def by_plan(given: Given, options: Options) -> Loss | None:
     y, x, *weights = given
     wanted = (y.requires_grad, x.requires_grad, False) if torch.is_grad_enabled() else _NONE
     # 1 and 1.0 are equal, and only one of them is an axis.
-    key = options, wanted, repr((options.dim, options.over, options.parts))
+    key = options, wanted, repr((options.dim, options.over, options.parts, options.keep))
     try:
         plan = plans.remembered(key, given, _plan, given, options, wanted)
     except TypeError:  # an option that has no hash, or one that the checks will refuse again
@@ -77,7 +78,8 @@ def _are_ordinary(given: Given, options: Options) -> bool:
 def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
     call = check_call(given, options)
     as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
-    return plans.made(call, wanted) if as_given and not options.slices else None
+    whole_call = as_given and not (options.slices or call.weighs_by_case() or _keeps_later(call))
+    return plans.made(call, wanted) if whole_call else None
 
 
 def _packed(results: Sequence[Tensor]) -> Loss:
@@ -88,8 +90,18 @@ def _is_learned(tensor: Maybe) -> bool:
     return tensor is not None and tensor.requires_grad and torch.is_grad_enabled()
 
 
+def _keeps_later(call: Call) -> bool:
+    """The CPU takes each place along the kept axes in turn, if each has long runs of memory."""
+    y, keep = call.inputs.y, call.score.keep
+    if keep and not (y.is_cpu and y.numel() > 0):
+        return True
+    return any([y.shape[k] > 1 and y.stride(k) < _LEAST_KEPT_APART for k in keep])  # noqa: C419
+
+
 def takes(call: Call) -> bool:
     y, x, u, v, _, c, parameters = call.inputs
+    if call.weighs_by_case():
+        return False
     if hidden_derivatives() or _is_learned(u) or _is_learned(v) or _is_learned(c):
         return False
     if y.is_cpu and dispatch.cpu_kernels():
@@ -100,7 +112,7 @@ def takes(call: Call) -> bool:
 
 
 def loss(call: Call) -> Loss:
-    if _is_learned(call.inputs.w):
+    if _is_learned(call.inputs.w) or _keeps_later(call):
         return _by_entry(call)
     if call.inputs.y.is_cpu and not shapes.lie_as_vectors(tuple(call.inputs)[:2], call.score):
         call = call.flattened()
@@ -116,22 +128,25 @@ def loss(call: Call) -> Loss:
 
 
 def _by_entry(call: Call) -> Loss:
-    """Case weights get their gradients by weighing each entry's loss afterwards."""
+    """Weighs and reduces each entry's loss afterwards, which gives case weights their gradients."""
     score, weights = call.score, call.inputs.w
     may_lack = score.drops_entries() or call.inputs.u is not None or call.inputs.v is not None
     parts = score.parts or score.drops_entries()
-    fields: Any = *tuple(score)[:5], "none", *tuple(score)[6:9], parts, *tuple(score)[10:]
+    fields: Any = *tuple(score)[:5], "none", *tuple(score)[6:9], parts
+    fields += *tuple(score)[10:12], [], score.dim, score.over
     given, inputs = (
         Inputs(a.y, a.x, a.u, a.v, None, a.c, a.parameters) for a in (call.given, call.inputs)
     )
     found = loss(Call(given, inputs, Score(*fields), call.dtype))
     each, counted = [found] if isinstance(found, Tensor) else list(found), None
     if may_lack:  # an entry with too few points counts only if it has weight
-        counted = ~each[0].isnan() | (weights != 0)
-        counted = counted & (each[3] > 0) if score.drops_entries() else counted
+        counted = None if weights is None else ~each[0].isnan() | (weights != 0)
+    if score.drops_entries():
+        counted = each[3] > 0 if counted is None else counted & (each[3] > 0)
     count = 3 if score.parts else 1
-    results = [general.reduced(a, counted, weights, score.reduction) for a in each[:count]]
-    results += [general.total_weight(each[0], counted, call)] if score.parts else []
+    how: Any = counted, weights, score.reduction, score.keep
+    results = [general.reduced(a, *how) for a in each[:count]]
+    results += [general.total_weight(each[0], *how)] if score.parts else []
     return _packed([a.to(call.dtype) for a in results])
 
 

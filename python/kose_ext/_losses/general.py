@@ -60,21 +60,34 @@ def from_terms(terms: Callable[[float, float], Tensor], y: Side, x: Side, call: 
 
     def finished(values: Tensor) -> Tensor:
         own, kept = _dropped(values, y, x, score, case_weights)
-        return reduced(own, kept, case_weights, score.reduction).to(call.dtype)
+        return reduced(own, kept, case_weights, score.reduction, score.keep).to(call.dtype)
 
     if not score.parts:
         return finished(_floored(terms(score.spread_weight, 1), y, score))
     skill = terms(0, 1)
     spread = -2 * terms(1, 0) + 0 * skill  # which a NaN in x spoils too
     value = _floored(skill - score.spread_weight / 2 * spread, y, score)
-    weight = total_weight(skill, _dropped(skill, y, x, score, case_weights)[1], call)
+    kept = _dropped(skill, y, x, score, case_weights)[1]
+    weight = total_weight(skill, kept, case_weights, score.reduction, score.keep).to(call.dtype)
     return Parts(finished(value), finished(skill), finished(spread), weight)
 
 
-def total_weight(values: Tensor, kept: Maybe, call: Call) -> Tensor:
-    each = call.score.reduction == "none"
-    found = reduced(torch.ones_like(values), kept, call.inputs.w, "none" if each else "sum")
-    return (found if kept is None or not each else found.where(kept, 0)).to(call.dtype)
+def total_weight(
+    values: Tensor, kept: Maybe, weights: Maybe, how: str, keep: Sequence[int] = ()
+) -> Tensor:
+    each = how == "none"
+    found = reduced(torch.ones_like(values), kept, weights, "none" if each else "sum", keep)
+    return found if kept is None or not each else found.where(kept, 0)
+
+
+def by_groups(each: Sequence[Tensor], score: Score, keep: Sequence[int]) -> Sequence[Tensor]:
+    """Reduces the four parts of each case, which have their case weights already."""
+    weights = each[3]
+    total = _summed(weights, keep)
+    found = [_summed(a.where(weights != 0, 0), keep) for a in each[: 3 if score.parts else 1]]
+    if score.reduction == "mean":
+        found = [_divided(a, total) for a in found]
+    return [*found, total]
 
 
 def results(score: Score, *tensors: Any) -> Sequence[Tensor]:
@@ -123,7 +136,9 @@ def _dropped(values: Tensor, y: Side, x: Side, score: Score, cases: Maybe) -> tu
     return values.where(defined, math.nan), kept
 
 
-def reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
+def reduced(
+    values: Tensor, kept: Maybe, weights: Maybe, how: str, keep: Sequence[int] = ()
+) -> Tensor:
     """Over the entries that are kept. Only the others' case weights may be NaN."""
     if weights is not None and kept is not None:
         blank = weights.isnan()
@@ -139,11 +154,20 @@ def reduced(values: Tensor, kept: Maybe, weights: Maybe, how: str) -> Tensor:
     if how == "none":
         return values if kept is None else values.where(kept, math.nan)
     if how == "sum" or weights is None:
-        return values if not values.dim() else values.sum() if how == "sum" else values.mean()
-    total = weights.expand_as(values).sum()  # with none, the mean is NaN and has no gradient
-    if is_readable(total) and total.item() > 0:
-        return values.sum() / total
-    return (values.sum() / total.where(total > 0, 1)).where(total > 0, math.nan)
+        return _summed(values, keep, mean=how == "mean")
+    return _divided(_summed(values, keep), _summed(weights.expand_as(values), keep))
+
+
+def _summed(values: Tensor, keep: Sequence[int], mean: bool = False) -> Tensor:
+    axes = [k for k in range(values.dim()) if k not in keep]
+    return values if not axes else values.mean(axes) if mean else values.sum(axes)
+
+
+def _divided(sums: Tensor, total: Tensor) -> Tensor:
+    """With no weight, the mean is NaN and has no gradient."""
+    if is_readable(total) and not total.dim() and total.item() > 0:
+        return sums / total
+    return (sums / total.where(total > 0, 1)).where(total > 0, math.nan)
 
 
 def from_pair_sums(

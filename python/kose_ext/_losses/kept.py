@@ -43,6 +43,7 @@ class Keeper:
             (a.dtype if few else working_dtype(a, a)) if want and keeps else None
             for a, want in zip((y, x), wanted, strict=False)
         ] + [call.dtype if wanted[2] else None]
+        self.has_places = bool(score.keep)  # which one number must scale, all alike
         self.given_dtypes = [a.dtype if b else None for a, b in zip((y, x), wanted, strict=False)]
         self.guess, self._scales, self._guesses = 1.0, (1.0, 1.0), few and halves == {True}
         weighted = call.inputs.u is not None or call.inputs.v is not None
@@ -83,6 +84,9 @@ def taken(state: Tensor, upstream: Maybe, wanted: Sequence[bool]) -> tuple[Array
     made = [each if want else None for each, want in zip(gradients, wanted, strict=True)]
     if any(want and each is None for each, want in zip(made, wanted, strict=True)):
         return _NONE, False
+    if upstream is not None and keeper.has_places:
+        alike = len(set(upstream.flatten().tolist())) == 1 and not math.isnan(found.owed)
+        upstream = upstream.flatten()[0] if alike else None
     if upstream is None:
         fits = keeper.dtypes[:2] == keeper.given_dtypes
         return made if fits and not again else _NONE, False

@@ -77,7 +77,7 @@ class Plan:
             if raises and results[0].isnan().any():
                 self._explain(tensors)
             return [*results, state]
-        found = State._make(state.tolist())
+        found = State.of(state.tolist())
         if found.refused or (raises and found.spoiled):
             self._explain(tensors)
         if found.refused:

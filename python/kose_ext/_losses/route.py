@@ -47,15 +47,15 @@ def loss(given: Given, options: Options) -> Any:
 def _mixed(given: Given, options: Options) -> Loss:
     """An operator's numbers are constants of a compiled graph. So those that change from step to
     step are applied afterwards, to results that are linear in them."""
-    name, kernel, fair, nan_policy, reduction, dim, over, slices, weight, parts = options
+    name, kernel, fair, nan_policy, reduction, dim, over, slices, weight, parts, keep = options
     if is_symbolic(fair):
-        rest: Any = nan_policy, reduction, dim, over, slices, weight, parts
+        rest: Any = nan_policy, reduction, dim, over, slices, weight, parts, keep
         u, v = (loss(given, Options(name, kernel, each, *rest)) for each in (True, False))
         if isinstance(u, Tensor):
             return fair * u + (1 - fair) * v
         return Parts(fair * u[0] + (1 - fair) * v[0], u[1], fair * u[2] + (1 - fair) * v[2], u[3])
     own = loss(
-        given, Options(name, kernel, fair, nan_policy, reduction, dim, over, slices, 1, True)
+        given, Options(name, kernel, fair, nan_policy, reduction, dim, over, slices, 1, True, keep)
     )
     score = own.skill - own.spread * (weight / 2)
     return Parts(score, own.skill, own.spread, own.weight) if parts else score

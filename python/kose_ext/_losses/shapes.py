@@ -185,8 +185,50 @@ class Axes:
             return weights
         return weights.reshape([weights.shape[k] for k in self._batch])
 
+    def kept(self, keep: Any, among_nodes: bool = False) -> list[int]:
+        """The places of these axes of the ensemble, among those of the cases."""
+        listed = [] if keep is None else keep if isinstance(keep, (tuple, list, range)) else [keep]
+        axes = sorted([self._axis("keep", each) for each in listed])
+        cases = sorted(self._batch + self._over) if among_nodes else self._batch
+        if len(set(axes)) < len(axes) or any(k not in cases for k in axes):
+            raise ValueError(
+                f"{self._words()}, so its cases lie along the axes {tuple(cases)}. keep={keep} must "
+                "name some of those, each once."
+            )
+        return [cases.index(k) for k in axes]
+
+    def without_members(self) -> list[int]:
+        return [size for k, size in enumerate(self._shape) if k != self._member]
+
+    def as_observation(self, weights: Tensor) -> Tensor:
+        """Drops the members' axis, if it has kept that at size 1."""
+        has_it = weights.dim() == len(self._shape) and weights.shape[self._member] == 1
+        return weights.squeeze(self._member) if has_it else weights
+
+    def by_case(self, weights: Tensor) -> Tensor:
+        """From a shape that broadcasts to one member's, to (..., 1, *vector)."""
+        weights = weights[(None,) * (len(self._shape) - 1 - weights.dim())]
+        return self.arranged(weights.unsqueeze(self._member))
+
+    def by_node(self, weights: Tensor) -> Tensor:
+        """The same, with one axis for the vector."""
+        found = self.by_case(weights)
+        found = found.expand(*found.shape[: len(self._batch) + 1], *self.vector)
+        return found.flatten(len(self._batch) + 1)
+
+    def from_nodes(self, values: Tensor) -> Tensor:
+        """From (..., 1, nodes) to the shape of one member."""
+        places = [k - (k > self._member) for k in self._batch + self._over]
+        return (
+            values.squeeze(-2).unflatten(-1, self.vector).movedim(list(range(len(places))), places)
+        )
+
     def for_coordinates(self, weights: Tensor | None) -> Tensor | None:
-        """With its axes in the ensemble's order, which need not be that of `over`."""
+        """With its axes in the ensemble's order, which need not be that of `over`. With more axes
+        than a vector, they differ by case."""
+        if weights is not None and weights.dim() > max(1, len(self._over)):
+            cases, weights = self.without_members(), self.as_observation(weights)
+            return self.by_case(fitted("coordinate_weights", weights, cases, "one member"))
         listed = [self._shape[k] for k in self._listed]
         if weights is None or self._listed == self._over or not _fits(weights.shape, listed):
             return weights

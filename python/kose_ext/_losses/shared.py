@@ -36,7 +36,7 @@ def _pooled(call: Call, members: Tensor, points: Tensor) -> tuple[Tensor, list[i
 def as_one_case(call: Call) -> Call:
     """A plain mean over the cases is the score against all their observations."""
     score, (_, _, u, v, w, _, _) = call.score, call.inputs
-    plain = score.reduction == "mean" and not (score.parts or score.drops_entries())
+    plain = score.reduction == "mean" and not (score.parts or score.drops_entries() or score.keep)
     if call.shared is None or not (plain and v is None and w is None and _is_alike(call)):
         return call
     members = call.shared.flatten(-score.vector_axes())

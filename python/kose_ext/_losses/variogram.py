@@ -4,6 +4,7 @@ from __future__ import annotations  # which the compiler then need not trace
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,19 @@ import torch
 from torch import Tensor
 
 from .._ops import dispatch
+from .._ops.graph_scores import VARIOGRAM
 from .._ops.problems import Inputs, Score
 from .._ops.uploads import moved_once
 from .._pairs import variogram
 from .._pairs.functions import unless_finite
+from ..graph import Graph
 from . import general
 from .arguments import Call, Loss, check_tensor
 from .coordinates import checked_weights
-from .sides import sides_of
+from .neighbourhoods import scored
+from .sides import Side, sides_of
+
+_last_graph = [Graph([[], []])]
 
 
 def check_order(order: Any) -> float:
@@ -29,31 +35,59 @@ def check_order(order: Any) -> float:
     return float(order)
 
 
-@torch.compiler.disable
-def _listed(given: Any) -> tuple[Tensor, Tensor]:
-    """The places and the values of a sparse array, which no compiler can follow."""
-    if isinstance(given, Tensor):
-        given = given.to_sparse_coo().coalesce()
-        return given.indices(), given.values()
-    given = given.tocoo()
-    return torch.tensor(np.array([given.row, given.col])).long(), torch.tensor(given.data)
+def _dense(given: Any, like: Tensor) -> Tensor:
+    weights = check_tensor("pair_weights", given)
+    _check_shape(weights.shape, like.shape[-1])
+    return checked_weights("pair_weights", moved_once(weights, like.device, weights.dtype))
 
 
-def _pair_weights(given: Any, like: Tensor) -> Tensor | tuple[Tensor, Tensor]:
-    sparse = given.layout != torch.strided if isinstance(given, Tensor) else hasattr(given, "tocoo")
-    d, shape = (
-        like.shape[-1],
-        tuple(np.shape(given) if sparse else check_tensor("pair_weights", given).shape),
-    )
-    places, weights = _listed(given) if sparse else (None, check_tensor("pair_weights", given))
-    if shape != (d, d) or weights.dim() != (1 if sparse else 2):
+def _check_shape(shape: Sequence[int], d: int) -> None:
+    if tuple(shape) != (d, d):
         raise ValueError(
-            f"pair_weights has shape {shape}, but needs a weight for each pair of a "
+            f"pair_weights has shape {tuple(shape)}, but needs a weight for each pair of a "
             f"vector's coordinates: ({d}, {d}). Several axes are numbered as by flatten."
         )
-    weights = checked_weights("pair_weights", moved_once(weights, like.device, weights.dtype))
-    weights = weights.to(like.dtype)
-    return weights if places is None else (moved_once(places, like.device, places.dtype), weights)
+
+
+@torch.compiler.disable
+def _as_graph(given: Any, d: int, scales: Tensor | None) -> Graph:
+    """Of a sparse array, which no compiler can follow. The last is kept, since sorting it takes
+    longer than a score."""
+    _check_shape(np.shape(given), d)
+    if isinstance(given, Tensor):
+        given = given.to_sparse_coo().coalesce()
+        places, weights = given.indices().cpu(), given.values()
+        _check_shape(given.shape[: given.sparse_dim()], d)
+    else:
+        given = given.tocoo()
+        places, weights = torch.tensor(np.array([given.row, given.col])), torch.tensor(given.data)
+    weights = checked_weights("pair_weights", weights)
+    if scales is not None:
+        weights = weights * scales.to(weights.device)[places.long()].prod(0)
+    if weights.requires_grad:
+        return Graph(places, weights, nodes=d)
+    last, weights = _last_graph[0], weights.cpu()
+    if not (last.nodes == d and last.edges.equal(places.long()) and last.weights.equal(weights)):
+        last = _last_graph[0] = Graph(places, weights, nodes=d)
+    return last
+
+
+def _on_listed_pairs(order: float, given: Any, y: Side, x: Side, call: Call) -> Tensor:
+    """Each pair is an edge, and each observation an entry."""
+    if call.weighs_by_case():
+        raise ValueError("Coordinate weights that differ by case need dense pair_weights.")
+    inputs, masks = call.flat(), call.score.nan_policy == "mask"
+    scales = None if inputs.c is None else checked_weights("coordinate_weights", inputs.c)
+    graph = _as_graph(given, call.d(), scales)
+    observed = x.points.masked_fill(inputs.x.isnan().any(-2, True), math.nan) if masks else x.points
+    members = y.points.unsqueeze(-3).expand(*x.points.shape[:-1], -1, -1)
+    u = None if y.weights is None else y.weights[..., None, :, None]
+    policy = "mask" if masks else "propagate"
+    score = Score("variogram_score", 0, [], call.score.fair, policy, "none")
+    tensors = members, observed.unsqueeze(-2), u, None
+    (each,) = scored(VARIOGRAM, order, graph, tensors, score, y.points.dtype, each=False)
+    # The nodes that a mask empties are NaN. So are the entries that the caller will mark anyway.
+    return (each.where(~each.isnan(), 0).sum((-2, -1)) * general.shares_of(x)).sum(-1)
 
 
 def loss(order: float, pair_weights: Any, call: Call) -> Loss:
@@ -67,16 +101,22 @@ def loss(order: float, pair_weights: Any, call: Call) -> Loss:
     score = Score(*fields[:11], *(False, *fields[12:]))
     call, inputs = Call(call.given, call.inputs, score, call.dtype), call.flat()
     y, x = sides_of(Inputs(inputs.y, inputs.x, inputs.u, inputs.v), score)
-    dtype, n = y.points.dtype, y.points.shape[-2]
+    dtype, n, finite = y.points.dtype, y.points.shape[-2], unless_finite(y.points, x.points)
+    if getattr(pair_weights, "layout", torch.strided) != torch.strided or hasattr(
+        pair_weights, "tocoo"
+    ):
+        listed = _on_listed_pairs(order, pair_weights, y, x, call) * finite
+        return general.from_terms(lambda *_: listed, y, x, call)
     scales = None if inputs.c is None else checked_weights("coordinate_weights", inputs.c).to(dtype)
+    scales = scales[..., 0, :] if scales is not None and call.weighs_by_case() else scales
     if score.nan_policy == "mask":
         there = ~inputs.x.isnan().any(-2)
         scales = there.to(dtype) if scales is None else there * scales
     if scales is not None:
         scales = scales.expand_as(y.points[..., 0, :])
-    rest = scales, None if pair_weights is None else _pair_weights(pair_weights, y.points)
+    rest = scales, None if pair_weights is None else _dense(pair_weights, y.points).to(dtype)
 
-    if y.weights is None and x.points.shape[-2] == 1 and not isinstance(rest[1], tuple):
+    if y.weights is None and x.points.shape[-2] == 1:
         learned = any(isinstance(each, Tensor) and each.requires_grad for each in rest)
         natively = y.points.is_cpu and dispatch.cpu_kernels() is not None and not learned
         values = variogram.Uniform.call(natively, (y.points, x.points, *rest), order, score.fair)
@@ -84,5 +124,5 @@ def loss(order: float, pair_weights: Any, call: Call) -> Loss:
         u, v = (general.shares_of(each) for each in (y, x))
         weights = [each.to(dtype) for each in (u, general.for_pairs(u, 1) if n > 1 else u, v)]
         values = variogram.score(y.points, x.points, weights, *rest, order, score.fair)
-    values = values * unless_finite(y.points, x.points)
+    values = values * finite
     return general.from_terms(lambda *_: values, y, x, call)

@@ -27,6 +27,17 @@ class State(NamedTuple):
     spoiled: float
     refused: float
 
+    @staticmethod
+    def of(numbers: list[float]) -> "State":
+        """With `keep` there is one for each place. Where they differ, what is owed is NaN."""
+        size = len(State._fields)
+        first = State._make(numbers[:size])
+        if len(numbers) == size or first.refused:
+            return first
+        _, owed, _, dropped, spoiled, _ = (set(numbers[k::size]) for k in range(size))
+        owed_by_all = first.owed if len(owed) == 1 else math.nan
+        return first._replace(owed=owed_by_all, dropped=max(dropped), spoiled=max(spoiled))
+
 
 class Cpu(Native):
     @staticmethod
@@ -39,7 +50,7 @@ class Cpu(Native):
 
     @staticmethod
     def state_size(inputs: Inputs, score: Score) -> int:
-        return len(State._fields)
+        return len(State._fields) * math.prod([inputs.y.shape[k] for k in score.keep])
 
     def median_distances(self, points: Tensor, counts: Tensor | None, family: int) -> Tensor:
         """The median non-zero distance among the first `counts` points of each entry of

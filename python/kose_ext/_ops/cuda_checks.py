@@ -106,6 +106,9 @@ class Checked(cuda.Cuda):
         numbers = inputs.y.shape[-score.vector_axes() :].numel() == 1
         return super().fuses(inputs, score) and self._trusts("crps" if numbers else "energy")
 
+    def scores_graphs(self) -> bool:
+        return self._trusts("graphs")
+
     def shares_median(self, pairs: Pairs, y: Tensor, x: Tensor) -> bool:
         return super().shares_median(pairs, y, x) and self._trusts("products")
 

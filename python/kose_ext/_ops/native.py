@@ -153,6 +153,9 @@ class Native:
         context = Context(call.is_double, torch.get_num_threads())
         return getattr(self.module, name)(context, *arguments)
 
+    def scores_graphs(self) -> bool:
+        return True
+
     def score(self, call: ScoreCall, arrays: Slots, guess: float = 1.0) -> None:
         """A fused loss, forward or backward. The arrays must be `whole`, and lie as the call's."""
         self._run("score", call, call.prepared, addresses_of(arrays), guess)

@@ -91,7 +91,7 @@ class Inputs(NamedTuple):
     u: Tensor | None = None  # y's weights, which broadcast to (..., n)
     v: Tensor | None = None
     w: Tensor | None = None  # the case weights, which broadcast to (...)
-    c: Tensor | None = None  # the coordinate weights, which broadcast to (d,)
+    c: Tensor | None = None  # the coordinate weights, which broadcast to (d,) or to (..., 1, d)
     parameters: Tensor | None = None  # (..., count): bandwidths, or those of a program
 
 
@@ -110,6 +110,7 @@ class Score(NamedTuple):
     parts: bool = False
     program: Sequence[int] = ()
     definite: bool = True  # whether a squared MMD is known not to be negative
+    keep: Sequence[int] = ()  # the batch's axes that a mean or a sum leaves, in rising order
     dim: int | None = None  # the members' axis, unless the inputs are arranged as they are given
     over: Sequence[int] = ()  # with `dim`, a vector's axes
 
@@ -121,7 +122,7 @@ class Score(NamedTuple):
 
     def both(self) -> bool:
         """Whether x is also paired with itself."""
-        return self.loss == "mmd2"
+        return self.loss in ("mmd2", "kernel_sum")
 
     def drops_entries(self) -> bool:
         """Whether an entry with nothing left of its observations is left out of the reduction."""

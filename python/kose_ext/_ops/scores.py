@@ -10,7 +10,7 @@ from .._lib import structs
 from .._lib.structs import Layout, Slots
 from .problems import DTYPES, Score, check_sizes
 
-_MISSING, _REDUCE = {"omit": 1, "mask": 2}, {"mean": 0, "sum": 1, "none": 2}
+MISSING, REDUCE = {"omit": 1, "mask": 2}, {"mean": 0, "sum": 1, "none": 2}
 
 
 class ScoreCall:
@@ -29,13 +29,16 @@ class ScoreCall:
         own = *batch, kernel.parameters
         weights = (*batch, n), (*batch, m), batch, (*batch, 1, *vector)
         shapes = *points, *weights, own, *points, own, (-1,), *[batch] * 5
+        if score.keep:  # the results then lie along those axes of the batch
+            spread = tuple(slice(None) if k in score.keep else None for k in range(len(batch)))
+            arrays = Slots(*arrays[:-5], *(a if a is None else a[spread] for a in arrays[-5:]))
         layouts = Slots._make(
             a if a is None else Layout(DTYPES[a.dtype], a.expand(shape).stride())
             for a, shape in zip(arrays, shapes, strict=True)
         )
         estimator = score.fair, score.spread_weight, score.both()
-        policies = _MISSING.get(score.nan_policy, 0), _REDUCE[score.reduction]
-        problem = structs.Score(batch, vector, n, m, kernel, *estimator, *policies)
+        policies = MISSING.get(score.nan_policy, 0), REDUCE[score.reduction]
+        problem = structs.Score(batch, vector, n, m, kernel, *estimator, *policies, score.keep)
         self.prepared: Any = module.Prepared(problem, layouts)
         self.is_double, self.device = torch.float64 in (y.dtype, x.dtype), y.device
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._lib.structs import Slots
+from . import graph_scores
 from .portable import Portable
 from .problems import (
     EXPONENTIAL,
@@ -27,6 +28,7 @@ from .problems import (
     Score,
 )
 from .scores import ScoreCall
+from .torch_internals import with_autograd
 
 # Of a result's largest element. A wrong kernel is off by far more, and rounding by far less.
 TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10, torch.float16: 1e-3, torch.bfloat16: 8e-3}
@@ -66,6 +68,8 @@ class Trial(NamedTuple):
 
     def run(self, backend: Any, device: torch.device) -> list[Tensor]:
         arguments = _changed(self.arguments, lambda each: each.to(device))
+        if self.operation == "graph":
+            return _on_a_ring(backend, *arguments)
         if self.operation == "energy":
             return _energy(backend, *arguments)
         results = getattr(backend, self.operation)(*arguments)
@@ -101,6 +105,23 @@ def _energy(backend: Any, y: Tensor, x: Tensor) -> list[Tensor]:
     for arrays in Slots(y, x, values=value), Slots(y, x, to_y=gradient, upstream=one):
         arrays = arrays._replace(state=state)
         backend.score(ScoreCall(backend.module, score, arrays), arrays)
+    return [value, gradient]
+
+
+def _on_a_ring(backend: Any, kind: int, y: Tensor, x: Tensor) -> list[Tensor]:
+    """A summed score on the graph in which each node's neighbour is the next, and its gradient."""
+    nodes, rule = y.shape[-1], graph_scores.Rule(kind, 1.0, 1.0, 1.0, "mask", "sum", False, 0)
+    rule, steps = rule._replace(reach=nodes - 1), torch.arange(nodes + 1, device=y.device)
+    table = torch.cat([steps, steps, steps[:-1].roll(-1), steps[:-1].roll(1)]).int()
+    weights = y.new_ones(2, nodes)
+    if isinstance(backend, Portable):
+        with with_autograd():
+            y = y.detach().requires_grad_()
+            value = graph_scores.twin(rule, table, weights, (y, x, None))[0].sum()
+            return [value.detach(), *torch.autograd.grad(value, y)]
+    (value, one, state), gradient = y.new_ones(3, dtype=torch.float64), torch.empty_like(y)
+    for arrays in Slots(y, x, values=value), Slots(y, x, to_y=gradient, upstream=one):
+        graph_scores.run(backend, rule, table, weights, arrays._replace(state=state))
     return [value, gradient]
 
 
@@ -151,6 +172,11 @@ class Maker:
         y, x = self._draw(n, entries, d).transpose(0, 1).to(dtype), self._draw(entries, 1, d)
         return Trial("fused crps" if d == 1 else "fused energy score", dtype, "energy", (y, x))
 
+    def graphs(self) -> Iterator[Trial]:
+        for kind in graph_scores.ENERGY, graph_scores.CRPS, graph_scores.VARIOGRAM:
+            y, x = self._draw(2, 2, 70), self._draw(2, 1, 70)
+            yield Trial("graph", self._dtype, "graph", (kind, y, x))
+
     def shared_median(self) -> Trial:
         """With two points that are close beside the centre."""
         pairs, arrays = self._problem(_SHAPES["products"], (GAUSSIAN, 1.0, (0.5, 2.0)))
@@ -197,6 +223,7 @@ FIRST_TRIALS: dict[str, Callable[[Maker], Iterable[Trial]]] = {
         make.score("tiles", _SHAPES["tiles"]),
     ],
     "products": lambda make: [*_pairwise(make, "products"), make.shared_median()],
+    "graphs": Maker.graphs,
     "derivatives": lambda make: make.derivatives((5, 9, 7, 2), ENERGY),
     "median": lambda make: [make.median((2, 30, 9), each) for each in (GAUSSIAN, LAPLACIAN)],
     # Few customers, since the twins take some operators for each.
@@ -223,6 +250,7 @@ def small_trials(shares_median: bool = True) -> Iterator[Trial]:
         make = Maker(dtype)
         for name, shape in (_SHAPES | _OTHER_WIDTHS).items():
             yield from (make.pair_sums(name, shape, each) for each in _FUNCTIONS)
+        yield from make.graphs()
         if shares_median:
             yield make.shared_median()
         for each in _FUNCTIONS:

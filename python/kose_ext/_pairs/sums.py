@@ -80,6 +80,14 @@ class PointSums(Twinned):
         return point_sums(of_spec(Spec(*kernel), parameters, x, y), x, y, values)
 
     @staticmethod
+    def is_native(kernel: Spec, x: Tensor, parameters: Maybe) -> bool:
+        """A GPU has the built-in kernels, with no gradient in a bandwidth."""
+        if x.is_cpu and dispatch.cpu_kernels():
+            return True
+        one = parameters is None or (parameters.shape[-1] == 1 and not parameters.requires_grad)
+        return kernel.family in FAMILIES and one
+
+    @staticmethod
     def shape(*tensors: Any) -> Sequence[int]:
         return *tensors[0].shape[:-1], tensors[2].shape[-1]
 

@@ -41,7 +41,7 @@ def score(
     x: Tensor,
     weights: Sequence[Tensor],
     scales: Maybe,
-    pair_weights: Any,
+    pair_weights: Maybe,
     order: float,
     fair: float,
 ) -> Tensor:
@@ -49,7 +49,7 @@ def score(
 
     `weights` are the members', theirs again so that the products of different ones add up to 1,
     and the observations'. Each ordered pair of coordinates counts for its `pair_weights` (d, d),
-    or a list of pairs (2, count) and their weights, times its two `scales` (..., d).
+    times its two `scales` (..., d).
     """
     n, points = y.shape[-2], torch.cat([y, x], -2).mT  # (..., d, n + m)
     shared = tuple(each[..., None, None, :] for each in weights)
@@ -73,19 +73,7 @@ def score(
         # A tile on the diagonal has each pair in both orders, and zeros between.
         return ((1 if diagonal else 2) * found.sum((-2, -1)).to(accumulator(found)),)
 
-    def listed(_: bool, ends: Tensor, own: Tensor, __: Tensor, *rest: Tensor) -> Sequence[Tensor]:
-        (i, j), points, scales = ends.unbind(-1), rest[0], rest[1]
-        deltas = points.index_select(-2, i) - points.index_select(-2, j)
-        found = of_pairs(deltas.unsqueeze(-3), *rest[2:]).squeeze(-2) * own[..., 0]
-        found = found * (scales.index_select(-2, i) * scales.index_select(-2, j))[..., 0]
-        return (found.sum(-1).to(accumulator(found)),)
-
     each = torch.ones_like(points[..., :1]) if scales is None else scales.unsqueeze(-1)
-    if isinstance(pair_weights, tuple):
-        ends, own = pair_weights
-        tensors = [ends.T, own[:, None], own.new_ones(1, 1), points, each, *shared]
-        width = points.numel() // points.shape[-2]
-        return over_tiles(listed, "rrcsssss->s", tensors, width)[0].to(y.dtype)
     places = torch.arange(points.shape[-2], device=points.device).unsqueeze(-1)
     tensors = [points, points, each, each, places, places, *shared]
     tensors += [] if pair_weights is None else [pair_weights]

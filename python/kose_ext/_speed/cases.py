@@ -13,7 +13,7 @@ from torch import Tensor
 from ..kernels import Gaussian, Polynomial, Radial, Riesz
 from ..losses import crps, energy_score, kernel_score, lindley, mmd2, variogram_score
 from ..pairwise import hsic
-from . import formulas, procedures
+from . import formulas, local, procedures
 from .case import Case, Loss
 
 RANDOM, _RANDOM_SHAPES = "Random shapes", 60
@@ -250,9 +250,10 @@ def groups(device: torch.device, seed: int = 0) -> dict[str, list[Case]]:
     shapes = itertools.islice(random_shapes(seed), _RANDOM_SHAPES)
     return {
         "Two samples": [*_samples()],
-        "Fields": [*_fields(device)],
+        "Fields": [*_fields(device), *local.kept_axes()],
+        "Graphs": [*local.on_graphs(device)],
         "Ensembles": [*_ensembles()],
-        "Features": [*_features(), *procedures.permutation_tests()],
+        "Features": [*_features(), *local.kernel_sums(), *procedures.permutation_tests()],
         "Queues": [*_queues()],
         RANDOM: [_energy(str(each), *each)._replace(compiles=False) for each in shapes],
     }
