@@ -176,7 +176,7 @@ class _GraphScore(Operation):
             return through(functools.partial(_by_twin, rule), saved[:6], upstreams, needed)
         if made and wanted == constants[-1]:
             total = state.where(state > 0, 1) if rule.reduction == "mean" else 1
-            scale = (upstreams[0] / total).to(made[0].dtype)
+            scale = (grads[0] / total).to(made[0].dtype)
             return placed([scale_saved(each, scale) for each in made], needed[:2])
         return placed(_GraphGradient.apply(*saved[:7], *upstreams, *rule, wanted), needed[:2])
 

@@ -49,7 +49,6 @@ def _check_shape(shape: Sequence[int], d: int) -> None:
         )
 
 
-@torch.compiler.disable
 def _as_graph(given: Any, d: int, scales: Tensor | None) -> Graph:
     """Of a sparse array, which no compiler can follow. The last is kept, since sorting it takes
     longer than a score."""
@@ -78,7 +77,8 @@ def _on_listed_pairs(order: float, given: Any, y: Side, x: Side, call: Call) -> 
         raise ValueError("Coordinate weights that differ by case need dense pair_weights.")
     inputs, masks = call.flat(), call.score.nan_policy == "mask"
     scales = None if inputs.c is None else checked_weights("coordinate_weights", inputs.c)
-    graph = _as_graph(given, call.d(), scales)
+    eagerly = torch.compiler.disable(_as_graph) if torch.compiler.is_compiling() else _as_graph
+    graph = eagerly(given, call.d(), scales)
     observed = x.points.masked_fill(inputs.x.isnan().any(-2, True), math.nan) if masks else x.points
     members = y.points.unsqueeze(-3).expand(*x.points.shape[:-1], -1, -1)
     u = None if y.weights is None else y.weights[..., None, :, None]

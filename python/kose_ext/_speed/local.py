@@ -128,7 +128,7 @@ def _by_products(h: float, x: Tensor, y: Tensor, values: Tensor) -> Tensor:
 
 
 def _by_differences(h: float, x: Tensor, y: Tensor, values: Tensor) -> Tensor:
-    squares = sum((a[:, None] - b).square() for a, b in zip(x.T, y.T, strict=True))
+    squares: Any = sum((a[:, None] - b).square() for a, b in zip(x.T, y.T, strict=True))
     return (torch.exp(squares / (-2 * h * h)) * values.T).sum(1).square().sum()
 
 
@@ -148,7 +148,7 @@ def kernel_sums() -> Iterator[Case]:
         yield Case(
             f"`kernel_sum`, 4,096 × {d}",
             [(4096, d), (4096, d), (4096, 1)],
-            partial(lambda h, *given: kernel_sum(*given, Gaussian(h)).square().sum(), h),
+            partial(lambda h, x, y, v: kernel_sum(x, y, v, Gaussian(h)).square().sum(), h),
             [partial(each, h) for each in (_by_products, _by_differences)[: 1 + (d == 3)]],
             keops=partial(_by_keops, h),
             gradients=3,
