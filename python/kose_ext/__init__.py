@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         compare,
         coverage_study,
         load,
+        suggest,
     )
     from .calibration.calibrate import calibrate
     from .graph import Graph
@@ -65,13 +66,14 @@ __all__ = [
     "nn",
     "reference",
     "squared_distances",
+    "suggest",
     "variogram_score",
 ]
 
 _HOMES = {
     "_ops.dispatch": "build_info",
     "calibration": "Adam CalibrationWarning Fisher Fit FixedSample calibrate compare "
-    "coverage_study load",
+    "coverage_study load suggest",
     "graph": "Graph",
     "kernels": "Dot Gaussian InverseMultiquadric Laplacian Polynomial Radial Riesz",
     "losses": "crps energy_score kernel_score lindley mmd2 variogram_score",

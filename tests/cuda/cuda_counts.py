@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import kose_ext as kose
-from kose_ext._lib.structs import Context
+from kose_ext._lib.structs import Context, Slots
 from kose_ext._ops import cuda, dispatch
 from kose_ext._ops.portable import Portable
 from kose_ext._speed import timing
@@ -68,7 +68,7 @@ class _Counter(TorchDispatchMode):
         if not any(each.is_meta for each in tree_leaves(results) if isinstance(each, Tensor)):
             return results
         self.uploads += operator.overloadpacket == aten._to_copy and given[0].is_cpu
-        if not operator.is_view:
+        if not (operator.is_view or operator.overloadpacket == aten._unsafe_view):
             self.allocated += _bytes(results)
             if operator.overloadpacket not in _ALLOCATING:
                 self.launches, self.moved = self.launches + 1, self.moved + _bytes((given, results))
@@ -92,6 +92,8 @@ class _Planner(cuda.Cuda):
         self._run("score", call, call.prepared, addresses, guess)
 
     def _run(self, name: str, call: Any, *arguments: Any) -> None:
+        if name == "graph_score":  # whose last two are its arrays' layouts and addresses
+            arguments = *arguments[:-1], Slots._make(_ALIGNED * bool(a) for a in arguments[-2])
         context = Context(call.is_double, processors=self._counter.processors)
         scratch, launches = getattr(self.module, name)(context, *arguments)
         self._counter.kernels += launches

@@ -45,14 +45,15 @@ def test_the_losses_that_the_check_captures_never_wait(case):
 
 
 @pytest.mark.parametrize("loss", [kose.energy_score, kose.crps, kose.variogram_score])
-def test_a_step_on_a_graph_takes_five_launches_and_never_waits(loss):
+def test_a_step_on_a_graph_takes_six_launches_and_never_waits(loss):
     y = torch.empty(2, 4, 16, 30, 40, dtype=torch.bfloat16, device="meta", requires_grad=True)
     x, area = y.new_empty(2, 16, 30, 40), torch.empty(30, 1, device="meta")
     options = {"graph": kose.Graph.patches((30, 40), 3), "nan_policy": "mask", "over": (3, 4)}
     counts = cuda_counts.second_step(
         lambda: torch.autograd.grad(loss(y, x, dim=1, case_weights=area, **options), y)
     )
-    assert counts.launches == 5 + 1  # the last spreads the areas over the nodes
+    assert counts.launches == 6  # of which one spreads the areas over the nodes
+    assert counts.kernels[-1][0] == "graph gradients"
     assert counts.reads == counts.uploads == 0
 
 

@@ -313,7 +313,13 @@ def test_opcheck(device, name):
     kernel, (y, x, *_) = (1, [0.7], [], 0.0, []), arrays(True)
     state, upstream = new(len(State._fields), grad=False), new(grad=False)
     given = *arrays(True)[:2], *arrays(False)[2:], new(2, grad=False), new(3, grad=False), None
+    graph = kose.Graph.patches([3], 3)._on(y.device, y.dtype)
+    rule = 0, 1.0, 1.0, 1.0, "mask", "mean", False, 1
+    on_graph = new(2, 5, 3), new(2, 1, 3), new(5, 1, grad=False), None, *graph
+    ends = upstream + 1, upstream, None, None
     arguments = {
+        "graph_score": (*on_graph, *rule, [0, 0]),
+        "graph_gradient": (*(a if a is None else a.detach() for a in on_graph), *ends, *rule, [1, 1]),
         "score": (*given, *score),
         "raising_score": (*given, *score[:4], "raise", *score[5:]),
         "score_gradient": (*arrays(False), *[None] * 3, state, upstream, None, None, *score),

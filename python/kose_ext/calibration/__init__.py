@@ -9,6 +9,7 @@ from .methods.paper import Adam, FixedSample
 from .moments.fisher import Fisher
 from .result import Fit
 from .study import coverage_study
+from .suggesting import suggest
 
 __all__ = [
     "Adam",
@@ -20,6 +21,7 @@ __all__ = [
     "compare",
     "coverage_study",
     "load",
+    "suggest",
 ]
 
 register_first_pickles(__name__, from_fields)

@@ -21,13 +21,15 @@ from ..models.reduction import Reduction, reduced
 from .core.minimum import Minimum
 from .core.scores import Target
 from .data.features import Transform
+from .data.published import are_targets, read_targets
 from .estimates import kept_for_refits, with_all_quantities
 from .fitting import fit, solve
 from .given_runs import as_table, from_calls, read_runs
 from .methods.paper import Optimizer, check_optimizer
 from .methods.trajectory import check_options
 from .moments.fisher import Fisher, learned_by
-from .preparation import check_model, make_target, posed, simulating
+from .moments.targets import Published
+from .preparation import check_model, checked_device, make_target, posed, simulating
 from .result import Code, Fit
 
 _Arguments = ParamSpec("_Arguments")
@@ -81,7 +83,9 @@ def calibrate(
             `BlackBox` (any code). Each unknown is marked by a `Parameter`.
         data: The m observations, one in each row, of shape (m,) or (m, ...). Each corresponds to
             one draw of the model. They may be a tensor, an array, a list, a dict of columns, or a
-            pandas or Polars column or frame.
+            pandas or Polars column or frame. Or they are published targets, as a dict with an
+            `Estimate` for each output. The model's mean outputs are then matched to those by
+            weighted least squares, and the model need have no randomness.
         kernel: A fixed kernel (`Riesz`, `Gaussian`, `Laplacian` or `InverseMultiquadric`), or
             `Fisher()`, which learns statistics from the model and is nearly as precise as maximum
             likelihood. The default is `Riesz()`, the energy score. If that leaves a parameter
@@ -175,22 +179,17 @@ def calibrate(
         kernel if isinstance(kernel, Fisher) else None,
     )
     free = reduced(model, reduction)
-    target = make_target(
-        free,
-        data,
-        Riesz() if kernel is None or isinstance(kernel, Fisher) else kernel,
-        device,
-        groups=groups,
-        lags=lags,
-        conditions=conditions,
-        scale=scale,
-        transform=transform,
-        window=window,
-        missing=missing,
-        weights=weights,
-        censored=censored,
-        trajectory=trajectory,
-    )
+    options = {"groups": groups, "lags": lags, "conditions": conditions, "scale": scale}
+    options |= {"transform": transform, "window": window, "weights": weights}
+    options |= {"censored": censored, "trajectory": trajectory}
+    if are_targets(data):
+        check_model(free)
+        options |= {"kernel": kernel, "optimizer": optimizer}
+        read = read_targets(data, len(free.unknowns), free.needs, **options)
+        target: Target = Published(read, checked_device(device or "cpu"))
+    else:
+        own = Riesz() if kernel is None or isinstance(kernel, Fisher) else kernel
+        target = make_target(free, data, own, device, missing=missing, **options)
     if fisher:
         _check_fisher(fisher, free, target, optimizer)
     given = read_runs(runs, model, target)
@@ -268,6 +267,7 @@ def _opened(
         )
     fresh, raw, rows = seed_or_fresh(seed), target.observations.raw, target.all_rows.conditions
     data = (raw, rows.values, *rows.labels.values()) if rows else raw
+    data = (raw, target.data) if isinstance(target, Published) else data
     identity = model.identity(data, None if seed is None else fresh)
     with Checkpoint(path, identity, fresh, f"{call} {model.budget}") as file:
         model.resume(file, executor)

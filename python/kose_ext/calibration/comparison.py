@@ -159,9 +159,9 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     if len(fits) < 2:
         raise ValueError(f"compare needs at least two fits, not {len(fits)}.")
     records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
-    if lone := [name for name, each in records.items() if each.trajectory]:
+    if lone := [name for name, each in records.items() if each.lone]:
         raise ValueError(
-            f"{lone[0]!r} was fitted to one trajectory, which gives a score no standard error. "
+            f"{lone[0]!r} was fitted to {records[lone[0]].lone}, so its score has no standard error. "
             "Compare the fits' inexactness.p_value and their plots instead."
         )
     scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001

@@ -73,6 +73,7 @@ def with_all_quantities(
         minima=minima,
         warnings=(*record.warnings, *about_the_rivals(minima[1:], names)),
         paths=tuple(reduction.full(each)[:, :p] for each in record.paths),
+        ahead=tuple(reduction.full(each)[:, :p] for each in record.ahead),
         fisher_errors=fisher_errors,
         inputs=tuple(inputs) or None,
     )

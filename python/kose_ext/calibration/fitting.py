@@ -1,5 +1,6 @@
 """The steps of a fit: a source of moments, the search for minima, and the checks."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ from .moments.fisher import Fisher, learned_by
 from .moments.gradient import Gradients
 from .moments.kernel import KernelWave
 from .moments.tabled import Tabled
+from .moments.targets import Published, Targets
+from .report.outputs import misfit
 from .report.record import Record
 from .report.summary import SIGNIFICANT
 
@@ -39,6 +42,8 @@ class Solution(NamedTuple):
     replaced: bool = False  # whether the default took the Fisher fit in place of the energy score's
 
     def inexactness(self, seed: int) -> Inexactness:
+        if isinstance(self.source, Targets):
+            return Inexactness(math.nan, misfit(self.minima[0]))
         if (target := self.source.problem.target).m == 1:
             return typicality(target, self.minima[0].sample)
         return inexactness(target, self.minima[0], subseed(seed, "exactness"))
@@ -61,7 +66,7 @@ def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> So
     if optimizer is not None:
         return Solution(source, run_fixed_sample(optimizer, source))
     search, stepped = Search(source), np.zeros(problem.p, bool)
-    if search.leader and isinstance(source, Tabled):
+    if search.leader and isinstance(source, Tabled | Targets):
         left = problem.budget.remaining
         with problem.budget.keeping(max(0.6 * left, min(left - 16, 500 * problem.p))):
             stepped = simulator.stepped(problem, search.leader)
@@ -82,6 +87,8 @@ def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> So
 def solve(problem: Problem, how: Optimizer | Fisher | None, may_switch: bool = False) -> Solution:
     """By pathwise gradients if the model has them, and they are right at the start and the end: a
     branch that the start never takes may matter at the estimate."""
+    if isinstance(problem.target, Published):
+        return _solved(Targets(problem), None, False)
     if problem.target.m == 1:
         return _solved(Tabled(problem, SeriesWave, SeriesWave), None, False)
     if isinstance(how, Fisher):
@@ -120,6 +127,7 @@ def fit(
     doubts = diagnose(problem, minima[0], findings)
     minima = [each.freeing(stepped) for each in minima]
     found = found._replace(minima=minima)
-    if problem.target.m == 1 and (chance := found.inexactness(seed).p_value) < SIGNIFICANT:
+    curve = problem.target.m == 1 and not isinstance(source, Targets)
+    if curve and (chance := found.inexactness(seed).p_value) < SIGNIFICANT:
         doubts += (about_the_curve(chance),)
     return Record.of(source, optimizer, seed, minima, doubts), found

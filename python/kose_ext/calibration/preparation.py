@@ -52,13 +52,18 @@ def make_target(
             "kernel, with transform= to change the features, or kose.Fisher()."
         )
     device = device or (data.device if isinstance(data, torch.Tensor) else "cpu")
+    own = checked_device(device)
+    observations = prepare(data, len(model.unknowns), model.needs, **options)
+    return Target(observations, resolved(kernel, observations.rows), own)
+
+
+def checked_device(device: torch.device | str) -> torch.device:
     kind = str(device).partition(":")[0]
     if kind != "cpu" and not (kind == "cuda" and torch.cuda.is_available()):
         raise ValueError(
             f'Cannot calibrate on {device} here. Use device="cpu", or a CUDA GPU that torch sees.'
         )
-    observations = prepare(data, len(model.unknowns), model.needs, **options)
-    return Target(observations, resolved(kernel, observations.rows), torch.device(device))
+    return torch.device(device)
 
 
 def posed(

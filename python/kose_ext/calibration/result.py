@@ -21,7 +21,7 @@ from ..models.protocol import CPU, Simulator
 from ..models.text import rebuilt
 from .checks.exactness import Inexactness
 from .checks.warnings import CalibrationWarning
-from .core.region import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid
+from .core.region import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid, sampled
 from .data.features import Transform
 from .files import storage
 from .fitting import Solution
@@ -34,6 +34,7 @@ from .questions.prediction import Prediction
 from .questions.scenario import with_names
 from .questions.statistic import Running, Statistic
 from .report import summary
+from .report.outputs import Output
 from .report.record import Record
 from .report.scores import Scores
 
@@ -149,7 +150,7 @@ class Fit:
     @property
     def loss(self) -> float:
         """The mean kernel score of the data at the estimate. Under `Fisher()` it is the energy
-        score, and for one trajectory it is NaN.
+        score, for targets it is χ², and for one trajectory it is NaN.
         """
         return self._best.loss
 
@@ -176,6 +177,13 @@ class Fit:
         covariance smallest for a given total m + n. For other fits it is None.
         """
         return self._record.optimal_share
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        """Each output or target beside the fitted model's, as an `Output` by name, with the one that
+        fits worst first. It is empty for one trajectory, and for a fit from an earlier release.
+        """
+        return dict(self._record.outputs)
 
     @cached_property
     def inexactness(self) -> Inexactness:
@@ -241,7 +249,7 @@ class Fit:
 
         Raises:
             ValueError: "score" was asked of a loaded fit, or of one with an integer, an `Estimate`,
-                `Probabilities` or a single trajectory.
+                `Probabilities`, targets or a single trajectory.
 
         Example:
             >>> import kose_ext as kose
@@ -260,8 +268,9 @@ class Fit:
         if method != "score":
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
         fixed = self._best.ties.fixed if self._best.ties else self._best.link.integer & False
-        if record.trajectory or (self._best.link.integer & ~fixed).any():
-            lacking = "one trajectory" if record.trajectory else "an integer parameter"
+        if record.lone or (self._best.link.integer & ~fixed).any():
+            lacking = record.lone if record.trajectory else "an integer parameter"
+            lacking = "a fit to targets" if record.lone and not record.trajectory else lacking
             raise ValueError(
                 f'The score set needs a gradient, which {lacking} lacks. Use method="ellipsoid".'
             )
@@ -277,6 +286,40 @@ class Fit:
             )
         found = ScoreSet(self._basis.source, self._basis.minima, level)
         return WithFixed(found, record.names, self._best.theta, fixed) if fixed.any() else found
+
+    def sample(self, n: int, seed: int | None = None) -> dict[str, np.ndarray]:
+        """Parameter sets that are spread as the estimate's uncertainty is, for a sensitivity
+        analysis. It simulates nothing.
+
+        They keep the parameters' correlations and bounds, and take in competing minima. Each
+        column's central 95% is about its interval in `intervals`.
+
+        Args:
+            n: How many sets.
+            seed: Fixes them. The default is the fit's own seed.
+
+        Returns:
+            A dict with a NumPy column of n values for each parameter.
+
+        Raises:
+            ValueError: The data do not determine some parameter.
+
+        Example:
+            >>> import kose_ext as kose
+            >>> from kose_ext.models import Exponential
+            >>> data = Exponential(2).sample(500, seed=0)
+            >>> fit = kose.calibrate(Exponential(kose.Parameter()), data, seed=0)
+            >>> fit.sample(1000)["rate"].shape
+            (1000,)
+        """
+        record, rng = self._record, np.random.default_rng(self._seed_for("sample", seed))
+        loose = np.any([each.unbounded for each in (self._best, *record.rivals)], 0)
+        if loose.any():
+            raise ValueError(
+                f"This fit leaves {', '.join(np.array(record.names)[loose])} unbounded, so there is "
+                "no spread to sample. Its warnings say why. Make more runs, or fix a parameter."
+            )
+        return record.columns(sampled(record.minima, whole_number("n", n), rng))
 
     def _seed_for(self, purpose: str, seed: int | None) -> int:
         return subseed(self.seed if seed is None else whole_number("seed", seed, least=0), purpose)
@@ -550,10 +593,14 @@ class Fit:
             warnings.warn(each, stacklevel=2)
         return score
 
-    def plot(self) -> "Figure":
-        """Draws the data against the fitted model, the confidence set, and the path of the search.
+    def plot(self, search: bool = False) -> "Figure":
+        """Draws the data against the fitted model, beginning with the outputs that fit worst.
 
-        It needs matplotlib, which the `plot` extra installs.
+        With one or two free parameters it also draws their confidence set. It needs matplotlib,
+        which the `plot` extra installs.
+
+        Args:
+            search: Whether to add the path of the search, and the set of any number of parameters.
 
         Returns:
             A matplotlib `Figure`.
@@ -567,7 +614,7 @@ class Fit:
         """
         from .report.plots import plot_fit
 
-        return plot_fit(self._record)
+        return plot_fit(self._record, search)
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Writes the fit as JSON, which `load` opens in this and every later release.

@@ -5,18 +5,21 @@ import json
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 from .._ops.dispatch import build_info
 from ..calibration import Fit, load
 from ..calibration.calibrate import quiet_fit
 from ..calibration.data.table import RowError
 from ..models import BlackBox, Exponential, Gamma, Parameter, Queue, StochasticVolatility
+from ..models.columns import element_name
 from ..models.conditions import ConditionError
 from ..models.failures import SimulatorError
 from ..models.protocol import Simulator
 from ..models.wrapper import Wrapper
-from . import questions
+from . import questions, waves
 from .check import check
 from .columns import Measurements, read_measurements
 from .model_text import fixed_from, kernel_from, model_from
@@ -34,26 +37,72 @@ def _report(fit: Fit, options: Namespace) -> int:
     if getattr(options, "out", None):
         fit.save(options.out, data)
     if options.plot:
-        fit.plot().savefig(options.plot, dpi=130)
+        fit.plot(options.search).savefig(options.plot, dpi=130)
     return 0 if fit.converged else NOT_CONVERGED
 
 
-def _fitted(model: Simulator, read: Measurements, pool: Executor | None, options: Namespace) -> Fit:
+def _fitted(
+    model: Simulator, data: Any, names: Sequence[str] | None, options: Namespace, **rest: Any
+) -> Fit:
+    """`names` are those of a run's outputs."""
     passed = "seed", "lags", "device", "scale", "window", "checkpoint", "trajectory"
     return quiet_fit(
         model,
-        dict(zip(read.names, read.data.T, strict=True)) if read.names else read.data,
+        data,
         kernel_from(options.kernel),
+        runs=waves.read_runs(options.runs, model, names) if options.runs else None,
+        fix=fixed_from(options.fix),
+        max_failures=options.max_failures,
+        **{name: getattr(options, name) for name in passed},
+        **rest,
+    )
+
+
+def _to_rows(
+    model: Simulator, read: Measurements, pool: Executor | None, options: Namespace
+) -> Fit:
+    steps, names = len(read.data) if options.trajectory else options.window, read.names
+    if steps and names:
+        names = [element_name(name, (step,)) for step in range(steps) for name in names]
+    return _fitted(
+        model,
+        dict(zip(read.names, read.data.T, strict=True)) if read.names else read.data,
+        names,
+        options,
         groups=read.groups,
         conditions=read.conditions,
         missing="mask" if options.mask else "raise",
         weights=read.weights,
         censored=read.censored,
-        fix=fixed_from(options.fix),
         executor=pool,
-        max_failures=options.max_failures,
-        **{name: getattr(options, name) for name in passed},
     )
+
+
+def _to_targets(model: Simulator, pool: Executor | None, options: Namespace) -> Fit:
+    if given := [k for k in ("group", "weight", "status") if getattr(options, k)]:
+        raise ValueError(f"--{given[0]} is for rows of observations, and not for targets.")
+    targets = waves.read_targets(options)
+    if options.run is not None and isinstance(model, BlackBox) and not model.needs:
+        try_out(model, {}, None, pool, options, say)
+    names = list(targets) if isinstance(targets, dict) else None
+    return _fitted(model, targets, names, options, executor=pool)
+
+
+def _to_file(model: Simulator, pool: Executor | None, options: Namespace) -> Fit:
+    long = isinstance(model, StochasticVolatility) or getattr(model, "output", "") == "waits"
+    wide = isinstance(model, Wrapper) or (long and not (options.window or options.trajectory))
+    read = read_measurements(options, wide, say, model.needs)
+    try:
+        if options.run is not None and isinstance(model, BlackBox):
+            rows = len(read.data) if read.weights is None else int(read.weights.sum())
+            try_out(model, read.conditions, rows, pool, options, say)
+        return _to_rows(model, read, pool, options)
+    except ConditionError as error:
+        where = f'row {read.rows[error.row]}, column "{error.column}"'
+        raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
+    except RowError as error:
+        where = f"row {read.rows[error.row]}"
+        raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
 
 
 def _fit(options: Namespace) -> int:
@@ -61,20 +110,7 @@ def _fit(options: Namespace) -> int:
     # A user's simulator may print, and stdout is for the result.
     with contextlib.redirect_stdout(sys.stderr), workers(program, options) as pool:
         model = model_from(options, program)
-        long = isinstance(model, StochasticVolatility) or getattr(model, "output", "") == "waits"
-        wide = isinstance(model, Wrapper) or (long and not (options.window or options.trajectory))
-        read = read_measurements(options, wide, say, model.needs)
-        try:
-            if program and isinstance(model, BlackBox):
-                rows = len(read.data) if read.weights is None else int(read.weights.sum())
-                try_out(model, read.conditions, rows, pool, options, say)
-            fit = _fitted(model, read, pool, options)
-        except ConditionError as error:
-            where = f'row {read.rows[error.row]}, column "{error.column}"'
-            raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
-        except RowError as error:
-            where = f"row {read.rows[error.row]}"
-            raise ValueError(f"Cannot use {options.file}: {where}: {error.fault}") from None
+        fit = (_to_targets if options.std_error else _to_file)(model, pool, options)
     return _report(fit, options)
 
 
@@ -111,8 +147,9 @@ def _run(options: Namespace) -> int:
         questions.comparison(options)
         return 0
     check_outputs(options)
-    if options.command == "predict":
-        questions.predict(options)
+    printing = {"predict": questions.predict, "suggest": waves.suggestion, "sample": waves.sample}
+    if options.command in printing:
+        printing[options.command](options)
         return 0
     if options.command == "show":
         return _report(load(options.file), options)

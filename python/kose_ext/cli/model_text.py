@@ -75,11 +75,11 @@ def parameters_from(given: list[str]) -> dict[str, Any]:
 
 def model_from(options: Namespace, program: Program | None) -> Simulator:
     flags = *_INPUTS, *_COUNTS, "output"
-    given = {name: value for name in flags if (value := getattr(options, name)) is not None}
+    given = {name: value for name in flags if (value := getattr(options, name, None)) is not None}
     if given and not (options.model or "").strip().lower().startswith("queue"):
         raise ValueError(f"{_flag(next(iter(given)))} goes only with --model queue.")
-    if program:
-        model = boxed(program, parameters_from(options.parameter), options.budget)
+    if options.model is None:
+        model = boxed(program, parameters_from(options.parameter), getattr(options, "budget", None))
         if not model.parameter_names:
             raise ValueError(
                 'The program has no unknown. Mark one, as in --parameter "mean=?1[0:]".'

@@ -70,6 +70,11 @@ def say(text: str) -> None:
 def _in_use(options: Namespace) -> list[Path]:
     """The data or the fit, a model's source, and any file that a program's command names."""
     words = [getattr(options, "file", None), (getattr(options, "model", None) or "").strip()]
+    words = [
+        *getattr(options, "runs", ()),
+        *(getattr(options, k, None) for k in ("fit", "conditions")),
+        *words,
+    ]
     words.append(words[-1] and words[-1].rpartition(":")[0])
     with contextlib.suppress(ValueError):  # which is reported where the command is read
         words += (
@@ -81,6 +86,8 @@ def _in_use(options: Namespace) -> list[Path]:
 def _check_kind(flag: str, path: Path, options: Namespace) -> None:
     if flag == "checkpoint" or options.overwrite or not path.exists():
         return
+    if options.command in ("suggest", "sample") and path.stat().st_size:  # it may hold results
+        raise ValueError(f"--out {path} exists. Choose another name, or give --overwrite.")
     kind = _PICTURE if flag == "plot" else _TABLE if options.command == "predict" else _FIT
     with path.open("rb") as file:
         beginning = file.read(_BEGINNING)
@@ -116,19 +123,21 @@ def check_outputs(options: Namespace) -> None:
             )
         _check_kind(flag, path, options)
         taken.append(path)
-    if options.plot:
+    if getattr(options, "plot", None):
         if Path(options.plot).suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
         os.environ["MPLBACKEND"] = "agg"  # no window is wanted
         from ..calibration.report import plots  # noqa: F401
 
 
-def write_table(path: str, rows: Sequence[Sequence[Any]]) -> None:
-    """As CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+def write_table(path: str | None, rows: Sequence[Sequence[Any]]) -> None:
+    """As CSV, or with no path to stdout. Text that a spreadsheet would run as a formula gets an apostrophe."""
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
         [f"'{k}" if isinstance(k, str) and k.lstrip()[:1] in tuple("=+-@") else k for k in row]
         for row in rows
     )
+    if path is None:
+        return print(text.getvalue(), end="")
     # Excel needs the mark to read anything but ASCII.
     write_atomically(path, "\ufeff" * (not text.getvalue().isascii()) + text.getvalue())

@@ -21,6 +21,9 @@ examples:
   kose fit returns.csv --model "gandk(a=?, b=?, g=?, k=?)" --out fit.json --plot fit.png
   kose fit data.xlsx --model my_simulator.py:model
   kose fit days.csv --run "./simulate --seed {seed} --mean {mean}" --parameter "mean=?1[0:]"
+  kose suggest 200 --parameter "mean=?[1:50]" --out next.csv
+  kose fit days.csv --column wait --runs finished.csv --parameter "mean=?[1:50]" --out fit.json
+  kose sample fit.json 1000 --out parameters.csv
   kose show fit.json
   kose predict fit.json --set servers=1,2,3 --versus servers=1
   kose compare fit.json other.json
@@ -53,12 +56,15 @@ def _add_output(parser: argparse.ArgumentParser, saves: bool) -> None:
             "--keep-data", action="store_true", help="save the observed values that the plot shows"
         )
     group.add_argument("--plot", metavar="FIT.png", help="save a picture (png, pdf or svg)")
+    group.add_argument(
+        "--search", action="store_true", help="draw the search and the set in it too"
+    )
     group.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
 
 
-def _add_simulator(parser: argparse.ArgumentParser, required: bool, about: str) -> Any:
+def _add_simulator(parser: argparse.ArgumentParser, about: str) -> Any:
     group = parser.add_argument_group("model")
-    either = group.add_mutually_exclusive_group(required=required)
+    either = group.add_mutually_exclusive_group()
     either.add_argument("--model", help=about)
     either.add_argument(
         "--run",
@@ -75,8 +81,16 @@ def _add_simulator(parser: argparse.ArgumentParser, required: bool, about: str) 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="CSV, TSV, text, .xlsx or .npy; - reads standard input")
-    add = _add_simulator(parser, True, "see the list below").add_argument
+    add = _add_simulator(parser, "see the list below").add_argument
     add("--budget", type=int, metavar="RUNS", help="the most runs of the program")
+    add(
+        "--runs",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="runs already made, with a column for each unknown, condition and output",
+    )
     add("--arrival", metavar="DISTRIBUTION", help="a queue's gaps between arrivals")
     add("--service", metavar="DISTRIBUTION", help="a queue's service times")
     add("--patience", metavar="DISTRIBUTION", help="how long a customer waits before leaving")
@@ -107,6 +121,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--window", type=int, metavar="STEPS", help="the rows are one series, and a draw so long")
     add("--trajectory", action="store_true", help="the rows are the steps of one draw")
+    add("--std-error", metavar="COLUMN", help="each row is a published target, with this error")
+    add("--name", metavar="COLUMN", help="and is for the model's output of this name")
     add("--weight", metavar="COLUMN", help="how many observations each row stands for")
     add("--mask", action="store_true", help="use the cells that a row has, if some are empty")
     add("--skip-empty", action="store_true", help="or leave such rows out")
@@ -163,11 +179,34 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--cost", **repeated, metavar="NAME=PRICE", help="of a unit of what --set varies")
     add("--level", type=float, help="default 0.95, or 0.9 for a band")
     add("--seed", type=int, help="default the fit's")
-    _add_simulator(parser, False, "a changed system with the same unknowns, or file.py:name")
+    _add_simulator(parser, "a changed system with the same unknowns, or file.py:name")
     add("--json", action="store_true", help="print it as JSON")
     add("--out", metavar="TABLE.csv", help="save the table")
     add("--plot", metavar="TABLE.png", help="save a picture (png, pdf or svg)")
     add("--overwrite", action="store_true", help=_OVERWRITE)
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("count", type=int, help="how many")
+    add("--seed", type=int, help="fixes them")
+    add("--out", metavar="TABLE.csv", help="default standard output")
+    add("--overwrite", action="store_true", help="let --out replace a file")
+
+
+def _add_suggest(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--parameter",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="each unknown, or condition",
+    )
+    add("--model", help="in their place, as for kose fit")
+    add("--fit", metavar="FIT.json", help="of the runs so far; without it, they fill the bounds")
+    add("--conditions", metavar="FILE", help="the data, if the model has conditions")
+    _add_table(parser)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -201,6 +240,14 @@ def make_parser() -> argparse.ArgumentParser:
     _add_predict(
         command("predict", "say what a saved fit's model gives in a changed system", example)
     )
+    example = (
+        'example:\n  kose suggest 200 --parameter "mean=?[1:50]" --fit fit.json --out next.csv'
+    )
+    _add_suggest(command("suggest", "list the runs that would help a fit most", example))
+    example = "example:\n  kose sample fit.json 1000 --out parameters.csv"
+    sample = command("sample", "draw parameter sets from a saved fit", example)
+    sample.add_argument("file", help="from `kose fit --out` or Fit.save")
+    _add_table(sample)
     compare = command(
         "compare", "test which saved fit is best", "example:\n  kose compare a.json b.json"
     )
@@ -237,7 +284,29 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
                 f"--output={k}" for k in given[first : first + count]
             ]
     options = (parser := make_parser()).parse_args(given)
-    for flag in "parameter", "workers", "timeout", "budget":
-        if getattr(options, flag, None) not in (None, []) and options.run is None:
-            parser.error(f"--{flag} goes only with --run")
+    elsewhere = options.command == "suggest" or bool(getattr(options, "runs", None))
+    run, model = getattr(options, "run", None), getattr(options, "model", None)
+    for flag in (
+        *["parameter"] * (not elsewhere or model is not None),
+        "workers",
+        "timeout",
+        "budget",
+    ):
+        if getattr(options, flag, None) not in (None, []) and run is None:
+            parser.error(
+                f"--{flag} goes only with --run"
+                + " or --runs" * (flag == "parameter" and model is None)
+            )
+    if (
+        options.command in ("fit", "suggest")
+        and run is None
+        and model is None
+        and not options.parameter
+    ):
+        parser.error(
+            "give --model, or --parameter for each unknown"
+            + " with --run or --runs" * (not elsewhere)
+        )
+    if getattr(options, "name", None) and not options.std_error:
+        parser.error("--name goes only with --std-error")
     return options

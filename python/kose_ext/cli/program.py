@@ -171,8 +171,12 @@ def _end(process: subprocess.Popen[bytes]) -> None:
             os.killpg(process.pid, signal.SIGKILL)
 
 
-def boxed(program: Program, given: Mapping[str, Any], budget: int | None) -> BlackBox:
-    """With a value or a marker for each of its fields."""
+def boxed(program: Program | None, given: Mapping[str, Any], budget: int | None) -> BlackBox:
+    """With a value or a marker for each of its fields. Without a program, it runs elsewhere."""
+    if program is None:
+        model = BlackBox(None)
+        model._set_up(None, None, dict(given))
+        return model
     if lacking := [name for name in program.fields if name not in {"seed", *given}]:
         raise ValueError(
             f'--run has {{{lacking[0]}}}. Say what it is, as in --parameter "{lacking[0]}=?1[0:]".'
@@ -202,9 +206,15 @@ def workers(program: Program | None, options: Namespace) -> Iterator[Executor | 
 
 
 def try_out(
-    model: BlackBox, conditions: Any, rows: int, pool: Executor | None, options: Namespace, say: Say
+    model: BlackBox,
+    conditions: Any,
+    rows: int | None,
+    pool: Executor | None,
+    options: Namespace,
+    say: Say,
 ) -> None:
-    """Runs it at its start and the first row's conditions, and says how long a fit will take."""
+    """Runs it at its start and the first row's conditions, and says how long a fit will take.
+    Targets have no `rows`, and their model need not be random."""
     link, starts = Link.of(model.unknowns), np.array([each.start for each in model.unknowns])
     point = link.rounded(np.where(np.isnan(starts), link.theta(np.zeros(len(starts))), starts))
     first = read_conditions(model.needs, {name: each[:1] for name, each in conditions.items()})
@@ -218,13 +228,15 @@ def try_out(
                 f"The program failed on a trial run: {error.__cause__}".strip()
             ) from None
         seconds = seconds or (time.perf_counter() - started) / -(-n // count)
-        if not (draws == draws[0]).all():
+        if rows is None or not (draws == draws[0]).all():
             break
     else:
         raise ValueError(
             f"The program gave the same output in {n} runs, whatever the seed. Pass it {{seed}} in "
             "--run, and have it take all its random numbers from that."
         )
+    if rows is None:
+        return say(f"A run takes {seconds:.2g} s. --budget limits their number.")
     runs = min(
         usual_draws(rows, len(model.parameter_names), bool(first)),
         model.most_draws(rows if first else 1),

@@ -180,6 +180,8 @@ class Estimate(Marker):
     widens the fit's sets and predictions. Measuring its effect takes two more fits. One object in
     several places is one number.
 
+    As `calibrate`'s data, a dict of these gives published targets for the model's mean outputs.
+
     Args:
         value: A number, or an array.
         std_error: Its standard error. The errors of an array's elements are taken as independent.

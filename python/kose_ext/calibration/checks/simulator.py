@@ -11,6 +11,7 @@ from ...models.protocol import to_numpy
 from ..core.design import Design
 from ..core.minimum import Minimum
 from ..core.problem import Problem
+from ..moments.targets import Published
 
 _LONGER = 32
 _EXPECTED = 10  # changed draws, for it to be no accident that none changed
@@ -53,7 +54,8 @@ def check_seed(problem: Problem, theta: Floats) -> None:
         return
     rows, n, alike = to_numpy(problem.target.search_rows.points), 2, 0
     others = max(1, len(rows) - np.unique(rows, axis=0, return_counts=True)[1].max())
-    while alike * others < _EXPECTED * len(rows):
+    most = 2 if isinstance(problem.target, Published) else math.inf  # whose model may have no noise
+    while alike * others < _EXPECTED * len(rows) and n <= most:
         draws = _draws(problem, np.tile(theta, (2, 1)), n, apart=True)
         if draws is None or (draws[0] != draws[1]).any():
             return
@@ -61,7 +63,7 @@ def check_seed(problem: Problem, theta: Floats) -> None:
     # A model with no randomness repeats too, but then one row's draws are all alike. So are those
     # of single runs that seed themselves, which only their code shows.
     one = problem.target.rows(1) if problem.target.conditional else None
-    if not (n := int(min(64, problem.budget.remaining / 2))):
+    if not (n := int(min(64, 2 * most, problem.budget.remaining / 2))):
         return
     own, again = problem.draw(np.tile(theta, (2, 1)), n, True, one, True)
     if (own == again).all() and ((own != own[0]).any() or problem.model.seeds_itself):

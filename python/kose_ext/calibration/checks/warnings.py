@@ -244,11 +244,25 @@ def _about_the_data(minimum: Minimum, target: Target) -> Iterator[CalibrationWar
         )
 
 
+def _about_the_table(problem: Problem, best: Minimum) -> Iterator[CalibrationWarning]:
+    """Where there is no simulator, so that the search could not follow the score."""
+    theta, names = problem.runs.theta, problem.model.parameter_names
+    beyond = (best.theta < theta.min(0)) | (best.theta > theta.max(0))
+    if (beyond & ~best.on_bound).any() or not best.evidence.converged:
+        where = f"in {_listed(names, beyond)}" if beyond.any() else "or between them"
+        yield CalibrationWarning(
+            "outside_the_runs",
+            f"The best fit lies outside the runs, {where}. Make those that kose.suggest gives for "
+            "this fit, and fit again with all of them.",
+        )
+
+
 def diagnose(problem: Problem, best: Minimum, findings: Findings) -> tuple[CalibrationWarning, ...]:
     spent = problem.budget.used >= 0.7 * problem.budget.limit  # the rest is held back for checks
     more_draws = " The budget ran out, so more runs may help." * spent
     return (
         *_about_the_simulator(problem, best, findings),
+        *(() if problem.model.budget != 0 else _about_the_table(problem, best)),
         *_about_the_search(best, findings, more_draws),
         *_about_the_minimum(best, problem.model.parameter_names, findings.stepped, more_draws),
         *_about_the_data(best, problem.target),

@@ -37,6 +37,7 @@ class Evidence:
     common_noise: float  # from `Moments.common`
     slope_error: float  # the worst, relative
     sample: Sample | None = None
+    ahead: Design | None = None  # for the next wave, if the budget allowed no fresh draws
     converged: bool = True
     blocked: bool = False  # whether invalid simulations stood in the way
     open_ended: bool = False  # whether the data allow points far beyond the set's longest axis

@@ -161,6 +161,16 @@ class Wave:
         they follow its model."""
         return True
 
+    def surrounds(self, offsets: Floats, u: Floats) -> bool:
+        """Whether runs at these offsets lie on all sides of u."""
+        centred = offsets - offsets.mean(0)
+        white = whitening(products(centred, centred) / len(centred))
+        return bool(np.linalg.norm(white @ (u - offsets.mean(0))) < self.design.radius)
+
+    def implied(self, u: Floats) -> Sample | None:
+        """What can stand for fresh draws there, if anything."""
+        return None
+
     @property
     def on_a_ridge(self) -> bool:
         """Whether the score surely curves down here, as it does between two minima."""

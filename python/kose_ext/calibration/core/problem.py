@@ -25,7 +25,6 @@ from .scores import Sample, Target
 from .space import Link
 from .sums import Rows
 
-_FEWEST_DRAWS = 8  # at one point, for them to say anything
 _MOST_POINTS, _DRAWS_PER_POINT = 256, 8  # in a wave: each point is a call to the simulator
 
 
@@ -113,9 +112,9 @@ class Problem:
     def affordable(self, n: float, rows: Rows | None = None, points: int = 1) -> int:
         """About n draws at each point, in two whole rounds or more. Fewer if the budget is short,
         and 0 if it allows too few."""
-        size = (rows or self.target.all_rows).round
-        n = int(min(max(n, 2 * size, _FEWEST_DRAWS), self.budget.remaining / points)) // size * size
-        return n if n >= max(2 * size, _FEWEST_DRAWS // 2) else 0
+        size, fewest = (rows or self.target.all_rows).round, self.target.fewest_draws
+        n = int(min(max(n, 2 * size, fewest), self.budget.remaining / points)) // size * size
+        return n if n >= max(2 * size, fewest // 2) else 0
 
     def request(
         self, points: Floats, n: int, seed: int, exploring: bool = False, rows: Rows | None = None
@@ -157,17 +156,19 @@ class Problem:
         exploring: bool = False,
         rows: Rows | None = None,
         apart: bool = False,
+        seed: int | None = None,
     ) -> Tensor:
         """(points, n, d), on common random numbers unless `apart`. NaN marks an invalid point."""
-        return self._drawn(self.request(points, n, self.next_seed(), exploring, rows), apart)
+        seed = self.next_seed() if seed is None else seed
+        return self._drawn(self.request(points, n, seed, exploring, rows), apart)
 
-    def scatter(self, design: Design, size: float) -> float:
+    def scatter(self, design: Design, size: float, twins: bool = True) -> float:
         """Adds about so many runs on a design to the table, and gives the share that were valid.
-        Each run has a twin at its point and row. The rows take turns, in a random order."""
+        With `twins`, each run has one at its point and row. The rows take turns, in a random order."""
         pairs = int(np.clip(size / _DRAWS_PER_POINT, min(size, 64) / 2, _MOST_POINTS) / 2)
-        if not pairs:
+        if not (pairs := pairs if twins else int(size / 2)):
             return 1.0
-        rng, n = np.random.default_rng(seed := self.next_seed()), int(size / pairs / 4) * 2
+        rng, n = np.random.default_rng(seed := self.next_seed()), int(size / pairs / 4) * 2 or 1
         theta, rows = design.points(pairs, rng), self.target.all_rows
         turns = (
             [rng.permutation(rows.round) for _ in range(pairs * n // rows.round + 1)]
@@ -187,12 +188,12 @@ class Problem:
 
     def check_alive(self) -> None:
         """After failures. It raises if a point that was valid now fails too, as in an outage."""
-        rows, runs = self.target.all_rows, self.runs
-        if len(runs) and self.budget.remaining >= _FEWEST_DRAWS:
+        rows, runs, n = self.target.all_rows, self.runs, self.target.fewest_draws
+        if len(runs) and self.budget.remaining >= n:
             own = rows._replace(
                 conditions=rows.conditions and rows.conditions.of_draws(runs.rows[:1])
             )
-            if not self.draw(runs.theta[:1], _FEWEST_DRAWS, True, own).isfinite().any():
+            if not self.draw(runs.theta[:1], n, True, own).isfinite().any():
                 raise InvalidSimulation
 
     def sample(self, design: Design, n: float) -> Sample | None:
@@ -200,7 +201,7 @@ class Problem:
         too few, each row gets its nearest runs instead."""
         if n := self.affordable(n):
             draws = self.draw(design.theta[None], n, exploring=True)[0]
-            return Sample(self.target, draws, design.theta) if draws.isfinite().all() else None
+            return self.target.sample(draws, design.theta) if draws.isfinite().all() else None
         runs, target = self.runs, self.target
         if not len(runs):
             return None
@@ -214,7 +215,7 @@ class Problem:
             places = (target.groups == label)[: chosen.shape[1]]
             own = order[labels == label] if label in labels else order
             chosen[:, places] = np.resize(own, (rounds, places.sum()))
-        return Sample(target, uploaded(runs.draws[chosen.ravel()], target.device), None)
+        return target.sample(uploaded(runs.draws[chosen.ravel()], target.device), None)
 
     def relinked(self, design: Design, chosen: np.ndarray | bool = True) -> Design:
         """The log scale suits a bound where the model breaks down, such as a rate of zero. Where
@@ -232,8 +233,9 @@ class Problem:
         output's quantiles. Under conditions those are taken within each of a few rows."""
         link, rows, found = self.link, self.target.rows(16), np.zeros_like(chosen)
         points = chosen.sum() + 1
-        n = self.affordable(min(128, self.budget.remaining / 10 / points), rows, points)
-        if not chosen.any() or n < 32:
+        most = 2 * self.target.rough_size
+        n = self.affordable(min(most, self.budget.remaining / 10 / points), rows, points)
+        if not chosen.any() or n < most / 4:
             return found
         nearest = np.where(theta - link.lower < link.upper - theta, link.lower, link.upper)
         moves = np.diag(np.where(chosen, 0.999 * (nearest - theta), 0))[chosen]

@@ -245,6 +245,20 @@ def ellipsoids(minima: Sequence[Minimum], level: float, rank: int | None = None)
     ]
 
 
+def sampled(minima: Sequence[Minimum], n: int, rng: np.random.Generator) -> Floats:
+    """(n, p), from a t distribution on each part of the default set, whose central intervals are
+    then its own. A rival's weight is the two-sided p-value of its being as good as the best."""
+    parts = ellipsoids(minima, LEVEL, rank=1)
+    weights = np.array([min(1, 2 * each.minimum.p_value) for each in parts])
+    chosen = rng.choice(len(parts), n, p=weights / weights.sum())
+    found = np.empty((n, len(minima[0].w)))
+    for k, part in enumerate(parts):
+        dof, ball = part.minimum.dof, rng.normal(size=found[chosen == k].shape)
+        sizes = rng.chisquare(dof, (len(ball), 1)) / dof if dof < math.inf else 1
+        found[chosen == k] = part.at(ball / np.sqrt(sizes * hotelling(LEVEL, 1, dof)))
+    return found
+
+
 def paper_ellipsoid(best: Minimum, level: float, with_noise: bool) -> Ellipsoid:
     """In the parameters' own units, with χ². Only C_λ counts simulation noise."""
     covariance = best.covariance if with_noise else best.data_covariance

@@ -24,6 +24,11 @@ _KEPT = 65_536  # draws of a sample: its noise is then under 2% of a squared MMD
 class Target:
     """The rows, under a resolved kernel. Under conditions each is scored against its own draws."""
 
+    fewest_draws, rough_size = (
+        8,
+        64,
+    )  # at one point: for them to say anything, and for a rough score
+
     def __init__(self, observations: Observations, kernel: Kernel, device: torch.device) -> None:
         self.observations, self.kernel, self.device = observations, kernel, device
         self.data, self.dependence = observations.rows, observations.dependence
@@ -39,6 +44,13 @@ class Target:
 
     def under(self, kernel: Kernel) -> "Target":
         return type(self)(self.observations, kernel, self.device)
+
+    def losses(self, draws: Tensor, rows: Rows) -> Floats:
+        """Of the draws (points, n, d) at each point."""
+        return to_numpy(self.sums.score(draws, rows)[0])
+
+    def sample(self, draws: Tensor, theta: Floats | None) -> "Sample":
+        return Sample(self, draws, theta)
 
     @property
     def series_shape(self) -> tuple[int, int]:

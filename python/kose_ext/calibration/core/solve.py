@@ -245,6 +245,7 @@ def refine(
         with one_thread():  # a blocked step may end where nothing is valid
             moments = wave.at(0 * taken.moments.u) if blocked else taken.moments
             found = sandwich(target, wave, moments)
+        found = found.having(sample=wave.implied(moments.u), ahead=taken.design)
         if blocked or not taken.inside:
             return found.having(converged=False, blocked=blocked)
         found = _checked(problem, wave, found, leeway)

@@ -6,8 +6,7 @@ import math
 import numpy as np
 import torch
 
-from ..._checks import Floats
-from ...models.protocol import to_numpy
+from ..._checks import TINY, Floats
 from .design import Design
 from .problem import Problem
 from .scores import Target
@@ -46,7 +45,7 @@ def screen(problem: Problem, target: Target, draws: int, starts: int) -> list[De
         w = link.locate(
             theta := np.vstack([start, theta[~np.isclose(theta, start, atol=0).all(1)]])
         )
-        losses = to_numpy(target.sums.score(problem.draw(theta, n, True, rows), rows)[0])
+        losses = target.losses(problem.draw(theta, n, True, rows), rows)
         losses = np.nan_to_num(target.believable(losses, n), nan=np.inf, posinf=np.inf)
         left, poor = losses < np.inf, bool(losses[0] > losses.min() + target.scale)
         if problem.p == 1:  # the points are a fine grid, and only its dips are worth a descent
@@ -65,22 +64,34 @@ def screen(problem: Problem, target: Target, draws: int, starts: int) -> list[De
     return [Design.first(link, theta, held) for theta in chosen]
 
 
+def spanned(problem: Problem, first: Design) -> list[Design]:
+    """A design over all the runs in the table, if they are at enough points to make one."""
+    w = problem.link.locate(problem.runs.theta)
+    if len(np.unique(w, axis=0)) <= 2 * (problem.p + 1):
+        return []
+    widths = w.std(0) + first.widths / 100 + TINY**0.1
+    whole = Design(problem.link, np.median(w, 0), np.diag(widths))
+    return [whole.holding(first.held, whole.theta)]
+
+
 def images(problem: Problem, design: Design) -> list[Design]:
     """Its mirror images that score nearly as well: with two parameters swapped, or one negated.
     Those are where twin minima usually lie, and starts alone often miss one."""
     link, theta, eye = problem.link, design.theta, np.eye(problem.p)
     pairs = itertools.combinations(np.flatnonzero(~link.integer), 2)
     images = [theta + (theta[j] - theta[i]) * (eye[i] - eye[j]) for i, j in pairs]
-    images += [theta - 2 * theta * eye[k] for k in np.flatnonzero(link.linear)]
+    images += [theta - 2 * theta * eye[k] for k in np.flatnonzero(~link.integer)]
     inside = [each for each in images if ((link.lower < each) & (each < link.upper)).all()]
     inside = [each for each in inside if not design.covers(each)]
     points = np.array([theta, *inside[: 4 * problem.p]])
     target = problem.target
     rows = target.rows(32) if target.conditional else target.search_rows
-    n = problem.affordable(min(64, problem.budget.remaining / len(points)), rows, len(points))
-    if len(points) == 1 or n < 32:
+    n = problem.affordable(
+        min(target.rough_size, problem.budget.remaining / len(points)), rows, len(points)
+    )
+    if len(points) == 1 or n < target.rough_size / 2:
         return []
-    own, *others = to_numpy(target.sums.score(problem.draw(points, n, True, rows), rows)[0])
+    own, *others = target.losses(problem.draw(points, n, True, rows), rows)
     scale = own - target.least_loss if target.m == 1 else target.scale
     alike = np.array(others) < own + scale * (0.3 if target.conditional else 8 / n)
     return [Design.first(link, each, design.held) for each in points[1:][alike]]

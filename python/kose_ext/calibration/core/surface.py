@@ -33,12 +33,14 @@ class Surface:
     """Weighted least squares on the points' means. Any property of the fitted quadratic is a
     weighted sum of those, and `level`, `slope` and `curvature` give the weights."""
 
-    def __init__(self, offsets: Floats, firsts: np.ndarray, weights: Floats) -> None:
+    def __init__(
+        self, offsets: Floats, firsts: np.ndarray, weights: Floats, stiffness: float = _STIFFNESS
+    ) -> None:
         """Runs have `offsets` and `weights`, and each point's begin at one of `firsts`."""
         self._firsts, self._weights, k = firsts, weights, offsets.shape[1]
         self.sizes, self._terms = np.add.reduceat(weights, firsts), _terms(offsets[firsts])
         weighted, count = self._terms.T * self.sizes, self._terms.shape[1]
-        ridge = np.diag(_STIFFNESS * (np.arange(count) > k))
+        ridge = np.diag(stiffness * (np.arange(count) > k))
         self._hat = np.linalg.pinv(weighted @ self._terms + ridge, hermitian=True) @ weighted
         bends = np.zeros((k, k, len(firsts)))
         bends[np.triu_indices(k)] = self._hat[k + 1 :]

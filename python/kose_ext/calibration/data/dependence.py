@@ -95,6 +95,10 @@ class Dependence:
         running = np.concatenate([padding, values, padding[1:]]).cumsum(0)
         return (running[self.lags + 1 :] - running[: -self.lags - 1]) / math.sqrt(self.lags + 1)
 
+    def variances(self, values: Floats) -> Floats:
+        """The diagonal of `covariance`."""
+        return np.array([self.covariance(each[:, None])[0, 0] for each in values.T])
+
     def covariance(self, values: Floats) -> Floats:
         """m times the covariance of the mean of `values` (m, p)."""
         centred = values - values.mean(0)

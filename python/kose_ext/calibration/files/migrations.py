@@ -9,7 +9,7 @@ from typing import Any
 from ..checks.exactness import Inexactness
 from ..checks.warnings import CalibrationWarning
 
-FORMAT = 5
+FORMAT = 6
 _FORM = "shape", "columns", "outputs", "scored", "transform", "divisors", "window"
 
 
@@ -19,7 +19,7 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     if version == FORMAT:
         return saved
     absent = dict.fromkeys(("by_row", "scores", "fisher_errors", "recording", "inputs"))
-    saved = absent | {"binned": False} | saved
+    saved = absent | {"binned": False, "outputs": {}, "plotted": [], "ahead": []} | saved
     form = saved.get("form") if version == 1 else saved["form"]
     saved["form"] = {"labels": None} | (form or {**dict.fromkeys(_FORM), "conditions": {}})
     saved["scores"] = saved["scores"] and {"seen": 1, "pooled": False} | saved["scores"]

@@ -16,6 +16,7 @@ from ..checks.warnings import CalibrationWarning, to_save
 from ..core.minimum import Minimum
 from ..moments.fisher import Fisher, Learned, holding, learned_by
 from ..report.data_facts import ByRow
+from ..report.outputs import Output
 from ..report.record import Record
 from ..report.scores import Scores
 from .migrations import FORMAT, upgraded
@@ -24,7 +25,7 @@ from .withholding import binned
 _KERNELS: dict[str, Any] = {name: getattr(kernels, name) for name in kernels.__all__}
 _FLAGS = "linear", "integer", "fixed", "shares"
 _MAY_BE_INFINITE = {"lower", "upper", "limits", "loss", "optimal_share", "fisher_errors"}
-_MAY_BE_INFINITE |= {each.name for each in dataclasses.fields(ByRow)}
+_MAY_BE_INFINITE |= {each.name for each in dataclasses.fields(ByRow) + dataclasses.fields(Output)}
 _NOT_FINITE = {"Infinity", "-Infinity", "NaN"}
 _KEYS = {"link": "chart"}  # where a field has another name in the file
 _AGREEMENT = 1e-9  # relative, of the stated result with the rest: machines round differently
@@ -165,12 +166,15 @@ def _minimum(own: Minimum, p: int, inputs: int) -> Minimum:
 def _record(saved: Any) -> Record:
     record = _read(Record, saved)
     p, rows, divisors = len(record.names), record.by_row, record.form.divisors
-    _shaped((None, p), *record.paths)
+    _shaped((None, p), *record.paths, *record.ahead)
     _shaped((p,), record.fisher_errors)
     _shaped((None, None), record.data_quantiles, rows and rows.observed)
     _shaped(record.data_quantiles.shape, record.model_quantiles)
     _shaped(rows.observed.shape if rows else (), *(vars(rows).values() if rows else ()))
     _shaped((2, None), record.recording and record.recording.limits)
+    names = len(record.form.scored or ()) or math.inf
+    if len(record.ahead) > len(record.minima) or not all(0 <= k < names for k in record.plotted):
+        raise ValueError("it names a minimum or a column that it lacks")
     if divisors is not None and not (divisors.ndim == 1 and (divisors > 0).all()):
         raise ValueError("a divisor is not positive")
     minima = (_minimum(each, p, len(record.inputs or ())) for each in record.minima)

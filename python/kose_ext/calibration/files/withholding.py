@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ..report.data_facts import RANK_BINS, ByRow
-from ..report.record import Record
+from ..report.record import TARGETS, Record
 
 _ROWS_IN_A_BIN, _MOST_BINS = 5, 40
 
@@ -39,7 +39,7 @@ def _averaged(rows: ByRow, in_order: bool) -> ByRow:
 
 
 def binned(record: Record) -> Record:
-    if record.binned:
+    if record.binned or record.gradients == TARGETS:  # which are published
         return record
     pairs = zip(record.data_quantiles.T, record.model_quantiles.T, strict=True)
     return replace(

@@ -23,7 +23,7 @@ from ..core.runs import Runs
 from ..core.sandwich import VISIBLE
 from ..core.scores import Sample
 from ..core.solve import Step, settle
-from ..core.starts import screen
+from ..core.starts import screen, spanned
 from ..core.surface import Surface
 from ..data.dependence import products
 from .fisher import Learned, Statistics
@@ -223,10 +223,7 @@ class TableWave(Wave):
         return bool(beyond.max() > 0.02 * self.wanted * sizes.mean())
 
     def holds_at(self, u: Floats) -> bool:
-        centred = self.offsets - self.offsets.mean(0)
-        white = whitening(products(centred, centred) / len(centred))
-        distance = np.linalg.norm(white @ (u - self.offsets.mean(0)))
-        return bool(distance < self.design.radius) and not self._rough
+        return self.surrounds(self.offsets, u) and not self._rough
 
     def waste(self, moments: Moments) -> float:
         """Errors in the statistics that merely recombine them cost nothing."""
@@ -251,15 +248,9 @@ class Tabled:
     def starts(self) -> list[Design]:
         """A bounded kernel is flat far from the data, so they are judged by the energy score. Runs
         that were given are a start too."""
-        problem, link, runs = self.problem, self.problem.link, self.problem.runs
+        problem = self.problem
         starts = screen(problem, problem.target.under(Riesz()), 16, min(1 + problem.p, 3))
-        w = link.locate(runs.theta)
-        if len(np.unique(w, axis=0)) <= 2 * (problem.p + 1):
-            return starts
-        whole = Design(
-            link, np.median(w, 0), np.diag(w.std(0) + starts[0].widths / 100 + TINY**0.1)
-        )
-        return [whole.holding(starts[0].held, whole.theta), *starts]
+        return [*spanned(problem, starts[0]), *starts]
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
         def joins(own: Design) -> bool:

@@ -29,9 +29,9 @@ def reading_for(
 ) -> Reading:
     """With the fit's own options where none are given."""
     own = record.recording or Recording()
-    if record.trajectory:
+    if record.lone:
         raise ValueError(
-            "A fit to one trajectory has no kernel to score by. Use kose.energy_score on the "
+            f"A fit to {record.lone} has no kernel to score by. Use kose.energy_score on the "
             "model's draws at fit.theta."
         )
     if censored is None and own.limits_vary:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._checks import Floats
-from ...models.columns import Names
+from ...models.columns import Names, element_name
 from ..checks.warnings import CalibrationWarning
 from ..report import summary
 
@@ -97,13 +97,19 @@ class Prediction:
 
     def plot(self) -> "Figure":
         """Draws each output's value and interval, against the condition that takes the most values.
+        Over four outputs are taken for curves, and each gets a panel against its step.
 
         Returns:
             A matplotlib `Figure`.
         """
         from ..report.plots import plot_prediction
 
-        return plot_prediction(*self._by_row(), self.conditions, self.quantity, self.level)
+        ends, names = self._by_row()
+        if not self.names and ends.shape[2] > 1:
+            shape = np.shape(self.value)[np.size(self.value) > ends.shape[2] :]
+            steps = np.ndindex(tuple(size for size in shape if size > 1))
+            names = tuple(element_name("output", index) for index in steps)
+        return plot_prediction(ends, names, self.conditions, self.quantity, self.level)
 
     def __repr__(self) -> str:
         return self.text()

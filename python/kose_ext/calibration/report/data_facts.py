@@ -46,18 +46,17 @@ class Form:
             dict(rows.labels) if rows and rows.labels else None,
         )
 
-    def unscaled(self, values: Floats) -> Floats:
-        """Of the first columns."""
-        return values if self.divisors is None else values * self.divisors[: values.shape[-1]]
+    def unscaled(self, values: Floats, columns: list[int]) -> Floats:
+        return values if self.divisors is None else values * self.divisors[columns]
 
 
-def marginals(target: Target, sample: Sample) -> tuple[Floats, Floats]:
-    """The quantiles of the data's first columns, and the model's, in the cells that were seen."""
+def marginals(target: Target, sample: Sample, columns: list[int]) -> tuple[Floats, Floats]:
+    """The quantiles of these columns of the data, and the model's, in the cells that were seen."""
     if target.m == 1:
-        nothing = np.zeros((1, min(PLOTTED_COLUMNS, target.series_shape[1])))
+        nothing = np.zeros((1, len(columns)))
         return nothing, nothing
     draws, count, found = to_numpy(sample.draws), min(200, target.m), []
-    for k, there in enumerate(target.observations.present[:, :PLOTTED_COLUMNS].T):
+    for k, there in zip(columns, target.observations.present[:, columns].T, strict=True):
         there = there if there.any() else ~there
         own = draws[np.resize(there, len(draws)), k, None]
         found.append([quantiles(target.data[there, k, None], count), quantiles(own, count)])
@@ -77,7 +76,9 @@ class ByRow:
     ranks: Floats  # from 0 to 1, and uniform if the model is exact
 
     @classmethod
-    def of(cls, target: Target, sample: Sample, form: Form, seed: int) -> "ByRow":
+    def of(
+        cls, target: Target, sample: Sample, form: Form, columns: list[int], seed: int
+    ) -> "ByRow":
         both, present = (
             np.vstack([target.data, to_numpy(sample.draws)]),
             target.observations.present,
@@ -85,7 +86,7 @@ class ByRow:
         shape = target.series_shape if target.m == 1 else target.data.shape
         chosen = np.sort(target.chosen(_PLOTTED_ROWS)) if target.m > 1 else slice(2 * _PLOTTED_ROWS)
         both, present = (
-            each.reshape(-1, *shape)[:, chosen, :PLOTTED_COLUMNS] for each in (both, present)
+            each.reshape(-1, *shape)[:, chosen][..., columns] for each in (both, present)
         )
         observed, draws = both[0], both[1:]
         # A float32 draw ties with the float64 observation that rounds to it. The observation counts
@@ -95,5 +96,8 @@ class ByRow:
         ranks = (((draws < observed) & ~tied).sum(0) + places) / (len(draws) + 1)
         sized = observed, draws.mean(0), *quantiles(draws, 10)[[0, -1]]
         return cls(
-            *(np.where(present[0], each, np.nan) for each in (*map(form.unscaled, sized), ranks))
+            *(
+                np.where(present[0], each, np.nan)
+                for each in (*(form.unscaled(a, columns) for a in sized), ranks)
+            )
         )

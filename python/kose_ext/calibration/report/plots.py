@@ -1,14 +1,15 @@
 """The pictures of a fit and of a prediction."""
 
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..._checks import TINY, Floats
 from ..core.region import LEVEL, Ellipsoid, ellipsoids
 from .data_facts import RANK_BINS
-from .record import Record
+from .record import TARGETS, Record
 
 try:
     from matplotlib import pyplot, ticker
@@ -19,6 +20,7 @@ except ImportError as error:
 
 _DATA, _MODEL, _RIVAL, _SET = "#222222", "#0072b2", "#d55e00", "#b5d7ec"
 _MOST_OUTPUTS = 4  # of a prediction, that each get a panel
+_MOST_GAPS = 20  # outputs in the panel that has them side by side
 _MOST_PAIRED = 4  # parameters whose every pair gets a panel
 
 
@@ -37,6 +39,7 @@ def _use_log_scale(panel: Axes, axis: str, values: Floats) -> None:
 
 def _column_name(record: Record, k: int) -> str:
     names, one = record.form.scored, record.data_quantiles.shape[1] == 1
+    k = record.plotted[k] if k < len(record.plotted) else k
     return _label(names[k]) if names else "output" if one else f"column {k}"
 
 
@@ -106,6 +109,62 @@ def _trajectory(panel: Axes, record: Record, k: int) -> None:
     panel.legend(frameon=False)
 
 
+def curves_among(names: Sequence[str]) -> dict[str, list[int]]:
+    """Where each curve's steps are. "I[3]" is step 3 of I, and "y[3, 1]" that of y[:, 1]."""
+    found: dict[str, list[int]] = {}
+    for k, name in enumerate(names):
+        stem, bracket, index = name.partition("[")
+        rest = index.partition(",")[2]
+        found.setdefault((f"{stem}[:,{rest}" if rest else stem) if bracket else "", []).append(k)
+    return found
+
+
+def _gaps(panel: Axes, record: Record) -> None:
+    shown = list(record.outputs.items())[:_MOST_GAPS]
+    panel.axvspan(-2, 2, color=_SET)
+    for place, (_, each) in enumerate(shown):
+        panel.plot(each.distance, place, "o", color=_RIVAL if each.verdict else _DATA, markersize=4)
+    names = [_label(name) + f" ({a.verdict})" * bool(a.verdict) for name, a in shown]
+    panel.set_yticks(range(len(shown)), names, fontsize="small" if len(shown) < 12 else "x-small")
+    some = f"{len(shown)} of {len(record.outputs)}, " * (len(shown) < len(record.outputs))
+    panel.set(title=f"{some}worst first".capitalize(), ylim=(len(shown) - 0.5, -0.5))
+    panel.set_xlabel("observed − fitted, in standard errors")
+
+
+def _target_curve(panel: Axes, record: Record, name: str, names: Sequence[str]) -> None:
+    own = [record.outputs[each] for each in names]
+    observed, errors = [each.observed for each in own], [2 * each.observed_spread for each in own]
+    panel.plot([each.fitted for each in own], color=_MODEL, linewidth=1.2, label="fitted model")
+    style = {"fmt": ".", "color": _DATA, "linewidth": 0.8}
+    panel.errorbar(range(len(own)), observed, errors, label="target ± 2 s.e.", **style)  # type: ignore[arg-type]
+    panel.set(title=_label(name), xlabel="step")
+    panel.locator_params("x", integer=True)
+    panel.legend(frameon=False)
+
+
+def _comparisons(record: Record) -> tuple[list[Callable[[Axes], None]], str]:
+    """The panels of the data against the model, and what they leave out."""
+    found: list[Callable[[Axes], None]] = []
+    if len(record.outputs) > 1 or record.gradients == TARGETS:
+        found.append(functools.partial(_gaps, record=record))
+    if record.gradients == TARGETS:
+        names, ranks = record.form.scored or (), list(record.outputs)
+        curves = [(a, [names[k] for k in b]) for a, b in curves_among(names).items() if a]
+        curves.sort(key=lambda each: min(map(ranks.index, each[1])))
+        shown = curves[: 2 * _MOST_OUTPUTS]
+        found += [
+            functools.partial(_target_curve, record=record, name=a, names=b) for a, b in shown
+        ]
+        return found, f"The {len(shown)} worst of {len(curves)} curves" * (shown != curves)
+    kinds = [_against_predicted, _ranks] if record.by_row else [_distribution, _quantile_pairs]
+    count, whole = record.data_quantiles.shape[1], len(record.outputs or record.form.scored or ())
+    if record.trajectory:
+        kinds, whole = [_trajectory], int(np.prod((record.form.shape or ())[1:]))
+    found += [functools.partial(draw, record=record, k=k) for k in range(count) for draw in kinds]
+    which = f"The {count} worst" if record.outputs else f"The first {count}"
+    return found, f"{which} of {whole} outputs are drawn in full" * (whole > count)
+
+
 def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> None:
     for index, (part, minimum) in enumerate(zip(parts, record.minima, strict=False)):
         ends = np.array(part.extent())[:, k]
@@ -163,36 +222,58 @@ def _path(panel: Axes, record: Record, shown: int) -> None:
     _use_log_scale(panel, "y", panel.dataLim.intervaly)
 
 
-def plot_fit(record: Record) -> Figure:
-    parts = ellipsoids(record.minima, LEVEL)
+def plot_fit(record: Record, search: bool) -> Figure:
+    parts, (drawings, left_out) = ellipsoids(record.minima, LEVEL), _comparisons(record)
     free = np.flatnonzero(~parts[0].fixed).tolist()
     if len(free) <= _MOST_PAIRED:
         groups = [list(pair) for pair in itertools.combinations(free, 2)] or [free]
     else:  # each parameter once
         groups = [free[k : k + 2] for k in range(0, len(free), 2)]
-    kinds = [_against_predicted, _ranks] if record.by_row else [_distribution, _quantile_pairs]
-    kinds = [_trajectory] if record.trajectory else kinds
-    checks = [(draw, k) for k in range(record.data_quantiles.shape[1]) for draw in kinds]
-    count = len(checks) + 1 + len(groups)
-    across = 2 if count == 4 else 3 if count <= 9 else 4
+    drawings += [functools.partial(_path, record=record, shown=len(parts))] * search
+    for group in groups if search or len(groups) == 1 else ():
+        own = functools.partial(_interval, record=record, parts=parts, k=group[0])
+        pair = functools.partial(_shadow, record=record, parts=parts, pair=group)
+        drawings.append(own if len(group) == 1 else pair)
+    figure, panels = _grid(len(drawings))
+    for draw, panel in zip(drawings, panels, strict=True):
+        draw(panel)
+    codes = ", ".join(each.code for each in record.warnings)
+    if title := ". ".join(filter(None, [left_out, codes and f"Warnings: {codes}"])):
+        figure.suptitle(_label(title), color=_RIVAL if codes else _DATA, fontsize="medium")
+    return figure
+
+
+def _grid(count: int) -> tuple[Figure, list[Axes]]:
+    across = count if count < 4 else 2 if count == 4 else 3 if count <= 9 else 4
     down = -(-count // across)
-    figure, grid = pyplot.subplots(
-        down, across, figsize=(4 * across, 3.2 * down), layout="constrained"
-    )
-    panels = list(grid.flat)
-    for panel, (draw, k) in zip(panels, checks, strict=False):
-        draw(panel, record, k)
-    _path(panels[len(checks)], record, len(parts))
-    for panel, group in zip(panels[len(checks) + 1 :], groups, strict=False):
-        if len(group) == 1:
-            _interval(panel, record, parts, group[0])
-        else:
-            _shadow(panel, record, parts, group)
-    for panel in panels[count:]:
+    size = 4 * across, 3.2 * down
+    figure, grid = pyplot.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
+    for panel in grid.flat[count:]:
         panel.remove()
-    if record.warnings:
-        codes = ", ".join(each.code for each in record.warnings)
-        figure.suptitle(_label(f"Warnings: {codes}"), color=_RIVAL, fontsize="medium")
+    return figure, list(grid.flat[:count])
+
+
+def _plot_curves(ends: Floats, names: Sequence[str], lines: Sequence[str], title: str) -> Figure:
+    """A panel for each, with a line for each row of conditions."""
+    curves = curves_among(names)
+    figure, panels = _grid(len(curves))
+    for panel, (name, steps) in zip(panels, curves.items(), strict=True):
+        for (value, low, high), line in zip(ends[..., steps].swapaxes(0, 1), lines, strict=True):
+            if name:
+                (drawn,) = panel.plot(value, linewidth=1.2, label=_label(line))
+                panel.fill_between(
+                    range(len(steps)), low, high, color=drawn.get_color(), alpha=0.25
+                )
+            else:  # single outputs beside the curves
+                errors = np.nan_to_num([value - low, high - value], posinf=np.nan)
+                places = [_label(names[k]) for k in steps]
+                panel.errorbar(places, value, errors, fmt="o", capsize=3, label=_label(line))
+        unbounded = ", some unbounded" * (not np.isfinite(ends[..., steps]).all())
+        panel.set(title=title + unbounded, xlabel="step" * bool(name), ylabel=_label(name))
+        if name:
+            panel.locator_params("x", integer=True)
+    if any(lines):
+        panels[0].legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -204,14 +285,14 @@ def plot_prediction(
     level: float,
 ) -> Figure:
     """`ends` is (3, rows, outputs). Conditions other than the one along the axis get a line for
-    each combination of theirs. Many outputs are taken for the steps of a curve."""
+    each combination of theirs. Many outputs are taken for the steps of curves."""
     varied = {name: each for name, each in conditions.items() if len(set(each)) > 1}
+    title = f"{quantity.removeprefix('a ').capitalize()}, {100 * level:g}%"
     if ends.shape[2] > _MOST_OUTPUTS:
-        varied = {name: np.repeat(each, ends.shape[2]) for name, each in varied.items()}
-        varied[along := "output"] = np.tile(np.arange(ends.shape[2]), ends.shape[1])
-        ends, names = ends.reshape(3, -1, 1), ()
-    else:
-        along = max(varied, key=lambda name: len(set(varied[name])), default="")
+        rows = range(ends.shape[1])
+        labels = [", ".join(f"{k} = {v[row]}" for k, v in varied.items()) for row in rows]
+        return _plot_curves(ends, names, labels, title)
+    along = max(varied, key=lambda name: len(set(varied[name])), default="")
     across = varied.pop(along) if along else np.full(ends.shape[1], "")
     lines = np.array(
         [", ".join(f"{k} = {v[row]}" for k, v in varied.items()) for row in range(len(across))]
@@ -231,8 +312,11 @@ def plot_prediction(
         if across.dtype.kind != "U" and not (across % 1).any():
             panel.locator_params("x", integer=True)
         unbounded = ", some unbounded" * (not np.isfinite(ends[..., k]).all())
-        title = f"{quantity.removeprefix('a ').capitalize()}, {100 * level:g}%{unbounded}"
-        panel.set(title=title, xlabel=_label(along), ylabel=_label(names[k]) if names else "output")
+        panel.set(
+            title=title + unbounded,
+            xlabel=_label(along),
+            ylabel=_label(names[k]) if names else "output",
+        )
     if varied:
         panels[0, 0].legend(frameon=False, fontsize="small")
     return figure

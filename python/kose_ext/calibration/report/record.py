@@ -1,6 +1,7 @@
 """The part of a fit that is plain data, and so can be saved."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,9 +22,12 @@ from ..moments.fisher import Fisher, holding
 from ..moments.gradient import Gradients
 from ..moments.kernel import KernelWave
 from ..moments.tabled import Tabled
-from .data_facts import ByRow, Form, marginals
+from ..moments.targets import Targets
+from .data_facts import PLOTTED_COLUMNS, ByRow, Form, marginals
+from .outputs import Output, name_of, outputs_of
 
-TRAJECTORY = "one trajectory"
+TRAJECTORY, TARGETS = "one trajectory", "targets"
+_POINTS_AHEAD = 16  # pairs for each unknown, that show the shape of a design
 
 
 @functools.cache
@@ -40,6 +44,13 @@ class EstimatedInput:
     std_error: float
 
 
+def _ahead(minimum: Minimum) -> Floats:
+    design = minimum.evidence.ahead or minimum.design.moved(minimum.w)
+    if not design.k:
+        return design.theta[None]
+    return design.points(_POINTS_AHEAD * design.k, np.random.default_rng(0))
+
+
 @dataclass(frozen=True)
 class Record:
     names: tuple[str, ...]
@@ -49,9 +60,8 @@ class Record:
     model: str
     kernel: Kernel | Fisher
     optimizer: str
-    gradients: (
-        str  # "pathwise", "matching", TRAJECTORY, or the older "differences" and "regression"
-    )
+    # "pathwise", "matching", TRAJECTORY, TARGETS, or the older "differences" and "regression"
+    gradients: str
     seed: int
     observations: int
     dependence: str
@@ -67,6 +77,9 @@ class Record:
     recording: Recording | None = None
     inputs: tuple[EstimatedInput, ...] | None = None  # in the order of each minimum's effects
     binned: bool = False  # whether the data's quantiles and rows are only those of bins
+    outputs: dict[str, Output] = field(default_factory=dict)  # worst first
+    plotted: tuple[int, ...] = ()  # the columns of the quantiles and rows, if not the first
+    ahead: tuple[Floats, ...] = ()  # (points, p) on the next design of each minimum that competes
 
     @classmethod
     def of(
@@ -88,21 +101,31 @@ class Record:
             fisher_errors = np.sqrt(
                 sandwich(target, wave, wave.guide).natural_covariance().diagonal()
             )
-        if single or problem.model.needs:
-            by_row = ByRow.of(target, best.sample, form, subseed(seed, "ranks"))
-        of_data, of_model = map(form.unscaled, marginals(target, best.sample))
+        outputs, published = outputs_of(problem, best), isinstance(source, Targets)
+        every = range(target.series_shape[1] if single else target.d)
+        plotted = list(dict.fromkeys([*outputs, *every]))[:PLOTTED_COLUMNS]
+        if (single and not published) or problem.model.needs:
+            by_row = ByRow.of(target, best.sample, form, plotted, subseed(seed, "ranks"))
+        quantiles = marginals(target, best.sample, plotted)
+        of_data, of_model = (form.unscaled(each, plotted) for each in quantiles)
+        method = TARGETS if published else TRAJECTORY if single else method
+        competing = itertools.takewhile(lambda each: each.competes(LEVEL), minima)
         return cls(
             names=problem.model.parameter_names,
-            minima=tuple(replace(each, loss=math.nan) if single else each for each in minima),
+            minima=tuple(
+                replace(each, loss=math.nan) if method == TRAJECTORY else each for each in minima
+            ),
             converged=best.evidence.converged,
             warnings=warnings,
             model=repr(problem.model),
             kernel=holding(wave.learned()) if fisher else target.kernel,
             optimizer="default" if optimizer is None else repr(optimizer),
-            gradients=TRAJECTORY if single else method,
+            gradients=method,
             seed=seed,
             observations=target.m,
-            dependence=f"of {form.window:,} steps" if single else target.dependence.description,
+            dependence=f"of {form.window:,} steps"
+            if method == TRAJECTORY
+            else target.dependence.description,
             draws=problem.budget.used,
             optimal_share=share,
             paths=tuple(np.array([*each.design.path, each.theta]) for each in minima),
@@ -113,11 +136,19 @@ class Record:
             by_row=by_row,
             fisher_errors=fisher_errors,
             recording=target.observations.recording,
+            outputs={name_of(problem, k): each for k, each in outputs.items()},
+            plotted=tuple(plotted),
+            ahead=tuple(map(_ahead, competing)) if best.design.k or best.evidence.converged else (),
         )
 
     @property
     def trajectory(self) -> bool:
         return self.gradients == TRAJECTORY
+
+    @property
+    def lone(self) -> str | None:
+        """What it was fitted to, if that was not rows."""
+        return self.gradients if self.gradients in (TRAJECTORY, TARGETS) else None
 
     @property
     def scoring_kernel(self) -> Kernel:
@@ -131,6 +162,11 @@ class Record:
         """By name, with an `int` for each whole number."""
         pairs = zip(self.by_name(theta).items(), self.minima[0].link.integer, strict=True)
         return {name: round(value) if whole else value for (name, value), whole in pairs}
+
+    def columns(self, theta: Floats) -> dict[str, np.ndarray]:
+        """Of points (n, p), by name."""
+        parts = zip(self.names, theta.T, self.minima[0].link.integer, strict=True)
+        return {name: each.astype(int if whole else float) for name, each, whole in parts}
 
     @property
     def std_errors(self) -> Floats:

@@ -12,12 +12,12 @@ from ..checks.exactness import Inexactness
 from ..checks.warnings import CalibrationWarning, place
 from ..data.table import Recording
 from .data_facts import Form
-from .record import Record
+from .record import TARGETS, Record
 
 _WIDTH, _LABEL_WIDTH = 88, 11  # characters
 _MOST_PLACES, _LARGEST_PLAIN, _MOST_DIGITS = 7, 1e10, 15  # beyond the first two, an exponent
 SIGNIFICANT, _SMALLEST_SHOWN = 0.05, 0.001  # p-values
-_MOST_LISTED = 6
+_MOST_LISTED, _MOST_OUTPUTS = 6, 12
 _NARROWER = 2 / 3  # of a standard error, for another kernel to be worth naming
 _TRUSTING = (
     "One trajectory shows no spread of its own, so the set trusts the model: it holds only if the "
@@ -54,6 +54,45 @@ def _table(record: Record) -> list[list[str]]:
             ]
         )
     return rows
+
+
+def _outputs(record: Record) -> list[list[str]]:
+    """Worst first, with every one that is named. One output that fits needs no table."""
+    outputs, published = record.outputs, record.gradients == TARGETS
+    named = sum(bool(each.verdict) for each in outputs.values())
+    if len(outputs) < 2 and not named:
+        return []
+    spreads = ["std. error"] if published else ["observed sd", "fitted sd"]
+    rows = [["target" if published else "output", "observed", "fitted", *spreads, "gap in s.e."]]
+    rows[0] += ["the model is"] * bool(named)
+    ordered = sorted(outputs.items(), key=lambda each: not each[1].verdict)
+    for name, each in ordered[:_MOST_OUTPUTS]:
+        sizes = each.observed, each.fitted, each.observed_spread, each.fitted_spread
+        error = each.observed_spread / (1 if published else math.sqrt(record.observations))
+        cells = [rounded(size, error) for size in sizes[: 2 + len(spreads)]]
+        rows.append([name, *cells, f"{each.distance:+.1f}", *[each.verdict] * bool(named)])
+    return rows
+
+
+def _about_the_outputs(record: Record) -> list[tuple[str, str]]:
+    missed = [name for name, each in record.outputs.items() if each.verdict]
+    hidden = len(record.outputs) - _MOST_OUTPUTS
+    facts = {
+        "Missed": missed and f"{_listed(missed)}, by more than chance explains",
+        "Not shown": hidden > 0 and f"{hidden:,} that fit better. fit.outputs has them all.",
+    }
+    return [(label, text) for label, text in facts.items() if isinstance(text, str)]
+
+
+def _about_the_targets(record: Record, p_value: float) -> list[tuple[str, str]]:
+    verdict = "No parameters meet them all, so the model or a target is wrong"
+    verdict = verdict if p_value < SIGNIFICANT else "The model meets them within their errors"
+    test = f"{verdict} (χ² = {max(0, record.minima[0].loss):.1f}, p {chance(p_value, '= ')})."
+    return [
+        ("Data", f"{len(record.outputs):,} targets, taken as independent"),
+        ("Run", f"weighted least squares, {record.draws:,} draws, seed {record.seed}"),
+        *[("Misfit", test)] * (not math.isnan(p_value)),
+    ]
 
 
 def chance(p_value: float, equals: str = "") -> str:
@@ -116,7 +155,13 @@ def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
     verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
     noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
-    facts = [("Model", record.model), *_about_the_given(record)]
+    facts = [*_about_the_outputs(record), ("Model", record.model), *_about_the_given(record)]
+    rivals = [
+        ("Competing", f"{place(record.names, each.theta)} (p = {each.p_value:.2g})")
+        for each in record.rivals
+    ]
+    if record.gradients == TARGETS:
+        return facts + _about_the_targets(record, p_value) + rivals
     if record.trajectory:
         return facts + _about_the_trajectory(record, p_value)
     facts += [
@@ -144,9 +189,7 @@ def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
             facts.append(("Tip", advice))
     if record.optimal_share is not None:
         facts.append(("Best share", f"n / (m + n) = {record.optimal_share:.2f}"))
-    for each in record.rivals:
-        facts.append(("Competing", f"{place(record.names, each.theta)} (p = {each.p_value:.2g})"))
-    return facts
+    return facts + rivals
 
 
 def _title(record: Record) -> str:
@@ -179,6 +222,8 @@ def warning_lines(warnings: Sequence[CalibrationWarning], in_full: bool) -> list
 
 def as_text(record: Record, inexactness: Inexactness, with_warnings: bool = True) -> str:
     lines = [_title(record), "", *aligned(_table(record)), ""]
+    if outputs := _outputs(record):
+        lines += [*map(str.rstrip, aligned(outputs)), ""]
     lines += [wrapped(*each) for each in _facts(record, inexactness)]
     return "\n".join(lines + warning_lines(record.warnings, with_warnings))
 
@@ -187,11 +232,14 @@ def as_html(record: Record, inexactness: Inexactness) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    head, *body = _table(record)
+    def table(head: list[str], *body: list[str]) -> str:
+        rows = "".join(row(each, "td") for each in body)
+        return f"<table><thead>{row(head, 'th')}</thead><tbody>{rows}</tbody></table>"
+
+    tables = "".join(table(*each) for each in (_table(record), _outputs(record)) if each)
     notes = _facts(record, inexactness) + [("Warning", str(each)) for each in record.warnings]
     return (
-        f"<div><strong>{_title(record)}</strong><table><thead>{row(head, 'th')}</thead>"
-        f"<tbody>{''.join(row(each, 'td') for each in body)}</tbody></table><ul>"
+        f"<div><strong>{_title(record)}</strong>{tables}<ul>"
         + "".join(f"<li><b>{label}:</b> {html.escape(text)}</li>" for label, text in notes)
         + "</ul></div>"
     )

@@ -1,0 +1,269 @@
+"""Moments for published targets: the gradient of χ² / 2, between them and the model's means.
+
+Runs are in units of the targets' standard errors. A quadratic through those near a design gives the
+gaps r and their slope J, so the moments are Jᵀr, and the estimate is that of weighted least squares.
+A model that has no noise needs only a few runs for that, on a narrow design.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import TINY, Floats
+from ..._ops.uploads import uploaded
+from ...kernels import Riesz
+from ...models.protocol import to_numpy
+from ..core.blas import one_thread
+from ..core.design import Design
+from ..core.moments import Fresh, Moments, Wave, shares_of
+from ..core.problem import Problem
+from ..core.runs import Runs
+from ..core.scores import Sample, Target
+from ..core.solve import settle
+from ..core.starts import screen, spanned
+from ..core.sums import Rows
+from ..core.surface import Surface
+from ..data.observations import Observations
+
+_WIDEST = 1.0  # a design on a log or logit scale
+_MOST_STEPS = 30  # of a descent
+
+
+class Kind(NamedTuple):
+    """What differs between a model that has noise and one that has none."""
+
+    draws: int  # at each point of a descent
+    step: float  # of its differences, in a first design's widths
+    runs: int  # in a first wave, for each unknown and one more
+    most_runs: int  # the same, before a slope is given up
+    narrowest: float  # the information of one run along a design's width
+
+
+_EXACT, _NOISY = Kind(1, 1e-3, 6, 12, 0.1), Kind(4, 0.4, 30, 1000, 0.3)
+
+
+def _kind(problem: Problem) -> Kind:
+    return _NOISY if problem.runs.twins(problem.runs.draws).any() else _EXACT
+
+
+class Published(Target):
+    """Its loss is χ², which is the energy score with β = 2."""
+
+    fewest_draws, least_loss = 2, -1.0
+
+    def __init__(self, observations: Observations, device: torch.device) -> None:
+        super().__init__(observations, Riesz(2.0), device)
+        self.sample_size = self.rough_size = 2
+
+    def under(self, kernel: object) -> Target:
+        return self
+
+    def losses(self, draws: Tensor, rows: Rows) -> Floats:
+        return np.square(to_numpy(draws).mean(1) - self.data).sum(1)
+
+    def sample(self, draws: Tensor, theta: Floats | None) -> Sample:
+        found = to_numpy(draws)
+        return Means(self, found.mean(0), shares_of(found), theta)
+
+
+class Means(Sample):
+    """The model's mean outputs at one point, and independent shares of their error."""
+
+    def __init__(self, target: Target, means: Floats, errors: Floats, theta: Floats | None) -> None:
+        super().__init__(target, uploaded(means[None], target.device), theta)
+        self.gaps, self.errors = means - target.data[0], errors
+        loss = np.square(self.gaps).sum() - np.square(errors).sum()
+        spread = 4 * np.square(errors @ self.gaps).sum() + 2 * np.square(errors @ errors.T).sum()
+        self.measured = float(loss), math.sqrt(spread)
+
+    def excess(self, other: Sample, slack: float = 0) -> float:
+        """The signed root of the likelihood ratio's statistic."""
+        more = self.loss - slack - other.loss
+        return more / math.sqrt(abs(more) + self.error**2 + other.error**2 + TINY)
+
+    def is_like(self, other: Sample) -> bool:
+        assert isinstance(other, Means)
+        noise = np.square(self.errors).sum() + np.square(other.errors).sum()
+        return bool(np.square(self.gaps - other.gaps).sum() < 0.1 + 3 * noise)
+
+
+class TargetWave(Wave):
+    def __init__(self, problem: Problem, design: Design, runs: Runs) -> None:
+        super().__init__(design)
+        self.problem, kind, k = problem, _kind(problem), design.k
+        self.offsets, zero = design.offsets(runs.theta), np.zeros(design.k)
+        self.surface = Surface(self.offsets, runs.firsts, np.ones(len(runs)), stiffness=1.0)
+        self.fitted = self.surface.fit(runs.draws - problem.target.data)
+        twins = runs.twins(runs.draws) / math.sqrt(2)
+        self._noise = twins / math.sqrt(max(1, len(twins)))  # shares of one run's covariance
+        self.size, self.enough, self.most = len(runs), kind.runs * k, kind.most_runs * (k + 1)
+        self.worth = 1 / (np.square(self.surface.level(zero)) / self.surface.sizes).sum()
+        self.widest = problem.widest(design, _WIDEST / k**0.25)
+        # The design is as wide as the way that is left, or as the estimate is unsure.
+        first = self.guide
+        away = np.vstack([first.mean, 2 * first.errors])
+        left = np.trace(away @ np.linalg.pinv(first.spread, hermitian=True) @ away.T) / k
+        self.wanted = max(kind.narrowest, left / 2, min(2, 100 / len(runs)) * (kind is _NOISY))
+
+    def slope(self, u: Floats) -> Floats:
+        """J, of shape (targets, k)."""
+        return self.fitted.value(self.surface.slope(u))
+
+    def at(self, u: Floats) -> Moments:
+        level, fitted, slope = self.surface.level(u), self.fitted, self.slope(u)
+        gaps, turns = fitted.value(level), fitted.errors(self.surface.slope(u))
+        squares = slope.T @ slope
+        # What no θ can fit bends the score too. It counts once it is clearly more than chance.
+        rest = gaps - slope @ np.linalg.lstsq(slope, gaps, rcond=None)[0]
+        share = max(0.0, 1 - 3 * len(gaps) / (rest @ rest + TINY))
+        bend = share * np.tensordot(rest, fitted.value(self.surface.curvature), 1)
+        crossed = np.einsum("gtp,tq->gpq", turns, slope)
+        bend_errors = share * np.einsum(
+            "pqg,g->gpq", self.surface.curvature, fitted.residuals @ rest
+        )
+        return Moments(
+            u=u,
+            mean=slope.T @ gaps,
+            slope=squares - np.einsum("gtp,gtq->pq", turns, turns) + bend,
+            errors=fitted.errors(level) @ slope,
+            common=np.einsum("gtp,t->gp", turns, gaps),
+            slope_errors=crossed + crossed.swapaxes(1, 2) + bend_errors,
+            rows=np.zeros((1, len(u))),
+            row_noise=0 * squares,
+            own=np.zeros((1, len(u))),
+            spread=squares,
+            is_gradient=True,
+        )
+
+    @cached_property
+    def guide(self) -> Moments:
+        zero = np.zeros(self.design.k)
+        found, noise = self.at(zero), self._noise @ self.slope(zero)
+        return replace(found, spread=found.spread + noise.T @ noise)
+
+    @property
+    def limits(self) -> list[Floats]:
+        """It is halved if the runs stray from the quadratic, beyond their noise, by a fifth of what
+        they change by."""
+        sizes, zero = self.surface.sizes, np.zeros(self.design.k)
+        strays = sizes @ np.square(self.fitted.residuals).sum(1)
+        strays -= 1.5 * len(sizes) * np.square(self._noise).sum()
+        rough = strays > 0.04 * sizes.sum() * np.square(self.slope(zero)).sum()
+        return [4 * rough * np.eye(len(zero))]
+
+    def holds_at(self, u: Floats) -> bool:
+        return self.surrounds(self.offsets, u)
+
+    def implied(self, u: Floats) -> Sample:
+        level, target = self.surface.level(u), self.problem.target
+        means = self.fitted.value(level) + target.data[0]
+        return Means(target, means, self.fitted.errors(level), self.design.point(u))
+
+    def fresh(self, u: Floats, n: int) -> Fresh | None:
+        """The sample has the means from both the table and the new runs, each by its worth."""
+        noisy, target = _kind(self.problem) is _NOISY, self.problem.target
+        n = int(min(max(n, 32), self.problem.budget.remaining)) if noisy else 2
+        draws = to_numpy(self.problem.draw((theta := self.design.point(u))[None], n)[0])
+        if not np.isfinite(draws).all():
+            return None
+        blocks = np.array([each.mean(0) for each in np.array_split(draws, min(n, 64))])
+        gaps, errors, own = draws.mean(0) - target.data[0], shares_of(blocks), self.implied(u)
+        assert isinstance(own, Means)
+        sizes = np.square(errors).sum(), np.square(own.errors).sum()
+        share = sizes[0] / (sum(sizes) + TINY)
+        means = draws.mean(0) + share * (own.gaps - gaps)
+        sample = Means(target, means, np.vstack([(1 - share) * errors, share * own.errors]), theta)
+        return Fresh(sample, gaps @ self.slope(u), errors @ self.slope(u))
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The source of such moments."""
+
+    problem: Problem
+
+    def starts(self) -> list[Design]:
+        problem = self.problem
+        found = screen(problem, problem.target, 1, min(2 + problem.p, 4))
+        return [*spanned(problem, found[0]), *found]
+
+    def _descended(self, design: Design) -> Design | None:
+        """By SciPy's trust-region least squares, on one set of random numbers."""
+        from scipy import optimize
+
+        problem, link, moves, kind = self.problem, design.link, ~design.held, _kind(self.problem)
+        seed, axes = problem.next_seed(), np.diag(design.widths)[:, moves]
+        unit = np.abs(link.slope(design.centre)) * design.widths
+        steps = np.maximum(kind.step, (link.integer / (unit + TINY))[moves])
+        low, high = (((each - design.centre) / (design.widths + TINY))[moves] for each in link.box)
+
+        def gaps(points: Floats) -> Floats:
+            theta = link.rounded(link.theta(link.clip(design.centre + points @ axes.T)))
+            draws = problem.draw(theta, kind.draws, True, seed=seed)
+            return to_numpy(draws).mean(1) - problem.target.data
+
+        last: dict[bytes, Floats] = {}
+
+        def at(v: Floats) -> Floats:
+            if v.tobytes() not in last:
+                last[v.tobytes()] = gaps(v[None])[0]
+            return last[v.tobytes()]
+
+        def slope(v: Floats) -> Floats:
+            signed = np.where(v + steps < high, steps, -steps)
+            return np.nan_to_num((gaps(v + np.diag(signed)) - at(v)).T / signed, False, 0, 0, 0)
+
+        most = int(min(_MOST_STEPS, problem.budget.remaining / kind.draws / (design.k + 1) - 2))
+        if most < 2:
+            return design
+        if not np.isfinite(at(start := np.zeros(design.k))).all():
+            return None
+        found = optimize.least_squares(
+            at,
+            start,
+            slope,
+            (low - 1e-9, high + 1e-9),
+            ftol=1e-3,
+            xtol=kind.step / 4,
+            max_nfev=most,
+        )
+        there = replace(design, shape=axes).moved(design.centre + axes @ found.x)
+        information = found.jac.T @ found.jac / (8 * kind.narrowest if kind is _NOISY else 0.1)
+        return there.fitted_to(np.eye(design.k), information)
+
+    def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
+        def joins(own: Design) -> bool:
+            return any(each.covers(own.theta) for each in known)
+
+        found: Design | None = design
+        if design.k and self.problem.budget.remaining:
+            found = self._descended(design)
+        elif design.k:
+            taken = settle(self, design, lambda *_: 0, joins, 25)[1]
+            found = taken and taken.design
+        return None if found is None or joins(found) else found
+
+    def wave(self, design: Design) -> Wave | None:
+        problem, k, kind = self.problem, design.k, _kind(self.problem)
+        terms = (k + 1) * (k + 2) // 2
+        size, known = max(design.size, kind.runs * (k + 1), 2 * terms), problem.runs.near(design)
+        new = max(size - known.worth(design), size / 3)
+        new = min(new, max(4 * (k + 1), problem.budget.remaining / 3), problem.budget.remaining)
+        if kind is _EXACT and new >= 6:  # two runs at the centre, which would show any noise
+            draws = to_numpy(problem.draw(design.theta[None], 2, True)[0])
+            problem.keep(np.tile(design.theta, (2, 1)), np.zeros(2, int), draws)
+            new -= 2
+        if problem.scatter(design, new, twins=kind is _NOISY) <= 0.5:
+            problem.check_alive()
+            return None
+        runs = problem.runs.near(design, int(max(2 * terms, 0.7 * min(size, len(problem.runs)))))
+        if len(runs.firsts) < k + 3:
+            return None
+        with one_thread():
+            return TargetWave(problem, design, runs)
