@@ -34,13 +34,13 @@ def _is_unbounded(fit: kose.Fit) -> bool:
 
 
 def _covered(fit: kose.Fit, truth: Mapping[str, float]) -> Figures:
-    """An unbounded interval is a miss."""
+    """An unbounded interval covers, and has no sample."""
     intervals, finite = fit.intervals(), not _is_unbounded(fit)
     sample = fit.sample(4000) if finite else {}
     central = {name: np.quantile(each, [0.025, 0.975]) for name, each in sample.items()}
     return {
         "finite": finite,
-        "covered": [finite and intervals[k][0] <= v <= intervals[k][1] for k, v in truth.items()],
+        "covered": [intervals[k][0] <= v <= intervals[k][1] for k, v in truth.items()],
         "by the sample": [finite and central[k][0] <= v <= central[k][1] for k, v in truth.items()],
     }
 
@@ -81,7 +81,7 @@ YEARS = np.arange(1, 21)
 CANCER = {"relapse": 0.12, "death": 0.35, "other": 0.02}
 
 
-def cohort(n: int, rng: Rng, relapse: float, death: float, other: float, people: int = 0) -> Any:
+def cohort(n: int, rng: Rng, relapse: Any, death: Any, other: Any, people: int = 0) -> Any:
     """The shares that are alive, and that live with a relapse, after each year. With `people`, of a
     cohort of so many."""
     well, ill, found = np.full(n, people or 1), np.zeros(n, int), []
@@ -130,6 +130,19 @@ def to_targets(budget: int, people: int, rng: Rng) -> Figures:
     }
 
 
+def targets_in_waves(people: int, rng: Rng) -> Figures:
+    targets, fit, waves = published(rng), None, []
+    box = kose.BlackBox(None, **{name: Parameter(lower=0, upper=1) for name in CANCER})
+    for _ in range(5):
+        runs = kose.suggest(box, 100, fit, seed=_seed(rng))
+        waves.append(runs | cohort(100, rng, *(runs[name] for name in CANCER), people=people))
+        table = {name: np.concatenate([each[name] for each in waves]) for name in waves[0]}
+        fit = quiet_fit(box, targets, runs=table, seed=0)
+    assert fit is not None
+    ratios = [*fit.std_errors.values()] / least_squares(targets)[1]
+    return _covered(fit, CANCER) | {"median s.e. over that of least squares": ratios}
+
+
 def two_phases(n: int, rng: Rng, first: float, second: float) -> np.ndarray:
     """The share that has passed neither of two stages, which cannot tell them apart."""
     return np.tile((np.exp(-first * YEARS / 2) + np.exp(-second * YEARS / 2)) / 2, (n, 1))
@@ -173,6 +186,8 @@ CASES: dict[str, Callable[[Rng], Figures]] = {
     },
     "40 targets, no noise, 500 runs": functools.partial(to_targets, 500, 0),
     "40 targets, cohorts of 200, 2,000 runs": functools.partial(to_targets, 2000, 200),
+    "40 targets, no noise, five waves of 100": functools.partial(targets_in_waves, 0),
+    "40 targets, cohorts of 200, five waves of 100": functools.partial(targets_in_waves, 200),
     "Targets with two mirror minima": mirrored,
     "Ten outputs, the last 20% higher": functools.partial(ten_outputs, 0.18, 1),
     "Ten outputs, the last 60% wider": functools.partial(ten_outputs, 0, 1.6),

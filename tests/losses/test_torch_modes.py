@@ -319,7 +319,12 @@ def test_opcheck(device, name):
     ends = upstream + 1, upstream, None, None
     arguments = {
         "graph_score": (*on_graph, *rule, [0, 0]),
-        "graph_gradient": (*(a if a is None else a.detach() for a in on_graph), *ends, *rule, [1, 1]),
+        "graph_gradient": (
+            *(a if a is None else a.detach() for a in on_graph),
+            *ends,
+            *rule,
+            [1, 1],
+        ),
         "score": (*given, *score),
         "raising_score": (*given, *score[:4], "raise", *score[5:]),
         "score_gradient": (*arrays(False), *[None] * 3, state, upstream, None, None, *score),

@@ -17,6 +17,7 @@ from .report.record import Record
 from .result import Fit
 
 _RUN_SEEDS = 2**31  # every simulation library takes a seed below this
+_NARROWER = 0.75  # than the design, since the table's earlier runs are spread more widely
 
 
 def _filling(model: Simulator, n: int, seed: int) -> Floats:
@@ -43,7 +44,7 @@ def _on_designs(record: Record, n: int, rng: np.random.Generator) -> Floats:
         _, sizes, axes = np.linalg.svd(offsets - offsets.mean(0), full_matrices=False)
         u = rng.normal(size=(len(chosen), len(sizes)))
         u *= np.minimum(1, (len(sizes) ** 0.5 + 1) / np.linalg.norm(u, axis=1, keepdims=True))
-        steps = u * sizes @ axes / len(points) ** 0.5
+        steps = _NARROWER * u * sizes @ axes / len(points) ** 0.5
         for side, sign in enumerate((1, -1)):
             chosen[:, side] = part.moved(offsets.mean(0) + sign * steps)
     return found.reshape(-1, len(record.names))[:n]

@@ -13,6 +13,7 @@ from ..core.region import LEVEL
 from ..core.sandwich import SIGNIFICANT
 from ..core.scores import Target
 from ..data.observations import far_value
+from ..moments.targets import TargetWave
 from .simulator import Failures
 
 __all__ = ["CalibrationWarning"]
@@ -203,6 +204,7 @@ def _about_the_minimum(
         )
     errors = np.sqrt(minimum.data_covariance.diagonal())
     weak = errors > np.where(minimum.link.linear, _WEAK_LINEAR, _WEAK_LOG)
+    weak &= not isinstance(own.wave, TargetWave)  # whose linear coordinates have no natural unit
     weak |= own.open_ended & (errors > errors.max() / 3)
     if (weak := weak & ~(unidentified | stepped | minimum.link.integer)).any():
         yield CalibrationWarning(
@@ -260,6 +262,10 @@ def _about_the_table(problem: Problem, best: Minimum) -> Iterator[CalibrationWar
 def diagnose(problem: Problem, best: Minimum, findings: Findings) -> tuple[CalibrationWarning, ...]:
     spent = problem.budget.used >= 0.7 * problem.budget.limit  # the rest is held back for checks
     more_draws = " The budget ran out, so more runs may help." * spent
+    if problem.model.budget == 0:
+        more_draws = (
+            " The runs may be too few here: make those that kose.suggest gives for this fit."
+        )
     return (
         *_about_the_simulator(problem, best, findings),
         *(() if problem.model.budget != 0 else _about_the_table(problem, best)),

@@ -116,7 +116,7 @@ class Search:
                 self._add(found)
         if self.problem.model.budget is not None:  # a cheap model's starts were many, and far
             for start in along_the_valley(design):
-                if found := source.explore(start, [design]):
+                if not self._spent and (found := source.explore(start, [design])):
                     self._add(found)
 
     def _refined(self, source: Source, design: Design, leeway: float) -> Minimum | None:

@@ -3,6 +3,9 @@
 Runs are in units of the targets' standard errors. A quadratic through those near a design gives the
 gaps r and their slope J, so the moments are Jᵀr, and the estimate is that of weighted least squares.
 A model that has no noise needs only a few runs for that, on a narrow design.
+
+Parameters move on their own scale. On a log scale, χ² would level off towards each bound, and
+that would pass for a minimum.
 """
 
 import math
@@ -31,8 +34,9 @@ from ..core.sums import Rows
 from ..core.surface import Surface
 from ..data.observations import Observations
 
-_WIDEST = 1.0  # a design on a log or logit scale
-_MOST_STEPS = 30  # of a descent
+_WIDEST = 1.0  # a design on the logit scale, which integers keep
+_WORSE = 1.5  # times its least squared residual, for a quadratic to fit no longer
+_MOST_STEPS, _MOST_REPEATS = 30, 64  # of a descent; a factor on the runs of a noisy model
 
 
 class Kind(NamedTuple):
@@ -42,14 +46,24 @@ class Kind(NamedTuple):
     step: float  # of its differences, in a first design's widths
     runs: int  # in a first wave, for each unknown and one more
     most_runs: int  # the same, before a slope is given up
+    sample_size: int  # to tell one point's χ² from another's
     narrowest: float  # the information of one run along a design's width
 
 
-_EXACT, _NOISY = Kind(1, 1e-3, 6, 12, 0.1), Kind(4, 0.4, 30, 1000, 0.3)
+_EXACT, _NOISY = Kind(1, 1e-3, 6, 12, 2, 0.1), Kind(4, 0.5, 16, 1000, 128, 1.0)
 
 
 def _kind(problem: Problem) -> Kind:
-    return _NOISY if problem.runs.twins(problem.runs.draws).any() else _EXACT
+    """A table alone may have no two runs at one point, and is taken to be noisy. Where one run
+    varies by many standard errors, as one patient does, everything takes more."""
+    twins = problem.runs.twins(problem.runs.draws)
+    if not twins.any() and problem.model.budget != 0:
+        return _EXACT
+    variance = np.median(np.square(twins).mean(1)) if len(twins) else 0
+    most = min(_MOST_REPEATS, problem.budget.limit / _NOISY.most_runs / problem.p)
+    times = int(max(1, min(most, max(variance / 4, 16 * (problem.model.budget is None)))))
+    draws, step, runs, most_runs, size, narrowest = _NOISY
+    return Kind(times * draws, step, times * runs, times * most_runs, times * size, narrowest)
 
 
 class Published(Target):
@@ -101,6 +115,8 @@ class TargetWave(Wave):
         self.surface = Surface(self.offsets, runs.firsts, np.ones(len(runs)), stiffness=1.0)
         self.fitted = self.surface.fit(runs.draws - problem.target.data)
         twins = runs.twins(runs.draws) / math.sqrt(2)
+        if problem.model.budget == 0 and len(twins) < k + 3:
+            twins = self.fitted.residuals * np.sqrt(self.surface.sizes)[:, None]
         self._noise = twins / math.sqrt(max(1, len(twins)))  # shares of one run's covariance
         self.size, self.enough, self.most = len(runs), kind.runs * k, kind.most_runs * (k + 1)
         self.worth = 1 / (np.square(self.surface.level(zero)) / self.surface.sizes).sum()
@@ -109,7 +125,7 @@ class TargetWave(Wave):
         first = self.guide
         away = np.vstack([first.mean, 2 * first.errors])
         left = np.trace(away @ np.linalg.pinv(first.spread, hermitian=True) @ away.T) / k
-        self.wanted = max(kind.narrowest, left / 2, min(2, 100 / len(runs)) * (kind is _NOISY))
+        self.wanted = max(kind.narrowest, left / 2, min(4, 600 / len(runs)) * (kind is not _EXACT))
 
     def slope(self, u: Floats) -> Floats:
         """J, of shape (targets, k)."""
@@ -167,8 +183,8 @@ class TargetWave(Wave):
 
     def fresh(self, u: Floats, n: int) -> Fresh | None:
         """The sample has the means from both the table and the new runs, each by its worth."""
-        noisy, target = _kind(self.problem) is _NOISY, self.problem.target
-        n = int(min(max(n, 32), self.problem.budget.remaining)) if noisy else 2
+        noisy, target = _kind(self.problem) is not _EXACT, self.problem.target
+        n = n if noisy else 2
         draws = to_numpy(self.problem.draw((theta := self.design.point(u))[None], n)[0])
         if not np.isfinite(draws).all():
             return None
@@ -182,6 +198,24 @@ class TargetWave(Wave):
         return Fresh(sample, gaps @ self.slope(u), errors @ self.slope(u))
 
 
+def _from_the_table(problem: Problem, design: Design, least: int) -> TargetWave | None:
+    """On as many of the nearest runs as a quadratic still fits, with a design as wide as they are."""
+    distances, found, lowest = problem.runs.distances(design), None, math.inf
+    order, count = np.sort(distances[distances < np.inf]), least
+    while len(order) >= design.k + 3:
+        runs = problem.runs.only(chosen := distances <= order[min(count, len(order)) - 1])
+        wider = math.sqrt(np.square(distances[chosen]).mean() / design.k + TINY)
+        with one_thread():
+            wave = TargetWave(problem, replace(design, shape=design.shape * wider), runs)
+        strays = np.square(wave.fitted.residuals).sum(1) @ wave.surface.sizes / len(runs.firsts)
+        if strays > _WORSE * (lowest := min(lowest, strays)):
+            break
+        found, count = wave, int(1.4 * count)
+        if len(runs) == len(order):
+            break
+    return found
+
+
 @dataclass(frozen=True)
 class Targets:
     """The source of such moments."""
@@ -189,9 +223,19 @@ class Targets:
     problem: Problem
 
     def starts(self) -> list[Design]:
-        problem = self.problem
-        found = screen(problem, problem.target, 1, min(2 + problem.p, 4))
-        return [*spanned(problem, found[0]), *found]
+        """Each run in the table has a χ² of its own, so the best that are well apart are starts."""
+        problem, runs, count = self.problem, self.problem.runs, min(2 + self.problem.p, 4)
+        problem.target.sample_size = _kind(problem).sample_size
+        found = screen(problem, problem.target, 1, count)
+        if not (whole := spanned(problem, found[0])):
+            return found
+        best, u = [], whole[0].offsets(runs.theta)
+        losses = np.square(runs.draws - problem.target.data).sum(1)
+        while len(best) < count and losses.min() < np.inf:
+            k = losses.argmin()
+            best.append(Design.first(problem.link, runs.theta[k], whole[0].held))
+            losses[np.square(u - u[k]).sum(1) < 1] = np.inf
+        return best + found * bool(problem.budget.remaining)
 
     def _descended(self, design: Design) -> Design | None:
         """By SciPy's trust-region least squares, on one set of random numbers."""
@@ -234,18 +278,27 @@ class Targets:
             max_nfev=most,
         )
         there = replace(design, shape=axes).moved(design.centre + axes @ found.x)
-        information = found.jac.T @ found.jac / (8 * kind.narrowest if kind is _NOISY else 0.1)
-        return there.fitted_to(np.eye(design.k), information)
+        information = found.jac.T @ found.jac / (kind.narrowest * (30 if kind is not _EXACT else 1))
+        # It may end far from its start, so its width there is by what it found, or by its size.
+        sizes = np.where(link.linear, np.abs(there.centre) / 2, 0)[moves] / design.widths[moves]
+        return there.fitted_to(np.diag(np.maximum(sizes, 1) ** -2), information)
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
         def joins(own: Design) -> bool:
             return any(each.covers(own.theta) for each in known)
 
+        link, units = design.link, np.abs(design.link.slope(design.centre))
+        design = design.under(link.with_linear(~link.integer, units))
         found: Design | None = design
         if design.k and self.problem.budget.remaining:
             found = self._descended(design)
-        elif design.k:
-            taken = settle(self, design, lambda *_: 0, joins, 25)[1]
+        if (
+            found
+            and found.k
+            and not joins(found)
+            and (_kind(self.problem) is not _EXACT or found is design)
+        ):
+            taken = settle(self, found, lambda *_: 0, joins, 25 if found is design else 3)[1]
             found = taken and taken.design
         return None if found is None or joins(found) else found
 
@@ -259,9 +312,11 @@ class Targets:
             draws = to_numpy(problem.draw(design.theta[None], 2, True)[0])
             problem.keep(np.tile(design.theta, (2, 1)), np.zeros(2, int), draws)
             new -= 2
-        if problem.scatter(design, new, twins=kind is _NOISY) <= 0.5:
+        if problem.scatter(design, new, twins=kind is not _EXACT) <= 0.5:
             problem.check_alive()
             return None
+        if problem.model.budget == 0:
+            return _from_the_table(problem, design, 3 * terms)
         runs = problem.runs.near(design, int(max(2 * terms, 0.7 * min(size, len(problem.runs)))))
         if len(runs.firsts) < k + 3:
             return None
