@@ -138,9 +138,9 @@ def test_one_target_for_a_built_in_model_and_a_prediction():
 
 def test_waves_of_runs_made_elsewhere_reach_least_squares():
     box, targets, fit, table = kose.BlackBox(None, **unknowns()), published(), None, {}
-    for _ in range(5):
-        runs = kose.suggest(box, 60, fit, seed=0)
-        runs |= growth(60, np.random.default_rng(), *(runs[k][:, None] for k in UPPER))
+    for _ in range(7):
+        runs = kose.suggest(box, 80, fit, seed=0)
+        runs |= growth(80, np.random.default_rng(), *(runs[k][:, None] for k in UPPER))
         table = {k: np.concatenate([table.get(k, each[:0]), each]) for k, each in runs.items()}
         fit = kose.calibrate(box, targets, runs=table, seed=0)
     assert distances(fit, targets).max() < 0.2

@@ -35,6 +35,7 @@ from ..core.surface import Surface
 from ..data.observations import Observations
 
 _WIDEST = 1.0  # a design on the logit scale, which integers keep
+_FOR_SLOPES = 1000  # the information that all a wave's runs should have along a width
 _WORSE = 1.5  # times its least squared residual, for a quadratic to fit no longer
 _MOST_STEPS, _MOST_REPEATS = 30, 64  # of a descent; a factor on the runs of a noisy model
 
@@ -47,10 +48,10 @@ class Kind(NamedTuple):
     runs: int  # in a first wave, for each unknown and one more
     most_runs: int  # the same, before a slope is given up
     sample_size: int  # to tell one point's χ² from another's
-    narrowest: float  # the information of one run along a design's width
+    narrowest: float  # a design's squared width, in standard errors
 
 
-_EXACT, _NOISY = Kind(1, 1e-3, 6, 12, 2, 0.1), Kind(4, 0.5, 16, 1000, 128, 1.0)
+_EXACT, _NOISY = Kind(1, 1e-3, 6, 12, 2, 0.1), Kind(4, 0.5, 16, 1000, 128, 2.0)
 
 
 def _kind(problem: Problem) -> Kind:
@@ -89,10 +90,14 @@ class Published(Target):
 class Means(Sample):
     """The model's mean outputs at one point, and independent shares of their error."""
 
-    def __init__(self, target: Target, means: Floats, errors: Floats, theta: Floats | None) -> None:
+    def __init__(
+        self, target: Target, means: Floats, errors: Floats, theta: Floats | None, doubt: float = -1
+    ) -> None:
+        """Noise adds to χ², and is taken out. With a `doubt` of 1 it is added once more instead,
+        for errors that may come from a quadratic that fits badly."""
         super().__init__(target, uploaded(means[None], target.device), theta)
         self.gaps, self.errors = means - target.data[0], errors
-        loss = np.square(self.gaps).sum() - np.square(errors).sum()
+        loss = np.square(self.gaps).sum() + doubt * np.square(errors).sum()
         spread = 4 * np.square(errors @ self.gaps).sum() + 2 * np.square(errors @ errors.T).sum()
         self.measured = float(loss), math.sqrt(spread)
 
@@ -110,7 +115,8 @@ class Means(Sample):
 class TargetWave(Wave):
     def __init__(self, problem: Problem, design: Design, runs: Runs) -> None:
         super().__init__(design)
-        self.problem, kind, k = problem, _kind(problem), design.k
+        self.problem, k = problem, design.k
+        self._kind = kind = _kind(problem)
         self.offsets, zero = design.offsets(runs.theta), np.zeros(design.k)
         self.surface = Surface(self.offsets, runs.firsts, np.ones(len(runs)), stiffness=1.0)
         self.fitted = self.surface.fit(runs.draws - problem.target.data)
@@ -125,7 +131,7 @@ class TargetWave(Wave):
         first = self.guide
         away = np.vstack([first.mean, 2 * first.errors])
         left = np.trace(away @ np.linalg.pinv(first.spread, hermitian=True) @ away.T) / k
-        self.wanted = max(kind.narrowest, left / 2, min(4, 600 / len(runs)) * (kind is not _EXACT))
+        self.wanted = max(1, left / 2)
 
     def slope(self, u: Floats) -> Floats:
         """J, of shape (targets, k)."""
@@ -159,27 +165,43 @@ class TargetWave(Wave):
 
     @cached_property
     def guide(self) -> Moments:
-        zero = np.zeros(self.design.k)
+        """The design is wide enough for its runs to show the slopes through their noise."""
+        zero, times = np.zeros(self.design.k), min(4, _FOR_SLOPES / self.size)
         found, noise = self.at(zero), self._noise @ self.slope(zero)
-        return replace(found, spread=found.spread + noise.T @ noise)
+        return replace(found, spread=self._kind.narrowest * found.spread + times * noise.T @ noise)
+
+    @cached_property
+    def _rough(self) -> bool:
+        """Whether, beyond their noise, the runs stray from the quadratic by a fifth of what they
+        change by, or it bends by half of that. Those of a table alone were chosen so that it fits."""
+        if self.problem.model.budget == 0:
+            return False
+        sizes, weights, residuals = (
+            self.surface.sizes,
+            self.surface.curvature,
+            self.fitted.residuals,
+        )
+        change, squares = (
+            np.square(self.slope(np.zeros(self.design.k))).sum(),
+            np.square(residuals).sum(1),
+        )
+        strays = (sizes @ squares - 1.5 * len(sizes) * np.square(self._noise).sum()) / sizes.sum()
+        bends = (
+            np.square(self.fitted.value(weights)).sum() - 3 * (np.square(weights) @ squares).sum()
+        )
+        return bool(strays > change / 25 or bends > change / 4)
 
     @property
     def limits(self) -> list[Floats]:
-        """It is halved if the runs stray from the quadratic, beyond their noise, by a fifth of what
-        they change by."""
-        sizes, zero = self.surface.sizes, np.zeros(self.design.k)
-        strays = sizes @ np.square(self.fitted.residuals).sum(1)
-        strays -= 1.5 * len(sizes) * np.square(self._noise).sum()
-        rough = strays > 0.04 * sizes.sum() * np.square(self.slope(zero)).sum()
-        return [4 * rough * np.eye(len(zero))]
+        return [4 * self._rough * np.eye(self.design.k)]
 
     def holds_at(self, u: Floats) -> bool:
-        return self.surrounds(self.offsets, u)
+        return self.surrounds(self.offsets, u) and not self._rough
 
     def implied(self, u: Floats) -> Sample:
         level, target = self.surface.level(u), self.problem.target
         means = self.fitted.value(level) + target.data[0]
-        return Means(target, means, self.fitted.errors(level), self.design.point(u))
+        return Means(target, means, self.fitted.errors(level), self.design.point(u), doubt=1)
 
     def fresh(self, u: Floats, n: int) -> Fresh | None:
         """The sample has the means from both the table and the new runs, each by its worth."""
@@ -278,7 +300,7 @@ class Targets:
             max_nfev=most,
         )
         there = replace(design, shape=axes).moved(design.centre + axes @ found.x)
-        information = found.jac.T @ found.jac / (kind.narrowest * (30 if kind is not _EXACT else 1))
+        information = found.jac.T @ found.jac / (kind.narrowest * (1 if kind is _EXACT else 15))
         # It may end far from its start, so its width there is by what it found, or by its size.
         sizes = np.where(link.linear, np.abs(there.centre) / 2, 0)[moves] / design.widths[moves]
         return there.fitted_to(np.diag(np.maximum(sizes, 1) ** -2), information)

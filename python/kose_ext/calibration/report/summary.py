@@ -89,7 +89,7 @@ def _about_the_targets(record: Record, p_value: float) -> list[tuple[str, str]]:
     verdict = verdict if p_value < SIGNIFICANT else "The model meets them within their errors"
     test = f"{verdict} (χ² = {max(0, record.minima[0].loss):.1f}, p {chance(p_value, '= ')})."
     return [
-        ("Data", f"{len(record.outputs):,} targets, taken as independent"),
+        ("Data", f"{len(record.outputs):,} target(s), taken as independent"),
         ("Run", f"weighted least squares, {record.draws:,} draws, seed {record.seed}"),
         *[("Misfit", test)] * (not math.isnan(p_value)),
     ]
