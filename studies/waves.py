@@ -1,5 +1,5 @@
-"""Fits to runs that were made elsewhere and to published targets, their samples, and the outputs that
-they name.
+"""Fits to runs that were made elsewhere and to published targets, their samples, and the outputs
+that they name.
 
 python -m studies.waves [--runs 50] [--only targets]
 """
@@ -164,7 +164,7 @@ def wards(n: int, rng: Rng, rate: float, spread: float, shift: float = 0, wider:
     """Ten outputs that share a day's effect. The last can be shifted, or made wider."""
     day = rng.normal(size=(n, 1))
     logarithms = spread * (0.5 * day + rng.normal(size=(n, 10)) * [*[1] * 9, wider])
-    found = rate * np.linspace(1, 3, 10) * np.exp(logarithms + [*[0] * 9, shift])
+    found = rate * np.linspace(1, 3, 10) * np.exp(logarithms + shift * np.eye(10)[-1])
     return {f"ward {k + 1}": each for k, each in enumerate(found.T)}
 
 

@@ -13,12 +13,13 @@ from kose_ext.calibration.comparison import Comparison
 from kose_ext.calibration.core.region import ConfidenceSet
 from kose_ext.calibration.questions.cheapest import Choice
 from kose_ext.calibration.questions.prediction import Prediction
+from kose_ext.calibration.report.outputs import Output
 from kose_ext.calibration.study import Run, Study
 from kose_ext.models.protocol import Simulator
 
 # Users are given these, and do not make them.
 RESULTS = [Parts, MMDTestResult, kose.Fit, ConfidenceSet, Inexactness, Prediction, Choice]
-RESULTS += [Comparison, Study, Run, Posterior, EligibilitySet, Simulator]
+RESULTS += [Output, Comparison, Study, Run, Posterior, EligibilitySet, Simulator]
 # A model's other members are the calibration's protocol.
 _OF_A_MODEL = "sample", "parameter_names", "condition_names", "from_run"
 

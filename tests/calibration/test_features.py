@@ -35,8 +35,9 @@ def test_mixed_units():
         assert fit.std_errors == pytest.approx({"seconds": 9.5, "share": 0.00032}, rel=0.15)
     assert "Columns    share, seconds" in str(fit)
     figure = fit.plot()
-    assert [figure.axes[k].get_xlabel() for k in (0, 2)] == ["share", "seconds"]
-    assert figure.axes[2].dataLim.x1 > 1500  # in the data's own units
+    panels = {each.get_xlabel(): each for each in figure.axes if each.get_title() == "Distribution"}
+    assert list(panels) == list(fit.outputs)
+    assert panels["seconds"].dataLim.x1 > 1500  # in the data's own units
     matplotlib.pyplot.close(figure)
 
 

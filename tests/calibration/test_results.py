@@ -69,7 +69,7 @@ def test_a_saved_fit_is_whole(fit, tmp_path):
 
 
 def test_the_plot_shows_every_parameter_and_minimum(fit, tmp_path):
-    figure = fit.plot()
+    figure = fit.plot(search=True)
     figure.savefig(tmp_path / "fit.png", dpi=40)
     sets = [panel for panel in figure.axes if panel.get_title() == "95% set"]
     labels = {
@@ -125,7 +125,7 @@ def _changed(**members):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (_changed(format=6), "format 6, from a newer"),
+        (_changed(format=7), "format 7, from a newer"),
         (_changed(format="1"), "damaged"),
         (_changed(minima=[]), "damaged"),
         (_changed(converged="yes"), "damaged"),

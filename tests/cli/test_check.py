@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 import re
 import subprocess
@@ -202,8 +203,9 @@ def test_a_graph_is_judged_on_values_that_it_was_not_captured_on(monkeypatch, ta
 def test_each_loss_agrees_with_every_formula_that_it_is_timed_beside(case, monkeypatch):
     monkeypatch.setitem(formulas._IN_A_BLOCK, "cpu", 500)
     kept = 360, 181, 512, 2048, 3072  # the weights and bandwidths suit these lengths
+    most = math.inf if re.search("on a graph|patches", case.name) else 40
     shapes = [
-        [k if k in kept and j else min(k, 40) for j, k in enumerate(each)] for each in case.shapes
+        [k if k in kept and j else min(k, most) for j, k in enumerate(each)] for each in case.shapes
     ]
     inputs = [each.double() for each in case._replace(shapes=shapes).inputs(CPU)]
     results = report.steps.step_of(case.ours, case.gradients)(*inputs)

@@ -56,7 +56,7 @@ def test_waves_of_runs_with_a_condition_and_a_run_that_failed(capsys):
 def test_targets_for_a_program_that_has_no_randomness(capsys):
     Path("targets.csv").write_text("target,value,se\ndouble,6.2,0.2\ntotal,9.0,0.1\n")
     Path("model.sh").write_text(
-        '''awk "BEGIN { printf \\"{\\\\\\"total\\\\\\": %.12f, \\\\\\"double\\\\\\": %.12f}\\", 3 * $1, 2 * $1 }"'''
+        r"""awk -v r="$1" 'BEGIN { printf "{\"total\": %.12f, \"double\": %.12f}", 3*r, 2*r }'"""
     )
     given = ["--column", "value", "--std-error", "se", "--name", "target", "--json"]
     program = ["--run", "sh model.sh {rate}", "--parameter", "rate=?1[0:]"]

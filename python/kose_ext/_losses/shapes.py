@@ -192,8 +192,8 @@ class Axes:
         cases = sorted(self._batch + self._over) if among_nodes else self._batch
         if len(set(axes)) < len(axes) or any(k not in cases for k in axes):
             raise ValueError(
-                f"{self._words()}, so its cases lie along the axes {tuple(cases)}. keep={keep} must "
-                "name some of those, each once."
+                f"{self._words()}, so its cases lie along the axes {tuple(cases)}. keep={keep} "
+                "must name some of those, each once."
             )
         return [cases.index(k) for k in axes]
 

@@ -23,7 +23,7 @@ _EVERYWHERE = (
     "CRPS, 100,000 ensembles",
     "area-weighted and masked",
     "MMD², median",
-    "`lindley`",
+    "`lindley`, (25,000|4) rows",
     "Experiment 2",
 )
 # A dozen rows for each kind of device. A GPU is done with small calls before the next is launched.

@@ -161,7 +161,7 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     records = {name: each._record for name, each in fits.items()}  # noqa: SLF001
     if lone := [name for name, each in records.items() if each.lone]:
         raise ValueError(
-            f"{lone[0]!r} was fitted to {records[lone[0]].lone}, so its score has no standard error. "
+            f"{lone[0]!r} was fitted to {records[lone[0]].lone}, so it has no score to test. "
             "Compare the fits' inexactness.p_value and their plots instead."
         )
     scores = {name: each._scores for name, each in fits.items()}  # noqa: SLF001

@@ -180,8 +180,8 @@ class Fit:
 
     @property
     def outputs(self) -> dict[str, Output]:
-        """Each output or target beside the fitted model's, as an `Output` by name, with the one that
-        fits worst first. It is empty for one trajectory, and for a fit from an earlier release.
+        """Each output or target beside the fitted model's, as an `Output` by name, with the worst
+        first. It is empty for one trajectory, and for a fit from an earlier release.
         """
         return dict(self._record.outputs)
 
@@ -316,7 +316,7 @@ class Fit:
         loose = np.any([each.unbounded for each in (self._best, *record.rivals)], 0)
         if loose.any():
             raise ValueError(
-                f"This fit leaves {', '.join(np.array(record.names)[loose])} unbounded, so there is "
+                f"This fit leaves {', '.join(np.array(record.names)[loose])} unbounded, so it has "
                 "no spread to sample. Its warnings say why. Make more runs, or fix a parameter."
             )
         return record.columns(sampled(record.minima, whole_number("n", n), rng))

@@ -24,9 +24,10 @@ def _filling(model: Simulator, n: int, seed: int) -> Floats:
     reduction = Reduction(model.quantities)
     link = Link.of(reduction.unknowns)
     if not (bounded := np.isfinite(link.upper - link.lower)).all():
+        name = reduction.unknowns[bounded.argmin()].name
         raise ValueError(
-            f"Without a fit, the runs fill the bounds, and {reduction.unknowns[bounded.argmin()].name} "
-            "lacks one. Give it Parameter(lower=, upper=), or on the command line ?[low:high]."
+            f"Without a fit, the runs fill the bounds, and {name} lacks one. Give it "
+            "Parameter(lower=, upper=), or on the command line ?[low:high]."
         )
     engine = torch.quasirandom.SobolEngine(len(bounded), scramble=True, seed=seed % _RUN_SEEDS)
     uniform = engine.draw(n, dtype=torch.float64).cpu().numpy()

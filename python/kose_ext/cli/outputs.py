@@ -131,13 +131,15 @@ def check_outputs(options: Namespace) -> None:
 
 
 def write_table(path: str | None, rows: Sequence[Sequence[Any]]) -> None:
-    """As CSV, or with no path to stdout. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """As CSV, or with no path to stdout. Text that a spreadsheet would run as a formula gets an
+    apostrophe."""
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
         [f"'{k}" if isinstance(k, str) and k.lstrip()[:1] in tuple("=+-@") else k for k in row]
         for row in rows
     )
     if path is None:
-        return print(text.getvalue(), end="")
+        print(text.getvalue(), end="")
+        return
     # Excel needs the mark to read anything but ASCII.
     write_atomically(path, "\ufeff" * (not text.getvalue().isascii()) + text.getvalue())

@@ -236,7 +236,8 @@ def try_out(
             "--run, and have it take all its random numbers from that."
         )
     if rows is None:
-        return say(f"A run takes {seconds:.2g} s. --budget limits their number.")
+        say(f"A run takes {seconds:.2g} s. --budget limits their number.")
+        return
     runs = min(
         usual_draws(rows, len(model.parameter_names), bool(first)),
         model.most_draws(rows if first else 1),

@@ -164,7 +164,7 @@ class Problem:
 
     def scatter(self, design: Design, size: float, twins: bool = True) -> float:
         """Adds about so many runs on a design to the table, and gives the share that were valid.
-        With `twins`, each run has one at its point and row. The rows take turns, in a random order."""
+        With `twins`, each run has one at its point and row. The rows take turns, at random."""
         pairs = int(np.clip(size / _DRAWS_PER_POINT, min(size, 64) / 2, _MOST_POINTS) / 2)
         if not (pairs := pairs if twins else int(size / 2)):
             return 1.0

@@ -29,13 +29,13 @@ def read_targets(data: Any, unknowns: int, needs: Sequence[Need], **others: Any)
         )
     entries = data if isinstance(data, Mapping) else {None: data}
     for name, each in entries.items():
-        if not isinstance(each, Estimate) or not (each._errors > 0).all():
+        if not isinstance(each, Estimate) or not (np.asarray(each.std_error) > 0).all():
             raise ValueError(
                 f"The target {name!r} must be a kose.Estimate with a positive standard error, not "
                 f"{each!r:.80}. For a 95% interval, that is its width over 3.92."
             )
-    values = np.concatenate([each._start.ravel() for each in entries.values()])
-    errors = np.concatenate([each._errors.ravel() for each in entries.values()])
+    both = (np.broadcast_arrays(each.value, each.std_error) for each in entries.values())
+    values, errors = np.hstack([np.reshape(each, (2, -1)) for each in both])
     if len(values) < unknowns:
         raise ValueError(
             f"{len(values)} target(s) cannot determine {unknowns} unknowns. Add targets, or fix "
@@ -44,7 +44,7 @@ def read_targets(data: Any, unknowns: int, needs: Sequence[Need], **others: Any)
     names = tuple(
         element_name(name, index)
         for name, each in entries.items()
-        for index in np.ndindex(each._start.shape)
+        for index in np.ndindex(np.shape(each.value))
     )
     columns = names if isinstance(data, Mapping) else None
     features = Features(values.shape, columns, divisors=errors, names=columns)

@@ -22,6 +22,7 @@ from ..moments.tabled import Crossed, TableWave
 from .series import SeriesBasis
 
 _ROUNDING = 1e-5  # of a term, which is of order one and may be a float32
+_PREDICTS = 0.02  # the share of a design's variance, for a statistic to follow it
 
 
 def check_options(trajectory: Any, kernel: Any, **others: Any) -> None:
@@ -67,7 +68,11 @@ class SeriesWave(TableWave):
         ends = design.at(np.multiply.outer([1, -1], np.eye(design.k)))
         tilt = np.subtract(*np.log(np.abs(design.link.slope(ends))).sum(2)) / 2
         misses = self.offsets - self.offsets.mean(0) - found.values
-        found.data = found.data + tilt @ products(misses, misses) / len(misses)
+        # A statistic that predicts nothing has no spread, so any shift in it would swamp the rest.
+        shared = products(found.values, self.offsets) / len(misses)
+        shares, axes = np.linalg.eigh((shared + shared.T) / 2)
+        seen = axes[:, shares > _PREDICTS]
+        found.data = found.data + tilt @ products(misses, misses) / len(misses) @ seen @ seen.T
         return found
 
     def learned(self) -> Any:

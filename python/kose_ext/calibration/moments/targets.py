@@ -1,7 +1,7 @@
 """Moments for published targets: the gradient of χ² / 2, between them and the model's means.
 
 Runs are in units of the targets' standard errors. A quadratic through those near a design gives the
-gaps r and their slope J, so the moments are Jᵀr, and the estimate is that of weighted least squares.
+gaps r and their slope J, so the moments are Jᵀr, and the estimate is weighted least squares.
 A model that has no noise needs only a few runs for that, on a narrow design.
 
 Parameters move on their own scale. On a log scale, χ² would level off towards each bound, and
@@ -173,7 +173,7 @@ class TargetWave(Wave):
     @cached_property
     def _rough(self) -> bool:
         """Whether, beyond their noise, the runs stray from the quadratic by a fifth of what they
-        change by, or it bends by half of that. Those of a table alone were chosen so that it fits."""
+        change by, or it bends by half of that. Those of a table alone were chosen to fit it."""
         if self.problem.model.budget == 0:
             return False
         sizes, weights, residuals = (
@@ -221,7 +221,7 @@ class TargetWave(Wave):
 
 
 def _from_the_table(problem: Problem, design: Design, least: int) -> TargetWave | None:
-    """On as many of the nearest runs as a quadratic still fits, with a design as wide as they are."""
+    """On as many of the nearest runs as a quadratic still fits, with a design as wide as those."""
     distances, found, lowest = problem.runs.distances(design), None, math.inf
     order, count = np.sort(distances[distances < np.inf]), least
     while len(order) >= design.k + 3:

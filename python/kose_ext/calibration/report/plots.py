@@ -128,7 +128,7 @@ def _gaps(panel: Axes, record: Record) -> None:
     panel.set_yticks(range(len(shown)), names, fontsize="small" if len(shown) < 12 else "x-small")
     some = f"{len(shown)} of {len(record.outputs)}, " * (len(shown) < len(record.outputs))
     panel.set(title=f"{some}worst first".capitalize(), ylim=(len(shown) - 0.5, -0.5))
-    panel.set_xlabel("observed − fitted, in standard errors")
+    panel.set_xlabel("observed − fitted mean, in s.e.")
 
 
 def _target_curve(panel: Axes, record: Record, name: str, names: Sequence[str]) -> None:

@@ -154,6 +154,8 @@ def _about_the_form(form: Form) -> list[tuple[str, str]]:
 def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
     verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
+    if not p_value < SIGNIFICANT and any(each.verdict for each in record.outputs.values()):
+        verdict = "the miss above is too small a part of the whole to show here"
     noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
     facts = [*_about_the_outputs(record), ("Model", record.model), *_about_the_given(record)]
     rivals = [
