@@ -19,7 +19,8 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     if version == FORMAT:
         return saved
     absent = dict.fromkeys(("by_row", "scores", "fisher_errors", "recording", "inputs"))
-    saved = absent | {"binned": False, "outputs": {}, "plotted": [], "ahead": []} | saved
+    empty: dict[str, Any] = {"binned": False, "outputs": {}, "plotted": [], "ahead": []}
+    saved = absent | empty | saved
     form = saved.get("form") if version == 1 else saved["form"]
     saved["form"] = {"labels": None} | (form or {**dict.fromkeys(_FORM), "conditions": {}})
     saved["scores"] = saved["scores"] and {"seen": 1, "pooled": False} | saved["scores"]

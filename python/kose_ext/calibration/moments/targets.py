@@ -143,7 +143,7 @@ class TargetWave(Wave):
         squares = slope.T @ slope
         # What no θ can fit bends the score too. It counts once it is clearly more than chance.
         rest = gaps - slope @ np.linalg.lstsq(slope, gaps, rcond=None)[0]
-        share = max(0.0, 1 - 3 * len(gaps) / (rest @ rest + TINY))
+        share = max(0.0, 1 - 3 * len(gaps) / float(rest @ rest + TINY))
         bend = share * np.tensordot(rest, fitted.value(self.surface.curvature), 1)
         crossed = np.einsum("gtp,tq->gpq", turns, slope)
         bend_errors = share * np.einsum(
@@ -251,7 +251,7 @@ class Targets:
         found = screen(problem, problem.target, 1, count)
         if not (whole := spanned(problem, found[0])):
             return found
-        best, u = [], whole[0].offsets(runs.theta)
+        best, u = list[Design](), whole[0].offsets(runs.theta)
         losses = np.square(runs.draws - problem.target.data).sum(1)
         while len(best) < count and losses.min() < np.inf:
             k = losses.argmin()

@@ -6,6 +6,7 @@ gap in each is set against its own standard error, less what fitting θ has take
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,8 +72,8 @@ def _ranked(
         verdict = ("too narrow" if z[-1, k] > 0 else "too wide") * bool(named[-1, k])
         if named[0, k] and (not verdict or 2 * abs(z[0, k]) > abs(z[-1, k])):
             verdict = "too low" if z[0, k] > 0 else "too high"
-        numbers = *sizes[:, k].tolist(), float(chances[:, k].min())
-        found[int(columns[k])] = Output(*numbers, verdict)  # type: ignore[call-arg]
+        fields: list[Any] = [*sizes[:, k].tolist(), float(chances[:, k].min()), verdict]
+        found[int(columns[k])] = Output(*fields)
     return found
 
 
