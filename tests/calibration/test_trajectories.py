@@ -37,11 +37,14 @@ def fit():
 
 
 def test_it_finds_the_likelihoods_centre_and_spread():
-    fit = quiet_fit(WALK, dict(reversed(WALKED.items())), trajectory=True, seed=0)
+    """Learned statistics are not quite sufficient, and a seed moves them by 0.15 of an error."""
+    walked = dict(reversed(WALKED.items()))
+    fits = [quiet_fit(WALK, walked, trajectory=True, seed=seed) for seed in range(4)]
     best = {"drift": WALKED["place"][-1] / 16, "rate": WALKED["count"].mean()}
     errors = {"drift": 1 / 4, "rate": best["rate"] ** 0.5 / 4}
-    assert all(abs(fit.theta[k] - best[k]) < errors[k] / 2 for k in best)
-    assert fit.std_errors == pytest.approx(errors, rel=0.2)
+    for k in best:
+        assert abs(np.mean([fit.theta[k] for fit in fits]) - best[k]) < errors[k] / 2
+        assert np.mean([fit.std_errors[k] for fit in fits]) == pytest.approx(errors[k], rel=0.2)
 
 
 def test_what_the_curve_does_not_show_is_unbounded():
