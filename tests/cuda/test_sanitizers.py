@@ -39,7 +39,7 @@ def test_the_kernels_are_clean(sanitizer):
     ("sanitizer", "fault", "words"),
     [
         ("thread", (FREE, ""), "ThreadSanitizer: data race"),
-        ("address", ("thread < columns.size", "thread <= columns.size"), "buffer-overflow"),
+        ("address", ("j < columns.size;", "j <= columns.size;"), "buffer-overflow"),
         (None, (FREE, ""), "relative error"),
         (None, (FREE, f"if (thread < rows.size) {FREE}"), "threads diverged"),
     ],

@@ -147,14 +147,15 @@ def value_and_gradient(f, z):
     return value, *torch.autograd.grad(value, z)
 
 
+@pytest.mark.parametrize("dynamic", [None, pytest.param(True, marks=pytest.mark.long)])
 @pytest.mark.parametrize("loss", LOSSES)
-def test_full_graph_compilation(z, loss):
+def test_full_graph_compilation(z, loss, dynamic):
     torch.compiler.reset()
 
     def f(t):
         return LOSSES[loss](kose, t)
 
-    compiled = torch.compile(f, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(f, fullgraph=True, dynamic=dynamic, backend="aot_eager")
     assert_close(value_and_gradient(compiled, z), value_and_gradient(f, z))
 
 

@@ -34,7 +34,8 @@ def _computed(call: Call) -> Loss:
 
 def loss(given: Given, options: Options) -> Any:
     if torch.compiler.is_compiling():
-        if is_symbolic(options.unbiased) or is_symbolic(options.spread_weight):
+        has_parts = options.loss != "mmd2"  # with dynamic=True, even a default is symbolic
+        if is_symbolic(options.unbiased) or (has_parts and is_symbolic(options.spread_weight)):
             return _mixed(given, options)
     elif (found := fused.by_plan(given, options)) is not None:
         return found
