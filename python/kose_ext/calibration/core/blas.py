@@ -1,4 +1,5 @@
-"""Keeps NumPy's matrix products on one thread, since their number could change a sum."""
+"""Keeps NumPy's and SciPy's matrix products on one thread. More could change a sum, and they spin
+afterwards on the cores that torch's threads need."""
 
 import contextlib
 import functools
@@ -11,6 +12,7 @@ _LOCK = threading.RLock()
 
 @functools.cache
 def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401, for it loads a library of its own
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

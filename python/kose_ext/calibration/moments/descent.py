@@ -1,5 +1,6 @@
 """Minimises the score on one fixed sample of random numbers, by SciPy's L-BFGS-B."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..._checks import TINY, Floats
 from ...models.protocol import to_numpy
+from ..core.blas import one_thread
 from ..core.minimum import Minimum
 from ..core.problem import Problem
 from ..core.scores import Target
@@ -96,9 +98,12 @@ def descend(
     if not np.isfinite(first[0] + first[1].sum()):
         return None
     scale, path = max(target.scale, first[0] - target.least_loss), [w]
+    limit = contextlib.ExitStack()  # on SciPy's own steps, and not on the simulator
 
     def function(x: Floats) -> tuple[float, Floats]:
+        limit.close()
         loss, gradient = evaluate(link, w + x * units, units) if x.any() else first
+        limit.enter_context(one_thread())
         if not np.isfinite(loss + gradient.sum()):
             return 1.0, 0 * x  # which is well above the start, so the line search steps back
         return (loss - first[0]) / scale, gradient * units / scale
@@ -123,4 +128,6 @@ def descend(
         )
     except _Ended:
         return None
+    finally:
+        limit.close()
     return link.clip(np.array(path))
