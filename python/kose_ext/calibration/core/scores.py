@@ -24,10 +24,8 @@ _KEPT = 65_536  # draws of a sample: its noise is then under 2% of a squared MMD
 class Target:
     """The rows, under a resolved kernel. Under conditions each is scored against its own draws."""
 
-    fewest_draws, rough_size = (
-        8,
-        64,
-    )  # at one point: for them to say anything, and for a rough score
+    fewest_draws = 8  # at one point, for them to say anything
+    rough_size = 64  # draws at one point, for a rough score
 
     def __init__(self, observations: Observations, kernel: Kernel, device: torch.device) -> None:
         self.observations, self.kernel, self.device = observations, kernel, device
