@@ -37,9 +37,9 @@ _FOR_CHECKS = 0.04  # of a budget
 class Solution(NamedTuple):
     source: Source
     minima: list[Minimum]  # best first
-    biased: Sequence[str] = ()  # the parameters whose pathwise gradients are, so none were used
-    stepped: np.ndarray | bool = False  # and those that the simulator rounds
+    stepped: np.ndarray  # the parameters that the simulator rounds
     replaced: bool = False  # whether the default took the Fisher fit in place of the energy score's
+    biased: Sequence[str] = ()  # the parameters whose pathwise gradients are, so none were used
 
     def inexactness(self, seed: int) -> Inexactness:
         if isinstance(self.source, Targets):
@@ -55,17 +55,17 @@ def _undetermined(minima: list[Minimum]) -> np.ndarray:
 
 def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> Solution:
     """`may_switch` lets it take the Fisher fit, if that determines more and loses nothing."""
-    problem = source.problem
+    problem, stepped = source.problem, np.zeros(source.problem.p, bool)
     if optimizer is not None and problem.link.integer.any():
         raise ValueError(
             f"{optimizer} follows a gradient, which an integer parameter lacks. Use the default "
             "optimizer."
         )
     if isinstance(optimizer, Adam):
-        return Solution(source, [run_adam(optimizer, source)])
+        return Solution(source, [run_adam(optimizer, source)], stepped)
     if optimizer is not None:
-        return Solution(source, run_fixed_sample(optimizer, source))
-    search, stepped = Search(source), np.zeros(problem.p, bool)
+        return Solution(source, run_fixed_sample(optimizer, source), stepped)
+    search = Search(source)
     if search.leader and isinstance(source, Tabled | Targets):
         left = problem.budget.remaining
         with problem.budget.keeping(max(0.6 * left, min(left - 16, 500 * problem.p))):
@@ -80,8 +80,8 @@ def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> So
         search.restart()
         after = _undetermined(others := search.minima(fisher := Tabled(problem)))
         if (before & ~after).any() and not (after & ~before).any():
-            return Solution(fisher, others, (), stepped, True)
-    return Solution(source, minima, (), stepped)
+            return Solution(fisher, others, stepped, True)
+    return Solution(source, minima, stepped)
 
 
 def solve(problem: Problem, how: Optimizer | Fisher | None, may_switch: bool = False) -> Solution:
@@ -112,7 +112,7 @@ def fit(
     with budget.keeping(0.98 * budget.remaining):  # before the budget is wasted on it
         simulator.check_seed(problem, problem.starting_points[0])
     with budget.keeping(_FOR_CHECKS * budget.remaining):
-        source, minima, biased, steps, replaced = found = solve(problem, how, may_switch)
+        source, minima, stepped, replaced, biased = found = solve(problem, how, may_switch)
     best, problem.target.dependence = minima[0], minima[0].evidence.dependence
     cause = problem.model.why_invalid or far_value(problem.target.observations)
     if cause and best.evidence.blocked and not best.evidence.converged:
@@ -120,7 +120,6 @@ def fit(
     failures = simulator.check_failures(problem, best)
     simulator.check_seed(problem, best.theta)
     check_not_one_curve(problem, best.theta)
-    stepped = np.full(problem.p, steps)
     if optimizer is None:  # the paper's estimates are not where the score test is centred
         minima = [follow_valley(each) for each in minima]
     findings = Findings(biased, failures, stepped, replaced, optimizer is None)

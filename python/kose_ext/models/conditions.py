@@ -1,5 +1,6 @@
 """Values that are known, and differ from one row of the data to the next."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -103,6 +104,12 @@ class Conditions:
         labels = np.resize(labels.ravel(), n)
         order = np.argsort(labels, kind="stable")
         yield from np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+    @cached_property
+    def alike(self) -> list[np.ndarray]:
+        """The groups of equal rows, as an array (groups, size) of indices for each size."""
+        groups = sorted(self.groups(len(self)), key=len)
+        return [np.array(list(each)) for _, each in itertools.groupby(groups, len)]
 
     def row(self, draw: int) -> dict[str, float | str]:
         values = zip(self.names, self.values[draw % len(self)].tolist(), strict=True)

@@ -23,6 +23,7 @@ class Design:
     shape: Floats  # (p, k)
     size: float = 0  # the draws that the next wave should rest on
     path: tuple[Floats, ...] = ()  # the θ of its earlier centres
+    ceiling: Floats | float = 0.0  # (p, p): a metric on w, whose unit ball the next must lie within
 
     @classmethod
     def first(cls, link: Link, theta: Floats, held: np.ndarray) -> "Design":
@@ -105,7 +106,14 @@ class Design:
         """The same centre, and to first order the same shape."""
         centre = link.locate(self.link.theta(self.centre))
         stretch = self.link.slope(self.centre) / link.slope(centre)
-        return replace(self, link=link, centre=centre, shape=self.shape * stretch[:, None])
+        shape, ceiling = self.shape * stretch[:, None], self.ceiling / np.outer(stretch, stretch)
+        return replace(self, link=link, centre=centre, shape=shape, ceiling=ceiling)
+
+    def mirrored(self, mirror: Floats) -> "Design":
+        """Its image under a linear map of θ."""
+        centre = self.link.locate(mirror @ self.theta)
+        shape = mirror @ (self.link.slope(self.centre)[:, None] * self.shape)
+        return Design(self.link, centre, shape / self.link.slope(centre)[:, None], self.size)
 
     def holding(self, chosen: np.ndarray, theta: Floats) -> "Design":
         """With these whole numbers held at their values in θ. The other parameters follow them

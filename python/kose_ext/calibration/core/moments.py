@@ -59,7 +59,7 @@ class Slopes(NamedTuple):
         return self.left / self.sizes[:, None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Moments:
     u: Floats  # where they hold
     mean: Floats  # (k,)

@@ -226,7 +226,7 @@ class Problem:
         units = np.abs(link.slope(design.centre))
         found = design.under(link.with_linear(link.linear | near, units))
         wider = np.maximum(1, near * np.abs(self.starting_points[0] - theta) / 10 / units)
-        return replace(found, shape=found.shape * wider[:, None])
+        return replace(found, shape=found.shape * wider[:, None], ceiling=0.0)
 
     def _near_bounds(self, theta: Floats, chosen: np.ndarray) -> np.ndarray:
         """Those of the chosen parameters that could go to their nearer bound, and hardly move the
@@ -244,7 +244,8 @@ class Problem:
         )
         # The sums and differences of neighbouring columns show their dependence.
         both = draws[..., 1:] + draws[..., :-1], draws.diff(dim=-1)
-        base, *moved = np.sort(to_numpy(torch.cat([draws, *both], -1)), 1)
+        ordered, rare = np.sort(to_numpy(torch.cat([draws, *both], -1)), 1), draws.shape[1] // 50
+        base, *moved = ordered[:, rare : draws.shape[1] - rare]
         spread = np.abs(base - np.median(base, 0)).mean((0, 1))
         scatter = self.target.scatter
         spread[: self.target.d] = np.fmax(spread[: self.target.d], scatter.std(0))

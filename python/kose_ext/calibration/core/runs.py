@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import TINY, Floats
+from ..data.dependence import products
 from .design import Design
 
 _MOST_AT_A_POINT = 32  # more runs count as further points, so that their spread shows their noise
@@ -73,8 +74,10 @@ class Runs:
         return np.where(design.holds(self.theta) & np.isfinite(lengths), lengths, np.inf)
 
     def worth(self, design: Design) -> float:
-        """Their number, or less if they are too close to its centre to show its slopes."""
-        return min(len(self), 1.5 * np.square(self.distances(design)).sum() / design.k)
+        """Their number, or less if they are too close to its centre to show all its slopes."""
+        offsets = design.offsets(self.theta)
+        spreads = np.linalg.eigvalsh(products(offsets, offsets)).clip(TINY)
+        return min(len(self), 1.5 / np.mean(1 / spreads))
 
     def near(self, design: Design, least: int = 0) -> "Runs":
         """Those within its reach, or if those are fewer than `least`, so many of the nearest."""

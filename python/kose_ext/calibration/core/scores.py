@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._checks import TINY, Floats
 from ..._ops.uploads import uploaded
-from ...kernels import InverseMultiquadric, Kernel
+from ...kernels import Kernel
 from ...models.protocol import to_numpy
 from ..data.neighbours import near_differences
 from ..data.observations import Observations
@@ -32,9 +32,7 @@ class Target:
         self.data, self.dependence = observations.rows, observations.dependence
         (self.m, self.d), self.conditional = self.data.shape, observations.conditions is not None
         self.sums = (RowSums if self.conditional else KernelSums)(kernel, self.data, device)
-        # Sorting makes the cost of scalar output linear. Otherwise it is quadratic.
-        self.sortable = self.d == 1 and not isinstance(kernel, InverseMultiquadric)
-        self.all_rows = self.rows(self.m)
+        self.sortable, self.all_rows = self.sums.sortable, self.rows(self.m)
         self.search_rows = self.rows(_SEARCH_ROWS // (1 if self.sortable else 2))
         # The draws that usually stand for the model at one point, and the most to make there.
         self.sample_size = self.all_rows.whole(int(np.clip(4 * self.m, 1024, _PAIRED)), 16)
@@ -158,11 +156,6 @@ class Sample:
         if self.measured or (count := min(8, rounds // 2)) < 2:
             return self.measured[1] if self.measured else self.target.scale / math.sqrt(rows.round)
         blocks = self.draws[: rounds // count * count * rows.round].unflatten(0, (count, -1))
-        if self.target.conditional:
-            return math.sqrt(
-                self.target.sums.row_scores(blocks, rows).var(0, ddof=1).mean()
-                / (count * rows.round)
-            )
         return float(to_numpy(self.target.sums.score(blocks, rows)[0]).std(ddof=1) / count**0.5)
 
     def excess(self, other: "Sample", slack: float = 0) -> float:
@@ -186,5 +179,6 @@ class Sample:
         the data could see, but for the samples' noise."""
         target, n = self.target, min(len(self.draws), len(other.draws))
         between = target.sums.between(self.draws, target.all_rows._replace(points=other.draws))
-        allowed = 0.1 / target.m + 4 * math.sqrt(target.all_rows.round) / n
+        pools = sum(map(len, target.sums.pools(target.all_rows)))
+        allowed = 0.1 / target.m + 4 * math.sqrt(pools) / n
         return self.own_term + other.own_term - 2 * float(between) < target.scale * allowed

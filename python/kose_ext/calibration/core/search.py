@@ -112,8 +112,8 @@ class Search:
         self._mirrored = True
         for image in images(self.problem, design):
             self._unfinished |= self._spent
-            if not self._spent and (found := source.explore(image, [design])):
-                self._add(found)
+            if not self._spent:
+                self._add(image)
         if self.problem.model.budget is not None:  # a cheap model's starts were many, and far
             for start in along_the_valley(design):
                 if not self._spent and (found := source.explore(start, [design])):
@@ -261,7 +261,10 @@ def _ranked(minima: Sequence[Minimum], start: Floats) -> list[Minimum]:
     def finished(each: Minimum) -> Minimum:
         p_value = 1.0
         if each is not best:
-            p_value = float(special.stdtr(best.dof, -each.sample.excess(best.sample)))
+            # A plateau is no basin, but the far end of one. Within a basin, the test of the score's
+            # gradient has twice the t of this one.
+            excess = each.sample.excess(best.sample) * (2 if each.flat.size else 1)
+            p_value = float(special.stdtr(best.dof, -excess))
             p_value = max(p_value, 0.5 * any(each is twin for twin in twins))
         each = replace(each, loss=each.sample.loss, p_value=p_value)
         return each if each.evidence.converged else each.freeing(~each.held)

@@ -5,6 +5,7 @@ where they vanish, and reshapes it. It keeps nothing, so a budget is only a plac
 slopes are known well enough, fresh draws at the estimate check it, and remove what noise is left.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,12 +30,12 @@ NOISE, _COMMON_NOISE, _SLOPE_ERROR, _WASTE = 0.25, 0.33, 0.1, 0.06
 # In a design's root mean square radius: the longest step, and one that shows it has arrived.
 _TRUSTED, _CALM = 1.4, 0.6
 # Factors on a design's width in one wave: the least, the most, that along a step which was
-# cut short, and the most for a design that has stopped changing.
-_SHRINK, _GROW, _REACH, _STEADY = 0.2, 8, 2.0, 1.8
+# cut short, the most for a design that has stopped changing, and that on its ceiling.
+_SHRINK, _GROW, _REACH, _STEADY, _RELAXING = 0.2, 8, 2.0, 1.8, 1.3
 _SLOWEST, _FASTEST = 1.15, 3  # factors on the number of draws
 _MOST_WAVES, _MOST_SETBACKS = 60, 6  # a usual descent takes a dozen waves, and has no setback
 _FOR_FAINT = 3  # times the draws at which a slope is given up, for one that is seen but faint
-_FOR_CHECKING = 0.15  # of a budget
+_FOR_FRESH_DRAWS = 0.15  # of a budget
 
 
 class Source(Protocol):
@@ -60,11 +61,11 @@ def newton(design: Design, moments: Moments) -> tuple[Floats, bool]:
     gaps, noise = left @ moments.mean, np.sqrt((left @ moments.noise @ left.T).diagonal().clip(0))
     moves = (sizes > VISIBLE) | (moments.is_gradient & (np.abs(gaps) > SIGNIFICANT * noise))
     sizes, radius = np.maximum(np.abs(sizes), VISIBLE), _TRUSTED * math.sqrt(design.k)
+    onto = design.shape @ axes
     for damping in 0, *np.geomspace(1e-2 * sizes.min() ** 2, 1e6 * sizes.max() ** 2, 60):
         # Levenberg and Marquardt's step. At a bound, the others follow as the score or the gaps do.
         shrunk = moves / (sizes**2 + damping)
         give = shrunk * sizes * np.linalg.norm(left, axis=1) if moments.is_gradient else shrunk
-        onto = design.shape @ axes
         free, inverse = -onto @ (shrunk * sizes * gaps), onto * give @ onto.T
         u = moments.u + design.rate @ design.link.bounded_step(design.at(moments.u), free, inverse)
         if np.linalg.norm(u) <= radius:
@@ -87,8 +88,15 @@ def _reshaped(wave: Wave, u: Floats, cut: bool) -> Design:
     if cut and (length := u @ metric @ u) > (allowed := u @ u / _REACH**2):
         metric -= (1 - allowed / length) * np.outer(metric @ u, metric @ u) / length
     scaled = design.shape / wave.widest[:, None]
-    limits = [] if cut else wave.limits  # on the way, the moments need only point ahead
-    return design.fitted_to(metric, *limits, scaled.T @ scaled).moved(design.at(u))
+    if cut:  # on the way, the moments need only point ahead
+        new = design.fitted_to(metric, scaled.T @ scaled)
+        return replace(new, ceiling=0.0).moved(design.at(u))
+    # A design that had to narrow no longer shows why. So it returns only halfway, and then slowly.
+    ceiling = design.shape.T @ np.dot(design.ceiling, design.shape)
+    new = design.fitted_to(metric, *wave.limits, ceiling, scaled.T @ scaled)
+    axes, factors, _ = np.linalg.svd(design.rate @ new.shape)
+    ceiling = ceiling / _RELAXING**2 + axes * (factors < 1 / _STEADY) / factors @ axes.T
+    return replace(new, ceiling=design.rate.T @ ceiling @ design.rate).moved(design.at(u))
 
 
 class Step(NamedTuple):
@@ -219,21 +227,22 @@ def refine(
 ) -> Minimum | Design | None:
     """The minimum near a design, with up to `leeway` times the usual errors. It gives a design if
     that leaves no parameter to move, and None if a design `ends` the descent."""
-    problem, target = source.problem, source.problem.target
+    problem = source.problem
+    minimum_at = functools.lru_cache(1)(functools.partial(sandwich, problem.target))
 
     def shortfall(wave: Wave, taken: Step) -> float:
         if leeway > 1 and wave.on_a_ridge:
             return 0
         if not taken.steady and wave.size * leeway**2 < wave.most:
             return 1
-        found = sandwich(target, wave, taken.moments)
-        if wave.size * leeway**2 >= wave.most * (1 if found.flat.size else _FOR_FAINT):
+        seen = taken.moments.slopes.sizes.min() > VISIBLE
+        if wave.size * leeway**2 >= wave.most * (_FOR_FAINT if seen else 1):
             return 0
-        return _shortfall(wave, found) / leeway**2
+        return _shortfall(wave, minimum_at(wave, taken.moments)) / leeway**2
 
     found = None
     for _ in range(3):
-        with problem.budget.keeping(_FOR_CHECKING * problem.budget.remaining):
+        with problem.budget.keeping(_FOR_FRESH_DRAWS * problem.budget.remaining):
             wave, taken, invalid = settle(
                 source, design, shortfall, ends, int(_MOST_WAVES / leeway**2)
             )
@@ -244,7 +253,7 @@ def refine(
         blocked = invalid >= (_MOST_SETBACKS if taken.steady else 1)
         with one_thread():  # a blocked step may end where nothing is valid
             moments = wave.at(0 * taken.moments.u) if blocked else taken.moments
-            found = sandwich(target, wave, moments)
+            found = minimum_at(wave, moments)
         found = found.having(sample=wave.implied(moments.u), ahead=taken.design)
         if blocked or not taken.inside:
             return found.having(converged=False, blocked=blocked)

@@ -77,13 +77,13 @@ def spanned(problem: Problem, first: Design) -> list[Design]:
 def images(problem: Problem, design: Design) -> list[Design]:
     """Its mirror images that score nearly as well: with two parameters swapped, or one negated.
     Those are where twin minima usually lie, and starts alone often miss one."""
-    link, theta, eye = problem.link, design.theta, np.eye(problem.p)
-    pairs = itertools.combinations(np.flatnonzero(~link.integer), 2)
-    images = [theta + (theta[j] - theta[i]) * (eye[i] - eye[j]) for i, j in pairs]
-    images += [theta - 2 * theta * eye[k] for k in np.flatnonzero(~link.integer)]
-    inside = [each for each in images if ((link.lower < each) & (each < link.upper)).all()]
-    inside = [each for each in inside if not design.covers(each)]
-    points = np.array([theta, *inside[: 4 * problem.p]])
+    link, theta, eye = design.link, design.theta, np.eye(problem.p)
+    free = np.flatnonzero(~link.integer)
+    across = (eye[i] - eye[j] for i, j in itertools.combinations(free, 2))
+    mirrors = (eye - 2 * np.outer(a, a) / (a @ a) for a in (*across, *eye[free]))
+    inside = [a for a in mirrors if ((link.lower < a @ theta) & (a @ theta < link.upper)).all()]
+    inside = [each for each in inside if not design.covers(each @ theta)][: 4 * problem.p]
+    points = np.array([theta, *(each @ theta for each in inside)])
     target = problem.target
     rows = target.rows(32) if target.conditional else target.search_rows
     n = problem.affordable(
@@ -94,7 +94,7 @@ def images(problem: Problem, design: Design) -> list[Design]:
     own, *others = target.losses(problem.draw(points, n, True, rows), rows)
     scale = own - target.least_loss if target.m == 1 else target.scale
     alike = np.array(others) < own + scale * (0.3 if target.conditional else 8 / n)
-    return [Design.first(link, each, design.held) for each in points[1:][alike]]
+    return [design.mirrored(each) for each in itertools.compress(inside, alike)]
 
 
 def along_the_valley(design: Design) -> list[Design]:

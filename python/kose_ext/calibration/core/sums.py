@@ -16,7 +16,7 @@ from ..._ops.medians import median_bandwidth
 from ..._ops.pairs import to_pairs
 from ..._ops.problems import RIESZ, Arrays, Pairs, Setting
 from ..._ops.uploads import uploaded
-from ...kernels import Kernel, Riesz, family_of, multiplied
+from ...kernels import InverseMultiquadric, Kernel, Riesz, family_of, multiplied
 from ...models.conditions import Conditions
 from ...models.protocol import to_numpy
 
@@ -76,11 +76,17 @@ class KernelSums:
         value, times = Setting.of(np.atleast_1d(np.asarray(given, dtype=float)).tolist())
         self._function = family_of(kernel), float(value)
         self._options = getattr(kernel, "power", 0.0), times
+        # Sorting makes the cost of scalar output linear. Otherwise it is quadratic.
+        self.sortable = data.shape[1] == 1 and not isinstance(kernel, InverseMultiquadric)
         self.at_zero = 0.0 if family_of(kernel) == RIESZ else 1.0
         bandwidth = math.inf if isinstance(kernel, Riesz) else float(np.min(given))
         on_gpu = isinstance(backend_for(device), Cuda)
         centre = _float32_centre(data, bandwidth) if on_gpu else None
         self._centre = None if centre is None else uploaded(centre, device)
+
+    def pools(self, x: Rows) -> Sequence[np.ndarray]:
+        """The sets of rows that share their draws. Each array is (pools, rows of a round)."""
+        return [np.zeros((1, 1), int)]
 
     def _quick(self, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The two sets in float32 where that will do, since most GPUs run float64 32 to 64 times
@@ -153,33 +159,68 @@ def by_row(draws: Tensor, rows: int) -> Tensor:
 
 
 class RowSums(KernelSums):
-    """The sums under conditions, where a draw meets only those of its own row.
+    """The sums under conditions, where a draw meets only the rows that have its conditions.
 
     Draws come in rounds of one for each row, so each sum is a batch of small ensembles, averaged
-    over the rows. That is the plain score in the direct sum of the rows' feature spaces, and so
-    every estimator of the loss and its derivatives carries over.
+    over the rows. That is the plain score in the direct sum of the conditions' feature spaces, and
+    so every estimator of the loss and its derivatives carries over.
     """
 
+    def pools(self, x: Rows) -> Sequence[np.ndarray]:
+        """Rows with equal conditions pool their draws, without which few would meet a rare event.
+        That costs too much unless the draws can be sorted."""
+        assert x.conditions is not None
+        return x.conditions.alike if self.sortable else [np.arange(x.round)[:, None]]
+
     def score(self, y: Tensor, x: Rows, gradient: bool = False) -> Sequence[Tensor]:
-        scores, *slopes = super().score(by_row(y, x.round), Rows(x.points[:, None]), gradient)
+        scores, slopes = y.new_empty(*y.shape[:-2], x.round), torch.empty_like(y)
+        for rows in self.pools(x):
+            own, *found = super().score(_pooled(y, x, rows), Rows(x.points[rows]), gradient)
+            scores[..., rows], size = own[..., None], rows.shape[1]
+            for each in found:
+                each = each.unflatten(-2, (size, -1)) * (size / x.round)
+                by_row(slopes, x.round)[..., rows, :, :] = each
         # NumPy's sums do not depend on the number of threads, and nor do a GPU's.
         loss = y.new_tensor(to_numpy(scores).mean(-1)) if y.is_cpu else scores.mean(-1)
-        return loss, *(each.transpose(-2, -3).flatten(-3, -2) / x.round for each in slopes)
+        return (loss, slopes) if gradient else (loss,)
 
     def between(self, y: Tensor, x: Rows) -> Floats:
-        return super().between(by_row(y, x.round), Rows(by_row(x.points, x.round))).mean(-1)
+        found = np.empty((*y.shape[:-2], x.round))
+        for rows in self.pools(x):
+            own, others = (_pooled(each, x, rows) for each in (y, x.points))
+            found[..., rows] = super().between(own, Rows(others))[..., None]
+        return found.mean(-1)
 
     def within(self, y: Tensor, weights: Tensor | None = None, at: Rows | None = None) -> Floats:
-        if at is None:
-            return super().within(y, weights)
-        return super().within(by_row(y, at.round)).mean(-1)
+        return super().within(y, weights) if at is None else self._own_terms(y, at).mean(-1)
+
+    def _own_terms(self, y: Tensor, x: Rows) -> Floats:
+        found = np.empty((*y.shape[:-2], x.round))
+        for rows in self.pools(x):
+            found[..., rows] = super().within(_pooled(y, x, rows))[..., None]
+        return found
 
     def row_scores(self, y: Tensor, x: Rows) -> Floats:
         """In float64 on any device."""
-        arrays = by_row(y, x.round).double(), x.points[:, None], None, None
-        return to_numpy(self._sums(arrays, _NONE, 1, -2, 0, 1)[0])
+        found = self._own_terms(y := y.double(), x)
+        for rows in self.pools(x):
+            found[..., rows] -= 2 * self.potentials(_pooled(y, x, rows), x.points[rows])
+        return found
 
     def row_gradients(self, y: Tensor, jacobian: Tensor, x: Rows) -> Floats:
-        slopes = super().score(by_row(y, x.round), Rows(x.points[:, None]), True)[1]
-        each = slopes.unsqueeze(-4) * by_row(jacobian, x.round)
-        return to_numpy(torch.sum(each, (-2, -1))).swapaxes(-1, -2)
+        """A pool's gradient, and each row's departure from that."""
+        found = np.empty((*y.shape[:-2], x.round, jacobian.shape[-3]))
+        for rows in self.pools(x):
+            own, moves, points = _pooled(y, x, rows), _pooled(jacobian, x, rows), x.points[rows]
+            slopes, moves = super().score(own, Rows(points), True)[1], moves.transpose(-4, -3)
+            each = to_numpy(torch.sum(slopes.unsqueeze(-3) * moves, (-2, -1)))[..., None, :]
+            if rows.shape[1] > 1:
+                apart = super().row_gradients(own, moves, Rows(points))
+                each = each + apart - apart.mean(-2, keepdims=True)
+            found[..., rows, :] = each
+        return found
+
+
+def _pooled(draws: Tensor, x: Rows, rows: np.ndarray) -> Tensor:
+    """(..., pools, draws, d)."""
+    return by_row(draws, x.round)[..., rows, :, :].flatten(-3, -2)

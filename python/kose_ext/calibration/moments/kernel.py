@@ -171,7 +171,7 @@ class KernelWave(TableWave):
         return self._bend[0] @ (u - self.offsets.mean(0))
 
     def at(self, u: Floats) -> Moments:
-        gaps, (bend, bend_errors) = self.gaps(self.statistics, u), self._bend
+        gaps, (bend, bend_errors) = super().at(u), self._bend
         weights = self.surface.slope(u)
         common = self._witness.errors(weights)[:, 0]
         if self.lacking is None:

@@ -35,6 +35,8 @@ _FIRST_RUNS, _EXPLORED_RUNS = 30, 60
 _ENOUGH_RUNS, _MOST_RUNS = 1200, 7000
 _LEARNING_RUNS = 20_000  # in each half; more would hardly improve the statistics
 _WIDEST, _FEW_RUNS = 1.8, 600  # a design on a log or logit scale, while its runs are few
+# The square of the change in the slope's logarithm over one width: to ignore, and to allow.
+_LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.7
 _NO_NOISE = 0.05  # of the data's, for a model to count as having none
 
 # From draws (n, d) and their rows to statistics (n, k).
@@ -166,7 +168,8 @@ class TableWave(Wave):
         )
 
     def at(self, u: Floats) -> Moments:
-        return self.gaps(self.statistics, u)
+        found = self.gaps(self.statistics, u)
+        return replace(found, slope=found.slope @ np.linalg.pinv(self._growth[1]))
 
     def level(self, u: Floats, draws: Floats, rows: np.ndarray) -> Floats | None:
         """The moments of each of some fresh draws."""
@@ -209,7 +212,23 @@ class TableWave(Wave):
         values, axes = np.linalg.eigh(squares)
         squares = stress @ (axes * values.clip(0) @ axes.T) @ stress
         values, axes = np.linalg.eigh(squares / (4 * self.wanted))
-        return [axes * np.sqrt(values.clip(0, 25)) @ axes.T, 4 * self._rough * seen]
+        bent = axes * np.sqrt(values.clip(0, 25)) @ axes.T
+        return [bent, 4 * self._rough * seen, self._growth[0] / _MOST_GROWTH]
+
+    @cached_property
+    def _growth(self) -> tuple[Floats, Floats]:
+        """Where the slope grows across the design, as the chance of a rare event does, a quadratic
+        overstates it at the centre. This gives the square of that rate as a metric, and what
+        divides the slope to correct it. A valley's bend only turns the slope, and adds nothing."""
+        slopes, fitted = self.guide.slopes, self._learning[1].fitted
+        seen, weights = slopes.only(slopes.sizes > VISIBLE), self.surface.curvature
+        inverse = seen.axes @ seen.gain
+        rates = np.einsum("as,spq->paq", inverse, fitted.value(weights))
+        shares = np.einsum("ga,pag->gp", fitted.residuals @ inverse.T, weights)
+        metric = np.einsum("pab,qba->pq", rates, rates)
+        chance = VISIBLE**2 * np.square(shares).sum() + _LEAST_GROWTH
+        real = 1 - (chance / max(chance, metric.trace())) ** 2
+        return real * metric, np.eye(len(metric)) + real * (rates @ rates).sum(0) / 2
 
     @cached_property
     def _rough(self) -> bool:
