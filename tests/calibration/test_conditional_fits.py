@@ -57,6 +57,24 @@ def test_the_sums_are_those_of_a_batch_of_ensembles(kernel):
     np.testing.assert_allclose(sums.row_gradients(draws, jacobian, rows)[:, 0], by_row)
 
 
+@pytest.mark.parametrize("kernel", [kose.Riesz(), kose.Gaussian(1.0)], ids=str)
+def test_rows_with_equal_conditions_pool_their_draws(kernel):
+    z = torch.tensor([2, 0, 1, 2, 3, 0, 2, 4, 4])
+    data, draws = torch.randn(9, 1).double(), torch.randn(3 * 9, 1).double().requires_grad_()
+    target = make_target(SPREAD, data, kernel, None, conditions={"z": z})
+    sums, rows, jacobian = target.sums, target.all_rows, torch.randn(2, 27, 1).double()
+    pools = [draws[z.tile(3) == each] for each in z]
+    each = [
+        kose.reference.kernel_score(a, b[None], kernel) for a, b in zip(pools, data, strict=True)
+    ]
+    gradients = torch.stack([torch.autograd.grad(a, draws)[0] for a in each])
+    draws, each = draws.detach(), torch.stack(each).detach()
+    torch.testing.assert_close(sums.score(draws, rows, True), (each.mean(), gradients.mean(0)))
+    np.testing.assert_allclose(sums.row_scores(draws, rows), each)
+    by_row = torch.einsum("ind,pnd->ip", gradients, jacobian)
+    np.testing.assert_allclose(sums.row_gradients(draws, jacobian, rows), by_row)
+
+
 def test_a_line_is_nearly_as_precise_as_least_squares():
     data = on_a_line(1000, np.random.default_rng(0))
     fit = kose.calibrate(LINE, data, conditions={"z": sorted_conditions(1000)}, seed=0)

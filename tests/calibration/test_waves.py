@@ -74,6 +74,27 @@ def test_a_design_that_is_too_wide_narrows():
     assert solve.step(from_a_table(TableWave, 0.0, 3.0)).design.widths < 1.5
 
 
+def test_a_design_that_had_to_narrow_widens_only_slowly():
+    narrowed = solve.step(from_a_table(TableWave, 0.0, 3.0)).design
+    free = from_a_table(TableWave, 0.0, 0.05)
+    held = TableWave(free.problem, replace(free.design, ceiling=0.06**-2), free.runs, None)
+    assert narrowed.widths < narrowed.ceiling**-0.5 < 3 / narrowed.link.units
+    found = [solve.step(each).design for each in (free, held)]
+    assert found[0].widths * found[0].link.units > 0.1
+    assert found[1].widths * found[1].link.units == pytest.approx(0.06)
+
+
+def test_a_wide_design_does_not_overstate_the_slope_of_a_rare_event():
+    m, n, rng = 1000, 400_000, np.random.default_rng(0)
+    problem = posed(data=1.0 * (np.arange(m) < 20))
+    design = design_at(problem, math.log(0.02), [1.2])
+    theta = design.points(400, rng).repeat(n // 800, 0)
+    runs = Runs.of(theta, np.zeros(n, int), 1.0 * (rng.random((n, 1)) < np.exp(theta)))
+    wave = TableWave(problem, design, runs, None)
+    found = sandwich(problem.target, wave, wave.at(np.zeros(1)), plain=True)
+    assert math.sqrt(found.data_covariance[0, 0]) == pytest.approx(math.sqrt(0.98 / 20), rel=0.2)
+
+
 def test_a_step_stops_at_a_bound():
     problem = posed(lower=0.1)
     taken = solve.step(Stencil(problem, design_at(problem, 0.15, [1.5 * ERROR])))

@@ -50,7 +50,8 @@ class Search:
         """Forgets the minima but not their runs, so that another source can refine them."""
         self._candidates: list[Candidate] = []
         self._tried: list[Design] = []
-        self._mirrored = self._unfinished = False
+        self._mirrored: list[Design] = []  # those whose images were tried, and the images
+        self._unfinished = False
         for design in self._basins:
             self._add(design, alone=len(self._basins) == 1 and not design.held.any())
 
@@ -109,18 +110,21 @@ class Search:
                 self._add(found)
 
     def _mirror(self, source: Source, design: Design) -> None:
-        self._mirrored = True
+        first, self._mirrored = not self._mirrored, [*self._mirrored, design]
         for image in images(self.problem, design):
+            self._mirrored.append(image)
             self._unfinished |= self._spent
             if not self._spent:
                 self._add(image)
-        if self.problem.model.budget is not None:  # a cheap model's starts were many, and far
+        if first and self.problem.model.budget is not None:  # a cheap model's starts went far
             for start in along_the_valley(design):
                 if not self._spent and (found := source.explore(start, [design])):
                     self._add(found)
 
     def _refined(self, source: Source, design: Design, leeway: float) -> Minimum | None:
         known = [a.minimum for a in self._candidates if a.minimum and a.minimum.evidence.converged]
+        if not all(each.flat.size for each in known):  # a flat one's wide design may hide a minimum
+            known = [each for each in known if not each.flat.size]
 
         def joins(design: Design) -> bool:
             return any(each.design.covers(design.theta) for each in known)
@@ -198,7 +202,8 @@ class Search:
             if not (each.minimum or self._on_the_floor(each)):
                 self._refine(source, each, 1 if each is best else _RIVAL_LEEWAY)
                 return True
-        if not self._mirrored:
+        mirrored = (a is best.design or best.design.covers(a.theta) for a in self._mirrored)
+        if not any(mirrored):
             self._mirror(source, best.design)
             return True
         if best.leeway > 1:
@@ -261,9 +266,10 @@ def _ranked(minima: Sequence[Minimum], start: Floats) -> list[Minimum]:
     def finished(each: Minimum) -> Minimum:
         p_value = 1.0
         if each is not best:
-            # A plateau is no basin, but the far end of one. Within a basin, the test of the score's
-            # gradient has twice the t of this one.
-            excess = each.sample.excess(best.sample) * (2 if each.flat.size else 1)
+            # A plateau, with no slope at all, is the far end of a basin. Within one, the test of
+            # the score's gradient has twice the t of this test.
+            plateau = each.design.k and not each.covariance.any()
+            excess = each.sample.excess(best.sample) * (2 if plateau else 1)
             p_value = float(special.stdtr(best.dof, -excess))
             p_value = max(p_value, 0.5 * any(each is twin for twin in twins))
         each = replace(each, loss=each.sample.loss, p_value=p_value)

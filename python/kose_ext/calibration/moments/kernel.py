@@ -22,7 +22,7 @@ from ..core.minimum import Minimum
 from ..core.moments import Moments
 from ..core.problem import Problem
 from ..core.runs import Runs
-from ..core.sandwich import VISIBLE
+from ..core.sandwich import SIGNIFICANT, VISIBLE
 from ..core.scores import Target
 from ..core.surface import Fitted, Surface
 from .fisher import Learned
@@ -190,6 +190,12 @@ class KernelWave(TableWave):
         if self.lacking is not None:
             return None
         return 2 * (self.statistics(draws, rows) - self.statistics.data.mean(0) + self._shift(u))
+
+    @cached_property
+    def _rough(self) -> bool:
+        """Over too wide a design, the quadratic misses the model's mean at the centre. The witness
+        then bends the score down, even at a minimum."""
+        return super()._rough or self.at(np.zeros(self.design.k)).slopes.sizes.min() < -SIGNIFICANT
 
     def waste(self, moments: Moments) -> float:
         return 0.0  # it is among the common errors

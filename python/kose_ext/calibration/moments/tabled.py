@@ -36,7 +36,7 @@ _ENOUGH_RUNS, _MOST_RUNS = 1200, 7000
 _LEARNING_RUNS = 20_000  # in each half; more would hardly improve the statistics
 _WIDEST, _FEW_RUNS = 1.8, 600  # a design on a log or logit scale, while its runs are few
 # The square of the change in the slope's logarithm over one width: to ignore, and to allow.
-_LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.7
+_LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.45
 _NO_NOISE = 0.05  # of the data's, for a model to count as having none
 
 # From draws (n, d) and their rows to statistics (n, k).
@@ -242,7 +242,8 @@ class TableWave(Wave):
         return bool(beyond.max() > 0.02 * self.wanted * sizes.mean())
 
     def holds_at(self, u: Floats) -> bool:
-        return self.surrounds(self.offsets, u) and not self._rough
+        corrected = self._growth[0].trace() < _MOST_GROWTH * (self.design.k + 0.5)
+        return self.surrounds(self.offsets, u) and corrected and not self._rough
 
     def waste(self, moments: Moments) -> float:
         """Errors in the statistics that merely recombine them cost nothing."""

@@ -35,7 +35,7 @@ from ..core.surface import Surface
 from ..data.observations import Observations
 
 _WIDEST = 1.0  # a design on the logit scale, which integers keep
-_FOR_SLOPES = 1000  # the information that all a wave's runs should have along a width
+_FOR_SLOPES = 400  # the information that all a wave's runs should have along a width
 _WORSE = 1.5  # times its least squared residual, for a quadratic to fit no longer
 _MOST_STEPS, _MOST_REPEATS = 30, 64  # of a descent; a factor on the runs of a noisy model
 
