@@ -135,7 +135,6 @@ Total score_entry(const Problem& problem, Index entry, int threads) {
   Pairs pairs = problem.pairs;
   pairs.parameter = bandwidth(pairs, entry);
   pairs.bandwidths = 0;
-  pairs.batch = 1;
   const double weight = case_weight(origins);
   const auto result = [&](double value, bool kept, double skill = NAN, double spread = NAN) {
     const Total found = written(origins, {value, kept ? weight : 0, skill, spread});

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import kose_ext as kose
 from kose_ext import reference
-from kose_ext._losses import fused, plans, route
+from kose_ext._losses import eager, plans, route
 from kose_ext._ops.cpu import Cpu
 
 LAYOUTS = [
@@ -129,12 +129,63 @@ def test_a_checkpoint_may_run_again_under_another_guess():
     assert torch.equal(torch.autograd.grad(3 * value, y)[0], right)
 
 
-def test_a_repeated_call_is_not_checked_again(monkeypatch):
-    y, x = torch.randn(2, 5, 3)
-    first = kose.energy_score(y, x)
-    monkeypatch.setattr(fused, "check_call", None)
-    monkeypatch.setattr(route, "check_call", None)
-    assert kose.energy_score(y.clone(), x.clone()) == first
+def rational(squared, h, power):
+    return (1 + squared / h) ** -power
+
+
+# Each takes the library, and then y, x and a positive tensor of these shapes.
+REPEATED = {
+    "plain": (lambda k, y, x, _: k.energy_score(y, x), (5, 3), (4, 3), ()),
+    "a bandwidth": (lambda k, y, x, h: k.mmd2(y, x, kose.Laplacian(h)), (5, 3), (4, 3), ()),
+    "bandwidths": (lambda k, y, x, h: k.mmd2(y, x, kose.Gaussian(h)), (2, 5, 3), (2, 4, 3), (3,)),
+    "their multiples": (
+        lambda k, y, x, h: k.mmd2(y, x, kose.InverseMultiquadric(h, 2, times=(1, 3))),
+        *((5, 3), (4, 3), (2,)),
+    ),
+    "Radial": (lambda k, y, x, h: k.mmd2(y, x, kose.Radial(rational, h, 2)), (5, 3), (4, 3), ()),
+    "Polynomial": (
+        lambda k, y, x, h: k.kernel_score(y, x, kose.Polynomial(offset=h)),
+        *((2, 5, 3), (2, 4, 3), ()),
+    ),
+    "a shared ensemble": (lambda k, y, x, _: k.crps(y, x), (9,), (2, 3), ()),
+    "a weighted mean": (lambda k, y, x, w: k.crps(y, x, case_weights=w), (2, 3, 5), (2, 3), (3,)),
+    "a weighted sum": (
+        lambda k, y, x, w: k.energy_score(y, x, dim=0, case_weights=w, reduction="sum"),
+        *((5, 2, 3), (2, 3), (1, 2, 1)),
+    ),
+}
+
+
+@pytest.mark.parametrize("learned", [(0, 1, 2), (2,), (0,)], ids=str)
+@pytest.mark.parametrize("name", REPEATED)
+def test_a_repeated_call_is_not_checked_again(name, learned, monkeypatch):
+    loss, *shapes = REPEATED[name]
+    for _ in range(2):
+        given = [torch.rand(each, dtype=torch.float64) + 0.5 for each in shapes]
+        leaves, found = [given[k].requires_grad_() for k in learned], []
+        for library in kose, reference:
+            value = 3 * loss(library, *given) + 0 * given[2].sum()
+            first = torch.autograd.grad(value, leaves, retain_graph=True)
+            again = torch.autograd.grad(value.square(), leaves, create_graph=True)
+            second = torch.autograd.grad(again[-1].square().sum(), leaves, materialize_grads=True)
+            found.append((value, first, second))
+        assert_close(*found)
+        monkeypatch.setattr(eager, "check_call", None)
+        monkeypatch.setattr(route, "check_call", None)
+
+
+def test_a_function_whose_numbers_change_unseen_is_followed():
+    y, x, state = torch.randn(5, 3), torch.randn(4, 3), {}
+    kernel = kose.Radial(lambda squared: torch.exp(-squared / (2 * state["h"] ** 2)))
+    for state["h"] in 1.0, 2.0, 1.0:
+        assert_close(kose.mmd2(y, x, kernel), kose.mmd2(y, x, kose.Gaussian(state["h"])))
+
+
+def test_case_weights_of_zero_give_no_gradient():
+    y, x, weights = torch.randn(3, 5), torch.randn(3), torch.zeros(3, requires_grad=True)
+    (gradient,) = torch.autograd.grad(value := kose.crps(y, x, case_weights=weights), weights)
+    assert value.isnan()
+    assert not gradient.any()
 
 
 def test_values_are_checked_each_time():

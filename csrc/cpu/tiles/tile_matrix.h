@@ -13,7 +13,7 @@
 
 namespace kose {
 
-constexpr TileShape kWideTiles{256, 128, 1 << 16};
+constexpr TileShape kWideTiles{256, 128, 1 << 16, 3000};
 
 template <class T>
 class TileMatrix {

@@ -40,6 +40,7 @@ struct Totals {
 struct TileShape {
   Index rows, columns;
   double pairs_per_task;
+  double fewest_pairs = pairs_per_task;  // in a task of a small call
 };
 
 using Worker = std::function<void(const Tile&)>;

@@ -253,6 +253,14 @@ def check_weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
     return _as_float(weights)
 
 
+def bandwidths_of(given: Tensor, times: Sequence[float] | None, like: Tensor) -> Tensor:
+    """At each of their multiples, along one axis."""
+    if times or given.device != like.device or given.dtype not in (torch.float32, torch.float64):
+        given = moved_once(given, like.device, accumulator(like))
+    given = given if given.dim() == 1 else given.reshape(-1)
+    return torch.cat([given * each for each in times]) if times else given
+
+
 def _score(
     options: Options, like: Tensor, keep: list[int], dim: int | None, over: list[int]
 ) -> tuple[Score, Tensor | None]:
@@ -266,9 +274,7 @@ def _score(
     elif isinstance(given, str):
         times = list(kernel.times or ())
     elif isinstance(given, Tensor):
-        bandwidths = moved_once(given, like.device, accumulator(like)).reshape(-1)
-        if kernel.times:
-            bandwidths = torch.cat([bandwidths * each for each in kernel.times])
+        bandwidths = bandwidths_of(given, kernel.times, like)
     elif given is not None:
         constants = multiplied(kernel)
     estimator = float(options.unbiased), options.nan_policy, options.reduction

@@ -21,13 +21,11 @@ from .._ops.torch_internals import (
     hidden_derivatives,
     is_differentiated,
     is_exporting,
-    quick_apply,
     with_autograd,
 )
 from .._ops.twinned import through
-from ..kernels import Custom
 from . import general, kept, plans, shapes
-from .arguments import Call, Given, Loss, Options, Parts, check_call
+from .arguments import Call, Loss, Parts
 from .sides import bandwidths, sides_of
 
 _INPUTS = "Tensor y, Tensor x, Tensor? u, Tensor? v, Tensor? w, Tensor? c, Tensor? parameters"
@@ -37,60 +35,19 @@ _CONSTANTS = (
     "int[] keep, int? dim, int[] over, int[] wanted"
 )
 _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
-_NONE = False, False, False  # of the gradients that it has: in y, x and the kernel's parameters
 _MOST_LEARNED_ON_A_LINE = 1024  # points; with more, the general form's sorting wins
 _LEAST_KEPT_APART = 4096  # numbers between two places along a kept axis, to repay a call for each
-_MOST_COPIED = 1 << 18  # weights on the CPU, which may then be changed before backward
 
 
-def by_plan(given: Given, options: Options) -> Loss | None:
-    """A plain eager call that has been checked before goes straight to its plan."""
-    if not _are_ordinary(given, options):
-        return None
-    y, x, *weights = given
-    wanted = (y.requires_grad, x.requires_grad, False) if torch.is_grad_enabled() else _NONE
-    # 1 and 1.0 are equal, and only one of them is an axis.
-    key = options, wanted, repr((options.dim, options.over, options.parts, options.keep))
-    try:
-        plan = plans.remembered(key, given, _plan, given, options, wanted)
-    except TypeError:  # an option that has no hash, or one that the checks will refuse again
-        return None
-    if plan is None:
-        return None
-    if wanted == _NONE:
-        return _packed(plan.forward((*given, None))[:-1])
-    found = _record(y, x, weights, plan)
-    return Parts(*found) if options.parts else found
-
-
-def _are_ordinary(given: Given, options: Options) -> bool:
-    if given[0] is None or given[1] is None or not are_plain(given) or hidden_derivatives():
-        return False
-    for k, each in enumerate(given):
-        if each is not None:
-            learned = k > 1 and each.requires_grad and torch.is_grad_enabled()
-            if learned or each.layout != torch.strided or whole(each) is not each:
-                return False
-    bandwidth = getattr(options.kernel, "bandwidth", None)
-    return not (isinstance(options.kernel, Custom) or isinstance(bandwidth, Tensor))
-
-
-def _plan(given: Given, options: Options, wanted: Sequence[bool]) -> plans.Plan | None:
-    call = check_call(given, options)
-    as_given = all(a is b for a, b in zip(call.given, (*given, None), strict=True))
-    whole_call = as_given and not (options.slices or call.weighs_by_case() or _keeps_later(call))
-    return plans.made(call, wanted) if whole_call else None
-
-
-def _packed(results: Sequence[Tensor]) -> Loss:
+def packed(results: Sequence[Tensor]) -> Loss:
     return results[0] if len(results) == 1 else Parts(*results)
 
 
-def _is_learned(tensor: Maybe) -> bool:
+def is_learned(tensor: Maybe) -> bool:
     return tensor is not None and tensor.requires_grad and torch.is_grad_enabled()
 
 
-def _keeps_later(call: Call) -> bool:
+def keeps_later(call: Call) -> bool:
     """The CPU takes each place along the kept axes in turn, if each has long runs of memory."""
     y, keep = call.inputs.y, call.score.keep
     if keep and not (y.is_cpu and y.numel() > 0):
@@ -102,17 +59,17 @@ def takes(call: Call) -> bool:
     y, x, u, v, _, c, parameters = call.inputs
     if call.weighs_by_case():
         return False
-    if hidden_derivatives() or _is_learned(u) or _is_learned(v) or _is_learned(c):
+    if hidden_derivatives() or is_learned(u) or is_learned(v) or is_learned(c):
         return False
     if y.is_cpu and dispatch.cpu_kernels():
-        on_a_line = _is_learned(parameters) and call.score.family in FAMILIES and call.d() == 1
+        on_a_line = is_learned(parameters) and call.score.family in FAMILIES and call.d() == 1
         axis = -1 - call.score.vector_axes()
         return not on_a_line or y.shape[axis] + x.shape[axis] <= _MOST_LEARNED_ON_A_LINE
     return not y.is_cpu and dispatch.may_be_native(y) and Cuda.fuses(call.inputs, call.score)
 
 
 def loss(call: Call) -> Loss:
-    if _is_learned(call.inputs.w) or _keeps_later(call):
+    if is_learned(call.inputs.w) or keeps_later(call):
         return _by_entry(call)
     if call.inputs.y.is_cpu and not shapes.lie_as_vectors(tuple(call.inputs)[:2], call.score):
         call = call.flattened()
@@ -121,10 +78,10 @@ def loss(call: Call) -> Loss:
     if call.inputs.y.is_cpu and not (is_exporting() or Cpu.fuses(call.inputs, call.score)):
         with torch.no_grad():
             parameters = bandwidths(None, *sides_of(call.flat(), call.score), call.score)
-    wanted = [int(_is_learned(each)) for each in (call.given.y, call.given.x, parameters)]
+    wanted = [int(is_learned(each)) for each in (call.given.y, call.given.x, parameters)]
     operation = _RaisingScore if call.score.nan_policy == "raise" else _FusedScore
     results = operation.apply(*tensors, parameters, *call.score, wanted)[:-1]
-    return _packed([each.to(call.dtype) for each in results])
+    return packed([each.to(call.dtype) for each in results])
 
 
 def _by_entry(call: Call) -> Loss:
@@ -147,7 +104,7 @@ def _by_entry(call: Call) -> Loss:
     how: Any = counted, weights, score.reduction, score.keep
     results = [general.reduced(a, *how) for a in each[:count]]
     results += [general.total_weight(each[0], *how)] if score.parts else []
-    return _packed([a.to(call.dtype) for a in results])
+    return packed([a.to(call.dtype) for a in results])
 
 
 def _native_gradients(
@@ -219,7 +176,7 @@ def _of_three(inputs: Tensors) -> Tensors:
     return *inputs[:2], inputs[_TENSORS - 1]
 
 
-def _backward(saved: Tensors, score: Score, grads: Arrays, needed: Wanted) -> Arrays:
+def backward(saved: Tensors, score: Score, grads: Arrays, needed: Wanted) -> Arrays:
     (*tensors, state), upstreams, wanted = (
         saved,
         grads[: 3 if score.parts else 1],
@@ -227,7 +184,7 @@ def _backward(saved: Tensors, score: Score, grads: Arrays, needed: Wanted) -> Ar
     )
     given = [each for each in upstreams if each is not None]
     if not given:
-        return None, None
+        return [None] * _TENSORS
     if True in needed[2:-1] or any(map(is_differentiated, given)):
         return through(functools.partial(general.results, score), tensors, upstreams, needed)
     if are_plain((*saved, *given)):
@@ -269,7 +226,7 @@ class _FusedScore(Operation):
 
     @staticmethod
     def backward(saved: Tensors, constants: Constants, grads: Tensors, needed: Wanted) -> Arrays:
-        return _backward(saved, Score(*constants[:-1]), grads, needed)
+        return backward(saved, Score(*constants[:-1]), grads, needed)
 
 
 class _RaisingScore(_FusedScore):
@@ -301,30 +258,3 @@ class _ScoreGradient(Operation):
     @staticmethod
     def differentiable(outputs: Sequence[Tensor]) -> int:
         return 0
-
-
-class _Planned(torch.autograd.Function):
-    """`_FusedScore`, less the time that its arguments take to pass."""
-
-    @staticmethod
-    def forward(ctx: Any, y: Tensor, x: Tensor, weights: list[Maybe], plan: plans.Plan) -> Any:
-        *results, state = plan.forward((y, x, *weights, None))
-        for k, each in enumerate(weights):
-            if each is not None and each.is_cpu and each.numel() <= _MOST_COPIED:
-                weights[k] = each.clone()
-        ctx.save_for_backward(y, x, *weights, None, state)
-        ctx.score = plan.score
-        if len(results) == 1:
-            return results[0]
-        ctx.mark_non_differentiable(results[-1])
-        ctx.set_materialize_grads(False)
-        return tuple(results)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Maybe, ...]:
-        needed = *ctx.needs_input_grad[:2], False, False, False, False, False
-        found = _backward(ctx.saved_tensors, ctx.score, grads, needed)
-        return found[0], found[1], None, None
-
-
-_record = quick_apply(_Planned)

@@ -38,6 +38,8 @@ class Plan:
 
     def __init__(self, kernels: Cpu | Cuda, call: Call, wanted: Sequence[bool], upstreams: Arrays):
         self._kernels, self.score, inputs = kernels, call.score, call.inputs
+        self.views: Sequence[Sequence[int]] = ()  # any shapes to give the user's y and x first
+        self.case_shape = () if inputs.w is None else inputs.w.shape
         forward, self._on_cpu = not upstreams, isinstance(kernels, Cpu)
         self._keeper = Keeper(call, wanted) if forward and self._on_cpu and any(wanted) else None
         dtypes = inputs.y.dtype, inputs.x.dtype, call.dtype

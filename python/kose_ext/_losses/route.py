@@ -9,7 +9,7 @@ from .._ops import dispatch
 from .._ops.problems import FAMILIES
 from .._ops.torch_internals import is_symbolic
 from .._pairs.distances import WIDEST_BY_DIFFERENCES
-from . import fused, general, shared
+from . import eager, fused, general, shared
 from .arguments import Call, Given, Loss, Method, Options, Parts, check_call
 from .own_kernels import recorded
 from .slices import sliced
@@ -37,7 +37,7 @@ def loss(given: Given, options: Options) -> Any:
         has_parts = options.loss != "mmd2"  # with dynamic=True, even a default is symbolic
         if is_symbolic(options.unbiased) or (has_parts and is_symbolic(options.spread_weight)):
             return _mixed(given, options)
-    elif (found := fused.by_plan(given, options)) is not None:
+    elif (found := eager.by_plan(given, options)) is not None:
         return found
     call = check_call(given, options)
     if options.slices is None or call.d() == 1:  # which is one slice already
