@@ -88,7 +88,7 @@ class _Planner(cuda.Cuda):
 
     def score(self, call: Any, arrays: Any, guess: float = 1.0) -> None:
         self._bytes = _bytes(arrays)
-        addresses = arrays._make(0 if each is None else _ALIGNED for each in arrays)
+        addresses = Slots._make(_ALIGNED * (a is not None) for a in Slots(*arrays))
         self._run("score", call, call.prepared, addresses, guess)
 
     def _run(self, name: str, call: Any, *arguments: Any) -> None:

@@ -198,7 +198,14 @@ def test_the_torch_path_across_tile_edges(monkeypatch):
 
 @main_kernels
 @pytest.mark.parametrize(
-    "shape", [(1, 50_000, 30_000, 1), (1, 1500, 900, 3), (3, 600, 500, 20), (500, 16, 1, 4)]
+    "shape",
+    [
+        (1, 50_000, 30_000, 1),
+        (1, 1500, 900, 3),
+        (3, 600, 500, 20),
+        (1, 260, 130, 32),
+        (500, 16, 1, 4),
+    ],
 )
 def test_the_thread_count_cannot_change_a_result(threads, kernel, shape):
     pairs, arrays = twins.problem(kernel, *shape, torch.float32)

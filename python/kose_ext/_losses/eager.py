@@ -25,11 +25,11 @@ def by_plan(given: Given, options: Options) -> Loss | None:
     tensors = y, x, u, v, w, c, (parameters := kernel[1])
     if parameters is not None and not _are_ordinary([parameters]):
         return None
-    learned = [each is not None and each.requires_grad for each in tensors]
-    learned = learned if torch.is_grad_enabled() else [False] * len(tensors)
+    recording = torch.is_grad_enabled()
+    learned = [recording and each is not None and each.requires_grad for each in tensors]
     # 1 and 1.0 are equal, and only one of them is an axis.
-    axes = repr((options.dim, options.over, options.parts, options.keep))
-    key = options.loss, kernel[0], options[2:], axes, *learned
+    types = type(options.dim), type(options.parts), repr(options.over), repr(options.keep)
+    key = options.loss, kernel[0], options[2:], types, *learned
     try:
         plan = plans.remembered(key, tensors, _plan, tensors, options, learned)
     except TypeError:  # an option that has no hash, or one that the checks will refuse again

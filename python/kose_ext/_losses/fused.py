@@ -113,12 +113,13 @@ def _native_gradients(
     """Nothing, unless a native kernel has them."""
     of_score, *of_parts = upstreams
     spare: Arrays = None, None, None
-    if state.is_cpu:  # where a compiler's zeros for the parts that were not used can be seen
+    on_cpu, plain = state.is_cpu, not of_parts
+    if of_parts and on_cpu:  # where a compiler's zeros for the parts that were not used can be seen
         of_parts = [None if each is None or not each.any() else each for each in of_parts]
-    plain = all(each is None for each in of_parts)
+        plain = all(each is None for each in of_parts)
     if of_score is None:  # by which the kernels know a backward call
         of_score = torch.zeros_like(next(each for each in upstreams if each is not None))
-    if state.is_cpu:
+    if on_cpu:
         spare, ready = kept.taken(state, of_score if plain else None, wanted)
         if ready:
             return spare
@@ -157,7 +158,8 @@ def _gradients(
 ) -> Arrays:
     """The three, from the upstream gradients of the score, and of any skill and spread."""
     if found := _native_gradients(tensors, state, upstreams, score, wanted):
-        return *found[:2], found[2] if found[2] is None else found[2].sum_to_size(tensors[-1].shape)
+        to_y, to_x, each = found
+        return to_y, to_x, each if each is None else each.sum_to_size(tensors[-1].shape)
     needed = _among_inputs(wanted)
     with with_autograd():
         own = [
@@ -169,19 +171,16 @@ def _gradients(
 
 
 def _among_inputs(three: Tensors) -> Tensors:
-    return *three[:2], None, None, None, None, three[2]
+    return three[0], three[1], None, None, None, None, three[2]
 
 
 def _of_three(inputs: Tensors) -> Tensors:
-    return *inputs[:2], inputs[_TENSORS - 1]
+    return inputs[0], inputs[1], inputs[_TENSORS - 1]
 
 
 def backward(saved: Tensors, score: Score, grads: Arrays, needed: Wanted) -> Arrays:
-    (*tensors, state), upstreams, wanted = (
-        saved,
-        grads[: 3 if score.parts else 1],
-        _of_three(needed),
-    )
+    tensors, state, wanted = saved[:-1], saved[-1], _of_three(needed)
+    upstreams = grads[: 3 if score.parts else 1]
     given = [each for each in upstreams if each is not None]
     if not given:
         return [None] * _TENSORS

@@ -81,9 +81,11 @@ def taken(state: Tensor, upstream: Maybe, wanted: Sequence[bool]) -> tuple[Array
     if (kept := held.get("kept") if again else held.pop("kept", None)) is None:
         return _NONE, False
     keeper, gradients, found, defined = kept
-    made = [each if want else None for each, want in zip(gradients, wanted, strict=True)]
-    if any(want and each is None for each, want in zip(made, wanted, strict=True)):
-        return _NONE, False
+    made = list(gradients)
+    for k, want in enumerate(wanted):
+        if want and made[k] is None:
+            return _NONE, False
+        made[k] = made[k] if want else None
     if upstream is not None and keeper.has_places:
         alike = len(set(upstream.flatten().tolist())) == 1 and not math.isnan(found.owed)
         upstream = upstream.flatten()[0] if alike else None

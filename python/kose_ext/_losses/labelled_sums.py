@@ -56,7 +56,8 @@ def _on_tiles(call: Call, points: Tensor, labels: Labels) -> Sums:
             rows, first = slice(top, min(right, top + height)), max(left, top)
             tile = kernel.tile(points[rows], points[first:right], kernel.parameters, None)
             if first == top:
-                tile = tile.triu(1)
+                tile = tile.contiguous()
+                tile[:, : len(tile)].triu_(1)
             of_rows, row_sums = _contrasts(labels, rows, points), tile.sum(1)
             column_sums[first - left :] += tile.sum(0)
             quadratic += (of_columns[:, first - left :] @ tile.T).mul_(of_rows).sum(1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks import whole_number
 from .._ops.floats import accumulator, full_precision
 from .._ops.problems import DOT, Inputs
+from .._pairs.functions import unless_finite
 from ..kernels import Gaussian, Riesz
 from .arguments import Call, Options, check_call, working_dtype
 from .blocks import block_length
@@ -126,7 +127,7 @@ def _under(
     """Each labelling's statistic, and the tolerance for a tie."""
     options = Options("mmd2", kernel, False, "propagate", "mean")
     call = check_call((inputs.y, inputs.x, None, None, None, None), options)
-    pooled = torch.cat(call.inputs[:2])[torch.from_numpy(order)]
+    pooled = torch.cat(call.inputs[:2]).index_select(0, torch.from_numpy(order).to(inputs.y.device))
     n, m, size = labels.n, len(order) - labels.n, len(order)
     for dtype in dict.fromkeys([working_dtype(pooled, pooled), accumulator(pooled)]):
         with full_precision(pooled.device):
@@ -186,7 +187,7 @@ def permutation_test(
             "has several axes, or a loop for a batch."
         )
     for name, points in ("x", inputs.y), ("y", inputs.x):
-        if not points.isfinite().all():
+        if unless_finite(points).isnan():
             raise ValueError(f"{name} has NaN or infinite values. Remove those points.")
     scalings = _scalings(scale, kernel, inputs.y.shape[-1])
     if block is None:

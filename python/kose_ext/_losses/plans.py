@@ -57,22 +57,24 @@ class Plan:
         self._omits_vectors = call.score.nan_policy == "omit" and call.d() > 1
         self._weighs_by_entry = any(a is not None and a.dim() > 1 for a in inputs[2:4])
 
-    def _gradient(self, tensors: Any, k: int, spare: Maybe = None) -> Maybe:
-        """Of y, of x, or for each entry of the kernel's parameters."""
-        if (dtype := self._dtypes[k]) is None:
-            return None
-        if k == 2:
-            return tensors[-1].new_empty((*self._batch, tensors[-1].shape[-1]), dtype=dtype)
-        fits = spare is not None and spare.stride() == tensors[k].stride()
-        return spare if fits else torch.empty_like(tensors[k], dtype=dtype)
+    def _gradients(self, tensors: Any, spare: Arrays = (None, None)) -> list[Maybe]:
+        """Memory for those of y, of x, and for each entry of the kernel's parameters."""
+        found: list[Maybe] = [None, None, None]
+        for k in 0, 1:
+            if (dtype := self._dtypes[k]) is not None:
+                fits = (own := spare[k]) is not None and own.stride() == tensors[k].stride()
+                found[k] = own if fits else torch.empty_like(tensors[k], dtype=dtype)
+        if (dtype := self._dtypes[2]) is not None:
+            found[2] = tensors[-1].new_empty((*self._batch, tensors[-1].shape[-1]), dtype=dtype)
+        return found
 
     def forward(self, tensors: Sequence[Any]) -> list[Tensor]:
         """The results, and then the state."""
         if not self._on_cpu:  # where only a call's first time reads anything back
             inspect(tensors[0], self, functools.partial(self._look, tensors))
-        gradients, keeper = [self._gradient(tensors, k) for k in range(3)], self._keeper
+        gradients, keeper = self._gradients(tensors), self._keeper
         results, state = [self._new_result() for _ in range(self._count)], self._new_state()
-        arrays = Slots(*(*tensors, *gradients, state, None, *results))
+        arrays = *tensors, *gradients, state, None, *results
         self._kernels.score(self._call, arrays, keeper.guess if keeper else 1.0)
         raises = self.score.nan_policy == "raise"
         if not self._on_cpu:
@@ -98,9 +100,9 @@ class Plan:
             raise ValueError("This state is not from a forward pass on such tensors.")
         if self._on_cpu and math.isnan(state.tolist()[0]):
             return ()
-        gradients = [self._gradient(tensors, k, spare[k]) for k in range(3)]
+        gradients = self._gradients(tensors, spare)
         of_score, of_skill, of_spread = upstreams
-        arrays = Slots(*(*tensors, *gradients, state, of_score, None, of_skill, of_spread))
+        arrays = *tensors, *gradients, state, of_score, None, of_skill, of_spread
         self._kernels.score(self._call, arrays)
         return gradients
 

@@ -34,8 +34,7 @@ def _computed(call: Call) -> Loss:
 
 def loss(given: Given, options: Options) -> Any:
     if torch.compiler.is_compiling():
-        has_parts = options.loss != "mmd2"  # with dynamic=True, even a default is symbolic
-        if is_symbolic(options.unbiased) or (has_parts and is_symbolic(options.spread_weight)):
+        if is_symbolic(options.unbiased) or is_symbolic(options.spread_weight):
             return _mixed(given, options)
     elif (found := eager.by_plan(given, options)) is not None:
         return found
@@ -45,7 +44,7 @@ def loss(given: Given, options: Options) -> Any:
     return sliced(_computed, call, int(options.slices))
 
 
-def _mixed(given: Given, options: Options) -> Loss:
+def _mixed(given: Given, options: Options) -> Any:
     """An operator's numbers are constants of a compiled graph. So those that change from step to
     step are applied afterwards, to results that are linear in them."""
     name, kernel, fair, nan_policy, reduction, dim, over, slices, weight, parts, keep = options
@@ -55,8 +54,11 @@ def _mixed(given: Given, options: Options) -> Loss:
         if isinstance(u, Tensor):
             return fair * u + (1 - fair) * v
         return Parts(fair * u[0] + (1 - fair) * v[0], u[1], fair * u[2] + (1 - fair) * v[2], u[3])
-    own = loss(
-        given, Options(name, kernel, fair, nan_policy, reduction, dim, over, slices, 1, True, keep)
-    )
+    plain = bool(weight == 1)  # with dynamic=True, even the default is symbolic
+    fields: Any = name, kernel, fair, nan_policy, reduction, dim, over, slices, 1
+    fields += parts or not plain, keep
+    own = loss(given, Options(*fields))
+    if plain:
+        return own
     score = own.skill - own.spread * (weight / 2)
     return Parts(score, own.skill, own.spread, own.weight) if parts else score

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._lib import structs
-from .._lib.structs import Context, Slots
+from .._lib.structs import Context
 from .mixtures import one_at_a_time
 from .problems import (
     FAMILIES,
@@ -156,7 +156,7 @@ class Native:
     def scores_graphs(self) -> bool:
         return True
 
-    def score(self, call: ScoreCall, arrays: Slots, guess: float = 1.0) -> None:
+    def score(self, call: ScoreCall, arrays: Arrays, guess: float = 1.0) -> None:
         """A fused loss, forward or backward. The arrays must be `whole`, and lie as the call's."""
         self._run("score", call, call.prepared, addresses_of(arrays), guess)
 

@@ -1,5 +1,6 @@
 """The arguments of a fused loss, for any native module."""
 
+import functools
 import math
 from types import ModuleType
 from typing import Any
@@ -8,9 +9,10 @@ import torch
 
 from .._lib import structs
 from .._lib.structs import Layout, Slots
-from .problems import DTYPES, Score, check_sizes
+from .problems import DTYPES, Arrays, Score, check_sizes
 
 MISSING, REDUCE = {"omit": 1, "mask": 2}, {"mean": 0, "sum": 1, "none": 2}
+_ABSENT, _slots = [0] * len(Slots._fields), functools.partial(tuple.__new__, Slots)  # the quickest
 
 
 class ScoreCall:
@@ -43,5 +45,8 @@ class ScoreCall:
         self.is_double, self.device = torch.float64 in (y.dtype, x.dtype), y.device
 
 
-def addresses_of(arrays: Slots) -> Slots:
-    return Slots._make([0 if each is None else each.data_ptr() for each in arrays])
+def addresses_of(arrays: Arrays) -> Slots:
+    """Of tensors in the order of the slots, of which the last may be left out."""
+    return _slots(
+        [0 if each is None else each.data_ptr() for each in arrays] + _ABSENT[len(arrays) :]
+    )

@@ -5,6 +5,7 @@ and are done again by differences. All the derivatives are built from two biline
 do the same.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -52,17 +53,27 @@ def _deltas(close: Tensor, *sets: Tensor) -> Iterator[tuple[Any, list[Tensor]]]:
 
 def _measured(a: Tensor, b: Tensor, share: float) -> tuple[Tensor, Tensor]:
     first, second = _centred(a, b)
-    found = first.square().sum(2, keepdim=True) + second.square().sum(2).unsqueeze(1)
-    bounds = found * share
+    rows, columns = first.square().sum(2, keepdim=True), second.square().sum(2).unsqueeze(1)
+    found = rows + columns
     parts = zip(first.split(_LONGEST_PRODUCT, 2), second.split(_LONGEST_PRODUCT, 2), strict=True)
     for own, other in parts:
         found.baddbmm_(own, other.mT, alpha=-2)
-    close = (found > bounds).logical_not_()
-    many = _MANY_CLOSE * close.numel() + close.shape[0] * close.shape[1]
-    if a.dtype != (wide := accumulator(a)) and close.count_nonzero() > many:
-        return _measured(a.to(wide), b.to(wide), share * _SPARE_DIGITS)[0].to(a.dtype), close
-    for pairs, (deltas,) in _deltas(close, a, b):
-        found[pairs] = deltas.square_().sum(1)
+    # Where the columns begin with the rows themselves, those pairs need not be looked for.
+    same = len(a) == 1 and (a.data_ptr(), a[0].stride()) == (b.data_ptr(), b[0].stride())
+    selves = min(found.shape[1:]) * same
+    found.diagonal(0, 1, 2)[:, :selves] = math.inf
+    if found.numel() and found.amin() > share * (rows.amax() + columns.amax()):
+        close = torch.zeros_like(found, dtype=torch.bool)
+    else:
+        close = (found > share * rows + share * columns).logical_not_()
+        many = _MANY_CLOSE * close.numel() + close.shape[0] * close.shape[1]
+        if a.dtype != (wide := accumulator(a)) and close.count_nonzero() > many:
+            found = _measured(a.to(wide), b.to(wide), share * _SPARE_DIGITS)[0].to(a.dtype)
+        else:
+            for pairs, (deltas,) in _deltas(close, a, b):
+                found[pairs] = deltas.square_().sum(1)
+    found.diagonal(0, 1, 2)[:, :selves] = (0 * a[:, :selves]).sum(2)
+    close.diagonal(0, 1, 2)[:, :selves] = True
     return found, close
 
 

@@ -12,6 +12,7 @@ from .._ops.floats import accumulator, full_precision, unit_for
 from .._ops.inspections import required
 from .._ops.operation import Maybe
 from .._ops.problems import DOT, GAUSSIAN, LAPLACIAN, RADIAL, RIESZ, Spec
+from .._ops.torch_internals import hidden_derivatives
 from .._ops.uploads import moved_once
 from ..kernels import Custom
 from .distances import WIDEST_BY_DIFFERENCES, squared_distances
@@ -128,10 +129,12 @@ def of_custom(kernel: Custom, points: Tensor) -> Function:
 
 def _bounded(family: int, power: float, matrix: Tensor, *bandwidths: Tensor) -> Tensor:
     """The mean of the kernels. An infinite distance would make a bandwidth's gradient NaN."""
-    matrix, found = matrix.clamp(max=torch.finfo(matrix.dtype).max), []
+    if torch.is_grad_enabled() or hidden_derivatives():
+        matrix = matrix.clamp(max=torch.finfo(matrix.dtype).max)
+    found = []
     for h in bandwidths:
         if family in (GAUSSIAN, LAPLACIAN):
-            found.append((matrix * (-0.5 / (h * h) if family == GAUSSIAN else -1 / h)).exp())
+            found.append((matrix * (-0.5 / (h * h) if family == GAUSSIAN else -1 / h)).exp_())
         else:
             found.append((1 + matrix * h**-2) ** -power)
     return found[0] if len(found) == 1 else sum(found[1:], found[0]) / len(found)
