@@ -9,7 +9,7 @@ from kose_ext.calibration.core.scores import Sample
 from kose_ext.calibration.preparation import make_target
 from kose_ext.models import Exponential, LogNormal, Queue, Weibull
 from sampling import at_least
-from studies import generated
+from studies import generated, hard
 from studies.experiments import OPTIMA, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
@@ -65,40 +65,29 @@ def test_both_of_two_modes_are_kept(kernel):
     assert not any({"a": 3} in each for each in sets)
 
 
+def intervals_of(case, count, *arguments):
+    """The first parameter's, on so many data sets."""
+    fits = (case(np.random.default_rng(k), *arguments)[0] for k in range(count))
+    return np.array([next(iter(each.intervals().values())) for each in fits])
+
+
 @pytest.mark.long
 def test_two_stages_that_could_be_swapped_are_both_kept():
-    def stages(n, rng, a, b):
-        return rng.geometric(a, n) + rng.geometric(b, n)
-
-    model = kose.BlackBox(
-        stages, a=Parameter(0.3, lower=0, upper=1), b=Parameter(0.4, lower=0, upper=1)
-    )
-    samples = (model.sample(1000, {"a": 0.15, "b": 0.5}, seed=k) for k in range(10))
-    fits = [kose.calibrate(model, each, seed=k) for k, each in enumerate(samples)]
-    ends = np.array([each.intervals()["a"] for each in fits])
-    assert at_least(int(((ends[:, 0] < 0.2) & (ends[:, 1] > 0.35)).sum()), len(fits), 0.99)
-    assert at_least(int((ends[:, 0] > 0).sum()), len(fits), 0.85)
-
-
-def few_failures(seed, kernel=None):
-    """About 22 of 935 units of eight ages failed. The likelihood gives log shape to ±0.2."""
-    ages = np.resize(np.arange(3.0, 25, 3), 935)
-    times = np.minimum(130 * np.random.default_rng(seed).weibull(1.7, len(ages)), ages)
-    model = Weibull(Parameter(), Parameter())
-    return kose.calibrate(model, times, kernel, censored=(None, ages), lags=0, seed=seed)
+    ends = intervals_of(hard.two_stages, 10)
+    assert at_least(int(((ends[:, 0] < 0.2) & (ends[:, 1] > 0.35)).sum()), 10, 0.99)
+    assert at_least(int((ends[:, 0] > 0).sum()), 10, 0.85)
 
 
 @pytest.mark.long
 def test_few_failures_among_many_units_bound_the_shape():
-    low, high = np.transpose([few_failures(seed).intervals()["shape"] for seed in range(10)])
+    low, high = intervals_of(hard.few_failures, 10).T
     assert at_least(int((high < np.inf).sum()), 10, 0.8)
     assert at_least(int(((low < 1.7) & (high > 1.7)).sum()), 10, 0.95)
 
 
 @pytest.mark.long
 def test_learned_statistics_of_few_failures_are_not_too_sure():
-    fits = [few_failures(seed, kose.Fisher()) for seed in range(12)]
-    low, high = np.transpose([each.intervals()["shape"] for each in fits])
+    low, high = intervals_of(hard.few_failures, 12, kose.Fisher()).T
     assert (low < high / 1.5).all()  # the likelihood's ratio is 2.2
 
 
@@ -139,16 +128,8 @@ def test_a_score_that_is_lost_in_rounding_is_no_minimum():
     assert sample.loss == np.inf
 
 
-def chance(n, rng, z, a, b):
-    return rng.random(n) < 1 / (1 + np.exp(np.clip(-a - b * z, -50, 50)))
-
-
 def test_rare_events_under_a_condition_and_a_prediction_of_their_chance():
-    z = np.random.default_rng(0).normal(size=400)
-    model = kose.BlackBox(chance, z=Condition("z"), a=Parameter(0.0), b=Parameter(0.0))
-    samples = (1.0 * chance(400, np.random.default_rng(k), z, -3.2, 0.8) for k in range(1, 13))
-    options = {"conditions": {"z": z}, "lags": 0, "seed": 0}
-    fits = (kose.calibrate(model, each, kose.Fisher(), **options) for each in samples)
+    fits = (hard.rarely_yes(np.random.default_rng(k), kose.Fisher())[0] for k in range(12))
     fit = next(each for each in fits if np.isfinite(each.intervals()["a"]).all())  # about half are
     assert {"a": -3.2, "b": 0.8} in fit.confidence_set(0.999)
     exact = fit.interval(lambda theta: 1 / (1 + np.exp(-theta["a"])))
@@ -157,22 +138,15 @@ def test_rare_events_under_a_condition_and_a_prediction_of_their_chance():
         assert found.high - found.low > (exact.high - exact.low) / 2
 
 
-def choice(n, rng, p):
-    return np.eye(3)[rng.choice(3, n, p=p / p.sum())]
-
-
 @pytest.mark.long
 def test_a_category_that_was_never_seen_has_about_wilsons_limit():
-    model = kose.BlackBox(choice, p=kose.Probabilities(3))
-    samples = (choice(200, np.random.default_rng(k), np.array([3, 2, 0])) for k in range(10))
-    fits = (kose.calibrate(model, each, lags=0, seed=k) for k, each in enumerate(samples))
-    ends = np.array([each.intervals()["p[2]"][1] for each in fits])
+    ends = intervals_of(hard.never_seen, 10)[:, 1]
     assert (ends > 0.012).all()
     assert at_least(int((ends < 0.035).sum()), len(ends), 0.85)
 
 
 def test_exact_shares_are_seldom_called_inexact():
-    model = kose.BlackBox(choice, p=kose.Probabilities(3))
+    model = kose.BlackBox(hard.choice, p=kose.Probabilities(3))
     samples = (model.sample(400, {"p": [0.6, 0.3, 0.1]}, seed=k) for k in range(20))
     fits = (kose.calibrate(model, each, kose.Fisher(), seed=k) for k, each in enumerate(samples))
     assert at_least(sum(not each.inexactness.p_value < 0.05 for each in fits), 20, 0.95)

@@ -35,7 +35,7 @@ _CONSTANTS = (
     "int[] keep, int? dim, int[] over, int[] wanted"
 )
 _TENSORS, _FIELDS = len(Inputs._fields), len(Score._fields)
-_MOST_LEARNED_ON_A_LINE = 1024  # points; with more, the general form's sorting wins
+_MOST_LEARNED_ON_A_LINE = 1600  # points; with more, the general form's sorting wins
 _LEAST_KEPT_APART = 4096  # numbers between two places along a kept axis, to repay a call for each
 
 
