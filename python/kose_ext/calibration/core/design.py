@@ -110,10 +110,11 @@ class Design:
         return replace(self, link=link, centre=centre, shape=shape, ceiling=ceiling)
 
     def mirrored(self, mirror: Floats) -> "Design":
-        """Its image under a linear map of θ."""
+        """Its image under a linear map of θ, with few draws, since most images are no minima."""
         centre = self.link.locate(mirror @ self.theta)
         shape = mirror @ (self.link.slope(self.centre)[:, None] * self.shape)
-        return Design(self.link, centre, shape / self.link.slope(centre)[:, None], self.size)
+        image = Design(self.link, centre, shape / self.link.slope(centre)[:, None], self.size / 16)
+        return replace(image, ceiling=image.rate.T @ image.rate)
 
     def holding(self, chosen: np.ndarray, theta: Floats) -> "Design":
         """With these whole numbers held at their values in θ. The other parameters follow them

@@ -91,8 +91,10 @@ def _reshaped(wave: Wave, u: Floats, cut: bool) -> Design:
     if cut:  # on the way, the moments need only point ahead
         new = design.fitted_to(metric, scaled.T @ scaled)
         return replace(new, ceiling=0.0).moved(design.at(u))
-    # A design that had to narrow no longer shows why. So it returns only halfway, and then slowly.
-    ceiling = design.shape.T @ np.dot(design.ceiling, design.shape)
+    # A design that had to narrow no longer shows why. So while it shows a slope, it returns only
+    # halfway, and then slowly.
+    shown = design.shape @ seen.axes @ seen.axes.T
+    ceiling = shown.T @ np.dot(design.ceiling, shown)
     new = design.fitted_to(metric, *wave.limits, ceiling, scaled.T @ scaled)
     axes, factors, _ = np.linalg.svd(design.rate @ new.shape)
     ceiling = ceiling / _RELAXING**2 + axes * (factors < 1 / _STEADY) / factors @ axes.T
