@@ -242,7 +242,8 @@ class Problem:
         draws = self.draw(np.vstack([theta, theta + moves]), n, True, rows).unflatten(
             1, (-1, rows.round)
         )
-        # The sums and differences of neighbouring columns show their dependence.
+        # The sums and differences of neighbouring columns show their dependence. The outer 2% at
+        # each end are left out, so that a rare event's chance counts as near its bound.
         both = draws[..., 1:] + draws[..., :-1], draws.diff(dim=-1)
         ordered, rare = np.sort(to_numpy(torch.cat([draws, *both], -1)), 1), draws.shape[1] // 50
         base, *moved = ordered[:, rare : draws.shape[1] - rare]

@@ -73,6 +73,8 @@ def natural_units(problem: Problem, link: Link, w: Floats, own: bool = False) ->
     distance = np.quantile(np.linalg.norm(draws - data, axis=1), 0.6) or np.ptp(problem.target.data)
     moves = np.linalg.norm(np.nan_to_num(jacobian), axis=2).reshape(len(w), -1, rows.round).mean(1)
     moves = (moves.max(1) if own else moves.mean(1)) * np.abs(link.slope(w))
+    if not np.isfinite(moves).all():  # derivatives overflow before the draws do
+        return None
     most = np.where(link.linear, np.where(moves > TINY, np.inf, np.maximum(np.abs(w), 1)), 1)
     return np.minimum(distance / (moves + TINY), most)
 
