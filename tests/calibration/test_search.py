@@ -9,7 +9,7 @@ from kose_ext.calibration.core.problem import Budget, Problem
 from kose_ext.calibration.core.scores import Sample
 from kose_ext.calibration.moments.descent import natural_units
 from kose_ext.calibration.preparation import make_target
-from kose_ext.models import Exponential, LogNormal, Queue, Weibull
+from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Weibull
 from sampling import at_least
 from studies import generated, hard
 from studies.experiments import OPTIMA, experiment
@@ -112,6 +112,14 @@ def test_a_small_lognormal_sample(m, sigma):
     assert all(each.intervals()["mu"][0] > -5 for each in fits)
 
 
+@pytest.mark.parametrize("seed", [13, 41])  # a step by the whole Hessian bends these sets astray
+def test_a_bent_set_stays_on_the_floor_of_a_narrow_valley(seed):
+    model = Queue(Exponential(1.0), Gamma(Parameter(), Parameter()), customers=20, burn_in=10)
+    truth = {"service.shape": 2, "service.rate": 3}
+    fit = kose.calibrate(model, model.sample(1000, truth, seed=seed), seed=seed)
+    assert truth in fit.confidence_set(0.999)
+
+
 def test_a_ridge_between_two_minima_leaves_the_set_bounded():
     setting = experiment(4, 1.0)
     fits = (
@@ -127,7 +135,8 @@ def test_a_start_where_the_derivatives_overflow_has_no_units(shape):
     model = Weibull(Parameter(), Parameter())
     target = make_target(model, Weibull(1.5, 10).sample(300, seed=0), kose.Riesz(), None)
     problem = Problem(model, target, Budget(), 0)
-    units = natural_units(problem, problem.link, problem.link.locate(np.array([shape, 10])))
+    with np.errstate(over="ignore"):
+        units = natural_units(problem, problem.link, problem.link.locate(np.array([shape, 10])))
     assert units is None or (units > 0).all()
 
 

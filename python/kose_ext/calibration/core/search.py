@@ -200,7 +200,9 @@ class Search:
                 self._expand(source, each)
                 return True
             if not (each.minimum or self._on_the_floor(each)):
-                self._refine(source, each, 1 if each is best else _RIVAL_LEEWAY)
+                # Only a precise place shows whether a rival is on the floor of a flat valley.
+                flat = any(a.minimum and a.minimum.flat.size for a in self._candidates)
+                self._refine(source, each, 1 if each is best or flat else _RIVAL_LEEWAY)
                 return True
         mirrored = (a is best.design or best.design.covers(a.theta) for a in self._mirrored)
         if not any(mirrored):

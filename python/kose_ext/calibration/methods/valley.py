@@ -25,15 +25,16 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
     """Where the set should end in place of `half`, and whether the data allow going further. All
     is in the design's offsets."""
     design, own = minimum.design, minimum.evidence
-    across, slope = complement(design.shape @ half[:, None]), own.moments.slope
-    to_floor = design.rate @ across @ across.T @ design.shape @ np.linalg.pinv(slope)
+    across, slope = design.rate @ complement(design.shape @ half[:, None]), own.moments.slope
+    # Newton's step across the valley alone. The whole Hessian's inverse would magnify its change.
+    to_floor = across @ np.linalg.pinv(across.T @ slope @ across) @ across.T
     inner, inner_ratio, bend, stretch = 0.0, 0.0, 0 * half, 1.0
     while inner < _LONGEST:
         u = own.moments.u + stretch * half + stretch**2 * bend
         allowed = (design.link.clip(design.at(u)) == design.at(u)).all()
         if not allowed or (found := wave.beyond(u)) is None:
             return max(inner, 1) * half + inner**2 * bend, False
-        bend = bend - to_floor @ found.mean / stretch**2
+        bend = bend - to_floor @ (found.mean - stretch * slope @ half) / stretch**2
         if not np.linalg.norm(design.shape @ bend) < np.linalg.norm(design.shape @ half):
             return max(inner, 1) * half, True  # no parabola follows it
         # The efficient score along the axis, which is blind to being a little off the floor.
