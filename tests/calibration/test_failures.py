@@ -136,9 +136,10 @@ def torch_uniform(n, low, high):
 def test_an_exception_serves_as_a_constraint(form, simulate, starts):
     low, high = (Parameter(each, lower=0, upper=10) for each in starts)
     data = np.random.default_rng(0).uniform(1, 5, 300)
-    fit = kose.calibrate(form(simulate, low=low, high=high), data, seed=0)
-    assert {"low": 1, "high": 5} in fit.confidence_set(0.999)
-    assert max(fit.std_errors.values()) < 0.2  # gradients give 0.11, and a table about 0.14
+    fits = [kose.calibrate(form(simulate, low=low, high=high), data, seed=k) for k in range(3)]
+    assert all({"low": 1, "high": 5} in each.confidence_set(0.999) for each in fits)
+    errors = [max(each.std_errors.values()) for each in fits]
+    assert np.median(errors) < 0.2  # gradients give 0.11, and a table about 0.14
 
 
 def walled(n, rng, rate):

@@ -148,23 +148,31 @@ def test_a_score_that_is_lost_in_rounding_is_no_minimum():
     assert sample.loss == np.inf
 
 
-def test_rare_events_under_a_condition_and_a_prediction_of_their_chance():
-    fits = (hard.rarely_yes(np.random.default_rng(k), kose.Fisher())[0] for k in range(12))
-    fit = next(each for each in fits if np.isfinite(each.intervals()["a"]).all())  # about half are
-    assert {"a": -3.2, "b": 0.8} in fit.confidence_set(0.999)
+@pytest.mark.long
+def test_a_rare_yes_does_not_settle_where_the_model_has_no_events():
+    outcomes = [hard.rarely_yes(np.random.default_rng(k), kose.Fisher()) for k in range(24)]
+    inside = sum(truth in fit.confidence_set(0.999) for fit, (truth,) in outcomes)
+    assert at_least(inside, len(outcomes), 0.995)
+    bounded = sum(np.isfinite(fit.intervals()["a"]).all() for fit, _ in outcomes)
+    assert at_least(bounded, len(outcomes), 0.8)
+
+
+def test_the_predicted_chance_of_a_rare_event_is_no_surer_than_its_parameter():
+    model = kose.BlackBox(hard.chance, z=0.0, a=Parameter(0.0), b=0.0)
+    fit = kose.calibrate(model, np.arange(400) < 16, lags=0, seed=0)
     exact = fit.interval(lambda theta: 1 / (1 + np.exp(-theta["a"])))
     for seed in range(20):
-        found = fit.predict(lambda each: each > 0, conditions={"z": 0}, seed=seed)
+        found = fit.predict(lambda each: each > 0, seed=seed)
         assert found.high - found.low > (exact.high - exact.low) / 2
 
 
 @pytest.mark.long
-def test_a_category_that_was_never_seen_has_about_wilsons_limit():
-    ends = intervals_of(hard.never_seen, 10)[:, 1]
-    assert np.median(ends) > 0.012
+def test_a_category_that_was_never_seen_has_about_wilsons_limit_and_is_no_misfit():
+    fits = [hard.never_seen(np.random.default_rng(k))[0] for k in range(10)]
+    ends = np.array([each.intervals()["p[0]"][1] for each in fits])
+    assert (ends > 0.012).all()
     assert at_least(int((ends < 0.035).sum()), len(ends), 0.85)
-    if not (ends > 0.012).all():
-        pytest.xfail("a known fault: now and then the limit is half of Wilson's")
+    assert at_least(sum(not each.inexactness.p_value < 0.01 for each in fits), len(fits), 0.99)
 
 
 def test_exact_shares_are_seldom_called_inexact():

@@ -12,7 +12,9 @@ import kose_ext as kose
 from kose_ext import Parameter
 from kose_ext.calibration.core import solve
 from kose_ext.calibration.core.design import Design
+from kose_ext.calibration.core.minimum import held_minimum
 from kose_ext.calibration.core.problem import Budget, Problem
+from kose_ext.calibration.core.ranking import ranked
 from kose_ext.calibration.core.runs import Runs
 from kose_ext.calibration.core.sandwich import sandwich
 from kose_ext.calibration.core.surface import Surface
@@ -74,6 +76,40 @@ def test_a_design_that_is_too_wide_narrows():
     assert solve.step(from_a_table(TableWave, 0.0, 3.0)).design.widths < 1.5
 
 
+def rare_events(centre, width):
+    """A table in which an event's chance is e^θ, beside data in which it is 0.02."""
+    n, rng = 400_000, np.random.default_rng(0)
+    problem = posed(data=1.0 * (np.arange(M) < 0.02 * M))
+    design = design_at(problem, centre, [width])
+    theta = design.points(400, rng).repeat(n // 800, 0)
+    runs = Runs.of(theta, np.zeros(n, int), 1.0 * (rng.random((n, 1)) < np.exp(theta)))
+    return TableWave(problem, design, runs, None)
+
+
+def test_a_wave_that_no_quadratic_fits_narrows_and_stays():
+    found = solve.step(rare_events(-6.0, 2.5)).design
+    assert found.theta[0] == pytest.approx(-6)
+    assert found.widths * found.link.units < 2
+
+
+def test_a_rare_events_variance_grows_as_its_chance_does():
+    wave = rare_events(math.log(0.02), 0.3)
+    rate = wave.variance_slopes(np.eye(1)) / wave.at(np.zeros(1)).spread / 0.3
+    assert rate == pytest.approx(1, abs=0.2)
+
+
+def test_learned_statistics_rule_out_a_plateau_that_scores_as_well():
+    wave, none = rare_events(math.log(0.02), 0.3), torch.zeros(4000, 1)
+    target, events = wave.problem.target, 1.0 * (torch.arange(4000) % 50 == 0)[:, None]
+    best = sandwich(target, wave, solve.step(wave).moments)
+    best = best.having(sample=target.sample(events, best.theta))
+    plateau = held_minimum(target, design_at(wave.problem, -30.0, [1]), target.sample(none, None))
+    plateau.sample.measured = best.sample.loss - 1e-5, 1e-4
+    first, second = ranked([plateau, best], plateau.theta)
+    assert first.theta == best.theta
+    assert not second.competes(0.999)
+
+
 def test_a_design_that_had_to_narrow_widens_only_slowly():
     narrowed = solve.step(from_a_table(TableWave, 0.0, 3.0)).design
     free = from_a_table(TableWave, 0.0, 0.05)
@@ -85,13 +121,8 @@ def test_a_design_that_had_to_narrow_widens_only_slowly():
 
 
 def test_a_wide_design_does_not_overstate_the_slope_of_a_rare_event():
-    m, n, rng = 1000, 400_000, np.random.default_rng(0)
-    problem = posed(data=1.0 * (np.arange(m) < 20))
-    design = design_at(problem, math.log(0.02), [1.2])
-    theta = design.points(400, rng).repeat(n // 800, 0)
-    runs = Runs.of(theta, np.zeros(n, int), 1.0 * (rng.random((n, 1)) < np.exp(theta)))
-    wave = TableWave(problem, design, runs, None)
-    found = sandwich(problem.target, wave, wave.at(np.zeros(1)), plain=True)
+    wave = rare_events(math.log(0.02), 1.2)
+    found = sandwich(wave.problem.target, wave, wave.at(np.zeros(1)), plain=True)
     assert math.sqrt(found.data_covariance[0, 0]) == pytest.approx(math.sqrt(0.98 / 20), rel=0.2)
 
 
@@ -106,8 +137,8 @@ def test_refining_ends_with_little_noise_or_where_it_is_told_to(source):
     problem = posed()
     design = design_at(problem, 1.0, [0.1])
     with np.errstate(all="ignore"):
-        found = solve.refine(source(problem), design, 1, lambda _: False)
-        assert solve.refine(source(posed()), design, 1, lambda _: True) is None
+        found = solve.refine(source(problem), design, 1, [])
+        assert solve.refine(source(posed()), design, 1, [found.design]) is None
     assert found.evidence.converged
     assert found.evidence.noise < 2 * solve.NOISE
     assert abs(found.theta[0]) < 4 * found.evidence.noise * ERROR
@@ -118,7 +149,7 @@ def test_fresh_draws_overrule_a_table_that_is_wrong():
     problem = wave.problem
     problem.runs = replace(wave.runs, draws=wave.runs.draws + 0.2)  # whose minimum is at −0.2
     with np.errstate(all="ignore"):
-        found = solve.refine(Tabled(problem), wave.design, 1, lambda _: False)
+        found = solve.refine(Tabled(problem), wave.design, 1, [])
     assert not found.evidence.converged or abs(found.theta[0]) < 2 * ERROR
 
 

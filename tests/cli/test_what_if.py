@@ -64,10 +64,13 @@ def test_compare(kose):
 
 
 def test_the_call_centres_reference_fit(kose, measured):
-    saved = json.loads(kose(f"fit {measured('call_centre_hours.csv')} {LEAVERS} --json")[1])
-    for name, value, error in ("service.mean", 205.3, 4.2), ("patience.mean", 303, 12):
-        assert saved["theta"][name] == pytest.approx(value, abs=error)  # four times the noise
-        assert saved["std_errors"][name] == pytest.approx(error, rel=0.2)
+    # The errors are from differences of the score, on 2,000 draws for each row.
+    line = f"fit {measured('call_centre_hours.csv')} {LEAVERS} --json"
+    fits = [json.loads(kose(f"{line} --seed {seed}")[1]) for seed in range(5)]
+    for name, value, error in ("service.mean", 205.3, 4.05), ("patience.mean", 303, 11.3):
+        theta, errors = ([each[key][name] for each in fits] for key in ("theta", "std_errors"))
+        assert np.median(theta) == pytest.approx(value, abs=error / 2)
+        assert np.median(errors) == pytest.approx(error, rel=0.2)
 
 
 def test_unknown_servers_and_a_change_of_any_argument(kose):

@@ -174,10 +174,8 @@ def calibrate(
         window=window,
         weights=weights,
     )
-    reduction, fisher = (
-        Reduction(model.quantities, fix),
-        kernel if isinstance(kernel, Fisher) else None,
-    )
+    reduction = Reduction(model.quantities, fix)
+    fisher = kernel if isinstance(kernel, Fisher) else None
     free = reduced(model, reduction)
     options = {"groups": groups, "lags": lags, "conditions": conditions, "scale": scale}
     options |= {"transform": transform, "window": window, "weights": weights}

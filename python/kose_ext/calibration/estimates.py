@@ -15,7 +15,7 @@ from ..models.reduction import Reduction
 from .checks.warnings import about_the_rivals
 from .core.minimum import Minimum
 from .core.problem import Budget
-from .core.restating import reported
+from .methods.restating import reported
 from .report.record import EstimatedInput, Record
 
 Refit = Callable[[Reduction], Sequence[Minimum]]

@@ -66,16 +66,17 @@ def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> So
     if optimizer is not None:
         return Solution(source, run_fixed_sample(optimizer, source), stepped)
     search = Search(source)
+    left = problem.budget.remaining
     if search.leader and isinstance(source, Tabled | Targets):
-        left = problem.budget.remaining
         with problem.budget.keeping(max(0.6 * left, min(left - 16, 500 * problem.p))):
             stepped = simulator.stepped(problem, search.leader)
-    minima = search.minima(source)
+    with problem.budget.keeping(left - problem.budget.remaining if stepped.any() else 0):
+        minima = search.minima(source)
+    if stepped.any() and minima[0].evidence.converged:  # the leader may have been on a plateau
+        stepped &= simulator.stepped(problem, minima[0].design.moved(minima[0].w))
     # With gradients, a flat direction is the model's own, and no noise.
-    sure, before = (
-        isinstance(source, Gradients) and minima[0].evidence.converged,
-        _undetermined(minima),
-    )
+    sure = isinstance(source, Gradients) and minima[0].evidence.converged
+    before = _undetermined(minima)
     if may_switch and before.any() and not (sure or minima[0].evidence.blocked):
         search.restart()
         after = _undetermined(others := search.minima(fisher := Tabled(problem)))

@@ -21,11 +21,18 @@ from ..models.protocol import CPU, Simulator
 from ..models.text import rebuilt
 from .checks.exactness import Inexactness
 from .checks.warnings import CalibrationWarning
-from .core.region import ConfidenceSet, Ellipsoids, Intervals, paper_ellipsoid, sampled
+from .core.region import (
+    ConfidenceSet,
+    Ellipsoids,
+    Intervals,
+    fixed_values,
+    paper_ellipsoid,
+    sampled,
+)
 from .data.features import Transform
 from .files import storage
 from .fitting import Solution
-from .methods.score_set import ScoreSet, WithFixed
+from .methods.score_set import ScoreSet
 from .moments.fisher import Fisher
 from .questions.cheapest import Choice, cheapest
 from .questions.held_out import mean_score, reading_for
@@ -267,10 +274,9 @@ class Fit:
             return Ellipsoids(record.names, level, "paper", [ellipsoid])
         if method != "score":
             raise ValueError(f'method must be "ellipsoid", "score" or "paper", not {method!r}.')
-        fixed = self._best.ties.fixed if self._best.ties else self._best.link.integer & False
+        fixed = self._best.fixed
         if record.lone or (self._best.link.integer & ~fixed).any():
-            lacking = record.lone if record.trajectory else "an integer parameter"
-            lacking = "a fit to targets" if record.lone and not record.trajectory else lacking
+            lacking = f"a fit to {record.lone}" if record.lone else "an integer parameter"
             raise ValueError(
                 f'The score set needs a gradient, which {lacking} lacks. Use method="ellipsoid".'
             )
@@ -284,8 +290,8 @@ class Fit:
                 "The score set tests each free parameter on the data alone, so it cannot allow for "
                 'an Estimate or for Probabilities. Use method="ellipsoid".'
             )
-        found = ScoreSet(self._basis.source, self._basis.minima, level)
-        return WithFixed(found, record.names, self._best.theta, fixed) if fixed.any() else found
+        held = fixed_values(record.names, self._best)
+        return ScoreSet(self._basis.source, self._basis.minima, level, record.names, held)
 
     def sample(self, n: int, seed: int | None = None) -> dict[str, np.ndarray]:
         """Parameter sets that are spread as the estimate's uncertainty is, for a sensitivity

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._checks import TINY
 from ..._ops.uploads import uploaded
 from ..core.minimum import Minimum
 from ..core.scores import Target
@@ -21,7 +22,6 @@ from .residuals import shared_residual
 # its variance to 20% and 7%. Sorting a point costs as much as so many pairs of coordinates.
 _WORK, _DRAWS, _PAIRS_PER_POINT = 4e6, (50, 400), 400
 _HELD_AT_ONCE, _POOLED_ROWS = 2**20, 2**14  # the first in numbers
-_LEAST_MEAN = 1e-3  # of scale / m, where fitting removes all of the sampling error
 
 
 class Inexactness(NamedTuple):
@@ -76,10 +76,13 @@ def inexactness(target: Target, minimum: Minimum, seed: int) -> Inexactness:
         fitted = -(moves * (gradients + moves @ hessian / 2)).sum(1)
         lengths.append(squared + sums.at_zero * np.square(weights).sum(1) - fitted)
     null = np.concatenate(lengths)
-    observed = mmd2 + (sums.at_zero - own) / m  # with the data's self-pairs
-    mean = max(null.mean(), _LEAST_MEAN * target.scale / m)
-    variance = null.var(ddof=1) + minimum.sample.error**2
+    variance = null.var(ddof=1) + minimum.sample.error**2 + TINY
+    # Where fitting removes all of the sampling error, noise of mean zero is left. It counts as one
+    # square less its mean.
+    shift = max(0.0, math.sqrt(variance / 2) - max(0.0, null.mean()))
+    mean = max(0.0, null.mean()) + shift
+    observed = mmd2 + (sums.at_zero - own) / m + shift  # with the data's self-pairs
     dof = 2 * mean**2 / variance
-    # Each of its squares, of which there is at least one, has the data's degrees of freedom.
-    p_value = special.fdtrc(dof, max(1, dof) * dependence.dof, max(0.0, observed) / mean)
+    # Each of its squares has the data's degrees of freedom.
+    p_value = special.fdtrc(dof, dof * dependence.dof, max(0.0, observed) / mean)
     return Inexactness(mmd2, float(p_value))

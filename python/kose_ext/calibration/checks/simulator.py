@@ -31,7 +31,8 @@ def check_failures(problem: Problem, minimum: Minimum) -> Failures:
         inside = np.linalg.norm(design.offsets(each.point)) <= design.radius + 0.2
         inside &= design.holds(each.point)
         if each.failed < each.draws:
-            found.near.extend([each] * bool(inside))
+            if inside:
+                found.near.append(each)
         elif minimum.distance(each.point) < 3 or (inside and minimum.evidence.blocked):
             found.invalid.append(each)
     check_rate(found.near, problem.budget.max_failures)

@@ -261,7 +261,7 @@ def _about_the_table(problem: Problem, best: Minimum) -> Iterator[CalibrationWar
 
 def diagnose(problem: Problem, best: Minimum, findings: Findings) -> tuple[CalibrationWarning, ...]:
     spent = problem.budget.used >= 0.7 * problem.budget.limit  # the rest is held back for checks
-    more_draws = " The budget ran out, so more runs may help." * spent
+    more_draws = " The budget ran out, so more runs may help." if spent else ""
     if problem.model.budget == 0:
         more_draws = (
             " The runs may be too few here: make those that kose.suggest gives for this fit."

@@ -8,6 +8,6 @@
 - `surface`: a statistic's mean as a function of the parameters;
 - `moments` and `sandwich`: what is zero at a minimum, and the covariance that follows from it;
 - `solve`: from one design to one `minimum`, in waves;
-- `starts` and `search`: over starts, basins and whole values;
+- `starts`, `search` and `ranking`: over starts, basins and whole values;
 - `region`: the confidence set.
 """

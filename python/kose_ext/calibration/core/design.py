@@ -1,6 +1,7 @@
 """Where the parameters of the next runs are scattered."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -84,6 +85,10 @@ class Design:
     def covers(self, theta: Floats) -> bool:
         """Whether θ lies well within it, so that its draws would show a second minimum there."""
         return bool(self.holds(theta) and np.square(self.offsets(theta)).sum() <= 1.5 * self.k)
+
+    def joins(self, known: Iterable["Design"]) -> bool:
+        """Whether it is on the minimum of one of these."""
+        return any(each.covers(self.theta) for each in known)
 
     def excludes(self, theta: Floats) -> np.ndarray:
         """Which of these parameters lie beyond all of its own."""

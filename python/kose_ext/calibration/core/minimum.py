@@ -47,7 +47,7 @@ class Evidence:
         return math.hypot(self.level_noise, self.common_noise)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Minimum:
     """Matrices are in the link's coordinates."""
 
@@ -86,6 +86,11 @@ class Minimum:
         return replace(self, found=replace(self.evidence, **changes))
 
     @property
+    def settled(self) -> bool:
+        """Whether it is neither on a slope nor on a ridge."""
+        return self.evidence.converged and not self.evidence.wave.on_a_ridge
+
+    @property
     def theta(self) -> Floats:
         return self.link.rounded(self.link.theta(self.w))
 
@@ -101,7 +106,11 @@ class Minimum:
     def held(self) -> np.ndarray:
         """The parameters that have one value in this part of the set."""
         whole = self.link.integer & (self.covariance.diagonal() == 0) & ~self.unbounded
-        return whole | self.ties.fixed if self.ties else whole
+        return whole | self.fixed
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return self.ties.fixed if self.ties else np.zeros(len(self.w), bool)
 
     @property
     def shares(self) -> np.ndarray:
@@ -151,7 +160,7 @@ def held_minimum(target: Target, design: Design, sample: Sample) -> Minimum:
     """Where every parameter is a whole number that is held, so that there are no moments."""
     p, none, wave = len(design.centre), np.zeros((0, 0)), Wave(design)
     rows, zeros = np.zeros((target.m, 0)), np.zeros((p, p))
-    moments = Moments(rows[0], rows[0], none, none, none, none, rows, none, none, none, True)
+    moments = Moments(rows[0], rows[0], none, none, none, none, rows, none, none, True)
     evidence = Evidence(wave, moments, target.dependence, np.zeros((target.m, p)), 0, 0, 0, sample)
     matrices = zeros, zeros, zeros, zeros, zeros[:, :0]
     return Minimum(design.link, design.centre, *matrices, max(1, target.m - 1), found=evidence)

@@ -69,8 +69,7 @@ class Moments:
     slope_errors: Floats  # (shares, k, k)
     rows: Floats  # (m, k): each row's moments, but for any term common to all
     row_noise: Floats  # (k, k): what simulation adds to their covariance
-    own: Floats  # (n, k): the moments of some of the model's own draws, about their mean
-    spread: Floats  # (k, k): their covariance at one point and row
+    spread: Floats  # (k, k): the covariance of the model's own draws' moments, at one point and row
     is_gradient: bool  # of the score, so that the slope is its Hessian
 
     @cached_property
@@ -166,6 +165,15 @@ class Wave:
         centred = offsets - offsets.mean(0)
         white = whitening(products(centred, centred) / len(centred))
         return bool(np.linalg.norm(white @ (u - offsets.mean(0))) < self.design.radius)
+
+    def variance_slopes(self, combinations: Floats) -> Floats:
+        """How the variance of each row's combination of one draw's moments changes with u."""
+        return np.zeros((len(combinations), self.design.k))
+
+    def apparent(self, moments: Moments, sample: Sample) -> Floats | None:
+        """The offset at which its moments would place a sample from anywhere, if they are the gaps
+        in fixed statistics, and so zero wherever the model is right."""
+        return None
 
     def implied(self, u: Floats) -> Sample | None:
         """What can stand for fresh draws there, if anything."""

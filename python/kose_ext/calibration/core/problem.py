@@ -25,7 +25,7 @@ from .scores import Sample, Target
 from .space import Link
 from .sums import Rows
 
-_MOST_POINTS, _DRAWS_PER_POINT = 256, 8  # in a wave: each point is a call to the simulator
+_MOST_POINTS, RUNS_AT_A_POINT = 256, 8  # in a wave: each point is a call to the simulator
 
 
 class InvalidSimulation(Exception):
@@ -162,11 +162,23 @@ class Problem:
         seed = self.next_seed() if seed is None else seed
         return self._drawn(self.request(points, n, seed, exploring, rows), apart)
 
-    def scatter(self, design: Design, size: float, twins: bool = True) -> float:
-        """Adds about so many runs on a design to the table, and gives the share that were valid.
-        With `twins`, each run has one at its point and row. The rows take turns, at random."""
-        pairs = int(np.clip(size / _DRAWS_PER_POINT, min(size, 64) / 2, _MOST_POINTS) / 2)
-        if not (pairs := pairs if twins else int(size / 2)):
+    def gather(
+        self, design: Design, size: float, fewest: int, at_a_point: int = RUNS_AT_A_POINT
+    ) -> Runs | None:
+        """About so many runs on a design, or None if it is mostly invalid. A third of them are new,
+        unless there are plenty. A small budget is spread over many waves."""
+        known, left = self.runs.near(design).worth(design), self.budget.remaining
+        new = max(size - known, size / 3) if known < 3 * size else 0
+        if self._scatter(design, min(new, max(fewest / 2, left / 3), left), at_a_point) <= 0.5:
+            self.check_alive()
+            return None
+        # If the budget is short of that size, runs from further out must make up some of it.
+        return self.runs.near(design, int(max(fewest, 0.7 * min(size, len(self.runs)))))
+
+    def _scatter(self, design: Design, size: float, at_a_point: int) -> float:
+        """Adds about so many runs to the table, and gives the share that were valid. The rows take
+        turns, at random, for two runs each."""
+        if not (pairs := int(np.clip(size / at_a_point, min(size, 64) / 2, _MOST_POINTS) / 2)):
             return 1.0
         rng, n = np.random.default_rng(seed := self.next_seed()), int(size / pairs / 4) * 2 or 1
         theta, rows = design.points(pairs, rng), self.target.all_rows
@@ -207,10 +219,8 @@ class Problem:
             return None
         order = np.argsort(runs.distances(design), kind="stable")
         rounds = max(2, len(runs.near(design)) // 2 // target.all_rows.round)
-        labels, chosen = (
-            target.groups[runs.rows[order]],
-            np.empty((rounds, target.all_rows.round), int),
-        )
+        labels = target.groups[runs.rows[order]]
+        chosen = np.empty((rounds, target.all_rows.round), int)
         for label in range(target.groups.max() + 1):
             places = (target.groups == label)[: chosen.shape[1]]
             own = order[labels == label] if label in labels else order

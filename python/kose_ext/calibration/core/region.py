@@ -33,6 +33,10 @@ def hotelling(level: float, rank: int, dof: float) -> float:
     return float(rank * (spare + rank - 1) / spare * special.fdtri(rank, spare, level))
 
 
+def fixed_values(names: Sequence[str], minimum: Minimum) -> dict[str, float]:
+    return dict(itertools.compress(zip(names, minimum.theta.tolist(), strict=True), minimum.fixed))
+
+
 class ConfidenceSet:
     """A set of parameter values. `{"name": value, ...} in region` tests a point.
 
@@ -41,9 +45,11 @@ class ConfidenceSet:
         method: How it was made, such as "ellipsoid".
     """
 
-    def __init__(self, names: Sequence[str], level: float, method: str) -> None:
+    def __init__(
+        self, names: Sequence[str], level: float, method: str, fixed: dict[str, float] | None = None
+    ) -> None:
         self._names, self.level, self.method = tuple(names), level, method
-        self._fixed: dict[str, float] = {}  # which a point need not have
+        self._fixed = fixed or {}  # which a point need not have
 
     def _holds(self, theta: Floats) -> bool:
         raise NotImplementedError
@@ -96,7 +102,6 @@ class Ellipsoid:
         self.centre = link.coordinates(minimum.theta)
         self.stretch = minimum.link.slope(minimum.w) / link.slope(self.centre)
         self.held, self._shares, self.theta = minimum.held, minimum.shares, minimum.theta
-        self.fixed = minimum.ties.fixed if minimum.ties else np.zeros_like(self.held)
         bound = np.vstack(
             [np.diag(self.held)[self.held], self._shares * minimum.link.slope(minimum.w)]
         )
@@ -222,9 +227,8 @@ class Ellipsoids(ConfidenceSet):
     def __init__(
         self, names: Sequence[str], level: float, method: str, parts: Sequence[Ellipsoid]
     ) -> None:
-        super().__init__(names, level, method)
-        self._parts, best = parts, parts[0]
-        self._fixed = {names[k]: float(best.theta[k]) for k in np.flatnonzero(best.fixed).tolist()}
+        super().__init__(names, level, method, fixed_values(names, parts[0].minimum))
+        self._parts = parts
 
     def _holds(self, theta: Floats) -> bool:
         return any(part.holds(theta) for part in self._parts)

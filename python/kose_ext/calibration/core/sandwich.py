@@ -10,7 +10,7 @@ from .design import Design
 from .minimum import Evidence, Minimum
 from .moments import ROUNDING, Moments, Slopes, Wave, excess, whitening
 from .scores import Target
-from .space import INVOLVED, orthonormal
+from .space import INVOLVED, Link, orthonormal
 
 # Standard errors of its own, for a slope to be followed, and for anything else to count. A wave
 # that no budget kept small is the last of many that tested the slope, so it asks for twice that.
@@ -51,16 +51,14 @@ def _flat(design: Design, moments: Moments, seen: Slopes, lost: Slopes) -> tuple
     return np.eye(len(real))[:, real], orthonormal(directions * real[:, None])
 
 
-def _edge_variance(design: Design, w: Floats, own: Floats, variances: Floats, m: int) -> Floats:
+def _edge_variance(link: Link, w: Floats, rates: Floats, variances: Floats) -> Floats:
     """What to add for a parameter next to its bound, such as the chance of a rare event.
 
-    There the variance of the `own` draws' influence grows with the distance from the bound, at the
-    rate κ₃ / κ₂. Taking it at an interval's far end, as Wilson does, would add so much.
+    There the estimate's variance grows at some rate with the distance from the bound. Taking it at
+    an interval's far end, as Wilson does, would add so much.
     """
-    link = design.link
-    added = 2 * (own**3).mean(0) / (np.square(own).mean(0) + TINY) / m
-    room = np.minimum(w - link.box[0], link.box[1] - w)
-    return np.square(added) * link.linear * (room < 2 * np.sqrt(variances + np.square(added)))
+    added, room = np.square(2 * rates), np.minimum(w - link.box[0], link.box[1] - w)
+    return added * link.linear * (room < 2 * np.sqrt(variances + added))
 
 
 def _dof(dependence: Dependence, influence: Floats, prior: float) -> float:
@@ -85,11 +83,9 @@ def sandwich(target: Target, wave: Wave, moments: Moments, plain: bool = False) 
     """The minimum, if it is where these moments hold. `plain` leaves Σ̂ as the paper has it."""
     design, slopes, m = wave.design, moments.slopes, target.m
     counts = slopes.sizes > VISIBLE * (2 if wave.size >= wave.enough else 1)
-    seen, lost, w = (
-        slopes.only(counts),
-        slopes.only(~counts),
-        design.link.clip(design.at(moments.u)),
-    )
+    seen = slopes.only(counts)
+    lost = slopes.only(~counts)
+    w = design.link.clip(design.at(moments.u))
     onto, gain, prior = design.shape @ seen.axes, seen.gain, _MODELS_ROWS * design.k * (not plain)
 
     # All of this is along the seen axes, until `onto` takes it to the link's coordinates.
@@ -101,8 +97,8 @@ def sandwich(target: Target, wave: Wave, moments: Moments, plain: bool = False) 
     )
     covariance, noise = onto @ of_data @ onto.T, onto @ gain @ moments.noise @ gain.T @ onto.T
     if not plain:
-        own = moments.own @ (onto @ gain).T
-        covariance += np.diag(_edge_variance(design, w, own, covariance.diagonal(), m))
+        rates = (wave.variance_slopes(onto @ gain) @ design.rate).diagonal() / m
+        covariance += np.diag(_edge_variance(design.link, w, rates, covariance.diagonal()))
 
     def ratio(errors: Floats) -> float:
         """Of simulation noise to the standard error: the worst parameter's, or the axes' mean."""

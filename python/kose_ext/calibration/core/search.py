@@ -3,15 +3,15 @@ draws, and each is refined for as long as it competes with the best."""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._checks import TINY, Floats
 from .design import Design
 from .minimum import Minimum, held_minimum
 from .problem import InvalidSimulation
+from .ranking import ranked
 from .scores import Sample
 from .solve import NOISE, Source, refine
 from .starts import along_the_valley, images
@@ -31,6 +31,11 @@ class Candidate:
     minimum: Minimum | None = None
     leeway: float = math.inf  # with which it was refined
     expanded: bool = False  # whether the whole values next to it were tried
+
+    @property
+    def flat(self) -> bool:
+        """Whether its minimum is one of a valley of them."""
+        return self.minimum is not None and self.minimum.flat.size > 0
 
 
 class Search:
@@ -122,14 +127,10 @@ class Search:
                     self._add(found)
 
     def _refined(self, source: Source, design: Design, leeway: float) -> Minimum | None:
-        known = [a.minimum for a in self._candidates if a.minimum and a.minimum.evidence.converged]
-        if not all(each.flat.size for each in known):  # a flat one's wide design may hide a minimum
-            known = [each for each in known if not each.flat.size]
-
-        def joins(design: Design) -> bool:
-            return any(each.design.covers(design.theta) for each in known)
-
-        found = refine(source, design, leeway, joins) if design.k else design
+        known = [a for a in self._candidates if a.minimum and a.minimum.evidence.converged]
+        known = [a for a in known if not a.flat] or known  # a flat one's design may hide a minimum
+        designs = [a.minimum.design for a in known if a.minimum]
+        found = refine(source, design, leeway, designs) if design.k else design
         if isinstance(found, Design):
             sample = self.problem.sample(found, self.problem.target.m / (leeway * NOISE) ** 2)
             return held_minimum(self.problem.target, found, sample) if sample else None
@@ -182,14 +183,11 @@ class Search:
 
     def _on_the_floor(self, candidate: Candidate) -> bool:
         """Of the best's flat valley, where there are no end of minima. Two show that it is one."""
-        flat, best = [a for a in self._candidates if a.minimum and a.minimum.flat.size], self._best
-        alike = candidate in flat if candidate.minimum else len(flat) > 1
-        return (
-            alike
-            and best in flat
-            and candidate is not best
-            and candidate.sample.is_like(best.sample)
-        )
+        best = self._best
+        alike = candidate.flat if candidate.minimum else sum(a.flat for a in self._candidates) > 1
+        if candidate is best or not (best.flat and alike):
+            return False
+        return candidate.sample.is_like(best.sample)
 
     def _advance(self, source: Source) -> bool:
         """Does the most pressing piece of work. False once there is none."""
@@ -201,17 +199,16 @@ class Search:
                 return True
             if not (each.minimum or self._on_the_floor(each)):
                 # Only a precise place shows whether a rival is on the floor of a flat valley.
-                flat = any(a.minimum and a.minimum.flat.size for a in self._candidates)
-                self._refine(source, each, 1 if each is best or flat else _RIVAL_LEEWAY)
+                precise = each is best or any(a.flat for a in self._candidates)
+                self._refine(source, each, 1 if precise else _RIVAL_LEEWAY)
                 return True
-        mirrored = (a is best.design or best.design.covers(a.theta) for a in self._mirrored)
-        if not any(mirrored):
-            self._mirror(source, best.design)
-            return True
         if best.leeway > 1:
             best.expanded = True
             self._refine(source, best, 1)
             best.leeway = 1
+            return True
+        if not any(a is best.design or best.design.covers(a.theta) for a in self._mirrored):
+            self._mirror(source, best.design)
             return True
         return False
 
@@ -223,7 +220,7 @@ class Search:
         rivals = [each for each in rivals if not self._on_the_floor(each)]
         if not rivals:
             return [self._lost()]
-        minima = _ranked([a.minimum for a in rivals if a.minimum], self.problem.starting_points[0])
+        minima = ranked([a.minimum for a in rivals if a.minimum], self.problem.starting_points[0])
         best, wave = minima[0], minima[0].evidence.wave
         self._basins.append(self._best.design)
         # What is missing for want of draws might move the rest: a slope, a rival, a whole value.
@@ -244,38 +241,3 @@ class Search:
         found = held_minimum(problem.target, design, sample)
         found = found.having(converged=False, blocked=blocked)
         return replace(found, loss=sample.loss).freeing(np.ones(problem.p, bool))
-
-
-def _ranked(minima: Sequence[Minimum], start: Floats) -> list[Minimum]:
-    """Best first, each with its loss and the p-value of "no worse than the best". One that has not
-    converged is unbounded."""
-    from scipy import special
-
-    lowest, *_ = order = sorted(minima, key=lambda each: each.sample.loss)
-    settled = [each for each in order if each.evidence.converged]
-    first = settled[0] if settled and settled[0].sample.excess(lowest.sample) < 2 else lowest
-    # A point on a slope or a ridge is no minimum, unless it alone has its whole values.
-    same = [a for a in order if (a.theta == first.theta)[a.held | first.held].all()]
-    others = [a for a in order if not any(a is each for each in same)]
-    same = [each for each in same if each is first or each.evidence.converged]
-    same = [each for each in same if each is first or not each.evidence.wave.on_a_ridge]
-    # Between minima that no data could tell apart, the user's start decides.
-    twins = [each for each in same if each is first or each.sample.excess(first.sample) < 3]
-    twins = [each for each in twins if each is first or first.sample.is_like(each.sample)]
-    scale = np.ptp([start, *(each.theta for each in twins)], axis=0) + TINY
-    best = min(twins, key=lambda each: np.square((each.theta - start) / scale).sum())
-
-    def finished(each: Minimum) -> Minimum:
-        p_value = 1.0
-        if each is not best:
-            # A plateau, with no slope at all, is the far end of a basin. Within one, the test of
-            # the score's gradient has twice the t of this test.
-            plateau = each.design.k and not each.covariance.any()
-            excess = each.sample.excess(best.sample) * (2 if plateau else 1)
-            p_value = float(special.stdtr(best.dof, -excess))
-            p_value = max(p_value, 0.5 * any(each is twin for twin in twins))
-        each = replace(each, loss=each.sample.loss, p_value=p_value)
-        return each if each.evidence.converged else each.freeing(~each.held)
-
-    rest = sorted((a for a in same + others if a is not best), key=lambda each: each.sample.loss)
-    return [finished(each) for each in (best, *rest)]

@@ -32,6 +32,7 @@ _TRUSTED, _CALM = 1.4, 0.6
 # Factors on a design's width in one wave: the least, the most, that along a step which was
 # cut short, the most for a design that has stopped changing, and that on its ceiling.
 _SHRINK, _GROW, _REACH, _STEADY, _RELAXING = 0.2, 8, 2.0, 1.8, 1.3
+_TOO_WIDE = 3  # times the next design: its moments are then no place to give up at
 _SLOWEST, _FASTEST = 1.15, 3  # factors on the number of draws
 _MOST_WAVES, _MOST_SETBACKS = 60, 6  # a usual descent takes a dozen waves, and has no setback
 _FOR_FAINT = 3  # times the draws at which a slope is given up, for one that is seen but faint
@@ -107,13 +108,16 @@ class Step(NamedTuple):
     inside: bool  # the draws surround the estimate
     calm: bool  # and it is near their centre
     steady: bool  # and the next design is much like the last
+    too_wide: bool  # the last design was several times as wide as the next
 
 
 def step(wave: Wave) -> Step:
     """The estimate that a wave gives, and the next design."""
     design, first = wave.design, wave.at(np.zeros(wave.design.k))
     u, cut = newton(design, first)
-    if not cut and not (again := newton(design, wave.at(u)))[1]:
+    if wave.size >= wave.enough and not wave.holds_at(first.u):  # it must narrow before it moves
+        u, cut = first.u, False
+    elif not cut and not (again := newton(design, wave.at(u)))[1]:
         u = again[0]
     new = _reshaped(wave, u, cut)
     factors = np.linalg.svd(design.rate @ new.shape, compute_uv=False)
@@ -129,8 +133,8 @@ def step(wave: Wave) -> Step:
     # A whole number is held once its single steps are too long to smooth over.
     theta, one = new.theta, 1 / np.abs(new.link.slope(new.centre))
     if (coarse := link.integer & ~new.held & (new.own_widths < one / 2)).any() and inside:
-        return Step(wave.at(u), new.holding(coarse, theta), inside, False, False)
-    return Step(wave.at(u), new, inside, bool(calm), bool(steady))
+        return Step(wave.at(u), new.holding(coarse, theta), inside, False, False, False)
+    return Step(wave.at(u), new, inside, bool(calm), bool(steady), factors.min() < 1 / _TOO_WIDE)
 
 
 def _shortfall(wave: Wave, found: Minimum) -> float:
@@ -185,12 +189,12 @@ def settle(
     source: Source,
     design: Design,
     done: Callable[[Wave, Step], float],
-    ends: Callable[[Design], bool],
+    known: Sequence[Design],
     waves: int,
 ) -> tuple[Wave | None, Step | None, int]:
     """Waves until the design is steady and `done` gives at most 1, or until it keeps giving 0.
     Otherwise it gives the factor by which to add to the draws. The result is the last wave and its
-    step, or none once a design `ends`; and the count of invalid waves."""
+    step, or none once it joins a `known` design; and the count of invalid waves."""
     budget, wave, taken = source.problem.budget, None, None
     invalid = idle = 0
     for _ in range(waves):
@@ -204,7 +208,7 @@ def settle(
             with one_thread():
                 wave, taken = new, step(new)
                 growth = done(wave, taken) if taken.calm else 1.0
-            if ends(taken.design):
+            if taken.design.joins(known):
                 return None, None, invalid
             if not taken.design.k or (taken.steady and (growth <= 1 or spent)):
                 break
@@ -215,7 +219,7 @@ def settle(
             design = replace(
                 taken.design, size=min(size, wave.most * (_FOR_FAINT if growth > 1 else 1))
             )
-            idle += 2 * (not growth)
+            idle += 2 * (not (growth or taken.too_wide))
         idle += spent or (new is None and budget.used == used)
         if max(invalid, idle) >= _MOST_SETBACKS:
             break
@@ -225,10 +229,10 @@ def settle(
 
 
 def refine(
-    source: Source, design: Design, leeway: float, ends: Callable[[Design], bool]
+    source: Source, design: Design, leeway: float, known: Sequence[Design]
 ) -> Minimum | Design | None:
     """The minimum near a design, with up to `leeway` times the usual errors. It gives a design if
-    that leaves no parameter to move, and None if a design `ends` the descent."""
+    that leaves no parameter to move, and None if it joins a `known` design."""
     problem = source.problem
     minimum_at = functools.lru_cache(1)(functools.partial(sandwich, problem.target))
 
@@ -246,7 +250,7 @@ def refine(
     for _ in range(3):
         with problem.budget.keeping(_FOR_FRESH_DRAWS * problem.budget.remaining):
             wave, taken, invalid = settle(
-                source, design, shortfall, ends, int(_MOST_WAVES / leeway**2)
+                source, design, shortfall, known, int(_MOST_WAVES / leeway**2)
             )
         if wave is None or taken is None:
             return found

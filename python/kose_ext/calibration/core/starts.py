@@ -16,7 +16,7 @@ _FEW_VALUES = 16  # an integer with more is first fitted as if it were continuou
 _NARROW = 6  # the length of a design over its width, in a valley
 
 
-def scatter(link: Link, centre: Floats, count: int, decades: float, seed: int) -> Floats:
+def _spread_around(link: Link, centre: Floats, count: int, decades: float, seed: int) -> Floats:
     """Sobol points, half of them out to the full number of decades and half a third as far.
     Integers take every value alike."""
     engine = torch.quasirandom.SobolEngine(len(centre), scramble=False)
@@ -40,7 +40,7 @@ def screen(problem: Problem, target: Target, draws: int, starts: int) -> list[De
     chosen, poor = [start], False
     if count > starts:
         centre = link.locate(problem.starting_points[1])
-        w = scatter(link, centre, count, problem.model.decades, problem.next_seed())
+        w = _spread_around(link, centre, count, problem.model.decades, problem.next_seed())
         theta = link.rounded(link.theta(np.vstack([centre, 0 * centre, w])))
         w = link.locate(
             theta := np.vstack([start, theta[~np.isclose(theta, start, atol=0).all(1)]])
@@ -103,6 +103,7 @@ def along_the_valley(design: Design) -> list[Design]:
     if curved.sum() < 2:
         return []
     axes, lengths, _ = np.linalg.svd(design.shape * curved[:, None])
-    narrow = bool(lengths[0] > _NARROW * lengths[curved.sum() - 1])
-    ends = (design.link.clip(design.centre + each * axes[:, 0]) for each in (-4.5, 4.5) * narrow)
+    if lengths[0] <= _NARROW * lengths[curved.sum() - 1]:
+        return []
+    ends = (design.link.clip(design.centre + each * axes[:, 0]) for each in (-4.5, 4.5))
     return [Design.first(design.link, design.link.theta(w), design.held) for w in ends]

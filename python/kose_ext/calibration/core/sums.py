@@ -1,7 +1,7 @@
 """The kernel sums that a calibration needs, straight from the backend and without autograd."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -184,41 +184,53 @@ class RowSums(KernelSums):
         loss = y.new_tensor(to_numpy(scores).mean(-1)) if y.is_cpu else scores.mean(-1)
         return (loss, slopes) if gradient else (loss,)
 
-    def between(self, y: Tensor, x: Rows) -> Floats:
-        found = np.empty((*y.shape[:-2], x.round))
+    def _by_pool(
+        self, function: Callable[..., Floats], x: Rows, y: Tensor, *others: Tensor
+    ) -> Floats:
+        """(..., rows, k), from a function of each pool's observations and draws that gives
+        (..., pools, 1 or the rows of a pool, k)."""
+        found = None
         for rows in self.pools(x):
-            own, others = (_pooled(each, x, rows) for each in (y, x.points))
-            found[..., rows] = super().between(own, Rows(others))[..., None]
-        return found.mean(-1)
+            part = function(x.points[rows], *(_pooled(each, x, rows) for each in (y, *others)))
+            if found is None:
+                found = np.empty((*y.shape[:-2], x.round, part.shape[-1]))
+            found[..., rows, :] = part
+        assert found is not None
+        return found
+
+    def between(self, y: Tensor, x: Rows) -> Floats:
+        def of_pool(_: Tensor, own: Tensor, others: Tensor) -> Floats:
+            return KernelSums.between(self, own, Rows(others))[..., None, None]
+
+        return self._by_pool(of_pool, x, y, x.points).mean((-2, -1))
 
     def within(self, y: Tensor, weights: Tensor | None = None, at: Rows | None = None) -> Floats:
-        return super().within(y, weights) if at is None else self._own_terms(y, at).mean(-1)
-
-    def _own_terms(self, y: Tensor, x: Rows) -> Floats:
-        found = np.empty((*y.shape[:-2], x.round))
-        for rows in self.pools(x):
-            found[..., rows] = super().within(_pooled(y, x, rows))[..., None]
-        return found
+        if at is None:
+            return super().within(y, weights)
+        each = self._by_pool(lambda _, own: self.within(own)[..., None, None], at, y)
+        return each.mean((-2, -1))
 
     def row_scores(self, y: Tensor, x: Rows) -> Floats:
         """In float64 on any device."""
-        found = self._own_terms(y := y.double(), x)
-        for rows in self.pools(x):
-            found[..., rows] -= 2 * self.potentials(_pooled(y, x, rows), x.points[rows])
-        return found
+
+        def of_pool(points: Tensor, own: Tensor) -> Floats:
+            return (self.within(own)[..., None] - 2 * self.potentials(own, points))[..., None]
+
+        return self._by_pool(of_pool, x, y.double())[..., 0]
 
     def row_gradients(self, y: Tensor, jacobian: Tensor, x: Rows) -> Floats:
         """A pool's gradient, and each row's departure from that."""
-        found = np.empty((*y.shape[:-2], x.round, jacobian.shape[-3]))
-        for rows in self.pools(x):
-            own, moves, points = _pooled(y, x, rows), _pooled(jacobian, x, rows), x.points[rows]
-            slopes, moves = super().score(own, Rows(points), True)[1], moves.transpose(-4, -3)
-            each = to_numpy(torch.sum(slopes.unsqueeze(-3) * moves, (-2, -1)))[..., None, :]
-            if rows.shape[1] > 1:
-                apart = super().row_gradients(own, moves, Rows(points))
-                each = each + apart - apart.mean(-2, keepdims=True)
-            found[..., rows, :] = each
-        return found
+
+        def of_pool(points: Tensor, own: Tensor, moves: Tensor) -> Floats:
+            slopes = KernelSums.score(self, own, Rows(points), True)[1]
+            moves = moves.transpose(-4, -3)
+            pooled = to_numpy(torch.sum(slopes.unsqueeze(-3) * moves, (-2, -1)))[..., None, :]
+            if points.shape[-2] == 1:
+                return pooled
+            apart = KernelSums.row_gradients(self, own, moves, Rows(points))
+            return pooled + apart - apart.mean(-2, keepdims=True)
+
+        return self._by_pool(of_pool, x, y, jacobian)
 
 
 def _pooled(draws: Tensor, x: Rows, rows: np.ndarray) -> Tensor:

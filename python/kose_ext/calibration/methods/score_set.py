@@ -25,20 +25,28 @@ class ScoreSet(ConfidenceSet):
     """{θ : ḡ(θ)ᵀ Cov(ḡ(θ))⁻¹ ḡ(θ) ≤ Hotelling's quantile}, less the points whose loss is
     significantly above the best. Every test of a point runs the simulator."""
 
-    def __init__(self, source: Source, minima: Sequence[Minimum], level: float) -> None:
-        super().__init__(source.problem.model.parameter_names, level, "score")
+    def __init__(
+        self,
+        source: Source,
+        minima: Sequence[Minimum],
+        level: float,
+        names: Sequence[str],
+        fixed: dict[str, float],
+    ) -> None:
+        """The source and the minima have only the parameters that are not `fixed`."""
+        super().__init__(names, level, "score", fixed)
         self._source, self._minima, self._problem = source, minima, source.problem
+        self._values = np.array([fixed.get(name, np.nan) for name in names])
+        self._free = np.isnan(self._values)
 
     def _test(self, near: int, w: Floats) -> tuple[float, Floats, Floats] | None:
         """A number that is positive outside the set, then the whitened moments and their slope in
         the coordinates of the minimum of that index. None where the simulator is invalid."""
         from scipy import special
 
-        minimum, problem, source = (
-            self._minima[near],
-            self._problem.apart("score set"),
-            self._source,
-        )
+        minimum = self._minima[near]
+        problem = self._problem.apart("score set")
+        source = self._source
         own, dependence = minimum.evidence, problem.target.dependence
         if isinstance(source, Tabled):
             given = None if own.moments.is_gradient else own.wave.learned()
@@ -51,10 +59,8 @@ class ScoreSet(ConfidenceSet):
             if wave is None or not (there := measured(problem, wave, design.theta)):
                 return None
         found, sample = there
-        white, quantile = (
-            whitening(found.covariance(dependence)),
-            hotelling(self.level, len(w), minimum.dof),
-        )
+        white = whitening(found.covariance(dependence))
+        quantile = hotelling(self.level, len(w), minimum.dof)
         ratio = math.sqrt(np.square(white @ found.mean).sum() / quantile)
         if found.is_gradient:
             limit = special.stdtrit(dependence.dof, (1 + self.level) / 2)
@@ -63,7 +69,9 @@ class ScoreSet(ConfidenceSet):
         return ratio - 1, white @ found.mean, white @ found.slope @ wave.design.rate
 
     def _holds(self, theta: Floats) -> bool:
-        if not self._problem.link.allows(theta):
+        if (theta != self._values)[~self._free].any():
+            return False
+        if not self._problem.link.allows(theta := theta[self._free]):
             return False
         offsets = [each.link.locate(theta) - each.w for each in self._minima]
         near = int(np.square(offsets).sum(1).argmin())
@@ -118,27 +126,9 @@ class ScoreSet(ConfidenceSet):
         )
 
     def _extent(self) -> tuple[Floats, Floats]:
-        return self._ends.min(0), self._ends.max(0)
-
-
-class WithFixed(ConfidenceSet):
-    """A set of the free parameters, beside those that were fixed."""
-
-    def __init__(
-        self, free: ConfidenceSet, names: Sequence[str], theta: Floats, fixed: np.ndarray
-    ) -> None:
-        super().__init__(names, free.level, free.method)
-        self._free, self._theta, self._is_fixed = free, theta, fixed
-        self._fixed = {names[k]: float(theta[k]) for k in np.flatnonzero(fixed).tolist()}
-
-    def _holds(self, theta: Floats) -> bool:
-        fixed = self._is_fixed
-        return bool((theta == self._theta)[fixed].all()) and self._free._holds(theta[~fixed])  # noqa: SLF001
-
-    def _extent(self) -> tuple[Floats, Floats]:
-        ends = np.tile(self._theta, (2, 1))
-        ends[:, ~self._is_fixed] = np.transpose(list(self._free.intervals.values()))
-        return ends[0], ends[1]
+        low, high = np.tile(self._values, (2, 1))
+        low[self._free], high[self._free] = self._ends.min(0), self._ends.max(0)
+        return low, high
 
 
 def _crossing(ends: Sequence[tuple[float, Floats]]) -> Floats:

@@ -29,7 +29,8 @@ def check_options(trajectory: Any, kernel: Any, **others: Any) -> None:
     if not isinstance(trajectory, bool | np.bool_):
         raise TypeError(f"trajectory must be True or False, not {trajectory!r}.")
     given = [name for name, each in others.items() if each is not None]
-    given += ["kernel"] * (kernel is not None and kernel != Fisher())
+    if kernel is not None and kernel != Fisher():
+        given.append("kernel")
     if trajectory and given:
         raise ValueError(
             f"With trajectory=True the data are one draw, and the fit learns its own statistics, "

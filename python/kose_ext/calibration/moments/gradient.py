@@ -90,10 +90,8 @@ class Stencil(Wave):
         reach = np.abs(steps).max(1)
         centre = np.minimum(np.maximum(design.centre, low + reach), high - reach)
         super().__init__(replace(design, centre=centre, shape=steps))
-        self.problem, first = (
-            problem,
-            32_768 if target.conditional else 8192 if target.sortable else 4096,
-        )
+        self.problem = problem
+        first = 32_768 if target.conditional else 8192 if target.sortable else 4096
         self.enough = target.all_rows.whole(first, 2 * REPLICATES)
         self.size = self.worth = design.size or self.enough
         self.most = max(32 * min(first, 8192) // max(1, design.k // 4), 8 * self.enough)
@@ -191,7 +189,6 @@ class Stencil(Wave):
             slope_errors=slope_errors,
             rows=by_row,
             row_noise=noise,
-            own=own,
             spread=products(own, own) / len(own),
             is_gradient=True,
         )

@@ -1,15 +1,14 @@
 """The gradient of a fixed kernel's score, from the table alone.
 
-With μ(θ) the model's mean in the kernel's feature space and ν the data's, half the gradient is
-⟨∇μ, μ − ν⟩. That is the gap in the statistics ⟨∇μ, φ(y)⟩. They change with θ, which adds
-⟨∇²μ, μ − ν⟩ to the slope: the curvature of the mean of the witness function ⟨μ − ν, φ(y)⟩.
+With μ(θ) the model's mean in the kernel's feature space and ν the data's, the gradient is
+2⟨∇μ, μ − ν⟩. That is the gap in the statistics 2⟨∇μ, φ(y)⟩. They change with θ, which adds
+2⟨∇²μ, μ − ν⟩ to the slope: the curvature of the mean of the witness function 2⟨μ − ν, φ(y)⟩.
 """
 
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -65,10 +64,8 @@ def _kernel_sums(target: Target, points: Floats, weights: Floats, at: Floats) ->
 
 def _padded(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices that have each of these labels, as (groups, most), and which of them are real."""
-    order, counts = (
-        np.argsort(labels, kind="stable"),
-        np.bincount(labels, minlength=groups.max() + 1),
-    )
+    order = np.argsort(labels, kind="stable")
+    counts = np.bincount(labels, minlength=groups.max() + 1)
     places = np.arange(counts[groups].max())
     chosen = (counts.cumsum() - counts)[groups, None] + places % counts[groups, None]
     return order[chosen], places < counts[groups, None]
@@ -127,7 +124,7 @@ class KernelWave(TableWave):
             of_data = -1 / np.bincount(target.groups)[target.groups, None]
             weights = np.vstack([weights * (self.lacking is None), of_data])
             labels, points = np.append(labels, target.groups), np.vstack([points, target.data])
-        function = functools.partial(_embedded, target, labels, points, weights)
+        function = functools.partial(_embedded, target, labels, points, 2 * weights)
         if not target.conditional:
             return function
         levels = _group_means(function(own.draws, own.rows), labels[: len(own)], count)
@@ -177,19 +174,18 @@ class KernelWave(TableWave):
         if self.lacking is None:
             mean, slope = gaps.mean + self._shift(u), gaps.slope + bend
             errors, slope_errors = gaps.errors, gaps.slope_errors + bend_errors
-        else:  # its μ is too sharp for a quadratic, but its loss is twice the witness's mean
+        else:  # its μ is too sharp for a quadratic, but its loss is the witness's mean
             mean, slope = self._witness.value(weights)[0], bend
             errors, slope_errors = 0 * common, bend_errors
-        doubled = {"mean": mean, "slope": slope, "errors": errors, "common": common}
-        doubled |= {"slope_errors": slope_errors, "rows": gaps.rows, "own": gaps.own}
-        whole: dict[str, Any] = {name: 2 * each for name, each in doubled.items()}
-        found = replace(gaps, row_noise=4 * gaps.row_noise, spread=4 * gaps.spread, **whole)
+        found = replace(
+            gaps, mean=mean, slope=slope, errors=errors, common=common, slope_errors=slope_errors
+        )
         return self._symmetric(found)
 
     def level(self, u: Floats, draws: Floats, rows: np.ndarray) -> Floats | None:
         if self.lacking is not None:
             return None
-        return 2 * (self.statistics(draws, rows) - self.statistics.data.mean(0) + self._shift(u))
+        return self.statistics(draws, rows) - self.statistics.data.mean(0) + self._shift(u)
 
     @cached_property
     def _rough(self) -> bool:

@@ -33,7 +33,7 @@ from .regression import NormalScores
 _FIRST_RUNS, _EXPLORED_RUNS = 30, 60
 # For each unknown: the runs that keep a design narrow, and the most before a slope is given up.
 _ENOUGH_RUNS, _MOST_RUNS = 1200, 7000
-_LEARNING_RUNS = 20_000  # in each half; more would hardly improve the statistics
+_LEARNING_RUNS = 50_000  # in each half, which bounds the memory. Only rare events need so many.
 _WIDEST, _FEW_RUNS = 1.8, 600  # a design on a log or logit scale, while its runs are few
 # The square of the change in the slope's logarithm over one width: to ignore, and to allow.
 _LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.45
@@ -162,7 +162,6 @@ class TableWave(Wave):
             slope_errors=fitted.errors(slope),
             rows=-own.data,
             row_noise=products(errors, errors) / len(errors),
-            own=own.own,
             spread=own.spread,
             is_gradient=False,
         )
@@ -174,6 +173,19 @@ class TableWave(Wave):
     def level(self, u: Floats, draws: Floats, rows: np.ndarray) -> Floats | None:
         """The moments of each of some fresh draws."""
         return self.statistics(self._noisy(draws), rows) - self.statistics.data.mean(0)
+
+    def variance_slopes(self, combinations: Floats) -> Floats:
+        squares = np.square(np.einsum("nk,ck->nc", self.statistics.own, combinations))
+        return self.surface.fit(squares).value(self.surface.slope(self.offsets.mean(0)))
+
+    def apparent(self, moments: Moments, sample: Sample) -> Floats | None:
+        if moments.is_gradient:
+            return None
+        rows = np.arange(len(sample.draws)) % self.problem.target.all_rows.round
+        gaps = self.level(moments.u, to_numpy(sample.draws), rows)
+        assert gaps is not None
+        seen = moments.slopes.only(moments.slopes.sizes > VISIBLE)
+        return seen.axes @ seen.gain @ gaps.mean(0)
 
     def fresh(self, u: Floats, n: int) -> Fresh | None:
         target = self.problem.target
@@ -221,7 +233,7 @@ class TableWave(Wave):
         overstates it at the centre. This gives the square of that rate as a metric, and what
         divides the slope to correct it. A valley's bend only turns the slope, and adds nothing."""
         slopes, fitted = self.guide.slopes, self._learning[1].fitted
-        seen, weights = slopes.only(slopes.sizes > VISIBLE), self.surface.curvature
+        seen, weights = slopes.only(slopes.sizes > 2 * VISIBLE), self.surface.curvature
         inverse = seen.axes @ seen.gain
         rates = np.einsum("as,spq->paq", inverse, fitted.value(weights))
         shares = np.einsum("ga,pag->gp", fitted.residuals @ inverse.T, weights)
@@ -273,42 +285,33 @@ class Tabled:
         return [*spanned(problem, starts[0]), *starts]
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
-        def joins(own: Design) -> bool:
-            return any(each.covers(own.theta) for each in known)
+        """One that does not settle has no size, and hides no minimum from later descents."""
 
         def shortfall(wave: Wave, _: Step) -> float:
             return self._runs(design, _EXPLORED_RUNS) / wave.size
 
+        settled = [each for each in known if each.size or not each.k]
         if not design.k:
-            return None if joins(design) else design
+            return None if design.joins(settled) else design
         if known:  # its scale is a better guess than the start's size
             own = known[0].under(design.link).widths + known[0].held
             narrower = np.minimum(1, own / (design.widths + design.held))
             design = replace(design, shape=design.shape * narrower[:, None])
         scout = replace(self, kind=self.scout, given=None)
-        wave, taken, invalid = settle(scout, replace(design, size=0), shortfall, joins, 25)
+        wave, taken, invalid = settle(scout, replace(design, size=0), shortfall, settled, 25)
         if wave is None or taken is None:
             return None
         found = wave.design if invalid and not taken.steady else taken.design
-        return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS))
+        return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS) if taken.steady else 0)
 
     def _runs(self, design: Design, each: int) -> int:
         return each * (design.k + 1) * (3 if self.problem.target.conditional else 1)
 
     def wave(self, design: Design) -> Wave | None:
-        """A third of the runs that it rests on are new, unless there are plenty. A small budget is
-        spread over many waves."""
-        problem, budget, least = self.problem, self.problem.budget, 8 * (design.k + 1)
         size = max(design.size, self._runs(design, _FIRST_RUNS))
-        known = problem.runs.near(design).worth(design)
-        new = max(size - known, size / 3) if known < 3 * size else 0
-        new = min(new, max(least, budget.remaining / 3), budget.remaining)
-        if problem.scatter(design, new) <= 0.5:  # as when the centre itself is invalid
-            problem.check_alive()
+        if (runs := self.problem.gather(design, size, 16 * (design.k + 1))) is None:
             return None
-        # If the budget is short of that size, runs from further out must make up some of it.
-        runs = problem.runs.near(design, int(max(2 * least, 0.7 * min(size, len(problem.runs)))))
         if np.bincount(runs.halves[runs.firsts], minlength=2).min() < design.k + 2:
             return None
         with one_thread():
-            return self.kind(problem, design, runs, self.given)
+            return self.kind(self.problem, design, runs, self.given)

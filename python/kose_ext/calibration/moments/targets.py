@@ -25,7 +25,7 @@ from ...models.protocol import to_numpy
 from ..core.blas import one_thread
 from ..core.design import Design
 from ..core.moments import Fresh, Moments, Wave, shares_of
-from ..core.problem import Problem
+from ..core.problem import RUNS_AT_A_POINT, Problem
 from ..core.runs import Runs
 from ..core.scores import Sample, Target
 from ..core.solve import settle
@@ -158,7 +158,6 @@ class TargetWave(Wave):
             slope_errors=crossed + crossed.swapaxes(1, 2) + bend_errors,
             rows=np.zeros((1, len(u))),
             row_noise=0 * squares,
-            own=np.zeros((1, len(u))),
             spread=squares,
             is_gradient=True,
         )
@@ -176,15 +175,11 @@ class TargetWave(Wave):
         change by, or it bends by half of that. Those of a table alone were chosen to fit it."""
         if self.problem.model.budget == 0:
             return False
-        sizes, weights, residuals = (
-            self.surface.sizes,
-            self.surface.curvature,
-            self.fitted.residuals,
-        )
-        change, squares = (
-            np.square(self.slope(np.zeros(self.design.k))).sum(),
-            np.square(residuals).sum(1),
-        )
+        sizes = self.surface.sizes
+        weights = self.surface.curvature
+        residuals = self.fitted.residuals
+        change = np.square(self.slope(np.zeros(self.design.k))).sum()
+        squares = np.square(residuals).sum(1)
         strays = (sizes @ squares - 1.5 * len(sizes) * np.square(self._noise).sum()) / sizes.sum()
         bends = (
             np.square(self.fitted.value(weights)).sum() - 3 * (np.square(weights) @ squares).sum()
@@ -257,7 +252,7 @@ class Targets:
             k = losses.argmin()
             best.append(Design.first(problem.link, runs.theta[k], whole[0].held))
             losses[np.square(u - u[k]).sum(1) < 1] = np.inf
-        return best + found * bool(problem.budget.remaining)
+        return best + found if problem.budget.remaining else best
 
     def _descended(self, design: Design) -> Design | None:
         """By SciPy's trust-region least squares, on one set of random numbers."""
@@ -306,41 +301,28 @@ class Targets:
         return there.fitted_to(np.diag(np.maximum(sizes, 1) ** -2), information)
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
-        def joins(own: Design) -> bool:
-            return any(each.covers(own.theta) for each in known)
-
         link, units = design.link, np.abs(design.link.slope(design.centre))
         design = design.under(link.with_linear(~link.integer, units))
         found: Design | None = design
         if design.k and self.problem.budget.remaining:
             found = self._descended(design)
-        if (
-            found
-            and found.k
-            and not joins(found)
-            and (_kind(self.problem) is not _EXACT or found is design)
-        ):
-            taken = settle(self, found, lambda *_: 0, joins, 25 if found is design else 3)[1]
+        rough = found is design or _kind(self.problem) is not _EXACT
+        if rough and found and found.k and not found.joins(known):
+            taken = settle(self, found, lambda *_: 0, known, 25 if found is design else 3)[1]
             found = taken and taken.design
-        return None if found is None or joins(found) else found
+        return None if found is None or found.joins(known) else found
 
     def wave(self, design: Design) -> Wave | None:
         problem, k, kind = self.problem, design.k, _kind(self.problem)
         terms = (k + 1) * (k + 2) // 2
-        size, known = max(design.size, kind.runs * (k + 1), 2 * terms), problem.runs.near(design)
-        new = max(size - known.worth(design), size / 3)
-        new = min(new, max(4 * (k + 1), problem.budget.remaining / 3), problem.budget.remaining)
-        if kind is _EXACT and new >= 6:  # two runs at the centre, which would show any noise
-            draws = to_numpy(problem.draw(design.theta[None], 2, True)[0])
-            problem.keep(np.tile(design.theta, (2, 1)), np.zeros(2, int), draws)
-            new -= 2
-        if problem.scatter(design, new, twins=kind is not _EXACT) <= 0.5:
-            problem.check_alive()
-            return None
         if problem.model.budget == 0:
             return _from_the_table(problem, design, 3 * terms)
-        runs = problem.runs.near(design, int(max(2 * terms, 0.7 * min(size, len(problem.runs)))))
-        if len(runs.firsts) < k + 3:
+        if kind is _EXACT and problem.budget.remaining >= 6:  # twins would show any noise
+            draws = to_numpy(problem.draw(design.theta[None], 2, True)[0])
+            problem.keep(np.tile(design.theta, (2, 1)), np.zeros(2, int), draws)
+        size = max(design.size, kind.runs * (k + 1), 2 * terms)
+        runs = problem.gather(design, size, 2 * terms, 1 if kind is _EXACT else RUNS_AT_A_POINT)
+        if runs is None or len(runs.firsts) < k + 3:
             return None
         with one_thread():
             return TargetWave(problem, design, runs)

@@ -146,7 +146,8 @@ def cheapest(
                 )
             value, low, high = np.ravel(found).tolist()
             verdict = MEETS if high <= limit else RULED_OUT if low > limit else UNDECIDED
-            chosen += [(price, value, plan)] * (verdict == MEETS)
+            if verdict == MEETS:
+                chosen.append((price, value, plan))
         found_here = {"cost": price, "value": value, "low": low, "high": high, "verdict": verdict}
         shown = {f"{k} (option)" if k in found_here else k: each for k, each in plan.items()}
         table.append(shown | found_here)

@@ -62,7 +62,7 @@ class Prediction:
     def _cells(self) -> list[list[Any]]:
         (ends, names), rows = self._by_row(), {k: v.tolist() for k, v in self.conditions.items()}
         head = ["prediction", *(f"{100 * self.level:g}% {end}" for end in ("low", "high"))]
-        return [[*["output"] * bool(names), *rows, *head]] + [
+        return [["output", *rows, *head] if names else [*rows, *head]] + [
             [*names[k : k + 1], *(each[row] for each in rows.values()), *ends[:, row, k].tolist()]
             for k, row in np.ndindex(ends.shape[2], ends.shape[1])
         ]

@@ -156,10 +156,8 @@ def interval(
         loose |= np.isnan(changes).any(0)
     while True:
         found = function(centre, n)
-        value, noise = (
-            found.values[0],
-            np.maximum(found.errors(np.ones((1, 1)))[0], found.least_error),
-        )
+        value = found.values[0]
+        noise = np.maximum(found.errors(np.ones((1, 1)))[0], found.least_error)
         below, above = np.where(
             loose, np.inf, np.hypot(changes, quantile * np.hypot(noise, errors))
         )

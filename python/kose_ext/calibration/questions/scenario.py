@@ -14,8 +14,8 @@ from ...models.parameter import SHARE_ROUNDING, Unknown, as_array
 from ...models.protocol import Simulator
 from ...models.wrapper import Wrapper
 from ..core.minimum import Minimum
-from ..core.restating import with_inputs
 from ..core.space import Link
+from ..methods.restating import with_inputs
 from ..report.record import Record
 
 

@@ -169,10 +169,8 @@ class Summary:
             step = max(1, _HELD_AT_ONCE // (self._ends[k + 1] - self._ends[k]))
             for first in range(0, len(lacking), step):
                 self._add_block(lacking[first : first + step], k)
-        each, n = (
-            (np.concatenate(self._blocks[k.tobytes()][:count]) for k in placed),
-            self._ends[count],
-        )
+        each = (np.concatenate(self._blocks[k.tobytes()][:count]) for k in placed)
+        n = self._ends[count]
         if self._quantile is None:
             sections = np.array([rounds.sum(0) for rounds in each]) * SECTIONS / n
             # Agresti and Coull's error, where no draw was true.
@@ -193,8 +191,6 @@ def difference(summaries: Sequence[Summary], points: Floats, n: int) -> Sampled:
             "from both."
         )
     order = order_of(names[1], names[0]) if all(names) else slice(None)
-    values, sections = (
-        own.values - other.values[..., order],
-        own.sections - other.sections[..., order],
-    )
+    values = own.values - other.values[..., order]
+    sections = own.sections - other.sections[..., order]
     return Sampled(values, sections, own.least_error)

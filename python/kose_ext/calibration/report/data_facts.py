@@ -79,10 +79,8 @@ class ByRow:
     def of(
         cls, target: Target, sample: Sample, form: Form, columns: list[int], seed: int
     ) -> "ByRow":
-        both, present = (
-            np.vstack([target.data, to_numpy(sample.draws)]),
-            target.observations.present,
-        )
+        both = np.vstack([target.data, to_numpy(sample.draws)])
+        present = target.observations.present
         shape = target.series_shape if target.m == 1 else target.data.shape
         chosen = np.sort(target.chosen(_PLOTTED_ROWS)) if target.m > 1 else slice(2 * _PLOTTED_ROWS)
         both, present = (

@@ -44,7 +44,7 @@ def _column_name(record: Record, k: int) -> str:
 
 
 def _data(record: Record, name: str = "data") -> str:
-    return name + ", in bins" * record.binned
+    return f"{name}, in bins" if record.binned else name
 
 
 def _distribution(panel: Axes, record: Record, k: int) -> None:
@@ -124,9 +124,9 @@ def _gaps(panel: Axes, record: Record) -> None:
     panel.axvspan(-2, 2, color=_SET)
     for place, (_, each) in enumerate(shown):
         panel.plot(each.distance, place, "o", color=_RIVAL if each.verdict else _DATA, markersize=4)
-    names = [_label(name) + f" ({a.verdict})" * bool(a.verdict) for name, a in shown]
+    names = [_label(f"{name} ({a.verdict})" if a.verdict else name) for name, a in shown]
     panel.set_yticks(range(len(shown)), names, fontsize="small" if len(shown) < 12 else "x-small")
-    some = f"{len(shown)} of {len(record.outputs)}, " * (len(shown) < len(record.outputs))
+    some = f"{len(shown)} of {len(record.outputs)}, " if len(shown) < len(record.outputs) else ""
     panel.set(title=f"{some}worst first".capitalize(), ylim=(len(shown) - 0.5, -0.5))
     panel.set_xlabel("observed − fitted mean, in s.e.")
 
@@ -155,14 +155,14 @@ def _comparisons(record: Record) -> tuple[list[Callable[[Axes], None]], str]:
         found += [
             functools.partial(_target_curve, record=record, name=a, names=b) for a, b in shown
         ]
-        return found, f"The {len(shown)} worst of {len(curves)} curves" * (shown != curves)
+        return found, f"The {len(shown)} worst of {len(curves)} curves" if shown != curves else ""
     kinds = [_against_predicted, _ranks] if record.by_row else [_distribution, _quantile_pairs]
     count, whole = record.data_quantiles.shape[1], len(record.outputs or record.form.scored or ())
     if record.trajectory:
         kinds, whole = [_trajectory], int(np.prod((record.form.shape or ())[1:]))
     found += [functools.partial(draw, record=record, k=k) for k in range(count) for draw in kinds]
     which = f"The {count} worst" if record.outputs else f"The first {count}"
-    return found, f"{which} of {whole} outputs are drawn in full" * (whole > count)
+    return found, f"{which} of {whole} outputs are drawn in full" if whole > count else ""
 
 
 def _interval(panel: Axes, record: Record, parts: list[Ellipsoid], k: int) -> None:
@@ -224,12 +224,13 @@ def _path(panel: Axes, record: Record, shown: int) -> None:
 
 def plot_fit(record: Record, search: bool) -> Figure:
     parts, (drawings, left_out) = ellipsoids(record.minima, LEVEL), _comparisons(record)
-    free = np.flatnonzero(~parts[0].fixed).tolist()
+    free = np.flatnonzero(~record.minima[0].fixed).tolist()
     if len(free) <= _MOST_PAIRED:
         groups = [list(pair) for pair in itertools.combinations(free, 2)] or [free]
     else:  # each parameter once
         groups = [free[k : k + 2] for k in range(0, len(free), 2)]
-    drawings += [functools.partial(_path, record=record, shown=len(parts))] * search
+    if search:
+        drawings.append(functools.partial(_path, record=record, shown=len(parts)))
     for group in groups if search or len(groups) == 1 else ():
         own = functools.partial(_interval, record=record, parts=parts, k=group[0])
         pair = functools.partial(_shadow, record=record, parts=parts, pair=group)
@@ -253,6 +254,10 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
+def _titled(title: str, ends: Floats) -> str:
+    return title if np.isfinite(ends).all() else f"{title}, some unbounded"
+
+
 def _plot_curves(ends: Floats, names: Sequence[str], lines: Sequence[str], title: str) -> Figure:
     """A panel for each, with a line for each row of conditions."""
     curves = curves_among(names)
@@ -268,9 +273,9 @@ def _plot_curves(ends: Floats, names: Sequence[str], lines: Sequence[str], title
                 errors = np.nan_to_num([value - low, high - value], posinf=np.nan)
                 places = [_label(names[k]) for k in steps]
                 panel.errorbar(places, value, errors, fmt="o", capsize=3, label=_label(line))
-        unbounded = ", some unbounded" * (not np.isfinite(ends[..., steps]).all())
-        panel.set(title=title + unbounded, xlabel="step" * bool(name), ylabel=_label(name))
+        panel.set(title=_titled(title, ends[..., steps]), ylabel=_label(name))
         if name:
+            panel.set_xlabel("step")
             panel.locator_params("x", integer=True)
     if any(lines):
         panels[0].legend(frameon=False, fontsize="small")
@@ -311,12 +316,8 @@ def plot_prediction(
             panel.axhline(0, color="grey", linewidth=0.8)
         if across.dtype.kind != "U" and not (across % 1).any():
             panel.locator_params("x", integer=True)
-        unbounded = ", some unbounded" * (not np.isfinite(ends[..., k]).all())
-        panel.set(
-            title=title + unbounded,
-            xlabel=_label(along),
-            ylabel=_label(names[k]) if names else "output",
-        )
+        output = _label(names[k]) if names else "output"
+        panel.set(title=_titled(title, ends[..., k]), xlabel=_label(along), ylabel=output)
     if varied:
         panels[0, 0].legend(frameon=False, fontsize="small")
     return figure

@@ -64,14 +64,14 @@ def _outputs(record: Record) -> list[list[str]]:
         return []
     spreads = ["std. error"] if published else ["observed sd", "fitted sd"]
     rows = [["target" if published else "output", "observed", "fitted", *spreads, "gap in s.e."]]
-    rows[0] += ["the model is"] * bool(named)
+    rows[0].append("the model is")
     ordered = sorted(outputs.items(), key=lambda each: not each[1].verdict)
     for name, each in ordered[:_MOST_OUTPUTS]:
         sizes = each.observed, each.fitted, each.observed_spread, each.fitted_spread
         error = each.observed_spread / (1 if published else math.sqrt(record.observations))
         cells = [rounded(size, error) for size in sizes[: 2 + len(spreads)]]
-        rows.append([name, *cells, f"{each.distance:+.1f}", *[each.verdict] * bool(named)])
-    return rows
+        rows.append([name, *cells, f"{each.distance:+.1f}", each.verdict])
+    return rows if named else [row[:-1] for row in rows]
 
 
 def _about_the_outputs(record: Record) -> list[tuple[str, str]]:
@@ -88,11 +88,11 @@ def _about_the_targets(record: Record, p_value: float) -> list[tuple[str, str]]:
     verdict = "No parameters meet them all, so the model or a target is wrong"
     verdict = verdict if p_value < SIGNIFICANT else "The model meets them within their errors"
     test = f"{verdict} (χ² = {max(0, record.minima[0].loss):.1f}, p {chance(p_value, '= ')})."
-    return [
+    facts = [
         ("Data", f"{len(record.outputs):,} target(s), taken as independent"),
         ("Run", f"weighted least squares, {record.draws:,} draws, seed {record.seed}"),
-        *[("Misfit", test)] * (not math.isnan(p_value)),
     ]
+    return facts if math.isnan(p_value) else [*facts, ("Misfit", test)]
 
 
 def chance(p_value: float, equals: str = "") -> str:
@@ -101,7 +101,7 @@ def chance(p_value: float, equals: str = "") -> str:
 
 def _listed(items: Sequence[str]) -> str:
     more = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _about_the_recording(own: Recording | None) -> list[tuple[str, str]]:
@@ -117,20 +117,22 @@ def _about_the_recording(own: Recording | None) -> list[tuple[str, str]]:
 
 
 def _about_the_given(record: Record) -> list[tuple[str, str]]:
-    best = record.minima[0]
-    fixed = itertools.compress(record.names, best.ties.fixed if best.ties else ())
+    fixed = itertools.compress(record.names, record.minima[0].fixed)
     inputs = [f"{k.name} = {k.value:.4g} ± {k.std_error:.2g}" for k in record.inputs or ()]
     facts = {"Fixed": _listed(list(fixed)), "Estimated": _listed(inputs)}
     return [(label, text) for label, text in facts.items() if text]
 
 
 def _about_the_trajectory(record: Record, p_value: float) -> list[tuple[str, str]]:
-    verdict = "do not " * (p_value < SIGNIFICANT) + "look like a draw of the fitted model"
+    verdict = "do not look" if p_value < SIGNIFICANT else "look"
     return [
         ("Data", f"one trajectory {record.dependence}"),
         *_about_the_recording(record.recording),
         ("Run", f"learned statistics, {record.draws:,} draws, seed {record.seed}"),
-        ("Check", f"The data {verdict} (p {chance(p_value, '= ')})."),
+        (
+            "Check",
+            f"The data {verdict} like a draw of the fitted model (p {chance(p_value, '= ')}).",
+        ),
         ("Note", _TRUSTING),
     ]
 
@@ -141,11 +143,11 @@ def _about_the_form(form: Form) -> list[tuple[str, str]]:
     ranges = [f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in form.conditions.items()]
     ranges += [f"{name} ({_listed(labels)})" for name, labels in (form.labels or {}).items()]
     divisors = [] if form.divisors is None else [f"{each:.4g}" for each in form.divisors]
+    scored = _listed(form.scored or ())
     facts = {
         "Columns": _listed(names),
         "Conditions": ", ".join(ranges),
-        "Transform": form.transform
-        and form.transform + f": {_listed(form.scored or ())}" * bool(form.scored),
+        "Transform": form.transform and ": ".join(filter(None, [form.transform, scored])),
         "Divided by": _listed(divisors),
     }
     return [(label, text) for label, text in facts.items() if text]
@@ -153,8 +155,10 @@ def _about_the_form(form: Form) -> list[tuple[str, str]]:
 
 def _facts(record: Record, inexactness: Inexactness) -> list[tuple[str, str]]:
     mmd2, p_value = inexactness
-    verdict = "no evidence that " * (not p_value < SIGNIFICANT) + "the model is inexact"
-    if not p_value < SIGNIFICANT and any(each.verdict for each in record.outputs.values()):
+    verdict = "no evidence that the model is inexact"
+    if p_value < SIGNIFICANT:
+        verdict = "the model is inexact"
+    elif any(each.verdict for each in record.outputs.values()):
         verdict = "the miss above is too small a part of the whole to show here"
     noun = f"windows of {record.form.window} steps" if record.form.window else "observations"
     facts = [*_about_the_outputs(record), ("Model", record.model), *_about_the_given(record)]

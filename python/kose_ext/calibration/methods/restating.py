@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._checks import Floats
 from ...models.reduction import Reduction
-from .minimum import Minimum, Ties
-from .space import Link, orthonormal
+from ..core.minimum import Minimum, Ties
+from ..core.space import Link, orthonormal
 
 
 def _link(own: Link, reduction: Reduction, fixed: np.ndarray, shares: np.ndarray) -> Link:
