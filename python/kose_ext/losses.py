@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ._docstrings import documented_like
 from ._losses import neighbourhoods, variogram
-from ._losses.arguments import Options, check_call, check_queue
+from ._losses.arguments import Options, check_call
 from ._losses.points import both_as_points
 from ._losses.route import loss
+from ._losses.tensors import check_queue
 from ._ops import lindley as _lindley
 from ._ops.graph_scores import CRPS, ENERGY, VARIOGRAM
 from .graph import Graph

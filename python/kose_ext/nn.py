@@ -16,7 +16,8 @@ from torch import Tensor
 
 from . import losses
 from ._docstrings import documented_like
-from ._losses.arguments import Options, check_options, check_tensor
+from ._losses.arguments import Options, check_options
+from ._losses.tensors import check_tensor
 from .graph import Graph
 from .kernels import AnyKernel, Custom, Gaussian, Riesz
 

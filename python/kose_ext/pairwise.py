@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ._losses import kernel_sums
-from ._losses.arguments import Call, Options, check_call, check_tensor, working_dtype
+from ._losses.arguments import Call, Options, check_call
 from ._losses.coordinates import stretched
 from ._losses.own_kernels import function_of, recorded
 from ._losses.points import both_as_points
 from ._losses.shapes import broadcast
 from ._losses.sides import Side
+from ._losses.tensors import check_tensor, working_dtype
 from ._ops import dispatch
 from ._ops.floats import accumulator
 from ._ops.medians import with_median

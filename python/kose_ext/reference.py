@@ -15,11 +15,12 @@ from torch import Tensor
 from . import losses, two_sample
 from ._docstrings import documented_like
 from ._losses import sides
-from ._losses.arguments import Call, Given, Options, Parts, check_call, check_queue
+from ._losses.arguments import Call, Given, Options, Parts, check_call
 from ._losses.coordinates import checked_weights
 from ._losses.permutations import Labels, MMDTestResult, permutation_test
 from ._losses.points import both_as_points
 from ._losses.slices import directions_for
+from ._losses.tensors import check_queue
 from ._ops.floats import accumulator
 from ._ops.medians import subsample_places
 from ._ops.problems import DOT, GAUSSIAN, LAPLACIAN, MEDIAN_SUBSAMPLE, RIESZ

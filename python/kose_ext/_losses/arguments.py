@@ -1,29 +1,34 @@
-"""The checks of options and types that the fast losses and their plain-torch twins share."""
+"""Checks a loss's arguments, and makes them into a `Call`. The plain-torch twins share this."""
 
 import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import whole_number
 from .._ops.floats import accumulator
-from .._ops.problems import DTYPES, SERVER_LIMIT, Inputs, Score
+from .._ops.problems import Inputs, Score
 from .._ops.torch_internals import is_symbolic
-from .._ops.uploads import moved_once
 from ..kernels import AnyKernel, Custom, Riesz, is_definite, multiplied
 from . import labelled
 from .shapes import (
     Axes,
     as_vectors,
-    broadcast,
     check_not_an_ensemble,
     fitted,
     for_points,
     point_sets,
+)
+from .tensors import (
+    as_floats,
+    bandwidths_of,
+    check_tensor,
+    check_weights,
+    result_dtype,
+    working_dtype,
 )
 
 _KERNELS = AnyKernel.__args__  # which the compiler of torch 2.6 cannot look up
@@ -39,7 +44,7 @@ NAMES = {
     "hsic of x": ("x", "x", "", ""),
     "hsic of y": ("y", "y", "", ""),
 }
-_LONG_INTEGERS = (torch.int32, torch.int64, torch.uint32, torch.uint64)  # beyond float32's digits
+
 
 # What a user passed, unchecked: y, x, y's weights, x's, the cases' and the coordinates'.
 Given = tuple[Any, Any, Any, Any, Any, Any]
@@ -174,91 +179,11 @@ def check_options(options: Options) -> None:
         raise ValueError(f"slices needs the Riesz kernel, not {kernel}. Pass kose.Riesz().")
 
 
-def check_tensor(name: str, value: Any, may_be_complex: bool = False) -> Tensor:
-    if not isinstance(value, Tensor):
-        value = _from_numpy(name, value)
-    if value.layout != torch.strided or (value.is_complex() and not may_be_complex):
-        raise TypeError(f"{name} must be real and dense, not {value.dtype} and {value.layout}.")
-    return value
-
-
-def _from_numpy(name: str, value: Any) -> Tensor:
-    """Masked cells become NaN."""
-    value = value.to_numpy() if labelled.is_labelled(value) else value
-    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
-        raise TypeError(
-            f"{name} must be a tensor or a NumPy array of numbers, not {type(value).__name__}. "
-            "Convert it with torch.as_tensor, or with np.ma.array if it has masked cells."
-        )
-    if np.ma.is_masked(value):
-        value = np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
-    # Torch cannot share memory that is read-only, reversed or in the other byte order.
-    array = np.require(np.asarray(value), value.dtype.newbyteorder("="), ["A", "W"])
-    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
-
-
-def _as_float(tensor: Tensor) -> Tensor:
-    """In a float dtype that holds its values."""
-    if tensor.dtype in DTYPES:
-        return tensor
-    return tensor.to(accumulator(tensor) if tensor.dtype in _LONG_INTEGERS else torch.float32)
-
-
-def _result_dtype(like: Tensor, first: torch.dtype, second: torch.dtype) -> torch.dtype:
-    """float32 for half precision, and the widest float for two integers."""
-    if torch.float64 in (first, second):
-        return torch.float64
-    return (
-        torch.float32 if first.is_floating_point or second.is_floating_point else accumulator(like)
-    )
-
-
-def _as_floats(
-    names: tuple[str, ...], first: Any, second: Any
-) -> tuple[Tensor, Tensor, torch.dtype]:
-    """Both as floats, with no value rounded, and the result's dtype."""
-    first, second = check_tensor(names[0], first), check_tensor(names[1], second)
-    if not (first.is_cpu and second.is_cpu) and first.device != second.device:
-        raise ValueError(
-            f"{names[0]} is on {first.device} and {names[1]} on {second.device}. Move one with "
-            ".to()."
-        )
-    dtype = first.dtype
-    if dtype == second.dtype and dtype in (torch.float32, torch.float64):
-        return first, second, dtype
-    dtype = _result_dtype(first, dtype, second.dtype)
-    if not (first.is_floating_point() or second.is_floating_point()):
-        return first.to(dtype), second.to(dtype), dtype
-    return _as_float(first), _as_float(second), dtype
-
-
-def working_dtype(first: Tensor, second: Tensor) -> torch.dtype:
-    """What two float tensors are computed in."""
-    return torch.float64 if torch.float64 in (first.dtype, second.dtype) else torch.float32
-
-
 def _expanded(points: Tensor, shape: Sequence[int]) -> Tensor:
     if list(points.shape) == list(shape):
         return points
     # The entries' gradients are summed in this dtype, so it cannot be a half.
     return points.to(torch.promote_types(points.dtype, torch.float32)).expand(*shape)
-
-
-def check_weights(name: str, weights: Any, like: Tensor) -> Tensor | None:
-    if weights is None:
-        return None
-    weights = check_tensor(name, weights)
-    if weights.device != like.device:
-        return moved_once(weights, like.device, accumulator(like))
-    return _as_float(weights)
-
-
-def bandwidths_of(given: Tensor, times: Sequence[float] | None, like: Tensor) -> Tensor:
-    """At each of their multiples, along one axis."""
-    if times or given.device != like.device or given.dtype not in (torch.float32, torch.float64):
-        given = moved_once(given, like.device, accumulator(like))
-    given = given if given.dim() == 1 else given.reshape(-1)
-    return torch.cat([given * each for each in times]) if times else given
 
 
 def _score(
@@ -290,13 +215,13 @@ def _points(loss: str, y: Any, x: Any) -> tuple[Tensor, Tensor, torch.dtype]:
     if loss != "crps" or not isinstance(x, (int, float)):
         x = check_tensor(NAMES[loss][1], x, loss != "crps")
         if not (y.is_complex() or x.is_complex()):
-            return _as_floats(NAMES[loss], y, x)
-        real = _as_floats(NAMES[loss], y.real, x.real)
+            return as_floats(NAMES[loss], y, x)
+        real = as_floats(NAMES[loss], y.real, x.real)
         common = torch.complex128 if working_dtype(*real[:2]) == torch.float64 else torch.complex64
         return y.to(common), x.to(common), real[2]
     # The number keeps all its digits, but as elsewhere in torch it does not widen the result.
-    dtype = _result_dtype(y, y.dtype, torch.result_type(y, x))
-    return *_as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
+    dtype = result_dtype(y, y.dtype, torch.result_type(y, x))
+    return *as_floats(NAMES[loss], y, y.new_full((), float(x), dtype=accumulator(y)))[:2], dtype
 
 
 def _arranged(given: Inputs, score: Score) -> Inputs:
@@ -396,23 +321,3 @@ def _in_real_coordinates(call: Call) -> Call:
     y, x = (torch.view_as_real(each.resolve_conj()).flatten(-2) for each in (y, x))
     inputs = Inputs(y, x, u, v, w, c if c is None else c.repeat_interleave(2, -1), bandwidths)
     return Call(inputs, inputs, call.score, call.dtype, call.function)
-
-
-def check_queue(
-    service: Any, interarrival: Any, servers: Any
-) -> tuple[Tensor, Tensor, torch.dtype]:
-    """The tensors of `lindley`, in one dtype and shape, and the result's dtype."""
-    service, gaps, dtype = _as_floats(("service", "interarrival"), service, interarrival)
-    working = working_dtype(service, gaps)
-    service, gaps = service.to(working), gaps.to(working)
-    if whole_number("servers", servers) >= SERVER_LIMIT:
-        raise ValueError(f"servers must be from 1 to {SERVER_LIMIT - 1}, not {servers}.")
-    shape = broadcast(service.shape, gaps.shape)
-    if not shape or service.shape[-1:] != gaps.shape[-1:]:
-        raise ValueError(
-            f"service has shape {tuple(service.shape)} and interarrival {tuple(gaps.shape)}. Both "
-            "must be (..., customers), with one number of customers and batch axes that broadcast."
-        )
-    if service.shape == gaps.shape:
-        return service, gaps, dtype
-    return service.expand(shape), gaps.expand(shape), dtype

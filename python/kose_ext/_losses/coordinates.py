@@ -9,7 +9,7 @@ from .._ops.floats import accumulator
 from .._ops.inspections import required
 from .._ops.problems import DOT, LAPLACIAN, Inputs, Score
 from .._ops.torch_internals import hidden_derivatives, is_readable
-from .arguments import working_dtype
+from .tensors import working_dtype
 
 # An area weight cos(90°) comes out as −4e-8 in float32, which must not count as negative.
 _ROUNDING = 1e-6

@@ -20,7 +20,8 @@ from .._ops.cpu import State
 from .._ops.operation import Maybe
 from .._ops.problems import RIESZ, Arrays
 from .._ops.torch_internals import keeps_graph
-from .arguments import Call, working_dtype
+from .arguments import Call
+from .tensors import working_dtype
 
 _NONE = None, None, None
 # Up to this many points, a pass costs little more than moving its numbers through memory.

@@ -20,20 +20,11 @@ from .._ops.torch_internals import hidden_derivatives, is_differentiated, with_a
 from .._ops.twinned import through
 from ..graph import Graph
 from . import general
-from .arguments import (
-    NAMES,
-    Given,
-    Loss,
-    Options,
-    Parts,
-    check_call,
-    check_weights,
-    unlabelled,
-    working_dtype,
-)
+from .arguments import NAMES, Given, Loss, Options, Parts, check_call, unlabelled
 from .coordinates import checked_weights
 from .shapes import Axes, fitted
 from .sides import checked_point_weights
+from .tensors import check_weights, working_dtype
 
 _TENSORS = "Tensor y, Tensor x, Tensor? u, Tensor? w, Tensor table, Tensor weights"
 _CONSTANTS = (

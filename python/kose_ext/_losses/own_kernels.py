@@ -12,8 +12,9 @@ from .._ops.problems import Inputs
 from .._ops.torch_internals import is_readable
 from .._pairs import functions, program
 from ..kernels import Custom, is_definite
-from .arguments import Call, Options, bandwidths_of
+from .arguments import Call, Options
 from .sides import Side, bandwidths
+from .tensors import bandwidths_of
 
 
 def _taped(kernel: Custom, like: Tensor, batch: Sequence[int], d: int) -> tuple[Any, Maybe] | None:

@@ -12,8 +12,9 @@ from .._ops.floats import accumulator, full_precision
 from .._ops.problems import DOT, Inputs
 from .._pairs.functions import unless_finite
 from ..kernels import Gaussian, Riesz
-from .arguments import Call, Options, check_call, working_dtype
+from .arguments import Call, Options, check_call
 from .blocks import block_length
+from .tensors import working_dtype
 
 # Statistics this many roundings apart count as tied. Their own error is about six.
 _TIE_ROUNDINGS = 100

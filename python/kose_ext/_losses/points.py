@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from . import labelled
-from .arguments import check_tensor
 from .shapes import Axes, fitted
+from .tensors import check_tensor
 
 _PLAIN_AXES = 3  # a batch, the points and their coordinates; with more, they may be images
 

@@ -9,8 +9,9 @@ from .._ops.problems import FAMILIES, Inputs, Score
 from .._pairs.functions import unless_finite
 from .._pairs.sums import PointSums
 from . import general
-from .arguments import Call, Loss, working_dtype
+from .arguments import Call, Loss
 from .sides import settings_of, side_of
+from .tensors import working_dtype
 
 # With fewer members, or less work on their pairs, it is quicker to repeat that in each case.
 _FEWEST_MEMBERS, _LEAST_WORK = 32, 1 << 21

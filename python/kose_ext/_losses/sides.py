@@ -13,9 +13,10 @@ from .._ops.medians import median_bandwidth, with_median
 from .._ops.problems import FAMILIES, MEDIAN, Inputs, Score, Setting
 from .._ops.torch_internals import hidden_derivatives
 from .advice import advised
-from .arguments import NAMES, working_dtype
+from .arguments import NAMES
 from .coordinates import stretched
 from .shapes import CASE_WEIGHTS_HINT
+from .tensors import working_dtype
 
 _THERE = " and not negative. Only those of points that are left out may be NaN."
 

@@ -9,7 +9,8 @@ from .._ops.floats import accumulator, full_precision
 from .._ops.problems import Inputs
 from . import coordinates
 from .advice import advised
-from .arguments import NAMES, Call, Loss, Method, Parts, working_dtype
+from .arguments import NAMES, Call, Loss, Method, Parts
+from .tensors import working_dtype
 
 _SHORTEST = 1e-15  # a normal draw can be exactly zero, and a reflection needs a direction
 

@@ -19,10 +19,11 @@ from .._pairs import variogram
 from .._pairs.functions import unless_finite
 from ..graph import Graph
 from . import general
-from .arguments import Call, Loss, check_tensor
+from .arguments import Call, Loss
 from .coordinates import checked_weights
 from .neighbourhoods import scored
 from .sides import Side, sides_of
+from .tensors import check_tensor
 
 _last_graph = [Graph([[], []])]
 
