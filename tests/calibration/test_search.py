@@ -93,6 +93,20 @@ def test_learned_statistics_of_few_failures_are_not_too_sure():
     assert (low < high / 1.5).all()  # the likelihood's ratio is 2.2
 
 
+@pytest.mark.long
+def test_a_mixture_leaves_the_dead_end_where_one_part_has_no_share():
+    def mixture(n, rng, share, gap, sd):
+        return rng.normal(0, sd, n) + gap * (rng.random(n) < share)
+
+    truth = {"share": 0.33, "gap": 7.4, "sd": 1.4}
+    starts = {"share": (0.06, 0, 1), "gap": (20.0, 0, 240), "sd": (9.0, 0, 45)}
+    marks = {name: Parameter(a, lower=low, upper=high) for name, (a, low, high) in starts.items()}
+    model = kose.BlackBox(mixture, **marks)
+    samples = (model.sample(200, truth, seed=k) for k in range(10))
+    fits = (kose.calibrate(model, each, kose.Fisher(), seed=k) for k, each in enumerate(samples))
+    assert at_least(sum(truth in each.confidence_set(0.999) for each in fits), 10, 0.99)
+
+
 def test_a_search_among_many_dips_gives_no_false_set():
     def wave(n, rng, t, period):
         return 2 * np.sin(2 * np.pi * t / period) + 0.3 * rng.normal(size=n)

@@ -30,6 +30,8 @@ def _chance(judge: Minimum, other: Minimum) -> float:
 
 def _doubt(own: Minimum, minima: Sequence[Minimum]) -> float:
     """The least such p-value. Two that refute each other show only that the model is wrong."""
+    if _chance(own, own) <= _REFUTED:  # its draws were made too far from it to stand for it
+        return 1.0
     judges = (a for a in minima if a is not own and _chance(own, a) > _REFUTED)
     return min((_chance(each, own) for each in judges), default=1.0)
 

@@ -114,7 +114,8 @@ class Search:
                     found = next(filter(None, (source.explore(a, ()) for a in starts)), design)
                 self._add(found)
 
-    def _mirror(self, source: Source, design: Design) -> None:
+    def _look_further(self, source: Source, best: Candidate) -> None:
+        design = best.design
         first, self._mirrored = not self._mirrored, [*self._mirrored, design]
         for image in images(self.problem, design):
             self._mirrored.append(image)
@@ -122,8 +123,10 @@ class Search:
             if not self._spent:
                 self._add(image)
         if first and self.problem.model.budget is not None:  # a cheap model's starts went far
-            for start in along_the_valley(design):
-                if not self._spent and (found := source.explore(start, [design])):
+            # A flat minimum may be a dead end, as where one part of a mixture has no share.
+            again = source.starts() if best.flat and not self._spent else []
+            for start in (*along_the_valley(design), *again):
+                if not self._spent and (found := source.explore(start, [] if again else [design])):
                     self._add(found)
 
     def _refined(self, source: Source, design: Design, leeway: float) -> Minimum | None:
@@ -208,7 +211,7 @@ class Search:
             best.leeway = 1
             return True
         if not any(a is best.design or best.design.covers(a.theta) for a in self._mirrored):
-            self._mirror(source, best.design)
+            self._look_further(source, best)
             return True
         return False
 
