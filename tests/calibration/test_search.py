@@ -5,10 +5,12 @@ import pytest
 
 import kose_ext as kose
 from kose_ext import Condition, Parameter
+from kose_ext.calibration.core.design import Design
 from kose_ext.calibration.core.problem import Budget, Problem
 from kose_ext.calibration.core.scores import Sample
 from kose_ext.calibration.moments.descent import natural_units
-from kose_ext.calibration.preparation import make_target
+from kose_ext.calibration.moments.gradient import Gradients
+from kose_ext.calibration.preparation import make_target, posed
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Weibull
 from sampling import at_least
 from studies import generated, hard
@@ -33,6 +35,22 @@ def test_an_integer_with_many_values_beside_a_scale(upper, kernel):
     assert {"shape": 4, "scale": 3} in fit.confidence_set(0.999)
     low, high = fit.intervals()["shape"]
     assert 3 <= low <= high <= 6
+
+
+@pytest.mark.parametrize("budget", [300, 800])
+def test_a_small_budget_rules_out_no_whole_value_that_it_could_not_try(budget):
+    trials, chance = (
+        Parameter(4, lower=1, upper=12, integer=True),
+        Parameter(0.95, lower=0, upper=1),
+    )
+    model = kose.BlackBox(
+        lambda n, rng, k, p: rng.binomial(k, p, n), budget=budget, k=trials, p=chance
+    )
+    samples = (np.random.default_rng(k).binomial(7, 0.78, 1000) for k in range(30))
+    fits = (kose.calibrate(model, each, kose.Fisher(), seed=k) for k, each in enumerate(samples))
+    assert at_least(
+        sum({"k": 7, "p": 0.78} in each.confidence_set(0.999) for each in fits), 30, 0.995
+    )
 
 
 def test_an_integers_error_is_taken_from_its_set():
@@ -152,6 +170,18 @@ def test_a_start_where_the_derivatives_overflow_has_no_units(shape):
     with np.errstate(over="ignore"):
         units = natural_units(problem, problem.link, problem.link.locate(np.array([shape, 10])))
     assert units is None or (units > 0).all()
+
+
+@pytest.mark.parametrize("shape", np.geomspace(0.002, 0.02, 8))
+def test_no_design_collapses_where_the_derivatives_are_enormous(shape):
+    model = Weibull(Parameter(), Parameter())
+    data = Weibull(1.5, 10).sample(300, seed=0).clamp(max=20)
+    target = make_target(model, data, kose.Riesz(), None, censored=(None, 20))
+    problem = posed(model, target, Budget(), 0)
+    design = Design.first(problem.link, np.array([shape, 470]), np.zeros(2, bool))
+    with np.errstate(all="ignore"):
+        wave = Gradients(problem).wave(design)
+    assert wave is None or (wave.widest > 1e-100).all()
 
 
 def test_a_score_that_is_lost_in_rounding_is_no_minimum():

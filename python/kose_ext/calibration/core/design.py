@@ -25,6 +25,7 @@ class Design:
     size: float = 0  # the draws that the next wave should rest on
     path: tuple[Floats, ...] = ()  # the θ of its earlier centres
     ceiling: Floats | float = 0.0  # (p, p): a metric on w, whose unit ball the next must lie within
+    adrift: bool = False  # a descent stopped here before it settled
 
     @classmethod
     def first(cls, link: Link, theta: Floats, held: np.ndarray) -> "Design":
@@ -88,7 +89,7 @@ class Design:
 
     def joins(self, known: Iterable["Design"]) -> bool:
         """Whether it is on the minimum of one of these."""
-        return any(each.covers(self.theta) for each in known)
+        return any(each.covers(self.theta) for each in known if not each.adrift)
 
     def excludes(self, theta: Floats) -> np.ndarray:
         """Which of these parameters lie beyond all of its own."""
@@ -105,7 +106,7 @@ class Design:
         return self.point(u * shares[:, ~self.held].min(1, keepdims=True))
 
     def moved(self, w: Floats) -> "Design":
-        return replace(self, centre=self.link.clip(w), path=(*self.path, self.theta))
+        return replace(self, centre=self.link.clip(w), path=(*self.path, self.theta), adrift=False)
 
     def under(self, link: Link) -> "Design":
         """The same centre, and to first order the same shape."""

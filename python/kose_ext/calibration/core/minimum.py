@@ -91,6 +91,12 @@ class Minimum:
         return self.evidence.converged and not self.evidence.wave.on_a_ridge
 
     @property
+    def starved(self) -> bool:
+        """Whether more draws might have shown a slope that it lacks."""
+        wave = self.evidence.wave
+        return bool(self.unbounded.any()) and wave.size < wave.enough
+
+    @property
     def theta(self) -> Floats:
         return self.link.rounded(self.link.theta(self.w))
 

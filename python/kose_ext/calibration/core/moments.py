@@ -127,7 +127,7 @@ class Wave:
     """What the draws of one design say about the moments near it. Each source has a subclass."""
 
     size: float = 0  # the draws behind it, in the units of `Design.size`
-    enough: float  # the size below which its errors do not tell all
+    enough: float = 0  # the size below which its errors do not tell all
     most: float  # the size at which to give up on what is still lost in noise
     worth: float  # the draws at one point that would measure the mean as well
     wanted: float  # the information that one draw should carry along a width of the next design

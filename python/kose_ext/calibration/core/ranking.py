@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._checks import TINY, Floats
+from .blas import one_thread
 from .minimum import Minimum
 from .moments import whitening
 from .space import complement
@@ -30,7 +31,9 @@ def _chance(judge: Minimum, other: Minimum) -> float:
 
 def _doubt(own: Minimum, minima: Sequence[Minimum]) -> float:
     """The least such p-value. Two that refute each other show only that the model is wrong."""
-    if _chance(own, own) <= _REFUTED:  # its draws were made too far from it to stand for it
+    wave = own.evidence.wave
+    placed = own.evidence.converged and wave.size >= wave.enough
+    if not placed or _chance(own, own) <= _REFUTED:  # its draws may be far from its minimum
         return 1.0
     judges = (a for a in minima if a is not own and _chance(own, a) > _REFUTED)
     return min((_chance(each, own) for each in judges), default=1.0)
@@ -48,7 +51,8 @@ def _p_value(own: Minimum, best: Minimum) -> float:
 
 def ranked(minima: Sequence[Minimum], start: Floats) -> list[Minimum]:
     """Best first, each with its loss and its p-value. One that has not converged is unbounded."""
-    doubts = {each: _doubt(each, minima) for each in minima}
+    with one_thread():
+        doubts = {each: _doubt(each, minima) for each in minima}
     order = sorted(minima, key=lambda each: (doubts[each] < _REFUTED, each.sample.loss))
     first = next((each for each in order if each.evidence.converged), order[0])
     if first.sample.excess(order[0].sample) >= 2:

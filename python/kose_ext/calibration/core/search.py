@@ -111,8 +111,10 @@ class Search:
                 alike = (a for a in self._basins[:2] if (a.held == design.held).all())
                 starts = design, *(a.holding(a.held, design.theta) for a in alike)
                 with budget.keeping(0.9 * budget.remaining):
-                    found = next(filter(None, (source.explore(a, ()) for a in starts)), design)
-                self._add(found)
+                    found = next(filter(None, (source.explore(a, ()) for a in starts)), None)
+                    # A value is not ruled out until the other parameters have moved to suit it.
+                    self._unfinished |= budget.remaining < 8 and (found is None or found.adrift)
+                self._add(found or design)
 
     def _look_further(self, source: Source, best: Candidate) -> None:
         design = best.design
@@ -224,10 +226,12 @@ class Search:
         if not rivals:
             return [self._lost()]
         minima = ranked([a.minimum for a in rivals if a.minimum], self.problem.starting_points[0])
-        best, wave = minima[0], minima[0].evidence.wave
+        best = minima[0]
         self._basins.append(self._best.design)
         # What is missing for want of draws might move the rest: a slope, a rival, a whole value.
-        lost = not best.evidence.converged or (best.unbounded.any() and wave.size < wave.enough)
+        lost = not best.evidence.converged or any(
+            a.starved for a in minima if a is best or a.held.any()
+        )
         untried = any(any(self._neighbours(a.design)) for a in rivals if self._competes(a, 2))
         loose = np.full(self.problem.p, lost or untried or self._unfinished)
         for each in filter(self._on_the_floor, self._candidates):  # a valley may turn

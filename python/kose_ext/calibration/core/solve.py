@@ -32,7 +32,7 @@ _TRUSTED, _CALM = 1.4, 0.6
 # Factors on a design's width in one wave: the least, the most, that along a step which was
 # cut short, the most for a design that has stopped changing, and that on its ceiling.
 _SHRINK, _GROW, _REACH, _STEADY, _RELAXING = 0.2, 8, 2.0, 1.8, 1.3
-_TOO_WIDE = 3  # times the next design: its moments are then no place to give up at
+_TOO_WIDE = 3  # times the next design's width. A descent never gives up on such a wave.
 _SLOWEST, _FASTEST = 1.15, 3  # factors on the number of draws
 _MOST_WAVES, _MOST_SETBACKS = 60, 6  # a usual descent takes a dozen waves, and has no setback
 _FOR_FAINT = 3  # times the draws at which a slope is given up, for one that is seen but faint
@@ -108,7 +108,7 @@ class Step(NamedTuple):
     inside: bool  # the draws surround the estimate
     calm: bool  # and it is near their centre
     steady: bool  # and the next design is much like the last
-    too_wide: bool  # the last design was several times as wide as the next
+    too_wide: bool  # the next design is far narrower than the last
 
 
 def step(wave: Wave) -> Step:

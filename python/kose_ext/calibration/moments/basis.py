@@ -49,7 +49,7 @@ class OutputBasis:
         whitening = axes / np.sqrt(variances + _LEAST_VARIANCE) @ axes.T
         mean, deviation = clipped.mean(0), _nonzero((clipped - clipped[0]).std(0))
         count = _BUMPS if z.shape[1] > 1 else _BUMPS_ON_A_LINE
-        both = (z @ whitening, (clipped - mean) / deviation)
+        both = z @ whitening, (clipped - mean) / deviation
         return cls(normal, mean, deviation, whitening, *(spread_out(each, count) for each in both))
 
     def __call__(self, draws: Floats) -> tuple[Floats, Floats]:

@@ -169,7 +169,7 @@ class Stencil(Wave):
             both = Rows(torch.cat([target.all_rows.points, some]))
             found = self._in_offsets(target.sums.row_gradients(draws, jacobian, both), w[0])
             by_row, own = found[: target.m], found[target.m :]
-        if not all(np.isfinite(array**4).all() for array in (each, probed, by_row, own)):
+        if not all(np.isfinite(array**4).all() for array in (moves, each, probed, by_row, own)):
             raise FloatingPointError
         noise, own = noise_over_rows(probed), own - own.mean(0)
         if len(w) == 1:

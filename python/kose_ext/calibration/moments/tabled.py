@@ -285,24 +285,23 @@ class Tabled:
         return [*spanned(problem, starts[0]), *starts]
 
     def explore(self, design: Design, known: Sequence[Design]) -> Design | None:
-        """One that does not settle has no size, and hides no minimum from later descents."""
-
         def shortfall(wave: Wave, _: Step) -> float:
             return self._runs(design, _EXPLORED_RUNS) / wave.size
 
-        settled = [each for each in known if each.size or not each.k]
         if not design.k:
-            return None if design.joins(settled) else design
+            return None if design.joins(known) else design
         if known:  # its scale is a better guess than the start's size
             own = known[0].under(design.link).widths + known[0].held
             narrower = np.minimum(1, own / (design.widths + design.held))
             design = replace(design, shape=design.shape * narrower[:, None])
         scout = replace(self, kind=self.scout, given=None)
-        wave, taken, invalid = settle(scout, replace(design, size=0), shortfall, settled, 25)
+        wave, taken, invalid = settle(scout, replace(design, size=0), shortfall, known, 25)
         if wave is None or taken is None:
             return None
         found = wave.design if invalid and not taken.steady else taken.design
-        return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS) if taken.steady else 0)
+        blind = self.problem.budget.remaining < 8 and taken.moments.slopes.sizes.min() <= VISIBLE
+        adrift = bool(found.k and (blind or not taken.steady))
+        return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS), adrift=adrift)
 
     def _runs(self, design: Design, each: int) -> int:
         return each * (design.k + 1) * (3 if self.problem.target.conditional else 1)

@@ -98,9 +98,8 @@ class Record:
         if isinstance(optimizer, FixedSample):
             share = optimal_share(best, target.all_rows.whole(optimizer.n), target.m)
         if isinstance(wave, KernelWave) and isinstance(target.kernel, Riesz):
-            fisher_errors = np.sqrt(
-                sandwich(target, wave, wave.guide).natural_covariance().diagonal()
-            )
+            under_fisher = sandwich(target, wave, wave.guide, plain=True)
+            fisher_errors = np.sqrt(under_fisher.natural_covariance().diagonal())
         outputs, published = outputs_of(problem, best), isinstance(source, Targets)
         every = range(target.series_shape[1] if single else target.d)
         plotted = list(dict.fromkeys([*outputs, *every]))[:PLOTTED_COLUMNS]
