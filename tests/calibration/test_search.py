@@ -5,15 +5,13 @@ import pytest
 
 import kose_ext as kose
 from kose_ext import Condition, Parameter
-from kose_ext.calibration.core.design import Design
 from kose_ext.calibration.core.problem import Budget, Problem
 from kose_ext.calibration.core.scores import Sample
 from kose_ext.calibration.moments.descent import natural_units
-from kose_ext.calibration.moments.gradient import Gradients
-from kose_ext.calibration.preparation import make_target, posed
+from kose_ext.calibration.preparation import make_target
 from kose_ext.models import Exponential, Gamma, LogNormal, Queue, Weibull
 from sampling import at_least
-from studies import generated, hard
+from studies import generated, hard, records
 from studies.experiments import OPTIMA, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::kose_ext.CalibrationWarning")
@@ -172,16 +170,9 @@ def test_a_start_where_the_derivatives_overflow_has_no_units(shape):
     assert units is None or (units > 0).all()
 
 
-@pytest.mark.parametrize("shape", np.geomspace(0.002, 0.02, 8))
-def test_no_design_collapses_where_the_derivatives_are_enormous(shape):
-    model = Weibull(Parameter(), Parameter())
-    data = Weibull(1.5, 10).sample(300, seed=0).clamp(max=20)
-    target = make_target(model, data, kose.Riesz(), None, censored=(None, 20))
-    problem = posed(model, target, Budget(), 0)
-    design = Design.first(problem.link, np.array([shape, 470]), np.zeros(2, bool))
-    with np.errstate(all="ignore"):
-        wave = Gradients(problem).wave(design)
-    assert wave is None or (wave.widest > 1e-100).all()
+def test_a_candidate_whose_derivatives_are_enormous_is_passed_over():
+    # These data lead the search to a shape of 0.005.
+    assert max(records.run("Weibull, limits recorded only where reached", 167)["errors"]) < 1
 
 
 def test_a_score_that_is_lost_in_rounding_is_no_minimum():
