@@ -165,10 +165,11 @@ class Problem:
     def gather(
         self, design: Design, size: float, fewest: int, at_a_point: int = RUNS_AT_A_POINT
     ) -> Runs | None:
-        """About so many runs on a design, or None if it is mostly invalid. A third of them are new,
-        unless there are plenty. A small budget is spread over many waves."""
+        """About so many runs on a design, or None if it is mostly invalid. A third of them are new.
+        If there are plenty, a few are, since old ones cannot show that it is valid. A small budget
+        is spread over many waves."""
         known, left = self.runs.near(design).worth(design), self.budget.remaining
-        new = max(size - known, size / 3) if known < 3 * size else 0
+        new = max(size - known, size / 3) if known < 3 * size else fewest / 2
         if self._scatter(design, min(new, max(fewest / 2, left / 3), left), at_a_point) <= 0.5:
             self.check_alive()
             return None

@@ -125,11 +125,24 @@ class Search:
             if not self._spent:
                 self._add(image)
         if first and self.problem.model.budget is not None:  # a cheap model's starts went far
-            # A flat minimum may be a dead end, as where one part of a mixture has no share.
-            again = source.starts() if best.flat and not self._spent else []
-            for start in (*along_the_valley(design), *again):
-                if not self._spent and (found := source.explore(start, [] if again else [design])):
+            for start in along_the_valley(design):
+                if not self._spent and (found := source.explore(start, [design])):
                     self._add(found)
+            dead_end = best.flat and best.minimum and best.minimum.settled
+            if dead_end and self.problem.target.m > 1:  # one trajectory cannot rank new starts
+                self._start_again(source, best)
+
+    def _start_again(self, source: Source, best: Candidate) -> None:
+        """A flat minimum may be a dead end, as where one part of a mixture has no share. Most new
+        starts end on the same floor, so only those that score better are kept."""
+        count = len(self._candidates)
+        for start in [] if self._spent else source.starts():
+            if not self._spent and (found := source.explore(start, ())):
+                self._add(found)
+        new, own = self._candidates[count:], best.sample
+        self._candidates[count:] = [
+            a for a in new if a.sample.loss < own.loss and not a.sample.is_like(own)
+        ]
 
     def _refined(self, source: Source, design: Design, leeway: float) -> Minimum | None:
         known = [a for a in self._candidates if a.minimum and a.minimum.evidence.converged]

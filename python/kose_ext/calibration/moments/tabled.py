@@ -300,7 +300,7 @@ class Tabled:
             return None
         found = wave.design if invalid and not taken.steady else taken.design
         blind = self.problem.budget.remaining < 8 and taken.moments.slopes.sizes.min() <= VISIBLE
-        adrift = bool(found.k and (blind or not taken.steady))
+        adrift = bool(found.k and (blind or not (taken.steady or invalid)))
         return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS), adrift=adrift)
 
     def _runs(self, design: Design, each: int) -> int:
