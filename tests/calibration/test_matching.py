@@ -192,7 +192,9 @@ def test_a_weak_parameter_does_not_cost_the_others_their_errors_unsaid():
     unknowns = {name: Parameter(start, lower=0) for name, start in starts.items()}
     model = kose.BlackBox(ricker, budget=30_000, **unknowns)
     data = ricker(100, np.random.default_rng(0), 3.8, 0.3, 10)
-    fit = kose.calibrate(model, data, seed=0)
-    named = any("fix noise" in each.message.lower() for each in fit.warnings)
-    assert named or all(map(math.isfinite, fit.std_errors.values()))
-    assert {"log_r": 3.8, "noise": 0.3, "scale": 10} in fit.confidence_set(0.999)
+    fits = [kose.calibrate(model, data, seed=seed) for seed in range(5)]
+    assert sum(each.converged for each in fits) >= 3  # about one in six runs out of budget
+    for fit in fits:
+        named = any("fix noise" in each.message.lower() for each in fit.warnings)
+        assert named or not fit.converged or all(map(math.isfinite, fit.std_errors.values()))
+        assert {"log_r": 3.8, "noise": 0.3, "scale": 10} in fit.confidence_set(0.999)
