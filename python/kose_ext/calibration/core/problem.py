@@ -48,6 +48,11 @@ class Budget:
     def remaining(self) -> float:
         return max(0, self.limit - self.used)
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether too few are left to add to a wave."""
+        return self.remaining < 8
+
     @contextlib.contextmanager
     def keeping(self, draws: float) -> Iterator[None]:
         """Reserves `draws` of the budget while the block runs."""

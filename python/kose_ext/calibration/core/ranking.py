@@ -31,6 +31,8 @@ def _chance(judge: Minimum, other: Minimum) -> float:
 
 def _doubt(own: Minimum, minima: Sequence[Minimum]) -> float:
     """The least such p-value. Two that refute each other show only that the model is wrong."""
+    if len(minima) == 1:
+        return 1.0
     wave = own.evidence.wave
     placed = own.evidence.converged and wave.size >= wave.enough
     if not placed or _chance(own, own) <= _REFUTED:  # its draws may be far from its minimum

@@ -96,7 +96,7 @@ def sandwich(target: Target, wave: Wave, moments: Moments, plain: bool = False) 
         _row_covariance(target, dependence, moments, gain, prior) / m if counts.any() else np.eye(0)
     )
     covariance, noise = onto @ of_data @ onto.T, onto @ gain @ moments.noise @ gain.T @ onto.T
-    if not plain:
+    if not plain and design.link.linear.any():
         rates = (wave.variance_slopes(onto @ gain) @ design.rate).diagonal() / m
         covariance += np.diag(_edge_variance(design.link, w, rates, covariance.diagonal()))
 

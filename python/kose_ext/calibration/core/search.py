@@ -113,7 +113,7 @@ class Search:
                 with budget.keeping(0.9 * budget.remaining):
                     found = next(filter(None, (source.explore(a, ()) for a in starts)), None)
                     # A value is not ruled out until the other parameters have moved to suit it.
-                    self._unfinished |= budget.remaining < 8 and (found is None or found.adrift)
+                    self._unfinished |= budget.exhausted and (found is None or found.adrift)
                 self._add(found or design)
 
     def _look_further(self, source: Source, best: Candidate) -> None:

@@ -198,7 +198,7 @@ def settle(
     budget, wave, taken = source.problem.budget, None, None
     invalid = idle = 0
     for _ in range(waves):
-        used, spent = budget.used, budget.remaining < 8
+        used, spent = budget.used, budget.exhausted
         if (new := source.wave(design)) is None:
             invalid += budget.used > used
             back = design.link.locate(wave.design.theta) if wave else design.centre

@@ -299,7 +299,7 @@ class Tabled:
         if wave is None or taken is None:
             return None
         found = wave.design if invalid and not taken.steady else taken.design
-        blind = self.problem.budget.remaining < 8 and taken.moments.slopes.sizes.min() <= VISIBLE
+        blind = self.problem.budget.exhausted and taken.moments.slopes.sizes.min() <= VISIBLE
         adrift = bool(found.k and (blind or not (taken.steady or invalid)))
         return replace(found, size=2 * self._runs(design, _EXPLORED_RUNS), adrift=adrift)
 

@@ -128,7 +128,7 @@ class Asking:
         """For each row of the first side's conditions, less any second side."""
         if quantile is not None and not (isinstance(quantile, numbers.Real) and 0 < quantile < 1):
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.9, not {quantile!r}.")
-        (joint, outputs) = self._outputs(sides, statistic)
+        joint, outputs = self._outputs(sides, statistic)
         effort = self._effort(sides, quantile)
         found = []
         parts, count = ellipsoids(joint.minima, level, rank=1), len(sides[0].rows or [None])
