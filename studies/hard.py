@@ -1,4 +1,4 @@
-"""Fits to rare events, twin minima and a small skewed sample, where a quadratic serves worst.
+"""Fits to rare events, twin minima and small skewed samples, where a quadratic serves worst.
 
 python -m studies.hard [--runs 100] [--only Weibull]
 """
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 import kose_ext as kose
 from kose_ext import Parameter
@@ -81,6 +82,17 @@ def skewed(rng: Rng) -> Outcome:
     return _fit(model, data, None, rng), [truth]
 
 
+def shifted(n: int, least: Any, mu: Any, sigma: Any) -> torch.Tensor:
+    return least + torch.exp(mu + sigma * torch.randn(n, dtype=torch.float64))
+
+
+def threshold(rng: Rng) -> Outcome:
+    """Its valley bends, and ends on the plateau of the normal distribution."""
+    unknowns = {"least": Parameter(0.0), "mu": Parameter(0.0), "sigma": Parameter(1.0, lower=0)}
+    model, truth = kose.Model(shifted, **unknowns), {"least": 5, "mu": 1, "sigma": 0.4}
+    return _fit(model, 5 + rng.lognormal(1, 0.4, 150), None, rng), [truth]
+
+
 CASES: dict[str, Callable[[Rng], Outcome]] = {
     "Weibull, about 22 of 935 units failed": few_failures,
     "The same, under `Fisher()`": functools.partial(few_failures, kernel=kose.Fisher()),
@@ -91,6 +103,7 @@ CASES: dict[str, Callable[[Rng], Outcome]] = {
     "A category seen 0 times in 200": never_seen,
     "The sum of two geometric times, and its twin": two_stages,
     "g-and-k with g = 2, 100 rows": skewed,
+    "A lognormal above an unknown threshold, 150 rows": threshold,
 }
 
 

@@ -49,6 +49,8 @@ def biased_gradients(problem: Problem, theta: Floats, draws: int) -> list[str] |
             noise = gap.var(0) + TINY**0.25
             alike = noise.sum() ** 2 / np.square(noise).sum() if target.conditional else 1
             allowed = (1 + 11 / alike**0.5) * noise_over_rows(gap[..., None])[0, 0]
+            # Simpson's rule errs at a kink, by about as much as it differs from the midpoint's.
+            allowed += (step[k] * (simpson - 2 * slopes[..., k])).mean(0).var()
             allowed += _TOLERANCE**2 * change.mean(0).var() + 1e-12 * scores.mean(0).var()
             wrong = not gap.mean(0).var() <= allowed or (change.any() and not simpson.any())
             if wrong and np.isfinite(change).all():

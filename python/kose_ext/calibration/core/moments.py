@@ -132,6 +132,7 @@ class Wave:
     worth: float  # the draws at one point that would measure the mean as well
     wanted: float  # the information that one draw should carry along a width of the next design
     reach: float = 2  # the factor on its width along a direction in which no slope is seen
+    loss = np.array([-math.inf, math.inf])  # limits on the lowest score in it, if it knows that
     widest: Floats  # (p,): the most for that design's widths
 
     def __init__(self, design: Design) -> None:

@@ -45,9 +45,9 @@ def _p_value(own: Minimum, best: Minimum) -> float:
     """Of "no worse than the best", by the score."""
     from scipy import special
 
-    # A plateau, with no slope at all, is the far end of a basin. Within one, the test of the
-    # score's gradient has twice the t of this test.
-    plateau = own.design.k and not own.covariance.any()
+    # Where the score is flat, a basin has ended. Within one, the test of the score's gradient has
+    # twice the t of this test. A few slopes may be missing only for want of draws.
+    plateau = own.flat.size and not (own.starved and own.covariance.any())
     return float(special.stdtr(best.dof, -own.sample.excess(best.sample) * (2 if plateau else 1)))
 
 

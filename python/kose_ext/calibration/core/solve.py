@@ -194,13 +194,15 @@ def settle(
 ) -> tuple[Wave | None, Step | None, int]:
     """Waves until the design is steady and `done` gives at most 1, or until it keeps giving 0.
     Otherwise it gives the factor by which to add to the draws. The result is the last wave and its
-    step, or none once it joins a `known` design; and the count of invalid waves."""
+    step, or none once it joins a `known` design; and the count of invalid waves. After one that is
+    invalid or surely uphill, it goes half the way back."""
     budget, wave, taken = source.problem.budget, None, None
     invalid = idle = 0
     for _ in range(waves):
         used, spent = budget.used, budget.exhausted
-        if (new := source.wave(design)) is None:
-            invalid += budget.used > used
+        if (new := source.wave(design)) is None or (wave and new.loss[0] > wave.loss[1]):
+            invalid += new is None and budget.used > used
+            idle += new is not None
             back = design.link.locate(wave.design.theta) if wave else design.centre
             design = replace(design, centre=(design.centre + back) / 2, shape=design.shape / 2)
             design = design if design.link.integer.any() else design.moved(design.centre)

@@ -191,7 +191,9 @@ class RowSums(KernelSums):
         (..., pools, 1 or the rows of a pool, k)."""
         found = None
         for rows in self.pools(x):
-            part = function(x.points[rows], *(_pooled(each, x, rows) for each in (y, *others)))
+            part = function(
+                x.points[..., rows, :], *(_pooled(each, x, rows) for each in (y, *others))
+            )
             if found is None:
                 found = np.empty((*y.shape[:-2], x.round, part.shape[-1]))
             found[..., rows, :] = part

@@ -18,6 +18,7 @@ from ..core.space import complement
 from ..moments.gradient import Stencil
 
 _LONG = 0.1  # a standard error, in the link's units, below which the Hessian hardly changes
+_STRAY = 0.5  # of a bend: how far the floor may lie from the parabola
 _SHORTEST, _LONGEST = 0.85, 2.0  # of the plain half-axis
 
 
@@ -35,8 +36,8 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
         if not allowed or (found := wave.beyond(u)) is None:
             return max(inner, 1) * half + inner**2 * bend, False
         bend = bend - to_floor @ (found.mean - stretch * slope @ half) / stretch**2
-        if not np.linalg.norm(design.shape @ bend) < np.linalg.norm(design.shape @ half):
-            return max(inner, 1) * half, True  # no parabola follows it
+        if not (sharp := np.divide(*np.linalg.norm([bend, half] @ design.shape.T, axis=1))) < 1:
+            return max(inner, 1) * half + np.nan_to_num(bend / sharp), True  # no parabola follows
         # The efficient score along the axis, which is blind to being a little off the floor.
         white = whitening(np.nan_to_num(found.covariance(own.dependence)))
         along = white @ slope @ half
@@ -66,4 +67,8 @@ def follow_valley(minimum: Minimum) -> Minimum:
     ends, open_ended = zip(
         *(_end(minimum, wave, each, quantile) for each in (half, -half)), strict=True
     )
-    return replace(minimum, ends=np.array(ends) @ design.shape.T).having(open_ended=any(open_ended))
+    ends = np.array(ends) @ design.shape.T
+    strays = _STRAY * ends @ axes[:, :-1] @ axes[:, :-1].T
+    covariance = minimum.data_covariance + strays.T @ strays / quantile
+    found = replace(minimum, ends=ends, data_covariance=covariance)
+    return found.having(open_ended=any(open_ended))

@@ -10,6 +10,7 @@ import numpy as np
 from ..._checks import TINY, Floats
 from ...models.protocol import to_numpy
 from ..core.blas import one_thread
+from ..core.design import Design
 from ..core.minimum import Minimum
 from ..core.problem import Problem
 from ..core.scores import Target
@@ -75,7 +76,7 @@ def natural_units(problem: Problem, link: Link, w: Floats, own: bool = False) ->
     moves = (moves.max(1) if own else moves.mean(1)) * np.abs(link.slope(w))
     if not np.isfinite(moves).all():  # derivatives overflow before the draws do
         return None
-    most = np.where(link.linear, np.where(moves > TINY, np.inf, np.maximum(np.abs(w), 1)), 1)
+    most = problem.widest(Design(link, w, np.eye(len(w))), 1)
     return np.minimum(distance / (moves + TINY), most)
 
 

@@ -1,13 +1,10 @@
-"""Moments by derivatives through the simulator's paths.
-
-Gradients are exact for the sample. Hessians are central differences of those, on common random
-numbers: autograd would drop the curvature that sits at the kinks of |y − x| and of max(0, ·).
-"""
+"""Moments by derivatives through the simulator's paths, which are exact for the sample."""
 
 import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +14,13 @@ from ..._checks import TINY, Floats
 from ...kernels import Riesz
 from ...models.protocol import Request, Score, pull_back, to_numpy
 from ..core.design import Design
-from ..core.moments import ROUNDING, Fresh, Moments, Wave, shares_of, whitening
+from ..core.moments import Fresh, Moments, Wave, shares_of, whitening
 from ..core.problem import Problem
 from ..core.sandwich import SIGNIFICANT
-from ..core.space import complement, orthonormal
 from ..core.starts import screen
 from ..core.sums import Rows
 from ..data.dependence import products
+from . import hessian
 from .descent import descend, natural_units, pathwise
 
 REPLICATES = 16  # independent shares of a simulation, whose spread measures its noise within 20%
@@ -47,38 +44,19 @@ def noise_over_rows(by_probe: Floats) -> Floats:
     return products(shares, shares) / by_probe.shape[1]
 
 
-def _hessians(gradients: Floats, lengths: Floats) -> Floats:
-    """Each replicate's, from its gradients (points, replicates, k) at the centre, a step along each
-    axis, and a step back. The steps have these `lengths` in the link's units."""
-    centre, (above, below) = gradients[0], np.split(gradients[1:], 2)
-    hessians = ((above - below) / 2).transpose(1, 0, 2)
-    hessians = (hessians + hessians.transpose(0, 2, 1)) / 2
+class _Simulated(NamedTuple):
+    """At some points, on common random numbers. Derivatives are along the design's axes."""
 
-    # A straight step along a curved valley climbs its wall, which would pass for curvature and
-    # shrink the standard error. If e is the even part of the change in the gradient across the
-    # valley, g the gradient there and h the curvature, the climb adds 2 e (e + g) / h.
-    stiffness = hessians.mean(0).diagonal()
-    across = (lengths < lengths[:, None] / 2) & (stiffness > 0)
-    even = ((above + below) / 2 - centre).transpose(1, 0, 2)
-    others = (even.sum(0) - even) / (len(centre) - 1)  # independent of the replicate's own
-    off_floor = centre * np.minimum(1, 1.5 * stiffness / (np.abs(centre.mean(0)) + TINY))
-    climbs = 2 * others * (even + off_floor[:, None]) / np.where(across, stiffness, np.inf)
-    return hessians - climbs.sum(-1)[..., None] * np.eye(len(lengths))
-
-
-def _identified(rows: Floats, noise: Floats, ratio: float) -> Floats:
-    """The projection onto the directions in which the rows' gradients vary by more than `ratio`
-    times their noise. Elsewhere, whatever curvature a Hessian showed would give a tiny error."""
-    centred = rows - rows.mean(0)
-    white = whitening(noise + np.diag(10 * ROUNDING**2 * np.square(rows).mean(0)))
-    ratios, axes = np.linalg.eigh(white @ products(centred, centred) @ white.T / len(rows))
-    seen = complement(orthonormal(white.T @ axes[:, ratios < ratio]))
-    return seen @ seen.T
+    losses: Floats  # (points, replicates)
+    gradients: Floats  # (points, replicates, k)
+    probed: Floats  # (replicates, probes, k): some rows' gradients, at the first point
+    draws: Tensor  # (replicates, n, d): there too. Under conditions only the first few are kept.
+    jacobian: Tensor  # (replicates, p, n, d)
 
 
 class Stencil(Wave):
-    """Gradients at a design's centre, and one width to each side along its axes. It raises
-    FloatingPointError if a simulation is invalid."""
+    """Gradients at a design's centre, and one width to each side along its axes. Next to a bound,
+    all those points move inwards. It raises FloatingPointError if a simulation is invalid."""
 
     reach = 6  # its first steps are short
 
@@ -87,18 +65,24 @@ class Stencil(Wave):
         turn = np.linalg.svd(design.shape)[2].T
         steps, (low, high) = design.shape @ turn, link.box
         steps *= np.minimum(1, (high - low) / (4 * np.abs(steps).max(1)))[:, None]
-        reach = np.abs(steps).max(1)
-        centre = np.minimum(np.maximum(design.centre, low + reach), high - reach)
-        super().__init__(replace(design, centre=centre, shape=steps))
+        super().__init__(replace(design, shape=steps))
         self.problem = problem
         first = 32_768 if target.conditional else 8192 if target.sortable else 4096
         self.enough = target.all_rows.whole(first, 2 * REPLICATES)
         self.size = self.worth = design.size or self.enough
         self.most = max(32 * min(first, 8192) // max(1, design.k // 4), 8 * self.enough)
         self.wanted = _STEP**2 / min(target.m, _MANY_ROWS)
-        self.widest = problem.widest(design, _LONGEST_STEP)
-        offsets = np.vstack([np.zeros(design.k), np.eye(design.k), -np.eye(design.k)])
-        self._moments = self._measured(offsets, int(self.size))
+        reach, axes = np.abs(steps).max(1), np.eye(design.k)
+        inwards = self.design.rate @ (design.centre.clip(low + reach, high - reach) - design.centre)
+        found = self._simulated(inwards + np.vstack([0 * inwards, axes, -axes]), self.size)
+        least = found.losses[found.losses.mean(1).argmin()]
+        self.loss = least.mean() + np.linalg.norm(shares_of(least)) * np.array([-3, 3])
+        # No step should move the draws much further than the data are spread.
+        moves = to_numpy(found.jacobian[:2].norm(dim=3).mean((0, 2)))
+        moves = moves * np.abs(link.slope(self.design.at(inwards))) + TINY
+        spread = np.linalg.norm(target.scatter.std(0))
+        self.widest = np.fmin(problem.widest(design, _LONGEST_STEP), spread / moves)
+        self._moments = self._with_slope(self._moments_of(inwards, found), found)
 
     def _batches(self, n: int, width: int, rows: Rows) -> Iterator[tuple[int, int]]:
         """Cuts about n draws into an even number of replicates of one even size. Yields (count,
@@ -126,17 +110,13 @@ class Stencil(Wave):
     def _in_offsets(self, gradients: Floats, w: Floats) -> Floats:
         return np.einsum("...p,pk->...k", gradients * self.design.link.slope(w), self.design.shape)
 
-    def _measured(self, offsets: Floats, n: int) -> Moments:
-        """At the first offset. Any others are a stencil around it, which gives the slope."""
+    def _simulated(self, offsets: Floats, n: float) -> _Simulated:
         problem, target, w = self.problem, self.problem.target, self.design.at(offsets)
-        rows = (
-            target.rows(_HESSIAN_ROWS)
-            if target.sortable and not target.conditional
-            else target.all_rows
-        )
+        thinned = target.sortable and not target.conditional
+        rows = target.rows(_HESSIAN_ROWS) if thinned else target.all_rows
         probes = rows if target.conditional else target.rows(PROBES)
-        gradients, by_probe, parts = [], [], list[tuple[Tensor, Tensor]]()
-        for count, size in self._batches(n, len(w) * (problem.p + 1), rows):
+        scored, probed, parts = [], [], list[tuple[Tensor, Tensor]]()
+        for count, size in self._batches(int(n), len(w) * (problem.p + 1), rows):
             request, score = self._asked(w, count, size, rows)
             # The centre needs its Jacobian. Where those are cheap, the other points share its call.
             cheap = problem.model.cheap_jacobian or len(w) == 1
@@ -144,66 +124,77 @@ class Stencil(Wave):
             draws, jacobian = problem.model.draw_with_jacobian(first)
             shares, by_share = draws.unflatten(1, (count, size)), split_jacobian(jacobian[0], count)
             if cheap:
-                gradients.append(pull_back(score(shares)[1], jacobian, count))
+                losses, upstream = score(shares)
+                scored.append((to_numpy(losses), pull_back(upstream, jacobian, count)))
             else:
-                gradients.append(problem.model.gradients(request, count, score)[1])
-            by_probe.append(target.sums.row_gradients(shares[0], by_share, probes))
-            parts += (
-                [] if target.conditional and parts else [(draws[0].clone(), jacobian[0].clone())]
-            )
-        draws, jacobian = (torch.cat(each, -2) for each in zip(*parts, strict=True))
-        # No step should move the draws much further than the data are spread.
-        moves = to_numpy(jacobian[:, :1024].norm(dim=2).mean(1)) * np.abs(
-            self.design.link.slope(w[0])
+                scored.append(problem.model.gradients(request, count, score))
+            probed.append(target.sums.row_gradients(shares[0], by_share, probes))
+            parts += [] if target.conditional and parts else [(shares[0].clone(), by_share.clone())]
+        every, gradients = (np.concatenate(each, 1) for each in zip(*scored, strict=True))
+        return _Simulated(
+            every,
+            self._in_offsets(gradients, w[:, None]),
+            self._in_offsets(np.concatenate(probed), w[0]),
+            *(torch.cat(each) for each in zip(*parts, strict=True)),
         )
-        self.widest = np.fmin(self.widest, np.linalg.norm(target.scatter.std(0)) / (moves + TINY))
-        each = self._in_offsets(np.concatenate(gradients, 1), w[:, None])
-        probed = self._in_offsets(np.concatenate(by_probe), w[0])
-        # Some of the model's own draws stand in for rows. The rest give their gradients.
+
+    def _moments_of(self, u: Floats, found: _Simulated) -> Moments:
+        """At its first point, and with no slope. Some of the model's own draws stand in for rows,
+        and the rest give their gradients."""
+        target, w, rows = self.problem.target, self.design.at(u), self.problem.target.all_rows
+        draws, jacobian = found.draws.flatten(0, 1), found.jacobian.transpose(0, 1).flatten(1, 2)
         if target.conditional:
-            by_row, stand_ins = probed.mean(0), rows._replace(points=draws[: target.m])
+            by_row, stand_ins = found.probed.mean(0), rows._replace(points=draws[: target.m])
             own = target.sums.row_gradients(draws[target.m :], jacobian[:, target.m :], stand_ins)
-            own = self._in_offsets(own, w[0])
+            own = self._in_offsets(own, w)
         else:
             some = draws[:: max(1, len(draws) // 512) | 1].to(rows.points)
-            both = Rows(torch.cat([target.all_rows.points, some]))
-            found = self._in_offsets(target.sums.row_gradients(draws, jacobian, both), w[0])
-            by_row, own = found[: target.m], found[target.m :]
-        if not all(np.isfinite(array**4).all() for array in (moves, each, probed, by_row, own)):
+            both = target.sums.row_gradients(draws, jacobian, Rows(torch.cat([rows.points, some])))
+            by_row, own = np.split(self._in_offsets(both, w), [target.m])
+        arrays = found.gradients, found.probed, by_row, own, to_numpy(jacobian.abs().max())
+        if not all(np.isfinite(each**4).all() for each in arrays):
             raise FloatingPointError
-        noise, own = noise_over_rows(probed), own - own.mean(0)
-        if len(w) == 1:
-            slope, slope_errors = self._moments.slope, self._moments.slope_errors
-        else:
-            # Noise takes about one shape over rows that share draws, so its measure varies widely.
-            ratio = 2.5 if target.conditional or target.d > 1 else 4
-            seen = self._seen = _identified(by_row, noise, ratio)
-            hessians = seen @ _hessians(each, np.linalg.norm(self.design.shape, axis=0)) @ seen
-            slope, slope_errors = hessians.mean(0), shares_of(hessians)
+        centre, own, none = found.gradients[0], own - own.mean(0), np.zeros((0, 0))
         return Moments(
-            u=offsets[0],
-            mean=each[0].mean(0) @ self._seen,
-            slope=slope,
-            errors=shares_of(each[0]),
-            common=each[0, :0],
-            slope_errors=slope_errors,
+            u=u,
+            mean=centre.mean(0),
+            slope=none,
+            errors=shares_of(centre),
+            common=centre[:0],
+            slope_errors=none,
             rows=by_row,
-            row_noise=noise,
+            row_noise=noise_over_rows(found.probed),
             spread=products(own, own) / len(own),
             is_gradient=True,
         )
 
+    def _with_slope(self, own: Moments, found: _Simulated) -> Moments:
+        target, design = self.problem.target, self.design
+        # Noise takes about one shape over rows that share draws, so its measure varies widely.
+        ratio = 2.5 if target.conditional or target.d > 1 else 4
+        seen = self._seen = hessian.identified(own.rows, own.row_noise, ratio)
+        each = hessian.by_steps(found.gradients, np.linalg.norm(design.shape, axis=0))
+        even = hessian.even_part(found.gradients).mean(0) @ seen
+        white = whitening(own.spread + np.cov(own.rows.T) + own.row_noise)
+        if np.square(even @ white.T).sum(1).max() > self.wanted / 2:  # they bend by a step's worth
+            onto = found.jacobian.new_tensor(self._in_offsets(np.eye(design.k), design.at(own.u)))
+            moves = (found.jacobian[:, :, None] * onto[..., None, None]).sum(1)
+            exact = seen @ hessian.if_exact(target, found.draws, moves) @ seen
+            each = hessian.blended(each, exact, even)
+        each = seen @ each @ seen
+        return replace(own, mean=own.mean @ seen, slope=each.mean(0), slope_errors=shares_of(each))
+
     def at(self, u: Floats) -> Moments:
-        return self._moments.carried(u) if u.any() else self._moments
+        return self._moments.carried(u)
 
     @property
     def on_a_ridge(self) -> bool:
         return bool(self._moments.slopes.sizes.min() < -SIGNIFICANT)
 
     def beyond(self, u: Floats) -> Moments | None:
-        """From new draws, at an offset where they may have changed much. None if it is invalid."""
+        """From new draws at an offset, with no slope. None if it is invalid."""
         try:
-            return self._measured(u[None], int(min(self.size, 2 * self.enough)))
+            return self._moments_of(u, self._simulated(u[None], min(self.size, 2 * self.enough)))
         except FloatingPointError:
             return None
 
