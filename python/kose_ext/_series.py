@@ -19,17 +19,3 @@ def autocorrelations(columns: Floats) -> Floats:
     power = np.square(np.abs(np.fft.rfft(columns, 2 * m, axis=0))).sum(1)
     covariances = np.fft.irfft(power)[: m // 2]
     return covariances / (covariances[0] + TINY)
-
-
-def memory(correlations: Floats, rows: float) -> float:
-    """Σ |j| ρⱼ / Σ ρⱼ, over the lags before the correlation ρ sinks into its noise. An estimate of
-    a variance from runs of k rows is too low by this over k."""
-    noise = np.sqrt((2 * np.square(correlations).cumsum() + TINY) / rows)  # Bartlett's
-    kept = correlations[1 : int(np.argmax(np.append(correlations < noise, True)))]
-    return float(2 * kept @ np.arange(1, len(kept) + 1) / (1 + 2 * kept.sum()))
-
-
-def run_length(memory: float, rows: int) -> float:
-    """For an autoregression at 0.7 it is the 1.3 √m of Lazarus, Lewis, Stock and Watson (2018),
-    which aims at a test's level."""
-    return 0.8 * (memory * rows) ** 0.5

@@ -159,13 +159,20 @@ def test_windows_stay_within_a_group_and_a_set_of_conditions():
     assert found.dependence.groups.tolist() == [0, 1, 1, 2, 2]
 
 
-def test_lags_grow_with_the_series_memory_unless_given():
-    def lags(persistence, **options):
+def test_windows_are_worth_less_as_the_series_remembers_more_unless_lags_are_given():
+    def shown(persistence, **options):
         series = StochasticVolatility(persistence, 1, 0.4, 5000).sample(1, seed=0)[0]
-        return prepare(series, 1, (), window=5, **options).dependence.lags
+        found = prepare(series, 1, (), window=5, **options)
+        return found.dependence.given(np.abs(found.rows).mean(1, keepdims=True))
 
-    assert 5 < lags(0.0) < lags(0.97) / 2  # though the returns themselves are uncorrelated
-    assert (lags(0.97, lags=7), lags(0.97, lags=0)) == (7, 0)
+    assert shown(0.0).worth == pytest.approx(5000 / 5, rel=0.25)  # by their overlap alone
+    assert shown(0.97).worth < shown(0.0).worth / 2  # though the returns are uncorrelated
+    assert (shown(0.97, lags=7).lags, shown(0.97, lags=0).lags) == (7, 0)
+
+
+def test_the_windows_of_a_rising_series_are_not_taken_for_sorted_rows():
+    found = prepare(np.random.default_rng(0).random(300).cumsum(), 1, (), window=2)
+    assert found.dependence.given(found.rows[:, :1]).worth < 30
 
 
 def test_a_moving_average_from_one_series():

@@ -121,7 +121,7 @@ def test_exactness_keeps_its_level_under_windows():
 
 
 def test_every_user_of_dependence_has_one_estimate_of_it():
-    rng, dependence = np.random.default_rng(0), Dependence(300, 1, lags=40, memory=15)
+    rng, dependence = np.random.default_rng(0), Dependence(300, 1, lags=40)
     values = signal.lfilter([1], [1, -0.9], rng.normal(size=300))
     sums = [dependence.multipliers(rng) @ values for _ in range(4000)]
     expected = 300 * dependence.covariance(values[:, None])[0, 0]

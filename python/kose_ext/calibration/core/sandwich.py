@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._checks import TINY, Floats
-from ..data.dependence import Dependence, less_noise, products
+from ..data.dependence import Dependence, products
 from .design import Design
 from .minimum import Evidence, Minimum
 from .moments import ROUNDING, Moments, Slopes, Wave, excess, whitening
@@ -35,7 +35,8 @@ def _row_covariance(
     if target.conditional and m > 1:
         sigma *= (m - 1) / (m - j)  # as in any regression, fitting shrinks the residuals
         if moments.is_gradient:  # each row's own noise counts as simulation noise
-            sigma = less_noise(sigma, gain @ moments.row_noise @ gain.T)
+            # If that is most of Σ̂, the rest is too uncertain to trust, so a quarter always stays.
+            sigma = sigma / 4 + excess(3 * sigma / 4, gain @ moments.row_noise @ gain.T)
     return sigma + excess(gain @ moments.spread @ gain.T, sigma) * prior / (prior + m - 1)
 
 

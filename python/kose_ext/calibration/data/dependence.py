@@ -5,29 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import TINY, Floats, whole_number
+from ..._checks import Floats, whole_number
 from ...models.cells import as_cells, missing_cells
 
 _BARTLETT_DOF = 1.5  # for each window's length in the data
-_LEAST_SEEN = 0.5  # of the variance; the rule for what lags miss holds only while that is small
-_ROUNDING = 1e-15  # of a correlation
-_MOST_NOISE = 0.75  # of a covariance, to take out; the rest is then too uncertain to trust
 
 
 def products(a: Floats, b: Floats) -> Floats:
     """aᵀb. BLAS would wake threads of its own, and their number could change the sum."""
     return np.einsum("ip,iq->pq", a, b)
-
-
-def less_noise(sigma: Floats, noise: Floats) -> Floats:
-    """A covariance less what simulation noise added to it."""
-    sizes = np.sqrt(sigma.diagonal() + TINY)
-    values, axes = np.linalg.eigh(sigma / sizes / sizes[:, None])
-    root = sizes[:, None] * axes * np.sqrt(values.clip(_ROUNDING))
-    whiten = (axes / np.sqrt(values.clip(_ROUNDING))).T / sizes
-    shares, turn = np.linalg.eigh(whiten @ noise @ whiten.T)
-    removed = root @ turn * np.sqrt(shares.clip(0, _MOST_NOISE) * (values.max() > 0))
-    return sigma - removed @ removed.T
 
 
 def group_indices(groups: Any, m: int) -> np.ndarray:
@@ -48,8 +34,7 @@ def most_lags(m: int, unknowns: int) -> int:
 
 
 class Dependence:
-    """Independent rows, independent `groups` of rows, or correlation up to `lags` rows apart.
-    Where the rows' `memory` is known, so is the share of the variance that those lags miss."""
+    """Independent rows, independent `groups` of rows, or correlation up to `lags` rows apart."""
 
     def __init__(
         self,
@@ -57,11 +42,10 @@ class Dependence:
         unknowns: int,
         groups: Any = None,
         lags: int | None = None,
-        memory: float = 0,
         stated: bool = True,
     ) -> None:
         self.stated = stated  # by the user
-        self.m, self.groups, self.lags, self.seen = m, None, 0, 1.0
+        self.m, self.groups, self.lags = m, None, 0
         self.dof, self.description = m - 1.0, "independent"
         if groups is not None and lags is not None:
             raise ValueError("Give groups or lags, not both.")
@@ -81,7 +65,6 @@ class Dependence:
             if self.lags > most:
                 raise ValueError(f"lags={lags} is too many for {m} rows. Use at most {most}.")
             self.dof = min(self.dof, _BARTLETT_DOF * m / (self.lags + 1))
-            self.seen = max(_LEAST_SEEN, 1 - memory / (self.lags + 1))
             self.description = f"correlated up to {lags} lags"
         self.worth = self.dof + 1  # in independent rows
 
@@ -115,7 +98,7 @@ class Dependence:
         """For what a sum of squares loses by centring, and by tapering any lags."""
         if self.groups is not None:
             return 1 + 1 / self.dof
-        return self.m / (self.m - self.lags - 1) / self.seen
+        return self.m / (self.m - self.lags - 1)
 
     def multipliers(self, rng: np.random.Generator) -> Floats:
         """Wild-bootstrap weights (m,) of mean zero, correlated as the rows may be. The weighted

@@ -9,12 +9,11 @@ import numpy as np
 from ..._checks import Floats
 from ..._series import is_sorted
 from ...models.conditions import Conditions, Need
-from .dependence import Dependence, most_lags
+from .dependence import Dependence
 from .features import Features, Transform
 from .limits import is_missing
 from .order import InOrder
 from .table import Reading, Recording, RowError, read_table
-from .windows import lags_for, memory_of
 
 _FAR = 1e12  # times the typical distance from the median, which leaves float64 four digits of that
 
@@ -106,15 +105,11 @@ def prepare(
             f"All rows of data are equal{' under transform' * bool(transform)}, so they show no "
             "sampling error. Check that the right column was chosen."
         )
-    m, memory = len(rows), 0.0
-    if window and lags is None and groups is None:
-        memory = memory_of(rows, window)
-        lags = min(lags_for(memory, m, window), most_lags(m, unknowns))
     stated = groups is not None or lags is not None or reading.weights is not None
-    dependence = Dependence(m, unknowns, groups, lags, memory, stated)
+    dependence = Dependence(len(rows), unknowns, groups, lags, stated)
     alike = (np.diff(conditions.values, axis=0) == 0).all(1) if conditions else None
-    if not (stated or is_sorted(raw, alike) or is_sorted(rows)):
-        dependence = InOrder(m, unknowns, conditions)
+    if not stated and (window or not (is_sorted(raw, alike) or is_sorted(rows))):
+        dependence = InOrder(len(rows), unknowns, conditions, int(window or 1) - 1)
     window = window and int(window)
     found = Observations(rows, raw, features, conditions, dependence, window, recording, origins)
     features = features.with_scale(scale, rows, found.present)

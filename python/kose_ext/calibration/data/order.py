@@ -13,7 +13,7 @@ import numpy as np
 from ..._checks import Floats
 from ..._series import autocorrelations
 from ...models.conditions import Conditions
-from .dependence import Dependence, products
+from .dependence import Dependence, most_lags, products
 from .neighbours import smooth_terms
 
 _MOST_STEPS = 16_384  # more rows are summed in runs, which keeps the time low
@@ -58,9 +58,10 @@ class InOrder(Dependence):
     """A wrong model errs alike under like conditions, which is no dependence. So only what the
     conditions leave unexplained is looked at."""
 
-    def __init__(self, m: int, unknowns: int, conditions: Conditions | None) -> None:
-        super().__init__(m, unknowns)
-        self.stated, self._unknowns = False, unknowns
+    def __init__(self, m: int, unknowns: int, conditions: Conditions | None, overlap: int) -> None:
+        """As windows do, each row shares values with `overlap` others to each side."""
+        super().__init__(m, unknowns, stated=False)
+        self._unknowns, self._least = unknowns, min(2 * overlap, most_lags(m, unknowns))
         terms = smooth_terms(conditions) if conditions else np.empty((m, 0))
         terms = np.column_stack([np.ones(m), terms])
         self._terms = _times(terms, _whitening(terms)[0])
@@ -69,7 +70,7 @@ class InOrder(Dependence):
 
     def _shown(self, values: Floats) -> _Shown:
         left = values - _times(self._terms, products(self._terms, values))
-        most = (len(self._starts) // (self._unknowns + 2) - 1) // 2
+        most = (most_lags(len(self._starts), self._unknowns) - 1) // 2
         if not (np.isfinite(left).all() and left.any() and most > 0):
             return _Shown(np.zeros(2 * left.shape[1:]), 1, np.ones(1))
         whiten, restore = _whitening(left)
@@ -93,6 +94,7 @@ class InOrder(Dependence):
         found.worth = self.m / float(inflations.mean())
         # Only the part that dependence adds is known so poorly.
         found.dof = min(self.m - 1, self.m / (1 + (span - 1) * math.sqrt(1 - 1 / inflation)))
-        found.lags = (span - 1) * (inflation > _MATTERS)
+        found.lags = max(self._least, (span - 1) * (inflation > _MATTERS))
         found.description = f"worth about {found.worth:,.0f} independent ones, by their order"
-        return found if inflation > 1 else Dependence(self.m, self._unknowns, stated=False)
+        independent = Dependence(self.m, self._unknowns, stated=False)
+        return found if inflation > 1 or self._least else independent

@@ -14,7 +14,6 @@ from . import limits as clamps
 from .dependence import group_indices
 from .features import Features
 from .fill_values import fill_value
-from .windows import window_starts
 
 MOST_COUNTED = 5_000_000  # cells that weights are expanded to, for the sake of memory
 
@@ -181,10 +180,12 @@ def _windows(series: DataTable, window: int) -> DataTable:
     raw, features, conditions, groups, limits, *_ = series
     if whole_number("window", window) > len(raw):
         raise ValueError(f"window={window} is longer than the series, of {len(raw)} steps.")
-    constant = [
-        each for each in (groups, conditions.values if conditions else None) if each is not None
-    ]
-    starts = window_starts(len(raw), window, constant)
+    changes = np.zeros(len(raw), int)
+    for each in groups, conditions.values if conditions else None:
+        if each is not None:
+            changes[1:] |= (each[1:] != each[:-1]).reshape(len(raw) - 1, -1).any(1)
+    counts = changes.cumsum()
+    starts = np.flatnonzero(counts[window - 1 :] == counts[: len(raw) - window + 1])
     if not starts.size:
         raise ValueError(
             f"The groups or conditions change within every window of {window} steps, and a draw "

@@ -28,7 +28,7 @@ class Scores:
     loss_error: float  # from simulation
     optimism: float  # tr(H⁻¹ Σ̂) / m: how much lower the loss is here than on new data
     optimism_variance: float  # of what fitting gains by chance
-    seen: float = 1  # the share of a variance that the lags see
+    seen: float = 1  # the share of a variance that the lags see; less only in formats 3 and 4
     pooled: bool = False
 
     @classmethod
@@ -57,7 +57,6 @@ class Scores:
             loss_error=minimum.sample.error,
             optimism=float(gain.trace()),
             optimism_variance=float((gain * gain.T).sum() / 2),
-            seen=dependence.seen,
         )
 
     def pool(self) -> "Scores":
