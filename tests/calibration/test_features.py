@@ -182,7 +182,7 @@ def test_a_moving_average_from_one_series():
     fit = kose.calibrate(model, series, window=5, seed=0)
     assert {"first": 0.6, "second": 0.2} in fit.confidence_set(0.999)
     assert max(fit.std_errors.values()) < 0.1
-    assert "996 windows of 5 steps, correlated up to" in str(fit)
+    assert "996 windows of 5 steps, worth about" in str(fit)
     assert fit.score(series) == pytest.approx(fit._best.loss, rel=0.01)
 
 

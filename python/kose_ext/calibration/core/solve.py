@@ -241,10 +241,10 @@ def refine(
     def shortfall(wave: Wave, taken: Step) -> float:
         if leeway > 1 and wave.on_a_ridge:
             return 0
-        if not taken.steady and wave.size * leeway**2 < wave.most:
+        spare = wave.most / (_SLOWEST * wave.size * leeway**2)  # another wave would add that much
+        if not taken.steady and spare > 1:
             return 1
-        seen = taken.moments.slopes.sizes.min() > VISIBLE
-        if wave.size * leeway**2 >= wave.most * (_FOR_FAINT if seen else 1):
+        if spare * (_FOR_FAINT if taken.moments.slopes.sizes.min() > VISIBLE else 1) <= 1:
             return 0
         return _shortfall(wave, minimum_at(wave, taken.moments)) / leeway**2
 

@@ -28,7 +28,7 @@ class Scores:
     loss_error: float  # from simulation
     optimism: float  # tr(H⁻¹ Σ̂) / m: how much lower the loss is here than on new data
     optimism_variance: float  # of what fitting gains by chance
-    seen: float = 1  # the share of a variance that the lags see; less only in formats 3 and 4
+    seen: float = 1.0  # the share of a variance that the lags see; less only in formats 3 and 4
     pooled: bool = False
 
     @classmethod
