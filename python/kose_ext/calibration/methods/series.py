@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import TINY, Floats
-from ..moments.regression import NormalScores
+from ..moments.regression import MEAN_SIZE, NormalScores
 
 _MOST_LEVELS = 48  # a longer series has its levels averaged over runs of steps
 _SAMPLED = 20_000  # values, which give a column's quantiles
@@ -14,7 +14,6 @@ _AT_ONCE = 1 << 15  # values, whose terms then stay in cache
 _MOST_POOLED = 8  # columns
 _MOST_CROSSED = 3  # columns, whose steps are multiplied by each other's
 _LAGS = 0, 1, 2, 3
-_MEAN_SIZE = 0.8  # of a standard normal
 _LOG_RANGE = 100  # a column's range, over the least value that its logarithm tells from none
 _RIDGE, _LEAST_MISS = 2e-4, 0.03  # of terms that are of order one, and summed in float32
 _SIZEABLE = -0.3  # a normal score. Below it, counts are mostly the noise of counting.
@@ -86,7 +85,7 @@ class SeriesBasis:
         low, high = self.values.quantiles[:, [0, -1]].T
         plain = (series.clip(low, high) - low) / (high - low + TINY)
         levels = [z, np.log1p(_LOG_RANGE * plain), 4 * plain, (z * z - 1) / 2, plain == 0]
-        terms = *levels, change, np.abs(change) - _MEAN_SIZE
+        terms = *levels, change, np.abs(change) - MEAN_SIZE
         own = np.stack([each.swapaxes(1, 2) for each in terms], 2, dtype=np.float32)
         yield own.mean(3).reshape(n, -1)
         yield _mean_products(own[..., 1:], own[..., :-1])

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Floats
-from .regression import NormalScores, bumps, ridge, spread_out
+from .regression import MEAN_SIZE, NormalScores, bumps, ridge, spread_out
 
 _BUMPS, _BUMPS_ON_A_LINE, _BUMPS_IN_CONDITIONS = 30, 12, 12
 _MOST_PAIRS = 120  # of columns. With more, only those nearest each other are multiplied.
 _LEAST_VARIANCE = 0.01  # of a combination of normal scores; less is mostly their own roughness
-_MEAN_SIZE = 0.8  # of a standard normal
 _LINEAR_RANGE = 10  # typical deviations from the median, beyond which output is taken by its log
 _LEAST_MISS = 0.2  # of the mean residual: added before a logarithm, since residuals can be zero
 
@@ -61,7 +60,7 @@ class OutputBasis:
         rest = [z * (squares - 3) / 6, draws <= low, draws >= high]
         rest += [bumps(white, self.centres, d), bumps(plain, self.plain_centres, d / 2)]
         if d > 1:
-            (i, j), size = _pairs(d), np.abs(z) - _MEAN_SIZE
+            (i, j), size = _pairs(d), np.abs(z) - MEAN_SIZE
             rest += [white, size, white[:, i] * white[:, j] / 2, size[:, i] * size[:, j]]
         return np.hstack(main), np.hstack(rest)
 

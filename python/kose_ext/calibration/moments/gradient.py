@@ -152,7 +152,7 @@ class Stencil(Wave):
             both = target.sums.row_gradients(draws, jacobian, Rows(torch.cat([rows.points, some])))
             by_row, own = np.split(self._in_offsets(both, w), [target.m])
         arrays = found.gradients, found.probed, by_row, own, to_numpy(jacobian.abs().max())
-        if not all(np.isfinite(each**4).all() for each in arrays):
+        if not all(np.abs(each).max() < 1e75 for each in arrays):  # fourth powers will be taken
             raise FloatingPointError
         centre, own, none = found.gradients[0], own - own.mean(0), np.zeros((0, 0))
         return Moments(

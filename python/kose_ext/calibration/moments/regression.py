@@ -10,6 +10,7 @@ from ..._checks import TINY, Floats
 _PENALTIES = 10.0 ** np.arange(-7, 0.6, 0.5)  # of the largest eigenvalue of the terms' products
 _PARSIMONY = 1.4  # Kim and Gu's (2004)
 _LEVELS = np.linspace(-3.2, 3.2, 25)  # in standard deviations; beyond them, draws are too rare
+MEAN_SIZE = 0.8  # of a standard normal
 _CANDIDATES = 500  # points, among which the centres of bumps are chosen
 
 
