@@ -92,6 +92,18 @@ def test_a_wave_that_no_quadratic_fits_narrows_and_stays():
     assert found.widths * found.link.units < 2
 
 
+def test_points_whose_noise_differs_do_not_pass_for_a_bad_fit():
+    """The mean is a straight line. Points with few runs have a higher chance, and more noise."""
+    problem, rng = posed(data=1.0 * (np.arange(M) % 50 == 0)), np.random.default_rng(0)
+    chances = np.append(rng.uniform(0, 0.2, 2000).repeat(2), rng.uniform(0, 0.01, 1000).repeat(32))[
+        :, None
+    ]
+    runs = Runs.of(
+        chances, np.zeros(len(chances), int), 1.0 * (rng.random(chances.shape) < chances)
+    )
+    assert TableWave(problem, design_at(problem, 0.02, [0.05]), runs, None).holds_at(np.zeros(1))
+
+
 def test_a_rare_events_variance_grows_as_its_chance_does():
     wave = rare_events(math.log(0.02), 0.3)
     rate = wave.variance_slopes(np.eye(1)) / wave.at(np.zeros(1)).spread / 0.3

@@ -249,8 +249,12 @@ class TableWave(Wave):
         own, sizes = self._learning[1], self.surface.sizes
         if self.problem.target.conditional:
             return False
-        squares = np.square(own.fitted.residuals) * sizes[:, None] / (own.spread.diagonal() + TINY)
-        beyond = squares.mean(0) - 1 - VISIBLE * squares.std(0) / math.sqrt(len(sizes))
+        # Each point is set against its own noise, which for a rare event varies widely.
+        spread, sizes = own.spread.diagonal() + TINY, sizes[:, None]
+        within = self.surface.fit(np.square(own.values)).means - np.square(own.fitted.means)
+        within = np.where(sizes > 1, within * sizes / (sizes - 1 + TINY), spread)
+        excess = (np.square(own.fitted.residuals) * sizes - within) / spread
+        beyond = excess.mean(0) - VISIBLE * excess.std(0) / math.sqrt(len(sizes))
         return bool(beyond.max() > 0.02 * self.wanted * sizes.mean())
 
     def holds_at(self, u: Floats) -> bool:
