@@ -121,8 +121,8 @@ def calibrate(
             data and draws before `scale`, and so decides what the fit can see. Gradients pass
             through it.
         window: Says that the data are one stationary series, of shape (T,) or (T, k), and that one
-            draw of the model is this many steps of it. All overlapping windows are scored. `lags`
-            is chosen from the data unless you give it.
+            draw of the model is this many steps of it. All overlapping windows are scored, and the
+            errors allow for their dependence.
         missing: "raise" makes a missing cell an error. With "mask", each row is scored on the cells
             that it has. Cells must be missing for reasons unrelated to the values.
         weights: How many independent observations each row stands for, as in a table of counts.

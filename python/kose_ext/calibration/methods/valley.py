@@ -19,7 +19,7 @@ from ..moments.gradient import Stencil
 
 _LONG = 0.1  # a standard error, in the link's units, below which the Hessian hardly changes
 _STRAY = 0.5  # of a bend: how far the floor may lie from the parabola
-_SHORTEST, _LONGEST = 0.85, 2.0  # of the plain half-axis
+_NEAREST, _SHORTEST, _LONGEST = 0.2, 0.85, 2.0  # of the plain half-axis
 
 
 def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tuple[Floats, bool]:
@@ -29,15 +29,20 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
     across, slope = design.rate @ complement(design.shape @ half[:, None]), own.moments.slope
     # Newton's step across the valley alone. The whole Hessian's inverse would magnify its change.
     to_floor = across @ np.linalg.pinv(across.T @ slope @ across) @ across.T
-    inner, inner_ratio, bend, stretch = 0.0, 0.0, 0 * half, 1.0
-    while inner < _LONGEST:
+    inner, inner_ratio, bend, stretch, longest = 0.0, 0.0, 0 * half, 1.0, _LONGEST
+    while inner < longest:
         u = own.moments.u + stretch * half + stretch**2 * bend
         allowed = (design.link.clip(design.at(u)) == design.at(u)).all()
         if not allowed or (found := wave.beyond(u)) is None:
-            return max(inner, 1) * half + inner**2 * bend, False
-        bend = bend - to_floor @ (found.mean - stretch * slope @ half) / stretch**2
-        if not (sharp := np.divide(*np.linalg.norm([bend, half] @ design.shape.T, axis=1))) < 1:
-            return max(inner, 1) * half + np.nan_to_num(bend / sharp), True  # no parabola follows
+            return max(inner, 1) * half + max(inner, 1) ** 2 * bend, False
+        step = to_floor @ (found.mean - stretch * slope @ half)
+        # From far up the wall Newton's step overshoots, so the floor is then found nearer in first.
+        if not np.less(*np.linalg.norm([2 * step, stretch * half] @ design.shape.T, axis=1)):
+            if inner or stretch < _NEAREST:
+                return max(inner, 1) * half + max(inner, 1) ** 2 * bend, True
+            stretch, longest = stretch / 2, 1.0  # no parabola follows so sharp a bend for long
+            continue
+        bend = bend - step / stretch**2
         # The efficient score along the axis, which is blind to being a little off the floor.
         white = whitening(np.nan_to_num(found.covariance(own.dependence)))
         along = white @ slope @ half
@@ -49,7 +54,7 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
             return stretch * half + stretch**2 * bend, False
         inner, inner_ratio = stretch, ratio
         # The score levels off, so this goes further than in proportion.
-        stretch = min(_LONGEST, stretch / ratio**2) if ratio > 0 else _LONGEST
+        stretch = min(longest, stretch / max(0.5, ratio * abs(ratio)))
     return inner * half + inner**2 * bend, True
 
 
