@@ -9,6 +9,10 @@ import torch
 import kose_ext as kose
 from doubts import codes
 from kose_ext import Parameter
+from kose_ext.calibration.checks.simulator import stepped
+from kose_ext.calibration.core.design import Design
+from kose_ext.calibration.core.problem import Budget, Problem
+from kose_ext.calibration.preparation import make_target
 from kose_ext.models import Exponential, Gamma, Normal
 from sampling import at_least, covered, plausible
 from studies.black_boxes import CASES
@@ -133,6 +137,16 @@ def without_common_numbers(n, rng, t):
 
 
 SHARE = Parameter(0.5, lower=0, upper=1)
+
+
+def test_a_suspect_of_steps_is_not_cleared_for_want_of_draws():
+    model = kose.BlackBox(counts_below, t=SHARE)
+    target = make_target(
+        model, counts_below(300, np.random.default_rng(0), 0.3), kose.Riesz(), None
+    )
+    problem = Problem(model, target, Budget(limit=20), 0)
+    design = Design.first(problem.link, np.array([0.3]), np.array([False]))
+    assert stepped(problem, design, np.array([True])).all()
 
 
 @pytest.mark.parametrize(

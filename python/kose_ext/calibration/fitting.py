@@ -73,7 +73,7 @@ def _solved(source: Source, optimizer: Optimizer | None, may_switch: bool) -> So
     with problem.budget.keeping(left - problem.budget.remaining if stepped.any() else 0):
         minima = search.minima(source)
     if stepped.any() and minima[0].evidence.converged:  # the leader may have been on a plateau
-        stepped &= simulator.stepped(problem, minima[0].design.moved(minima[0].w))
+        stepped = simulator.stepped(problem, minima[0].design.moved(minima[0].w), stepped)
     # With gradients, a flat direction is the model's own, and no noise.
     sure = isinstance(source, Gradients) and minima[0].evidence.converged
     before = _undetermined(minima)

@@ -87,25 +87,26 @@ def _changes(problem: Problem, ends: Floats, wanted: int, most: float) -> tuple[
     return changed, count
 
 
-def _has_steps(problem: Problem, points: Floats) -> bool:
+def _has_steps(problem: Problem, points: Floats, presumed: bool) -> bool:
     """Whether no draw changes between the last two points, though a path `_LONGER` times as long,
-    between the first two, shows that several should."""
-    if not (short := _changes(problem, points[2:], 1, 2)) or short[0]:
+    between the first two, shows that several should. If the draws cannot tell, it is `presumed`."""
+    if (short := _changes(problem, points[2:], 1, 2)) and short[0]:
         return False
     if not (long := _changes(problem, points[:2], _EXPECTED, 512)) or long[0] < _EXPECTED:
-        return False
+        return presumed
     short = _changes(problem, points[2:], 1, _EXPECTED * _LONGER * long[1] / long[0])
-    return short is not None and not short[0]
+    return presumed if short is None else not short[0]
 
 
-def stepped(problem: Problem, design: Design) -> np.ndarray:
+def stepped(problem: Problem, design: Design, suspects: np.ndarray | None = None) -> np.ndarray:
     """The parameters that the simulator rounds. A quadratic would smooth a step into a steep slope,
-    and give a narrow set at its edge. So each is moved alone, on the same random numbers."""
+    and give a narrow set at its edge. So each is moved alone, on the same random numbers. Given
+    `suspects`, only those are, and each stays one unless it is cleared."""
     link, found = design.link, np.zeros(problem.p, bool)
-    for k in np.flatnonzero(~(link.integer | design.held)):
+    for k in np.flatnonzero(~(link.integer | design.held) if suspects is None else suspects):
         reach = min(2 * design.own_widths[k], (link.box[1] - link.box[0])[k] / 2)
         w = np.tile(design.centre, (4, 1))
         w[:, k] = w[0, k].clip(link.box[0][k] + reach, link.box[1][k] - reach)
         w[:, k] += reach * np.array([-1, 1, 0, 2 / _LONGER])
-        found[k] = _has_steps(problem, link.rounded(link.theta(w)))
+        found[k] = _has_steps(problem, link.rounded(link.theta(w)), suspects is not None)
     return found

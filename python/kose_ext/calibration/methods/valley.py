@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import TINY, Floats
 from ..core.minimum import Minimum
 from ..core.moments import whitening
 from ..core.region import LEVEL, hotelling
@@ -37,7 +37,8 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
             return max(inner, 1) * half + max(inner, 1) ** 2 * bend, False
         step = to_floor @ (found.mean - stretch * slope @ half)
         # From far up the wall Newton's step overshoots, so the floor is then found nearer in first.
-        if not np.less(*np.linalg.norm([2 * step, stretch * half] @ design.shape.T, axis=1)):
+        ways = np.array([stretch * half, 2 * step, stretch**2 * bend - step]) @ design.shape.T
+        if not np.isfinite(ways).all() or np.linalg.norm(ways, axis=1).argmax():
             if inner or stretch < _NEAREST:
                 return max(inner, 1) * half + max(inner, 1) ** 2 * bend, True
             stretch, longest = stretch / 2, 1.0  # no parabola follows so sharp a bend for long
@@ -73,7 +74,9 @@ def follow_valley(minimum: Minimum) -> Minimum:
         *(_end(minimum, wave, each, quantile) for each in (half, -half)), strict=True
     )
     ends = np.array(ends) @ design.shape.T
-    strays = _STRAY * ends @ axes[:, :-1] @ axes[:, :-1].T
-    covariance = minimum.data_covariance + strays.T @ strays / quantile
+    strays = _STRAY * ends @ axes[:, :-1] @ axes[:, :-1].T / math.sqrt(quantile)
+    room = (variances[-1] - variances[:-1].max(initial=0)) / 2  # the longest axis must stay that
+    share = min(1, room / (np.square(strays).sum() + TINY))
+    covariance = minimum.data_covariance + share * strays.T @ strays
     found = replace(minimum, ends=ends, data_covariance=covariance)
     return found.having(open_ended=any(open_ended))
