@@ -21,7 +21,7 @@ from ..report.record import Record
 from .prediction import Prediction
 from .propagation import EXACT, Effort, Interval, Sampled, interval, undetermined
 from .scenario import Joint, Scenario, check_starts, scenario, with_names
-from .statistic import SECTIONS, Output, Running, Statistic, Summary, difference
+from .statistic import SECTIONS, Quantity, Running, Statistic, Summary, difference
 
 # The noise adds 2% to a standard error, or for a costly simulator 4%.
 _CHEAP, _COSTLY = Effort(8192, 2**19, 2**19, 0.2), Effort(60, 0, 0, 0.3)
@@ -80,7 +80,7 @@ class Asking:
 
     def _outputs(
         self, sides: Sequence[Scenario], statistic: Statistic | None
-    ) -> tuple[Joint, list[Output]]:
+    ) -> tuple[Joint, list[Quantity]]:
         if statistic is not None and not callable(statistic):
             raise TypeError(
                 f"statistic must be a function of the draws, not {statistic!r}. Pass a changed "
@@ -88,7 +88,8 @@ class Asking:
             )
         joint = Joint(self.record, [each.model for each in sides])
         outputs = [
-            Output(self.record, *each, statistic) for each in zip(sides, joint.places, strict=True)
+            Quantity(self.record, *each, statistic)
+            for each in zip(sides, joint.places, strict=True)
         ]
         for each in outputs:
             rows, point = each.scenario.rows, each.placed(joint.minima[0].theta)
@@ -124,7 +125,7 @@ class Asking:
         quantile: float | None,
         level: float,
         enough: Callable[[Interval], bool] = lambda _: False,
-    ) -> tuple[list[Interval], Output]:
+    ) -> tuple[list[Interval], Quantity]:
         """For each row of the first side's conditions, less any second side."""
         if quantile is not None and not (isinstance(quantile, numbers.Real) and 0 < quantile < 1):
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.9, not {quantile!r}.")
@@ -151,7 +152,7 @@ class Asking:
             found.append(own)
         return found, outputs[0]
 
-    def bands(self, own: Scenario, level: float) -> tuple[list[Interval], Output]:
+    def bands(self, own: Scenario, level: float) -> tuple[list[Interval], Quantity]:
         """Quantiles of draws whose parameters are drawn too, around each competing minimum."""
         from scipy import special
 
@@ -193,7 +194,7 @@ class Asking:
         return [*found, *self._doubts.values(), *about_failures(self.runs.tallies)]
 
     def answer(
-        self, found: Sequence[Interval], output: Output, level: float, quantity: str
+        self, found: Sequence[Interval], output: Quantity, level: float, quantity: str
     ) -> Prediction:
         rows = output.scenario.rows
         leading = () if output.scenario.single else (len(found),)

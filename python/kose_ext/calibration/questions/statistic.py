@@ -56,7 +56,7 @@ class Running:
     draws: int = 0
 
 
-class Output:
+class Quantity:
     """The statistic of one scenario. `places` are those of its model's among a point's values."""
 
     def __init__(
@@ -130,7 +130,7 @@ class Summary:
     the same seeds at every point, row and scenario, and none is made twice."""
 
     def __init__(
-        self, output: Output, runs: Running, row: int, first: int, quantile: float | None
+        self, output: Quantity, runs: Running, row: int, first: int, quantile: float | None
     ) -> None:
         self.output, self._runs, self._row, self._quantile = output, runs, row, quantile
         self._ends = [0, SECTIONS * math.ceil(first / SECTIONS)]
