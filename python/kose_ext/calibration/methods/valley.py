@@ -30,17 +30,21 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
     # Newton's step across the valley alone. The whole Hessian's inverse would magnify its change.
     to_floor = across @ np.linalg.pinv(across.T @ slope @ across) @ across.T
     inner, inner_ratio, bend, stretch, longest = 0.0, 0.0, 0 * half, 1.0, _LONGEST
+
+    def on_the_spine(share: float) -> Floats:
+        return share * half + share**2 * bend
+
     while inner < longest:
-        u = own.moments.u + stretch * half + stretch**2 * bend
+        u = own.moments.u + on_the_spine(stretch)
         allowed = (design.link.clip(design.at(u)) == design.at(u)).all()
         if not allowed or (found := wave.beyond(u)) is None:
-            return max(inner, 1) * half + max(inner, 1) ** 2 * bend, False
+            return on_the_spine(max(inner, 1)), False
         step = to_floor @ (found.mean - stretch * slope @ half)
         # From far up the wall Newton's step overshoots, so the floor is then found nearer in first.
         ways = np.array([stretch * half, 2 * step, stretch**2 * bend - step]) @ design.shape.T
         if not np.isfinite(ways).all() or np.linalg.norm(ways, axis=1).argmax():
             if inner or stretch < _NEAREST:
-                return max(inner, 1) * half + max(inner, 1) ** 2 * bend, True
+                return on_the_spine(max(inner, 1)), True
             stretch, longest = stretch / 2, 1.0  # no parabola follows so sharp a bend for long
             continue
         bend = bend - step / stretch**2
@@ -52,11 +56,11 @@ def _end(minimum: Minimum, wave: Stencil, half: Floats, quantile: float) -> tupl
             share = (1 - inner_ratio) / (ratio - inner_ratio)
             stretch = inner + (stretch - inner) * share if ratio > 1 else stretch / ratio
             stretch = max(_SHORTEST, stretch)
-            return stretch * half + stretch**2 * bend, False
+            return on_the_spine(stretch), False
         inner, inner_ratio = stretch, ratio
         # The score levels off, so this goes further than in proportion.
         stretch = min(longest, stretch / max(0.5, ratio * abs(ratio)))
-    return inner * half + inner**2 * bend, True
+    return on_the_spine(inner), True
 
 
 def follow_valley(minimum: Minimum) -> Minimum:
